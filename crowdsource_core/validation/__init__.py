@@ -1,0 +1,1 @@
+"""Simulated skies, and measures of a catalog against a deeper one."""

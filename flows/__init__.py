@@ -1,0 +1,1 @@
+"""The survey: flows, the run folder, the merge and the command line."""
