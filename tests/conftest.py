@@ -1,0 +1,68 @@
+import os
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=50, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real survey files, which are not ours to distribute."""
+    if not (folder := os.environ.get("CROWDSOURCE_TEST_DATA")):
+        pytest.skip("needs real survey files: set CROWDSOURCE_TEST_DATA to their folder")
+    return Path(folder)
+
+
+class FileServer(ThreadingHTTPServer):
+    """Serves `root` on loopback. `fault(path, nth_request_for_it)` may name a way to misbehave."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), FileHandler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.root = None
+        self.fault = lambda path, nth: None
+        self.retry_after = "0"
+        self.requests = []
+        self.lock = threading.Lock()
+        self.busy = self.most_busy = 0
+
+
+class FileHandler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, file = self.server, self.server.root / self.path.lstrip("/")
+        with server.lock:
+            server.requests.append((self.path, time.monotonic()))
+            nth = sum(path == self.path for path, _ in server.requests)
+            server.busy += 1
+            server.most_busy = max(server.most_busy, server.busy)
+        fault = server.fault(self.path, nth) if file.is_file() else 404
+        with server.lock:
+            server.busy -= 1
+        if isinstance(fault, int):
+            self.send_response(fault)
+            self.send_header("Retry-After", server.retry_after)
+            self.end_headers()
+        elif fault != "hang up":
+            content = file.read_bytes()
+            self.send_response(200)
+            if fault != "cut unannounced":
+                self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content[: len(content) // 2] if fault else content)
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def file_server():
+    with FileServer() as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
