@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from .frame import TileFrame, unit_vectors
-from .psf_models import OFFICIAL_MODELS, model_image, model_version, psf_provenance
-from .turning import TurnableImage
+from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.frame import TileFrame, unit_vectors
+from crowdsource_core.unwise.psf_models import OFFICIAL_MODELS, model_image, model_version, psf_provenance
+from crowdsource_core.unwise.turning import TurnableImage
 
 __all__ = ["OFFICIAL_MODELS", "ScanGeometry", "coadd_psf", "flux_box", "psf_provenance", "scan_geometry"]
 

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.fits_image import decode_image
+from crowdsource_core.unwise.psf_formula import builtin_coefficients, draw_formula
 
 _REPOSITORY = "https://raw.githubusercontent.com/legacysurvey/unwise_psf"
 _COMMIT = "2954e3292c82a35e98dc53697fc5503c5ae70cc4"
@@ -51,14 +53,12 @@ def model_image(band: str, psf_dir: Path | None) -> NDArray[np.float64]:
     """The model in the detector's frame, on an odd square grid of coadd pixels."""
     if psf_dir is None:
         _check_band(band)
-        raise InputError("a folder of PSF models is needed")
+        return draw_formula(builtin_coefficients()["bands"][band])
     path = _model_path(band, psf_dir)
-    from astropy.io import fits
-
     try:
-        image = fits.getdata(path).astype(np.float64)
-    except (OSError, TypeError, IndexError) as error:
-        raise InputError(f"{path}: not a readable FITS image") from error
+        image = decode_image(str(path), path.read_bytes()).pixels.astype(np.float64)
+    except PermissionError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
     rows, columns = image.shape
     if rows != columns or rows % 2 == 0:
         raise InputError(f"{path}: a PSF model must be an odd square, not {columns}×{rows}")
@@ -70,7 +70,7 @@ def model_image(band: str, psf_dir: Path | None) -> NDArray[np.float64]:
 def _describe(band: str, psf_dir: Path | None) -> str:
     if psf_dir is None:
         _check_band(band)
-        return "built-in, version 1"
+        return f"built-in, version {builtin_coefficients()['version']}"
     model_image(band, psf_dir)  # so that a bad file stops a run before its first tile
     path = _model_path(band, psf_dir)
     return f"{path.name}, SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()}"
