@@ -79,7 +79,7 @@ def observe(points: Image, margin: int, psf_at: Callable[[float, float], Image])
 
     `psf_at` takes x and y in the cut image.
     """
-    image = np.zeros(points.shape)
+    image: Image = np.zeros(points.shape)
     for top, left in product(range(0, points.shape[0], _BLOCK), range(0, points.shape[1], _BLOCK)):
         block = points[top : top + _BLOCK, left : left + _BLOCK]
         psf = psf_at(left + (block.shape[1] - 1) / 2 - margin, top + (block.shape[0] - 1) / 2 - margin)

@@ -159,7 +159,8 @@ def _coverage(frame: TileFrame, field: Field, rng: np.random.Generator) -> NDArr
     frames = np.rint(_FRAMES * (1 + 0.1 * stripes)).astype(np.int16)
     square_degrees = frames.size * (PIXEL_ARCSEC / 3600) ** 2
     for _ in range(rng.poisson(field.coverage_holes * square_degrees)):
-        frames[_disc(frame, *rng.uniform(0, frame.shape[::-1]), rng.uniform(2, 10))] = 0
+        hole_x, hole_y = rng.uniform(0, frame.shape[::-1])
+        frames[_disc(frame, hole_x, hole_y, rng.uniform(2, 10))] = 0
     return frames
 
 

@@ -79,7 +79,7 @@ def nebula(frame: TileFrame, seed: int) -> NDArray[np.float64]:
 
 
 def _turbulence(frame: TileFrame, rng: np.random.Generator) -> NDArray[np.float64]:
-    """A random field of unit variance: plane waves in space, 30 to 1000 pixels long, where they cut the sky."""
+    """A random field of unit variance: the sky's cut through plane waves 30 to 1000 pixels long."""
     wavelength = np.geomspace(30, 1000, _NEBULA_WAVES)
     waves = rng.normal(size=(_NEBULA_WAVES, 3))
     waves *= (2 * np.pi / np.radians(wavelength * PIXEL_ARCSEC / 3600) / np.linalg.norm(waves, axis=1))[

@@ -1,0 +1,88 @@
+"""A deeper catalog to compare with."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.coadds import BANDS
+from crowdsource_core.validation.magnitudes import AB_MINUS_VEGA, to_flux
+from crowdsource_core.validation.table_files import TableFile
+
+_AB_MAGNITUDE_OF_UNIT = {"jy": 8.9, "mjy": 16.4, "ujy": 23.9, "njy": 31.4}
+_UNITS = "nanomaggy, vega, ab, Jy, mJy, uJy or nJy"
+_UNIT_SPELLINGS = {"nmgy": "nanomaggy", "nanomaggies": "nanomaggy", "mag(ab)": "ab", "microjy": "ujy"}
+
+
+class _Layout(NamedTuple):
+    fluxes: Sequence[str]
+    flags: Sequence[str]
+    unit: str
+
+
+_OURS = _Layout(("flux_w1", "flux_w2"), (), "nanomaggy")
+_SPITZER_COSMOS = _Layout(("flux_c1_4", "flux_c2_4"), ("fl_c1", "fl_c2"), "uJy")
+
+
+def read_reference(
+    path: str | os.PathLike[str],
+    *,
+    ra: str = "ra",
+    dec: str = "dec",
+    fluxes: Sequence[str] | None = None,
+    flags: Sequence[str] | None = None,
+    unit: str | None = None,
+) -> Table:
+    """Read a reference table as `ra`, `dec`, and for each band `flux_*` in Vega nanomaggies and `clean_*`.
+
+    `fluxes` and `flags` each name a column for W1 and one for W2; a source is clean where its flag is 0.
+    `unit` is "nanomaggy" (Vega), "vega" or "ab" (magnitudes), "Jy", "mJy", "uJy" or "nJy", and defaults to
+    the unit that the file gives. Spitzer-COSMOS tables and this package's own need no options.
+    """
+    path = Path(path)
+    file = TableFile(path, key=ra)
+    layout = _SPITZER_COSMOS if _SPITZER_COSMOS.fluxes[0] in file else _OURS
+    fluxes, flags = fluxes or layout.fluxes, layout.flags if flags is None else flags
+    if len(fluxes) != len(BANDS) or len(flags) not in (0, len(BANDS)):
+        raise InputError(f"{path}: name two flux columns, and two flag columns or none: W1's, then W2's")
+
+    reference = Table({"ra": file.numbers(ra), "dec": file.numbers(dec)})
+    _check_positions(path, reference, {file.unit(ra), file.unit(dec)})
+    for i, band in enumerate(BANDS):
+        values = file.numbers(fluxes[i])
+        stated = unit or file.unit(fluxes[i]) or (layout.unit if fluxes[i].lower() in layout.fluxes else None)
+        if stated is None:
+            raise InputError(f"{path}: column {fluxes[i]!r} has no unit; give one: {_UNITS}")
+        reference[f"flux_{band}"] = _as_nanomaggies(path, values, stated, band)
+        reference[f"clean_{band}"] = file.numbers(flags[i]) == 0 if flags else np.ones(len(values), bool)
+    return reference
+
+
+def _check_positions(path: Path, reference: Table, units: set[str | None]) -> None:
+    if not len(reference):
+        raise InputError(f"{path}: the table has no rows")
+    if other := {unit for unit in units if unit and not unit.lower().startswith("deg")}:
+        raise InputError(f"{path}: positions must be in degrees, not {other.pop()}")
+    valid = (np.abs(reference["ra"]) <= 360) & (np.abs(reference["dec"]) <= 90)
+    if not valid.all():
+        row = int(np.argmin(valid))
+        position = reference["ra"][row], reference["dec"][row]
+        raise InputError("{}, row {}: ({}, {}) is not a position in degrees".format(path, row + 1, *position))
+
+
+def _as_nanomaggies(path: Path, values: NDArray[np.float64], unit: str, band: str) -> NDArray[np.float64]:
+    name = unit.lower().replace("µ", "u").replace("μ", "u")
+    name = _UNIT_SPELLINGS.get(name, name)
+    if name == "nanomaggy":
+        return values
+    if name in _AB_MAGNITUDE_OF_UNIT and unit != "MJy":
+        return values * to_flux(_AB_MAGNITUDE_OF_UNIT[name] - AB_MINUS_VEGA[band])
+    if name in ("vega", "ab"):
+        magnitudes = np.where((values > -9) & (values < 50), values, np.nan)  # ±99 and the like mean none
+        return to_flux(magnitudes - (AB_MINUS_VEGA[band] if name == "ab" else 0))
+    raise InputError(f"{path}: cannot convert the unit {unit!r}; give one of {_UNITS}")
