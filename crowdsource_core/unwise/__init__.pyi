@@ -1,1 +1,16 @@
+from .catalog import read_catalog as read_catalog
+from .catalog import write_catalog as write_catalog
+from .coadds import Coadds as Coadds
+from .coadds import read_coadds as read_coadds
+from .flags import InfoFlag as InfoFlag
+from .flags import UnwiseFlag as UnwiseFlag
 from .frame import TileFrame as TileFrame
+from .grid import is_primary as is_primary
+from .grid import neighbours as neighbours
+from .grid import primary_tile as primary_tile
+from .grid import tile_frame as tile_frame
+from .grid import tile_ids as tile_ids
+from .grid import tiles_in_cone as tiles_in_cone
+from .psf import coadd_psf as coadd_psf
+from .tile import TileFit as TileFit
+from .tile import fit_tile as fit_tile

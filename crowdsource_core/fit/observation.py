@@ -1,0 +1,62 @@
+"""What the fit is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdsource_core.errors import InputError
+
+from .arrays import Array, Image
+from .psf import FLUX_RADIUS, Psf
+
+PsfModel = Array | Callable[[float, float], Array]
+"""A centred, odd, square stamp for each band, or a function of x and y that returns them."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Aligned images of one field, as (bands, rows, columns), and masks as (rows, columns).
+
+    `weight` is the inverse variance. Stars under `saturated` are fitted from their wings, so those pixels
+    should have no weight in the bands that saturate. Peaks under `no_deblend` are not split, and only sharp
+    peaks are accepted under `sharp_only`.
+    """
+
+    image: Image
+    weight: Image
+    saturated: Array | None = None
+    no_deblend: Array | None = None
+    sharp_only: Array | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("image", "weight"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), np.float32))
+        if self.image.ndim != 3 or not self.image.size:
+            raise InputError(f"the image must have the shape (bands, rows, columns), not {self.image.shape}")
+        for name in ("weight", "saturated", "no_deblend", "sharp_only"):
+            value, wanted = getattr(self, name), self.image.shape if name == "weight" else self.shape
+            if value is not None and np.shape(value) != wanted:
+                raise InputError(f"{name} has the shape {np.shape(value)}, but the image needs {wanted}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.image.shape[1], self.image.shape[2]
+
+    def __getitem__(self, box: tuple[slice, slice]) -> "Observation":
+        masks = (
+            None if mask is None else mask[box] for mask in (self.saturated, self.no_deblend, self.sharp_only)
+        )
+        return Observation(self.image[:, box[0], box[1]], self.weight[:, box[0], box[1]], *masks)
+
+
+def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
+    stamps: ArrayLike = model(x, y) if callable(model) else model
+    psf = Psf(np.ascontiguousarray(stamps, np.float32))
+    shape = psf.stamps.shape
+    if len(shape) != 3 or shape[0] != bands or shape[1] != shape[2] or shape[1] % 2 == 0:
+        raise InputError(f"the PSF must be {bands} odd, square stamps, but has the shape {shape}")
+    if not np.isfinite(psf.stamps).all() or not (psf.light > 0).all():
+        raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
+    return psf

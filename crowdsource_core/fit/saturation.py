@@ -1,0 +1,110 @@
+"""Saturated stars, which are found by their holes and fitted from their wings."""
+
+import numpy as np
+
+from .arrays import Array, Image
+from .interpolation import resample
+from .psf import Psf
+from .scene import Scene
+from .sources import Sources
+
+WING_ERROR = 0.03
+"""How wrong the wings of a PSF are taken to be, as a share of their light."""
+
+
+def find_holes(saturated: Array) -> tuple[Array, Array]:
+    """The x and y of the centre of each saturated patch; round patches that touch count apart."""
+    if not saturated.any():
+        return np.empty(0), np.empty(0)
+    # A pixel's depth is the number of erosions that it outlasts.
+    width = saturated.shape[1] + 2
+    depth = np.pad(saturated > 0, 1).astype(np.int16).ravel()
+    pixels = alive = np.flatnonzero(depth)
+    around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])
+    level = 1
+    while len(alive):
+        alive = alive[(depth[alive[:, None] + around[: 4 if level % 2 else 8]] >= level).all(1)]
+        level += 1
+        depth[alive] = level
+    peaks = pixels[(depth[pixels[:, None] + around] <= depth[pixels, None]).all(1)]
+    peaks = peaks[np.argsort(-depth[peaks], kind="stable")]
+    y, x = np.divmod(peaks, width)
+    centres, free = [], np.ones(len(peaks), bool)
+    for peak in range(len(peaks)):
+        if free[peak]:
+            near = free & (np.hypot(x - x[peak], y - y[peak]) <= depth[peaks[peak]] + 1)
+            plateau = near & (depth[peaks] == depth[peaks[peak]])
+            centres.append((x[plateau].mean() - 1, y[plateau].mean() - 1))
+            free &= ~near
+    return np.array(centres)[:, 0], np.array(centres)[:, 1]
+
+
+def fit_wings(
+    image: Image, weight: Image, psf: Psf, stars: Sources, *, subtracted: bool, move: bool = True
+) -> tuple[Sources, Array]:
+    """One Gauss-Newton step for each star, and the errors of its fluxes, x and y.
+
+    The image is a residual if the stars are already `subtracted`.
+    """
+    bands = len(image)
+    steps, errors = np.zeros((2, len(stars), bands + 2))
+    for i, (x, y, flux) in enumerate(zip(stars.x, stars.y, stars.flux, strict=True)):
+        normal, pull = np.zeros((2 * bands + 2, 2 * bands + 2)), np.zeros(2 * bands + 2)
+        for band in range(bands):
+            design, data, trust = _window(
+                image[band], weight[band], psf.stamps[band], x, y, flux[band], subtracted
+            )
+            design[1:3] *= flux[band] * move
+            which = np.array([band, bands, bands + 1, bands + 2 + band])
+            normal[which[:, None], which] += (design * trust) @ design.T
+            pull[which] += (design * trust) @ data
+        prior = np.diag(normal) * 1e-9 + 1e-40
+        prior[bands : bands + 2] += 1
+        covariance = np.linalg.inv(normal + np.diag(prior))
+        steps[i], errors[i] = (
+            (covariance @ pull)[: bands + 2],
+            np.sqrt(np.abs(np.diag(covariance)))[: bands + 2],
+        )
+    shift = steps[:, -2:].clip(-1, 1)
+    return stars.moved(*shift.T, np.maximum(steps[:, :-2], -stars.flux / 2)), errors
+
+
+def refit_saturated(scene: Scene, *, move: bool = True) -> None:
+    saturated = scene.sources.saturated
+    if saturated.any():
+        sources = scene.sources[saturated]
+        stars, _ = fit_wings(scene.residual, scene.weight, scene.psf, sources, subtracted=True, move=move)
+        scene.set_sources(scene.confined(stars) + scene.sources[~saturated])
+
+
+def _window(
+    image: Image, weight: Image, psf: Image, x: float, y: float, flux: float, subtracted: bool
+) -> tuple[Array, Array, Array]:
+    """Around a star: the columns for its flux, x, y and a constant; the residual; and robust weights."""
+    for radius in (12, 16, 22, 30, 45, 70, 110):
+        rows, columns = (
+            slice(
+                min(max(round(centre) - radius, 0), side - 1), min(max(round(centre) + radius + 1, 1), side)
+            )
+            for centre, side in zip((y, x), weight.shape, strict=True)
+        )
+        usable = (weight[rows, columns] > 0) & np.isfinite(image[rows, columns])
+        if usable.mean() > 0.75:
+            break
+    corner = len(psf) // 2 + columns.start - x - 1, len(psf) // 2 + rows.start - y - 1
+    wide = resample(psf, *corner, usable.shape[0] + 2, usable.shape[1] + 2)
+    design = np.ones((4, usable.sum()))
+    design[0] = wide[1:-1, 1:-1][usable]
+    design[1] = (wide[1:-1, :-2] - wide[1:-1, 2:])[usable] / 2
+    design[2] = (wide[:-2, 1:-1] - wide[2:, 1:-1])[usable] / 2
+    data = image[rows, columns][usable] - (0 if subtracted else flux) * design[0]
+    variance = 1 / weight[rows, columns][usable] + (WING_ERROR * flux * design[0]) ** 2
+    if flux > 0 and data.size:
+        # Confusion raises the variance, and neighbours that the model lacks are outliers.
+        squares = (data - _middle(data)) ** 2
+        variance += _middle(squares) / 0.455 + squares / 9
+    return design, data, 1 / variance
+
+
+def _middle(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -1,0 +1,50 @@
+"""The paper's solver: the sparse design matrix, and LSQR."""
+
+from typing import Any
+
+import numpy as np
+
+from .problem import LinearProblem, Step
+
+
+def solve(problem: LinearProblem) -> Step:
+    # Imported here because the default solver would pay a fifth of a second for it.
+    from scipy import sparse
+    from scipy.sparse.linalg import lsqr
+
+    count, bands = problem.flux.shape
+    unknowns = count * (bands + 2)
+    design = sparse.hstack(_design_blocks(problem, sparse), format="csr")
+    diagonal = np.asarray(design.power(2).sum(0)).ravel()
+    prior = np.zeros_like(diagonal)
+    prior[:unknowns] = problem.damping * diagonal[:unknowns] + np.tile([0] * bands + [1, 1], count)
+    scale = sparse.diags_array(1 / np.sqrt(np.maximum(diagonal + prior, 1e-30)))
+    system = sparse.vstack([design, sparse.diags_array(np.sqrt(prior))], format="csr") @ scale
+    data = np.concatenate([(problem.residual * np.sqrt(problem.weight)).ravel(), np.zeros_like(prior)])
+    tolerance = problem.tolerance * 1e-4
+    solution = scale @ lsqr(system, data, atol=tolerance, btol=tolerance, iter_lim=500)[0]
+    return Step(solution[:unknowns].reshape(count, bands + 2), solution[unknowns:].reshape(-1, bands))
+
+
+def _design_blocks(problem: LinearProblem, sparse: Any) -> list[Any]:
+    """The sources' columns, then the sky's; there is a row for each pixel of each band."""
+    count, bands = problem.flux.shape
+    table, top, left, entry = problem.stamps
+    size = table.shape[-1]
+    root_weight = np.sqrt(problem.weight, dtype=float)
+    height, width = root_weight.shape[1:]
+    pixels = (top[:, None, None] + np.arange(size)[:, None]) * width + left[:, None, None] + np.arange(size)
+    entries = []
+    for band in range(bands):
+        rows = (pixels + band * height * width).ravel()
+        for plane, parameter in enumerate([band, bands, bands + 1]):
+            values = table[band, entry, plane] * root_weight[band].ravel()[pixels]
+            values *= problem.flux[:, band, None, None] if plane else 1
+            entries.append(
+                (values.ravel(), rows, np.repeat(np.arange(count) * (bands + 2) + parameter, size**2))
+            )
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    blocks = [sparse.coo_array((values, (rows, columns)), shape=(root_weight.size, count * (bands + 2)))]
+    for term in () if problem.sky_terms is None else problem.sky_terms:
+        blocks.append(sparse.block_diag([image.reshape(-1, 1) for image in term * root_weight]))
+    return blocks

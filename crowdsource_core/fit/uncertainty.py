@@ -1,0 +1,77 @@
+"""Total errors: noise, neighbours, sky and confusion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import Array, Columns
+from .detection import distinctness_image, local_scatter, significance
+from .fitting import linear_problem
+from .saturation import WING_ERROR, fit_wings
+from .scene import Scene
+from .simd import kernel
+from .solver.blocks import normal_matrix
+from .solver.normal import invert_blocks
+
+_NEIGHBOUR_REACH = 3.5  # PSF sigmas
+
+
+def total_errors(scene: Scene, *, move: bool = True) -> Columns:
+    """Errors from the normal matrix, scaled by the scatter that the matched filter meets nearby.
+
+    That scatter is what a source placed there would suffer from noise, confusion and a wrong sky.
+    """
+    sources, bands = scene.sources, len(scene.image)
+    problem = linear_problem(scene, sources, move=move)
+    matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.psf.width))
+    errors = np.sqrt(_marginal_variances(*matrix))
+
+    numerator, distinctness = scene.view.matched(scene.filtered_residual), distinctness_image(scene)
+    # The bands share their confusion, so positions take the scatter of the joint filter.
+    colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
+    scatter = [
+        local_scatter(scene, significance(numerator, scene.view.flux_weight, colour, distinctness), colour)
+        for colour in colours
+    ]
+    errors *= scene.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y)
+
+    stars = sources[sources.saturated]
+    _, wing_errors = fit_wings(scene.residual, scene.weight, scene.psf, stars, subtracted=True, move=move)
+    wing_errors[:, :bands] = np.hypot(wing_errors[:, :bands], WING_ERROR * stars.flux)
+    errors[sources.saturated] = wing_errors
+    errors = errors.astype(np.float32)
+    if not move:
+        errors[:, bands:] = np.nan
+    return {"dflux_total": errors[:, :bands], "dx_total": errors[:, -2], "dy_total": errors[:, -1]}
+
+
+@kernel
+def _marginal_variances(diagonal: Array, pairs: Array, first: Array, second: Array) -> Array:
+    """Each source's own variances, plus what each neighbour adds when the two are fitted together."""
+    size = diagonal.shape[1]
+    alone = invert_blocks(diagonal.astype(np.float64))
+    left = np.empty((2 * len(pairs), size, size))
+    carried = np.empty((size, size))
+    for side in range(2 * len(pairs)):
+        pair, flip = divmod(side, 2)
+        own, other = (second[pair], first[pair]) if flip else (first[pair], second[pair])
+        for i in range(size):
+            for j in range(size):
+                carried[i, j] = 0
+                for k in range(size):
+                    carried[i, j] += (pairs[pair, k, i] if flip else pairs[pair, i, k]) * alone[other, k, j]
+        for i in range(size):
+            for j in range(size):
+                left[side, i, j] = diagonal[own, i, j]
+                for k in range(size):
+                    left[side, i, j] -= carried[i, k] * (pairs[pair, k, j] if flip else pairs[pair, j, k])
+    together = invert_blocks(left)
+    out = np.empty((len(diagonal), size))
+    for own in range(len(diagonal)):
+        for i in range(size):
+            out[own, i] = alone[own, i, i]
+    for side in range(2 * len(pairs)):
+        own = second[side // 2] if side % 2 else first[side // 2]
+        for i in range(size):
+            out[own, i] += max(together[side, i, i] - alone[own, i, i], 0)
+    return out

@@ -1,0 +1,126 @@
+"""A tile's catalog as an Arrow table, and as a Parquet or FITS file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.files import written_atomically
+from crowdsource_core.fit.arrays import Array, Columns
+
+from .columns import catalog_columns
+from .frame import TileFrame
+from .grid import is_primary
+
+_ID_DIGITS = 7
+
+
+def catalog_schema(bands: Sequence[str]) -> pa.Schema:
+    return pa.schema(
+        pa.field(name, kind, metadata={"unit": unit, "description": description})
+        for name, kind, unit, description in catalog_columns(bands)
+    )
+
+
+def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
+    """Give the fit's columns their flat names, and add sky positions and ids."""
+    columns = {name: values for name, values in fitted.items() if values.ndim == 1}
+    for name in fitted.keys() - columns.keys():
+        columns |= {f"{name}_{band}": fitted[name][:, i] for i, band in enumerate(bands)}
+    count = len(columns["x"])
+    columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
+    columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
+    columns["coadd_id"] = _repeated(frame.tile, count)
+    digits = np.arange(count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
+    columns["unwise_objid"] = np.hstack(
+        [_repeated(f"{frame.tile}{''.join(bands)}o", count), digits.astype("u1")]
+    )
+    arrays = [_arrow_array(columns[column.name], column.type) for column in catalog_columns(bands)]
+    return pa.Table.from_arrays(arrays, schema=catalog_schema(bands))
+
+
+def write_catalog(table: pa.Table, path: Path | str) -> None:
+    """Write a catalog as Parquet or FITS, by the path's ending. The file appears whole or not at all."""
+    path = Path(path)
+    is_fits = catalog_format(path) == "fits"
+    with written_atomically(path) as partial:
+        if is_fits:
+            _write_fits(table, partial)
+        else:
+            pq.write_table(table, partial, use_dictionary=_few_valued(table), write_statistics=["ra", "dec"])
+
+
+def read_catalog(path: Path | str) -> pa.Table:
+    path = Path(path)
+    is_fits = catalog_format(path) == "fits"
+    try:
+        return _read_fits(path) if is_fits else pq.ParquetFile(path).read()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError, TypeError, Warning) as error:
+        raise InputError(f"{path}: not a readable catalog ({str(error).splitlines()[0]})") from None
+
+
+def catalog_format(path: Path) -> str:
+    """Either "parquet" or "fits"."""
+    if (ending := path.suffix.lower()) not in (".parquet", ".fits"):
+        raise InputError(f"{path}: a catalog's name must end in .parquet or .fits")
+    return ending[1:]
+
+
+def _repeated(text: str, count: int) -> Array:
+    return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
+
+
+def _arrow_array(values: Array, kind: str) -> pa.Array:
+    """Strings come as rows of bytes. `pa.array` would import pandas, which takes as long as four subregions."""
+    if kind == "string":
+        buffers = [np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel()]
+    elif kind == "bool":
+        buffers = [np.packbits(values, bitorder="little")]
+    else:
+        buffers = [np.ascontiguousarray(values, kind)]
+    return pa.Array.from_buffers(pa.type_for_alias(kind), len(values), [None, *map(pa.py_buffer, buffers)])
+
+
+def _few_valued(table: pa.Table) -> list[str]:
+    return [
+        f.name for f in table.schema if pa.types.is_integer(f.type) or f.name.startswith(("coadd_id", "fwhm"))
+    ]
+
+
+def _write_fits(table: pa.Table, path: Path) -> None:
+    from astropy.io import fits
+
+    arrays = [column.to_numpy() for column in table.columns]
+    arrays = [values.astype("S") if values.dtype == object else values for values in arrays]
+    hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=table.column_names), name="CATALOG")
+    for number, field in enumerate(table.schema, 1):
+        notes = field.metadata or {}
+        hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
+        hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
+    hdu.writeto(path)
+
+
+def _read_fits(path: Path) -> pa.Table:
+    import warnings
+
+    from astropy.io import fits
+
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings("error", "File may have been truncated")
+        hdus = fits.HDUList.fromfile(file, memmap=False)
+        hdu = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
+        if hdu is None:
+            raise ValueError("it has no table")
+        fields, arrays = [], []
+        for number, column in enumerate(hdu.columns, 1):
+            values = np.asarray(hdu.data[column.name])
+            values = values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
+            notes = {"unit": column.unit or "", "description": hdu.header.get(f"TCOMM{number}", "")}
+            arrays.append(pa.array(values))
+            fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))

@@ -1,0 +1,128 @@
+"""From a tile's coadds to its catalog, in one call or in the stages that a cluster runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from crowdsource_core.fit import FitSettings, Observation, Subregion
+from crowdsource_core.fit.arrays import Array, Columns, Image
+from crowdsource_core.fit.calibration import Calibration, calibrate
+from crowdsource_core.fit.observation import PsfModel
+from crowdsource_core.fit.photometry import fit_image, fit_subregion
+from crowdsource_core.fit.subregions import stitch
+
+from .catalog import build_catalog
+from .coadds import Coadds
+from .flags import InfoFlag, flag_columns, masked_as
+from .frame import TileFrame
+from .noise import pixel_weights, saturated_pixels
+from .psf import coadd_psf
+
+_WHOLE = slice(0, None), slice(0, None)
+_PSF_RADIUS = 162
+
+
+@dataclass(frozen=True)
+class TileImages:
+    """A tile ready to fit. The arrays are only ever sliced, so they may be Zarr arrays."""
+
+    frame: TileFrame
+    bands: tuple[str, ...]
+    image: Any
+    weight: Any
+    n_m: Any
+    mask: Any
+    saturated: Any
+
+    def cutout(self, box: tuple[slice, slice]) -> "TileImages":
+        """The arrays within a box, in memory; the frame stays the whole tile's."""
+        arrays = self.image, self.weight, self.n_m, self.mask, self.saturated
+        return TileImages(self.frame, self.bands, *(array[..., box[0], box[1]] for array in arrays))
+
+
+@dataclass(frozen=True)
+class TileFit:
+    table: pa.Table
+    model: Image | None = None
+    """The light of the sources in each band, without the sky."""
+    sky: Image | None = None
+
+
+def fit_tile(
+    coadds: Coadds,
+    settings: FitSettings | None = None,
+    psf_dir: Path | None = None,
+    threads: int = 1,
+    keep_images: bool = False,
+) -> TileFit:
+    """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
+    images = prepare_tile(coadds)
+    psf = _psf_model(images, psf_dir)
+    result = fit_image(_observation(images), psf, settings, threads=threads, keep_images=keep_images)
+    table = build_catalog(images.frame, images.bands, _with_flags(result.columns, images, (0, 0)))
+    return TileFit(table, result.model, result.sky)
+
+
+def prepare_tile(coadds: Coadds) -> TileImages:
+    saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
+    for i, band in enumerate(coadds.bands):
+        saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
+        weight[i] = pixel_weights(band, coadds.image[i], coadds.invvar[i], saturated[i])
+    n_m = coadds.n_m if coadds.n_m.dtype == np.int16 else coadds.n_m.clip(0, 2**15 - 1).astype(np.int16)
+    return TileImages(coadds.frame, coadds.bands, coadds.image, weight, n_m, coadds.mask, saturated)
+
+
+def calibrate_tile(images: TileImages, settings: FitSettings, psf_dir: Path | None = None) -> Calibration:
+    return calibrate(_observation(images.cutout(_WHOLE)), _psf_model(images, psf_dir), settings)
+
+
+def fit_tile_subregion(
+    images: TileImages,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    psf_dir: Path | None = None,
+) -> Columns:
+    cutout = images.cutout(subregion.box)
+    result = fit_subregion(
+        _observation(cutout), _psf_model(images, psf_dir), calibration, subregion, settings
+    )
+    return _with_flags(result.columns, cutout, subregion.origin)
+
+
+def stitch_tile(frame: TileFrame, bands: Sequence[str], parts: Sequence[Columns]) -> pa.Table:
+    return build_catalog(frame, bands, stitch(parts))
+
+
+def _observation(images: TileImages) -> Observation:
+    no_deblend, sharp_only = (
+        masked_as(flag, images.bands[0], images.mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY)
+    )
+    return Observation(images.image, images.weight, images.saturated.any(0), no_deblend, sharp_only)
+
+
+def _psf_model(images: TileImages, psf_dir: Path | None) -> PsfModel:
+    radius = min(_PSF_RADIUS, max(images.frame.shape) + 16)
+
+    def stamps(x: float, y: float) -> Array:
+        return np.array([coadd_psf(band, images.frame, x, y, radius, psf_dir) for band in images.bands])
+
+    return stamps
+
+
+def _with_flags(columns: Columns, images: TileImages, origin: tuple[int, int]) -> Columns:
+    """The fit's columns, and those that are read from the images at each source's nearest pixel."""
+    pixel = tuple(
+        (np.floor(columns[axis] + 0.5).astype(np.intp) - start).clip(0, side - 1)
+        for axis, start, side in zip("yx", origin[::-1], images.mask.shape, strict=True)
+    )
+    flags = [
+        flag_columns(band, images.mask[pixel], saturated[pixel], columns["nebulous"])
+        for band, saturated in zip(images.bands, images.saturated, strict=True)
+    ]
+    by_band = {name: np.stack([band[name] for band in flags], axis=1) for name in flags[0]}
+    return columns | by_band | {"nm": images.n_m[:, *pixel].T}
