@@ -7,9 +7,9 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.flags import InfoFlag
 
-# Bits 1, 6 and 7 of flags_info: in a large galaxy, not deblended, or only sharp peaks accepted.
-_UNTRUSTED_INFO = 1 << 1 | 1 << 6 | 1 << 7
+_UNTRUSTED_INFO = int(InfoFlag.RESOLVED_GALAXY | InfoFlag.NO_DEBLEND | InfoFlag.SHARP_ONLY)
 
 
 @dataclass(frozen=True, kw_only=True)
