@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def read_coadds(base: str | os.PathLike[str], tile: str, bands: Sequence[str] = 
     """
     check_bands(bands)
     full_tile = tile_frame(tile)
-    files = _TileFiles(os.fspath(base), tile)
+    files = _TileFiles(locate(base), tile)
     first = files.read(f"{bands[0]}-img-m.fits")
     frame = _cutout_frame(first, full_tile)
 
@@ -102,6 +103,16 @@ def check_bands(bands: Sequence[str]) -> None:
         raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
 
 
+def locate(base: str | os.PathLike[str]) -> str:
+    """A base that means the same in any working directory, and is safe to show and record."""
+    base = os.fspath(base)
+    if not is_remote(base):
+        return str(Path(base).expanduser().resolve())
+    if re.search(r"://[^/]*:[^/]*@", base):
+        raise InputError("the coadds URL holds a password, which would reach the logs: put it in ~/.netrc")
+    return base.rstrip("/")
+
+
 def is_remote(base: str) -> bool:
     return "://" in base
 
@@ -110,7 +121,7 @@ class _TileFiles:
     """Finds a tile's files. It tries first what worked last, because each miss may be a request."""
 
     def __init__(self, base: str, tile: str) -> None:
-        self._base = base.rstrip("/") if is_remote(base) else str(Path(base).absolute())
+        self._base = base
         self._tile = tile
         self._layouts = [f"{tile[:3]}/{tile}/", f"{tile}/", ""]
 
@@ -123,7 +134,7 @@ class _TileFiles:
                     if image := _read_if_present(f"{base}/{layout}{candidate}"):
                         self._layouts.sort(key=layout.__ne__)
                         return image
-        raise InputError(f"{_for_messages(self._base)}/{self._layouts[0]}{name}: no such file")
+        raise InputError(f"{self._base}/{self._layouts[0]}{name}: no such file")
 
     def _mask_bases(self) -> list[str]:
         """An epoch of the time-resolved coadds (`…/e000`) shares the full-depth mask."""
@@ -138,16 +149,12 @@ def _read_if_present(location: str) -> FitsImage | None:
         if is_remote(location):
             from crowdsource_core.unwise.remote import download  # fsspec and aiohttp are slow to import
 
-            return download(location, lambda content: decode_image(_for_messages(location), content))
+            return download(location, partial(decode_image, location))
         return decode_image(location, Path(location).read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (PermissionError, IsADirectoryError) as error:
         raise InputError(f"{location}: {error.strerror}") from None
-
-
-def _for_messages(location: str) -> str:
-    return re.sub(r"://[^/]*@", "://", location)
 
 
 def _cutout_frame(image: FitsImage, full_tile: TileFrame) -> TileFrame:

@@ -1,6 +1,6 @@
 """The simplest kind of FITS file: one image, perhaps gzipped.
 
-Importing astropy.io.fits takes longer than reading a tile's nine files does, so coadds go through this instead.
+Importing astropy.io.fits takes longer than reading a tile's nine files, so coadds go through this instead.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,6 @@
 """Downloads from any fsspec URL that outlast a busy or unreliable server."""
 
 import random
-import re
 import threading
 import time
 from collections.abc import Callable
@@ -30,8 +29,7 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
     Raises FileNotFoundError if there is no such file, InputError if asking again will not help, and
     ConnectionError if the server stayed unavailable.
     """
-    name = re.sub(r"://[^/]*@", "://", url)
-    filesystem, path = _open_filesystem(url, name)
+    filesystem, path = _open_filesystem(url)
     rejected = None
     for attempt in range(ATTEMPTS):
         pause = FIRST_PAUSE * 2**attempt * random.uniform(1, 1.5)
@@ -41,7 +39,7 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
         except FileNotFoundError:
             raise
         except Exception as error:  # each filesystem has exceptions of its own
-            cause = _passing_cause(error, name)
+            cause = _passing_cause(error, url)
             pause = max(pause, _retry_after(error))
         else:
             try:
@@ -54,29 +52,29 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
         if attempt + 1 == ATTEMPTS or pause > LONGEST_PAUSE:
             break
         time.sleep(pause)
-    raise ConnectionError(f"{name}: download failed ({cause})")
+    raise ConnectionError(f"{url}: download failed ({cause})")
 
 
-def _open_filesystem(url: str, name: str) -> tuple[fsspec.AbstractFileSystem, str]:
+def _open_filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     options: dict[str, Any] = {}
     if url.startswith(("http://", "https://")):
         options["client_kwargs"] = {"timeout": _TIMEOUT, "trust_env": True}
     try:
         return fsspec.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
-        raise InputError(f"{name}: cannot open this kind of URL ({error})") from None
+        raise InputError(f"{url}: cannot open this kind of URL ({error})") from None
 
 
-def _passing_cause(error: Exception, name: str) -> str:
+def _passing_cause(error: Exception, url: str) -> str:
     """What went wrong, in a few words; raises InputError if it would go wrong again."""
     if isinstance(error, aiohttp.ClientResponseError):
         if error.status not in _TRY_AGAIN_STATUSES:
-            raise InputError(f"{name}: refused by the server (HTTP {error.status})") from None
+            raise InputError(f"{url}: refused by the server (HTTP {error.status})") from None
         return f"HTTP {error.status}"
     if isinstance(error, PermissionError) or type(error).__name__ == "NoCredentialsError":
-        raise InputError(f"{name}: access denied ({error})") from None
+        raise InputError(f"{url}: access denied ({error})") from None
     if isinstance(error, aiohttp.InvalidURL):
-        raise InputError(f"{name}: not a valid URL") from None
+        raise InputError(f"{url}: not a valid URL") from None
     return " ".join(str(error).split()) or type(error).__name__
 
 

@@ -169,11 +169,16 @@ def test_a_server_that_stays_down_is_not_blamed_on_the_input(server):
     assert len(server.requests) == remote.ATTEMPTS
 
 
-def test_a_refusal_is_final_and_shows_no_password(server):
+def test_a_refusal_is_final(server):
     server.fault = lambda path, nth: 403
-    with pytest.raises(InputError, match="HTTP 403") as error:
-        read_coadds(server.url.replace("://", "://me:secret@"), TILE)
+    with pytest.raises(InputError, match="HTTP 403"):
+        read_coadds(server.url, TILE)
     assert len(server.requests) == 1
+
+
+def test_a_password_in_the_url_is_refused_without_being_shown(server):
+    with pytest.raises(InputError, match="netrc") as error:
+        read_coadds(server.url.replace("://", "://me:secret@"), TILE)
     assert "secret" not in str(error.value)
 
 

@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Usage: [TLS_DIR=FOLDER] dask-worker.sh SCHEDULER [OPTION…]
+# A one-thread worker for each core of this machine; pass --nworkers for fewer.
+set -euo pipefail
+
+options=(--nworkers "$(nproc)" --nthreads 1 --preload flows.worker_setup)
+options+=(--no-dashboard --dashboard-address 127.0.0.1:0)
+if [ -n "${TLS_DIR:-}" ]; then
+    options+=(--tls-ca-file "$TLS_DIR/ca.pem" --tls-cert "$TLS_DIR/cert.pem" --tls-key "$TLS_DIR/key.pem")
+fi
+
+# Dask's default returns every freed array to the system, and the fit then pays for the page faults.
+export MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432
+exec dask worker "${options[@]}" "$@"

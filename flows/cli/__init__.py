@@ -1,0 +1,78 @@
+"""The `crowdsource` command. Each module adds its subcommands, and imports what is slow only to run one."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from crowdsource_core import __version__
+from crowdsource_core.errors import InputError
+from flows.cli import demo, reference, runs, tile, validate
+from flows.errors import RunStopped, one_line
+
+_ENVIRONMENT = {
+    # We divide the work between cores ourselves. NumPy's libraries read these when they load.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 1 if tiles failed or the run stopped, 2 for bad input, 130 after Ctrl-C."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    args = _parser().parse_args(argv)
+    _log_to_terminal()
+    try:
+        status = args.handler(args)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `crowdsource tiles | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (RunStopped, ConnectionError) as error:
+        return _fail(one_line(error), 1)
+    except (InputError, OSError) as error:
+        return _fail(one_line(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted; what was finished is kept", 130)
+    return status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="crowdsource", description="Joint W1+W2 crowded-field photometry of the unWISE sky."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (demo, runs, tile, validate, reference):
+        module.register(subparsers)
+    return parser
+
+
+class _TerminalHandler(logging.Handler):
+    """Looks up stderr for each message, because a live progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+
+
+def _log_to_terminal() -> None:
+    logger = logging.getLogger("flows")
+    logger.handlers = [_TerminalHandler()]
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"crowdsource: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,66 @@
+"""`crowdsource demo`: the whole pipeline on a simulated patch of sky."""
+
+import argparse
+import logging
+from pathlib import Path
+
+import flows
+from crowdsource_core.errors import InputError
+from flows.cli.options import Subparsers, add_command, count, given
+from flows.cli.runs import report
+
+log = logging.getLogger(__name__)
+
+_CORNER = (150.5, 2.27)
+_TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
+_PIXELS = 800
+_MATCH_ARCSEC = 2.75
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "demo", demo)
+    parser.add_argument("out", type=Path, metavar="OUT", help="a new folder for the coadds and the run")
+    parser.add_argument("--workers", type=count, metavar="N", help="local workers (default: one a core)")
+
+
+def demo(args: argparse.Namespace) -> int:
+    """Simulate four overlapping tiles, run them, and compare the catalog with the truth."""
+    from crowdsource_core.validation.simulate import simulate_tiles
+
+    out = args.out
+    if not (out / "truth.parquet").exists():
+        if (out / "coadds").exists():
+            raise InputError(
+                f"{out}: already has coadds/, which the demo would overwrite; choose a new folder"
+            )
+        log.info("Simulating the corner where %s meet", ", ".join(_TILES))
+        simulate_tiles(out, _TILES, size=_PIXELS, centre=_CORNER)
+    cluster = given(args, "workers")
+    status = flows.run_survey(
+        flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=cluster)
+    )
+    exit_status = report(status)
+    if status.catalog_is_current:
+        print(_compare_with_truth(status.path))
+    return exit_status
+
+
+def _compare_with_truth(run: Path) -> str:
+    import numpy as np
+    import pyarrow.parquet as pq
+    from astropy.table import Table
+
+    from crowdsource_core.validation.magnitudes import to_magnitude
+    from crowdsource_core.validation.matching import nearest_within
+
+    def read(path: Path) -> Table:
+        return Table(pq.read_table(path, columns=["ra", "dec", "flux_w1"]).to_pydict())
+
+    catalog, truth = read(run / "catalog/objects/dataset"), read(run / "truth.parquet")
+    found = nearest_within(truth, catalog, _MATCH_ARCSEC) >= 0
+    magnitude = np.ceil(to_magnitude(truth["flux_w1"]))
+    lines = [f"The catalog has {len(catalog):,} sources. Of the simulated ones it found:"]
+    for faintest in range(15, 21):
+        chosen = found[magnitude == faintest]
+        lines.append(f"  W1 {faintest - 1} to {faintest}: {chosen.mean():4.0%} of {len(chosen):,}")
+    return "\n".join([*lines, f"Open it with lsdb.open_catalog({str(run / 'catalog')!r})"])

@@ -1,0 +1,76 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from crowdsource_core.fit.settings import FitSettings
+
+Subparsers: TypeAlias = "argparse._SubParsersAction[Any]"
+
+
+def add_command(subparsers: Subparsers, name: str, handler: Any) -> argparse.ArgumentParser:
+    """A subcommand whose help is its handler's docstring."""
+    parser = subparsers.add_parser(name, help=handler.__doc__, description=handler.__doc__)
+    parser.set_defaults(handler=handler)
+    return parser
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """Each is None unless given, so that a settings file can supply it."""
+    group = parser.add_argument_group("the fit")
+    group.add_argument("--bands", type=_names, metavar="w1,w2", help="the bands to fit (default: both)")
+    group.add_argument("--band-weights", type=_numbers, metavar="W,W", help="their weights in detection")
+    group.add_argument("--threshold", type=float, metavar="SIGMA", help="detection threshold (default: 5)")
+    group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")
+    group.add_argument("--preset", metavar="NAME", help="default, or paper for the published algorithm")
+
+
+def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
+    from crowdsource_core.unwise.coadds import BANDS, check_bands
+
+    check_bands(args.bands or BANDS)
+    return args.bands or BANDS
+
+
+def fit_settings(args: argparse.Namespace) -> FitSettings:
+    from crowdsource_core.fit.settings import FitSettings
+
+    settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
+    settings.detection_colours(len(fit_bands(args)))  # refuses weights that do not match the bands
+    return settings
+
+
+def fit_changes(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, "threshold", "band_weights")
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a survey.toml; options override it")
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--workers", type=count, metavar="N", help="local workers (default: one a core)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler to use instead")
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip().lower() for name in text.split(","))
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(number) for number in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,0.5") from None

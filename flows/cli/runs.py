@@ -1,0 +1,94 @@
+"""The commands that make and tend a run folder."""
+
+import argparse
+import json
+from pathlib import Path
+
+import flows
+from crowdsource_core.errors import InputError
+from flows.cli.options import (
+    Subparsers,
+    add_cluster_options,
+    add_command,
+    add_fit_options,
+    fit_changes,
+    given,
+)
+
+_TILES_HELP = "all, a file of tile ids, or id,id,…"
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "run", run)
+    parser.add_argument("--coadds", metavar="BASE", help="folder or URL of the unWISE coadds")
+    parser.add_argument("--tiles", metavar="SPEC", help=_TILES_HELP)
+    parser.add_argument("--out", metavar="RUN", help="the run folder")
+    add_cluster_options(parser)
+    add_fit_options(parser)
+
+    parser = add_command(subparsers, "status", status)
+    parser.add_argument("run", type=Path, metavar="RUN")
+    parser.add_argument("--json", action="store_true", help="list every tile, for scripts")
+
+    parser = add_command(subparsers, "rerun", rerun)
+    parser.add_argument("run", type=Path, metavar="RUN")
+    parser.add_argument("--tiles", metavar="SPEC", help=f"fit these, even if done: {_TILES_HELP}")
+    add_cluster_options(parser)
+
+    parser = add_command(subparsers, "merge", merge)
+    parser.add_argument("run", type=Path, metavar="RUN")
+    add_cluster_options(parser)
+
+    parser = add_command(subparsers, "schedule", schedule)
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a survey.toml")
+    parser.add_argument("--cron", required=True, help="when to run, such as '0 2 1 * *'")
+    parser.add_argument("--timezone", default="UTC", help="the time zone of --cron (default: UTC)")
+    parser.add_argument("--name", help="the name of the deployments (default: that of the file)")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Fit tiles on a Dask cluster and merge them; run it again to resume."""
+    settings = given(args, "coadds", "tiles", "out", "bands", "psf_dir", "preset")
+    if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
+        raise InputError(f"run needs --{missing[0]}, or a --config that sets it")
+    cluster = given(args, "workers", "scheduler")
+    return report(
+        flows.run_survey(flows.load_survey(args.config, **settings, fit=fit_changes(args), cluster=cluster))
+    )
+
+
+def status(args: argparse.Namespace) -> int:
+    """Show a run's progress and why tiles failed."""
+    state = flows.read_status(args.run)
+    reasons = {tile: failure.reason for tile, failure in state.failed.items()}
+    print(
+        json.dumps({"done": state.done, "failed": reasons, "pending": state.pending}) if args.json else state
+    )
+    return 1 if state.failed else 0
+
+
+def rerun(args: argparse.Namespace) -> int:
+    """Fit a run's failed and pending tiles, then update its catalog."""
+    return report(flows.rerun_tiles(args.run, args.tiles, _cluster(args)))
+
+
+def merge(args: argparse.Namespace) -> int:
+    """Build a run's HATS catalog afresh from the tiles that are done."""
+    return report(flows.merge_run(args.run, _cluster(args)))
+
+
+def schedule(args: argparse.Namespace) -> int:
+    """Serve Prefect deployments that make a dated run at each firing."""
+    flows.serve_schedule(args.config, args.cron, args.timezone, args.name)
+    return 0
+
+
+def report(state: "flows.RunStatus") -> int:
+    print(state)
+    return 1 if state.failed else 0
+
+
+def _cluster(args: argparse.Namespace) -> "flows.Cluster":
+    from flows.settings import load_cluster
+
+    return load_cluster(args.config, **given(args, "workers", "scheduler"))

@@ -1,0 +1,17 @@
+"""What stops a whole run, as opposed to one tile."""
+
+import errno
+
+
+class RunStopped(RuntimeError):
+    """The run cannot go on for now. What is done is kept, and the same command resumes it."""
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def one_line(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).split())

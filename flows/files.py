@@ -1,0 +1,92 @@
+"""Reading what people write, writing so that a crash leaves nothing partial, and locking."""
+
+import codecs
+import fcntl
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from crowdsource_core.errors import InputError
+
+LARGEST_TEXT = 4_000_000  # bytes; a list of every tile takes 164,160
+
+
+class Busy(InputError):
+    """Another process holds a folder."""
+
+
+def read_text(path: Path) -> str:
+    """A text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line endings."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_TEXT + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(content) > LARGEST_TEXT:
+        raise InputError(f"{path}: larger than {LARGEST_TEXT // 10**6} MB, so not a tile list or settings")
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-8-sig"
+    # Bytes of some other code page do no harm in a comment; callers refuse the replacement anywhere else.
+    text = content.decode(encoding, errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file (if it is one, save it as UTF-8)")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def publish(finished: Path, path: Path) -> None:
+    """Rename a complete file into place, once it would survive a power cut."""
+    with finished.open("rb") as file:
+        os.fsync(file.fileno())
+    finished.replace(path)
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a file to write, which becomes `path` only if the block succeeds."""
+    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield partial
+        publish(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with atomically(path) as partial:
+        partial.write_text(json.dumps(content, indent=1) + "\n")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder against other processes. The system lets go if this one dies."""
+    with (folder / ".lock").open("a") as file:
+        for _ in range(10):  # `is_locked` holds it for an instant
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                time.sleep(0.05)
+            except OSError as error:
+                raise InputError(f"{folder}: the filesystem cannot lock files ({error.strerror})") from None
+        else:
+            raise Busy(f"{folder}: in use by another run")
+        yield
+
+
+def is_locked(folder: Path) -> bool:
+    try:
+        with (folder / ".lock").open() as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

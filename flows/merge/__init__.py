@@ -1,0 +1,1 @@
+"""From tile tables to one HATS collection."""

@@ -1,0 +1,151 @@
+"""The files of the HATS collection: partitions, their margins, and the metadata."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from secrets import token_hex
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from crowdsource_core import __version__
+from flows.files import publish
+from flows.merge.partitions import (
+    CELL_ORDER,
+    INDEX_ORDER,
+    Partition,
+    border,
+    coarsen,
+    read_table,
+    spatial_index,
+)
+from flows.run_folder import RunFolder
+
+OBJECTS, MARGIN = "objects", "objects_10arcs"
+MARGIN_ARCSEC = 10.0
+_MARGIN_ORDER = 13  # the finest order whose pixels are everywhere wider than the margin
+_INDEX = "_healpix_29"
+_ROW_GROUP = 250_000
+
+
+def write_partition(run: Path, build: Path, partition: Partition) -> None:
+    """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
+    folder = RunFolder(run)
+    rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
+    objects, margin = [], []
+    for tile in partition.tiles:
+        table = read_table(folder, tile)
+        index, primary = spatial_index(table), table["primary"].to_numpy()
+        table = _with_index(table, index)
+        objects.append(table.filter(primary & (coarsen(index, partition.order) == partition.pixel)))
+        margin.append(table.filter(primary & np.isin(coarsen(index, _MARGIN_ORDER), rim)))
+    for name, pieces in ((OBJECTS, objects), (MARGIN, margin)):
+        if any(len(piece) for piece in pieces):
+            _write_sorted(pa.concat_tables(pieces), partition.file(build / name), scratch=build.parent)
+
+
+def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
+    for name in (OBJECTS, MARGIN):
+        old, new = partition.file(previous / name), partition.file(build / name)
+        if old.exists():
+            new.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                os.link(old, new)
+            except OSError:  # not every filesystem has hard links
+                shutil.copyfile(old, new)
+
+
+def write_metadata(
+    run: Path,
+    build: Path,
+    any_tile: str,
+    partitions: Sequence[Partition],
+    rows: NDArray[np.int64],
+    max_rows: int,
+) -> None:
+    from hats.catalog import CollectionProperties
+    from hats.io.skymap import write_skymap
+
+    schema = _with_index(read_table(RunFolder(run), any_tile)[:0], np.empty(0, np.int64)).schema
+    (build / OBJECTS).mkdir(parents=True, exist_ok=True)
+    write_skymap(rows, build / OBJECTS)
+    written = _describe_catalog(
+        build / OBJECTS,
+        schema,
+        partitions,
+        catalog_type="object",
+        skymap_order=CELL_ORDER,
+        hats_max_rows=max_rows,
+    )
+    if written != rows.sum():
+        raise RuntimeError(f"the merge wrote {written} rows, but the tiles have {rows.sum()} primary ones")
+    _describe_catalog(
+        build / MARGIN,
+        schema,
+        partitions,
+        catalog_type="margin",
+        primary_catalog=OBJECTS,
+        margin_threshold=MARGIN_ARCSEC,
+    )
+    CollectionProperties.model_validate(
+        {
+            "name": "unwise",
+            "hats_primary_table_url": OBJECTS,
+            "all_margins": [MARGIN],
+            "default_margin": MARGIN,
+        }
+    ).to_properties_file(build)
+
+
+def _describe_catalog(
+    path: Path, schema: pa.Schema, partitions: Sequence[Partition], **properties: Any
+) -> int:
+    """Write what HATS keeps beside the partitions, and return how many rows they hold."""
+    from hats.catalog import PartitionInfo, TableProperties
+    from hats.io import write_parquet_metadata
+    from hats.pixel_math import HealpixPixel
+
+    pixels = [HealpixPixel(each.order, each.pixel) for each in partitions if each.file(path).exists()]
+    (path / "dataset").mkdir(parents=True, exist_ok=True)
+    if pixels:
+        rows = write_parquet_metadata(path)
+    else:
+        rows = 0
+        for name in ("_common_metadata", "_metadata"):
+            pq.write_metadata(schema, path / "dataset" / name)
+    info = PartitionInfo.from_healpix(pixels)
+    info.write_to_file(catalog_path=path)
+    properties |= TableProperties.new_provenance_dict(path, builder=f"crowdsource-survey v{__version__}")
+    properties |= {
+        "catalog_name": path.name,
+        "total_rows": rows,
+        "ra_column": "ra",
+        "dec_column": "dec",
+        "healpix_column": _INDEX,
+        "healpix_order": INDEX_ORDER,
+        "hats_order": max((pixel.order for pixel in pixels), default=0),
+        "moc_sky_fraction": info.calculate_fractional_coverage(),
+    }
+    TableProperties.model_validate(properties).to_properties_file(path)
+    return rows
+
+
+def _with_index(table: pa.Table, index: NDArray[np.int64]) -> pa.Table:
+    about = {"description": f"Nested HEALPix pixel at order {INDEX_ORDER}"}
+    return table.add_column(0, pa.field(_INDEX, pa.int64(), metadata=about), pa.array(index))
+
+
+def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
+    """The partial file stays outside the catalog, where a killed worker's leavings would be read as data."""
+    order = np.argsort(table[_INDEX].to_numpy(), kind="stable")
+    table = table.combine_chunks()
+    partial = scratch / f"{token_hex(8)}.parquet"
+    with pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer:
+        for start in range(0, len(order), _ROW_GROUP):
+            writer.write_table(table.take(order[start : start + _ROW_GROUP]))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    publish(partial, path)

@@ -1,0 +1,45 @@
+"""Which versions of which tile tables a catalog was made from, so that a merge can skip what is unchanged."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from flows.files import write_json
+from flows.run_folder import RunFolder
+
+_RECORD = ".inputs.json"
+
+
+def table_versions(folder: RunFolder) -> dict[str, str | None]:
+    """For each planned tile, a token that changes when its table does; None if it has no table."""
+    present = folder.tiles_with_tables()
+
+    def version(tile: str) -> str:
+        status = folder.table(tile).stat()
+        return f"{status.st_mtime_ns}:{status.st_size}"
+
+    return {tile: version(tile) if tile in present else None for tile in folder.plan()["tiles"]}
+
+
+def signature(tiles: Iterable[str], versions: dict[str, str | None]) -> str:
+    return hashlib.sha256(json.dumps([(tile, versions[tile]) for tile in tiles]).encode()).hexdigest()[:24]
+
+
+def read_record(catalog: Path) -> dict[str, Any]:
+    try:
+        return json.loads((catalog / _RECORD).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return {"catalog": None, "partitions": {}}
+
+
+def write_record(catalog: Path, versions: dict[str, str | None], partitions: dict[str, str]) -> None:
+    write_json(catalog / _RECORD, {"catalog": signature(versions, versions), "partitions": partitions})
+
+
+def is_current(folder: RunFolder) -> bool:
+    if not (recorded := read_record(folder.catalog)["catalog"]):
+        return False
+    versions = table_versions(folder)
+    return recorded == signature(versions, versions)

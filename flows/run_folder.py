@@ -1,0 +1,157 @@
+"""The run folder, which alone knows what is done: a tile is done when its table is in place."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from crowdsource_core.errors import InputError
+from flows.errors import RunStopped, is_disk_full
+from flows.files import locked, publish, write_json
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a tile has no table. `cause` is a few words that like failures share; `reason` names the file."""
+
+    cause: str
+    reason: str
+    attempts: int
+    traceback: str
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).resolve()
+        self.catalog = self.path / "catalog"
+        self.staging = self.path / "staging"
+        self.logs = self.path / "logs"
+        self.rate_file = self.path / ".rate.json"
+        self._plan_file = self.path / "run.json"
+        self._tables = self.path / "tiles"
+        self._failures = self.path / "failures"
+
+    def plan(self) -> dict[str, Any]:
+        """The content of run.json."""
+        try:
+            plan = json.loads(self._plan_file.read_bytes())
+            if plan["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self._plan_file}: format {plan['format_version']} needs a newer crowdsource-survey"
+                    f" (this one reads format {FORMAT_VERSION})"
+                )
+            if not (isinstance(plan["tiles"], list) and isinstance(plan["settings"], dict)):
+                raise TypeError
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path}: not a run folder (it has no run.json)") from None
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            raise InputError(f"{self._plan_file}: damaged, or not written by crowdsource") from None
+        return plan
+
+    def exists(self) -> bool:
+        return self._plan_file.exists()
+
+    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str]) -> None:
+        """Start a run, or add tiles to one that has the same recipe."""
+        if self.exists():
+            self.check_recipe(recipe)
+        elif taken := [p for p in (self._tables, self._failures, self.catalog, self.staging) if p.exists()]:
+            raise InputError(f"{self.path}: has {taken[0].name}/ but no run.json; choose another folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with locked(self.path):
+            created = datetime.now(UTC).isoformat(timespec="seconds")
+            fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
+            plan = self.check_recipe(recipe) if self.exists() else fresh
+            if not set(tiles) <= set(plan["tiles"]):
+                write_json(self._plan_file, plan | {"tiles": sorted({*plan["tiles"], *tiles})})
+
+    def check_recipe(self, recipe: dict[str, Any]) -> dict[str, Any]:
+        """The plan, if tables made by `recipe` may join those in the folder."""
+        plan = self.plan()
+        old, new = _flatten({key: plan.get(key) for key in recipe}), _flatten(recipe)
+        changes = [
+            f"{key.removeprefix('settings.')} was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+            for key in sorted(old | new)
+            if old.get(key) != new.get(key)
+        ]
+        if changes:
+            raise InputError(
+                f"{self.path}: made with other settings ({'; '.join(changes)}); use a new folder"
+            )
+        return plan
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Become the folder's only writer, with an empty staging area."""
+        self.plan()
+        with locked(self.path):
+            self._clear_leftovers()
+            try:
+                self.staging.mkdir(exist_ok=True)
+                yield
+            except OSError as error:
+                if is_disk_full(error):
+                    raise RunStopped(f"{self.path}: the disk is full; make room, then rerun") from error
+                raise
+            finally:
+                self._clear_leftovers()
+
+    def table(self, tile: str) -> Path:
+        return self._tables / tile[:3] / f"{tile}.parquet"
+
+    def tiles_with_tables(self) -> set[str]:
+        return {path.stem for path in self._tables.glob("*/[0-9]*.parquet")}
+
+    def accept_table(self, tile: str, finished: Path) -> None:
+        self.table(tile).parent.mkdir(parents=True, exist_ok=True)
+        publish(finished, self.table(tile))
+        (self._failures / f"{tile}.json").unlink(missing_ok=True)
+
+    def record_failure(self, tile: str, failure: Failure) -> None:
+        self._failures.mkdir(exist_ok=True)
+        write_json(self._failures / f"{tile}.json", asdict(failure))
+
+    def failures(self) -> dict[str, Failure]:
+        found = {}
+        for path in sorted(self._failures.glob("[0-9]*.json")):
+            try:
+                found[path.stem] = Failure(**json.loads(path.read_bytes()))
+            except FileNotFoundError:  # the tile has just succeeded
+                continue
+            except (ValueError, TypeError):
+                found[path.stem] = Failure("unknown", f"{path}: damaged record of a failure", 0, "")
+        return found
+
+    def _clear_leftovers(self) -> None:
+        self.rate_file.unlink(missing_ok=True)
+        discard(self.staging)
+
+
+def discard(folder: Path) -> None:
+    """Remove a folder. It vanishes all at once, so a task that finds it there has seen all of it."""
+    shutil.rmtree(_grave(folder), ignore_errors=True)
+    try:
+        folder = folder.rename(_grave(folder))
+    except FileNotFoundError:
+        return
+    except OSError:  # on a full disk even a rename can fail
+        pass
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _grave(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.discarded")
+
+
+def _flatten(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
