@@ -107,13 +107,16 @@ def _analyse(
         "new_sources": len(new),
         "depth": _by_band_and_fit(recovery.depth, tables["completeness"]),
         "reliability": None,
+        "reliability_by_chance": None,
         "new_sources_confirmed": None,
     }
     if reference is not None:
         covered = {name: catalog[catalog["in_footprint"]] for name, catalog in catalogs.items()}
         tables["reliability"] = recovery.reliability(covered, reference, cuts)
         figures["reliability"] = plots.reliability(tables["reliability"])
-        summary["reliability"] = _by_band_and_fit(recovery.overall_reliability, tables["reliability"])
+        for key, column in (("reliability", "reliability"), ("reliability_by_chance", "chance")):
+            overall = partial(recovery.overall_reliability, column=column)
+            summary[key] = _by_band_and_fit(overall, tables["reliability"])
         summary["new_sources_confirmed"] = _confirmed(new[new["in_footprint"]], reference, cuts)
     return Validation(summary, tables, figures)
 

@@ -97,7 +97,7 @@ def _figure(panels: int) -> tuple[Figure, list[Axes]]:
 def _label_fractions(axes: Axes, xlabel: str, ylabel: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel, ylim=(-0.02, 1.04))
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 0.1))
+    axes.legend(loc="center left")
 
 
 def _colour_magnitude(

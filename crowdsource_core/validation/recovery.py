@@ -17,7 +17,7 @@ from crowdsource_core.validation.matching import displaced, nearest_within
 
 Catalogs = Mapping[str, Table]
 
-_MAP_EDGES = {"magnitude": np.linspace(12, 21, 19), "colour": np.linspace(-0.5, 2, 11)}
+_MAP_EDGES = {"magnitude": np.linspace(12, 21, 19), "colour": np.linspace(-0.5, 4, 19)}
 
 
 def mark_recovered(reference: Table, catalogs: Catalogs, cuts: Cuts, *, check_flux: bool) -> Table:
@@ -73,10 +73,11 @@ def completeness_by_colour(marked: Table) -> Table:
 def depth(table: Table, band: str, fit: str) -> float | None:
     """The magnitude at which `completeness` falls to a half, if it is seen to."""
     rows = table[(table["band"] == band) & (table["n"] >= FEW_SOURCES)]
-    above = np.flatnonzero(rows[fit] >= 0.5)
-    if not len(above) or above[-1] == len(rows) - 1:
+    # Of several crossings, take the one with the most completeness before it and the least after.
+    complete_bins = int(np.argmax(np.cumsum([0, *(rows[fit] - 0.5)])))
+    if complete_bins in (0, len(rows)):
         return None
-    fainter_first = rows[[above[-1] + 1, above[-1]]]
+    fainter_first = rows[[complete_bins, complete_bins - 1]]
     return float(np.interp(0.5, fainter_first[fit], fainter_first["magnitude"]))
 
 
@@ -98,9 +99,9 @@ def reliability(catalogs: Catalogs, reference: Table, cuts: Cuts) -> Table:
     return vstack(parts)
 
 
-def overall_reliability(table: Table, band: str, fit: str) -> float | None:
+def overall_reliability(table: Table, band: str, fit: str, column: str = "reliability") -> float | None:
     rows = table[(table["band"] == band) & (table["fit"] == fit)]
-    return float(np.average(rows["reliability"], weights=rows["n"])) if len(rows) else None
+    return float(np.average(rows[column], weights=rows["n"])) if len(rows) else None
 
 
 def new_sources(catalogs: Catalogs, cuts: Cuts) -> Table:

@@ -97,5 +97,6 @@ def _print_summary(summary: dict[str, Any]) -> None:
         )
         return
     row("reliability", [summary["reliability"][band][fit] for band, fit in columns], ".3f")
+    row("  by chance", [summary["reliability_by_chance"][band][fit] for band, fit in columns], ".3f")
     confirmed = "of {in_footprint:,} that the reference covers, it has {matched:,} ({by_chance:,} by chance)"
     print(f"{new}; {confirmed.format(**summary['new_sources_confirmed'])}")

@@ -87,6 +87,12 @@ def test_completeness_finds_each_fits_limit():
     ]
 
 
+def test_stray_bins_do_not_move_the_depth():
+    shares = [0.4, 1, 1, 0.75, 0.25, 0, 0, 0.6]  # saturated stars first, and red sources last
+    table = Table({"band": ["w1"] * 8, "magnitude": range(14, 22), "n": [50] * 8, "joint": shares})
+    assert recovery.depth(table, "w1", "joint") == 17.5
+
+
 def test_a_bright_neighbour_does_not_recover_an_artificial_star():
     stars, measured = catalog([19, 15]), same_in_every_fit(catalog([15, 15.3]))
     for check_flux, found in {True: [False, True], False: [True, True]}.items():
