@@ -1,10 +1,10 @@
 from .api import merge_run as merge_run
 from .api import rerun_tiles as rerun_tiles
 from .api import run_survey as run_survey
-from .api import serve_schedule as serve_schedule
 from .errors import RunStopped as RunStopped
 from .psf_download import fetch_psf as fetch_psf
 from .residuals import write_residuals as write_residuals
+from .schedule import serve_schedule as serve_schedule
 from .settings import Cluster as Cluster
 from .settings import Survey as Survey
 from .settings import load_survey as load_survey

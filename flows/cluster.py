@@ -1,22 +1,22 @@
 """The Dask cluster of a run: local workers, Slurm jobs, or someone else's scheduler."""
 
 import logging
-import shutil
 import ssl
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, SpecCluster
+from distributed.comm import CommClosedError
 
 from crowdsource_core.errors import InputError
-from flows.errors import one_line
-from flows.settings import Cluster, Slurm, Tls
+from flows.errors import RunStopped, one_line
+from flows.settings import Cluster, Tls
+from flows.slurm import slurm_cluster
 
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -30,7 +30,14 @@ _DASK_CONFIG = {
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
     # The dispatcher tells a guilty tile from a bystander, so the scheduler need not spend workers on it.
     "distributed.scheduler.allowed-failures": 1,
+    # Otherwise a worker that is down twice in 15 seconds is written off, though its nanny is restarting it.
+    "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
+    # At their defaults these timers take a tenth of a core, which a small machine misses.
+    "distributed.admin.tick.interval": "250ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.worker.profile.interval": "100ms",
 }
 _CONNECT_SECONDS = 10
@@ -48,12 +55,19 @@ def connect(settings: Cluster, logs: Path) -> Iterator[Client]:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Port .* is already in use")  # we print the one it takes
                 if settings.slurm:
-                    cluster = _slurm_cluster(settings.slurm, settings.dashboard, security, logs)
+                    cluster = slurm_cluster(
+                        settings.slurm, WORKER_ENVIRONMENT, settings.dashboard, security, logs
+                    )
                 else:
                     cluster = _local_cluster(settings, security)
             client = Client(stack.enter_context(cluster), security=security, set_as_default=False)
         stack.callback(client.close)
-        yield client
+        try:
+            yield client
+        except Exception as error:
+            if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
+                raise RunStopped("lost the connection to the Dask scheduler; rerun to resume") from error
+            raise
 
 
 def _join(address: str, security: Security | None) -> Client:
@@ -75,50 +89,6 @@ def _local_cluster(settings: Cluster, security: Security | None) -> SpecCluster:
         preload=["flows.worker_setup"],
         silence_logs=logging.CRITICAL,
     )
-
-
-def _slurm_cluster(slurm: Slurm, dashboard: str, security: Security | None, logs: Path) -> SpecCluster:
-    try:
-        from dask_jobqueue import SLURMCluster
-    except ImportError:
-        raise InputError(
-            "[cluster.slurm] needs dask-jobqueue: install this package's `slurm` extra"
-        ) from None
-    if not shutil.which("sbatch"):
-        raise InputError("[cluster.slurm] needs `sbatch`, which is not on the PATH")
-    if slurm.interface not in (interfaces := psutil.net_if_addrs()):
-        raise InputError(f"cluster.slurm.interface: no {slurm.interface!r} among {', '.join(interfaces)}")
-    cluster = SLURMCluster(
-        **slurm_job_options(slurm),
-        log_directory=str(logs),
-        shared_temp_directory=str(logs),
-        security=security,
-        scheduler_options={"dashboard_address": dashboard},
-        silence_logs="critical",
-    )
-    cluster.adapt(minimum_jobs=0, maximum_jobs=slurm.max_jobs, target_duration="1s", wait_count=30)
-    return cluster
-
-
-def slurm_job_options(slurm: Slurm) -> dict[str, Any]:
-    """Workers retire before Slurm would kill them, and not all at once, so that they hand over their work."""
-    seconds = 60 * slurm.walltime_minutes
-    notice = min(600, seconds // 3)
-    lifetime = ["--lifetime", f"{seconds - notice}s", "--lifetime-stagger", f"{notice // 4}s"]
-    exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
-    return {
-        "job_name": "crowdsource",
-        "queue": slurm.queue,
-        "account": slurm.account,
-        "cores": slurm.cores,
-        "processes": slurm.cores,
-        "memory": slurm.memory,
-        "interface": slurm.interface,
-        "walltime": str(slurm.walltime_minutes),
-        "job_extra_directives": slurm.directives,
-        "job_script_prologue": [*exports, *slurm.prologue],
-        "worker_extra_args": [*lifetime, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    }
 
 
 def _security(tls: Tls) -> Security:

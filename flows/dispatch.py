@@ -22,7 +22,7 @@ from flows.settings import Cluster
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.05
 _INSPECT_SECONDS = 2.0
 _LONGEST_BACKOFF = 600.0
 

@@ -8,7 +8,10 @@ class RunStopped(RuntimeError):
 
 
 def is_disk_full(error: BaseException) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+    if not isinstance(error, OSError):
+        return False
+    # astropy's error has no number
+    return error.errno in (errno.ENOSPC, errno.EDQUOT) or "Not enough space on disk" in str(error)
 
 
 def one_line(error: BaseException) -> str:

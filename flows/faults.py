@@ -2,13 +2,12 @@
 
 import traceback
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import dataclass
 
 from distributed import Client, KilledWorker, Scheduler
 
 from crowdsource_core.errors import InputError
-from flows.errors import RunStopped, one_line
+from flows.errors import one_line
 from flows.run_folder import Failure
 
 
@@ -41,11 +40,8 @@ def describe_failure(tile: str, error: BaseException, attempts: int) -> Failure:
 
 
 def inspect_workers(client: Client, limit: float) -> tuple[int, list[HungTask]]:
-    """The cluster's threads, and the tasks that have been executing, not waiting, for over `limit` seconds."""
-    with suppress(OSError):
-        if client.status == "running":
-            return client.run_on_scheduler(_inspect_workers, limit)
-    raise RunStopped("lost the connection to the Dask scheduler; rerun to resume")
+    """The cluster's threads, and the tasks that have executed, not waited, for over `limit` seconds."""
+    return client.run_on_scheduler(_inspect_workers, limit)
 
 
 def timeout_error(client: Client, task: HungTask, seconds: float) -> TileTimeout:

@@ -1,9 +1,8 @@
-"""Reading what people write, writing so that a crash leaves nothing partial, and locking."""
+"""Reading the files that people write, writing JSON, and locking folders."""
 
 import codecs
 import fcntl
 import json
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.files import written_atomically
 
 LARGEST_TEXT = 4_000_000  # bytes; a list of every tile takes 164,160
 
@@ -41,28 +41,8 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def publish(finished: Path, path: Path) -> None:
-    """Rename a complete file into place, once it would survive a power cut."""
-    with finished.open("rb") as file:
-        os.fsync(file.fileno())
-    finished.replace(path)
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a file to write, which becomes `path` only if the block succeeds."""
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield partial
-        publish(partial, path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_json(path: Path, content: Any) -> None:
-    with atomically(path) as partial:
+    with written_atomically(path) as partial:
         partial.write_text(json.dumps(content, indent=1) + "\n")
 
 

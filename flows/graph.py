@@ -129,9 +129,6 @@ def _open_images(attempt: Attempt, frame: TileFrame) -> TileImages:
 def _deliver(attempt: Attempt, table: pa.Table) -> None:
     from crowdsource_core.unwise.catalog import write_catalog
 
-    # Zarr reads a missing chunk as zeros, so an attempt whose scratch was discarded must not deliver.
-    if not attempt.scratch.is_dir():
-        raise FileNotFoundError(f"{attempt.scratch}: removed during the fit")
     finished = attempt.scratch / "table.parquet"
     write_catalog(table, finished)
     RunFolder(attempt.run).accept_table(attempt.tile, finished)

@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.files import written_atomically
 from crowdsource_core.unwise.psf_models import OFFICIAL_MODELS
 from crowdsource_core.unwise.remote import download
-from flows.files import atomically
 
 
 def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list[Path]:
@@ -23,7 +23,7 @@ def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list
             except FileNotFoundError:
                 raise InputError(f"{url}: no such file") from None
             path.parent.mkdir(parents=True, exist_ok=True)
-            with atomically(path) as partial_file:
+            with written_atomically(path) as partial_file:
                 partial_file.write_bytes(content)
         paths.append(path)
     return paths

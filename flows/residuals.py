@@ -5,9 +5,9 @@ from pathlib import Path
 
 from astropy.io import fits
 
+from crowdsource_core.files import written_atomically
 from crowdsource_core.unwise.coadds import Coadds, wcs_header
 from crowdsource_core.unwise.tile import TileFit
-from flows.files import atomically
 
 
 def write_residuals(path: str | os.PathLike[str], coadds: Coadds, fitted: TileFit) -> None:
@@ -22,5 +22,5 @@ def write_residuals(path: str | os.PathLike[str], coadds: Coadds, fitted: TileFi
         for kind, pixels in planes.items()
     ]
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with atomically(Path(path)) as partial:
+    with written_atomically(Path(path)) as partial:
         fits.HDUList([fits.PrimaryHDU(), *images]).writeto(partial, overwrite=True)

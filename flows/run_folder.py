@@ -12,7 +12,7 @@ from typing import Any
 
 from crowdsource_core.errors import InputError
 from flows.errors import RunStopped, is_disk_full
-from flows.files import locked, publish, write_json
+from flows.files import locked, write_json
 
 FORMAT_VERSION = 1
 
@@ -111,7 +111,7 @@ class RunFolder:
 
     def accept_table(self, tile: str, finished: Path) -> None:
         self.table(tile).parent.mkdir(parents=True, exist_ok=True)
-        publish(finished, self.table(tile))
+        finished.replace(self.table(tile))
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:
@@ -135,7 +135,7 @@ class RunFolder:
 
 
 def discard(folder: Path) -> None:
-    """Remove a folder. It vanishes all at once, so a task that finds it there has seen all of it."""
+    """Remove a folder. It is renamed first, so that a task still writing there fails and leaves nothing."""
     shutil.rmtree(_grave(folder), ignore_errors=True)
     try:
         folder = folder.rename(_grave(folder))

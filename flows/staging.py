@@ -1,30 +1,50 @@
-"""A tile's images as a Zarr group, from which each worker reads only its subregion."""
+"""A tile's images as a Zarr group, from which each worker reads only its subregion.
 
+Each array is one uncompressed chunk, which readers map into memory. Subregions overlap, so on any grid of
+chunks they would decode several times the pixels that they need, at a fifth of the cost of the fit.
+"""
+
+import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
+from numpy.typing import NDArray
 
 from crowdsource_core.unwise.frame import TileFrame
 from crowdsource_core.unwise.tile import TileImages
 
-_CHUNK = 256
-_LZ4 = BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle")
-# Noise does not compress. Counts and flags shrink to almost nothing.
-_COMPRESSORS = {"image": None, "weight": None, "n_m": _LZ4, "mask": _LZ4, "saturated": _LZ4}
+_ARRAYS = ("image", "weight", "n_m", "mask", "saturated")
 
 
 def stage_images(images: TileImages, path: Path) -> None:
     group = zarr.create_group(path, overwrite=True)
-    for name, compressor in _COMPRESSORS.items():
+    for name in _ARRAYS:
         pixels = getattr(images, name)
-        chunks = (*pixels.shape[:-2], _CHUNK, _CHUNK)
-        group.create_array(name, data=pixels, chunks=chunks, compressors=compressor)
+        array = group.create_array(
+            name,
+            shape=pixels.shape,
+            dtype=pixels.dtype,
+            chunks=pixels.shape,
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
+        array[...] = pixels
 
 
 def open_images(path: Path, frame: TileFrame, bands: tuple[str, ...]) -> TileImages:
-    arrays: dict[str, Any] = {
-        name: zarr.open_array(path / name, mode="r", zarr_format=3) for name in _COMPRESSORS
-    }
-    return TileImages(frame=frame, bands=bands, **arrays)
+    return TileImages(frame, bands, **{name: _MappedArray(path / name) for name in _ARRAYS})
+
+
+class _MappedArray:
+    """A one-chunk Zarr array. Unlike Zarr's own reader, it fails if the chunk is missing."""
+
+    def __init__(self, path: Path) -> None:
+        metadata = json.loads((path / "zarr.json").read_bytes())
+        self.shape = tuple(metadata["shape"])
+        dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
+        self._pixels = np.memmap(path.joinpath("c", *"0" * len(self.shape)), dtype, "r", shape=self.shape)
+
+    def __getitem__(self, where: Any) -> NDArray:
+        return np.array(self._pixels[where])

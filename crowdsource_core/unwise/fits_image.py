@@ -67,7 +67,7 @@ def _gunzip(name: str, content: bytes) -> bytes:
         return igzip.decompress(content)
     except EOFError:
         raise InputError(f"{name}: truncated (the gzip stream ends after {len(content)} bytes)") from None
-    except (OSError, isal_zlib.error) as error:
+    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]
         raise InputError(f"{name}: corrupt gzip data ({error})") from None
 
 

@@ -4,7 +4,6 @@ import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from secrets import token_hex
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from crowdsource_core import __version__
-from flows.files import publish
+from crowdsource_core.files import written_atomically
 from flows.merge.partitions import (
     CELL_ORDER,
     INDEX_ORDER,
@@ -45,7 +44,11 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
         margin.append(table.filter(primary & np.isin(coarsen(index, _MARGIN_ORDER), rim)))
     for name, pieces in ((OBJECTS, objects), (MARGIN, margin)):
         if any(len(piece) for piece in pieces):
-            _write_sorted(pa.concat_tables(pieces), partition.file(build / name), scratch=build.parent)
+            _write_sorted(
+                pa.concat_tables(pieces),
+                partition.file(build / name),
+                build.parent / f"{name}-{partition.name}",
+            )
 
 
 def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
@@ -106,18 +109,11 @@ def _describe_catalog(
 ) -> int:
     """Write what HATS keeps beside the partitions, and return how many rows they hold."""
     from hats.catalog import PartitionInfo, TableProperties
-    from hats.io import write_parquet_metadata
     from hats.pixel_math import HealpixPixel
 
-    pixels = [HealpixPixel(each.order, each.pixel) for each in partitions if each.file(path).exists()]
-    (path / "dataset").mkdir(parents=True, exist_ok=True)
-    if pixels:
-        rows = write_parquet_metadata(path)
-    else:
-        rows = 0
-        for name in ("_common_metadata", "_metadata"):
-            pq.write_metadata(schema, path / "dataset" / name)
-    info = PartitionInfo.from_healpix(pixels)
+    present = [each for each in partitions if each.file(path).exists()]
+    rows = _write_footers(path / "dataset", schema, [each.file(path) for each in present])
+    info = PartitionInfo.from_healpix([HealpixPixel(each.order, each.pixel) for each in present])
     info.write_to_file(catalog_path=path)
     properties |= TableProperties.new_provenance_dict(path, builder=f"crowdsource-survey v{__version__}")
     properties |= {
@@ -127,11 +123,24 @@ def _describe_catalog(
         "dec_column": "dec",
         "healpix_column": _INDEX,
         "healpix_order": INDEX_ORDER,
-        "hats_order": max((pixel.order for pixel in pixels), default=0),
+        "hats_order": max((each.order for each in present), default=0),
         "moc_sky_fraction": info.calculate_fractional_coverage(),
     }
     TableProperties.model_validate(properties).to_properties_file(path)
     return rows
+
+
+def _write_footers(dataset: Path, schema: pa.Schema, files: Sequence[Path]) -> int:
+    """One footer at a time: hats' own function holds copies of them all, over 1 GB for the whole sky."""
+    dataset.mkdir(parents=True, exist_ok=True)
+    pq.write_metadata(schema, dataset / "_common_metadata")
+    footers = pq.read_metadata(dataset / "_common_metadata")
+    for file in files:
+        footer = pq.read_metadata(file)
+        footer.set_file_path(file.relative_to(dataset).as_posix())
+        footers.append_row_groups(footer)
+    footers.write_metadata_file(dataset / "_metadata")
+    return footers.num_rows
 
 
 def _with_index(table: pa.Table, index: NDArray[np.int64]) -> pa.Table:
@@ -140,12 +149,13 @@ def _with_index(table: pa.Table, index: NDArray[np.int64]) -> pa.Table:
 
 
 def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
-    """The partial file stays outside the catalog, where a killed worker's leavings would be read as data."""
+    """It is written outside the catalog, where what a killed worker left would pass for data."""
     order = np.argsort(table[_INDEX].to_numpy(), kind="stable")
-    table = table.combine_chunks()
-    partial = scratch / f"{token_hex(8)}.parquet"
-    with pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer:
+    with (
+        written_atomically(scratch) as partial,
+        pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer,
+    ):
         for start in range(0, len(order), _ROW_GROUP):
             writer.write_table(table.take(order[start : start + _ROW_GROUP]))
     path.parent.mkdir(parents=True, exist_ok=True)
-    publish(partial, path)
+    scratch.replace(path)

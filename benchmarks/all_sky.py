@@ -1,0 +1,127 @@
+"""What the driver and the scheduler cost when all 18,240 tiles, as tiny cutouts, go through a real run.
+
+python benchmarks/all_sky.py WORK                             the whole sky, one task a tile
+python benchmarks/all_sky.py WORK --tiles 300 --subregions    the 19 tasks of a full tile
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import psutil
+from distributed import Client
+
+from crowdsource_core.unwise.coadds import write_coadds
+from crowdsource_core.unwise.grid import tile_frame, tile_ids
+from crowdsource_core.validation.simulate import simulate_coadds
+from flows.run_folder import RunFolder
+
+DEPLOY = Path(__file__).parents[1] / "deploy"
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+SAMPLE_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Sample:
+    tiles_done: int
+    cpu_seconds: float
+    megabytes: float
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path, help="a new folder; the whole sky takes 2 GB and 200,000 files")
+    parser.add_argument("--tiles", type=int, default=len(tile_ids()), help="how many, spread over the sky")
+    parser.add_argument("--subregions", action="store_true", help="cutouts large enough to split 4×4")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+
+    args.work.mkdir(parents=True)
+    tiles = tile_ids()[:: max(1, len(tile_ids()) // args.tiles)][: args.tiles]
+    config = prepare(args.work, tiles, size=256 if args.subregions else 12)
+    folder = RunFolder(args.work / "run")
+    with dask_cluster(args.work, args.workers) as (address, scheduler):
+        started = time.monotonic()
+        driver = psutil.Popen(
+            ["crowdsource", "run", "--config", config, "--scheduler", address], env=ENVIRONMENT
+        )
+        samples = watch(folder, driver=driver, scheduler=scheduler)
+        if driver.returncode:
+            sys.exit("The run failed.")
+        print(f"\n{len(tiles):,} tiles in {time.monotonic() - started:,.0f} s")
+    for name, history in samples.items():
+        report(name, history, len(tiles))
+
+    started = time.monotonic()
+    subprocess.run(["crowdsource", "status", folder.path], env=ENVIRONMENT, check=True, capture_output=True)
+    print(f"status: {time.monotonic() - started:.2f} s")
+
+
+def prepare(work: Path, tiles: list[str], size: int) -> Path:
+    """Put one simulated cutout in the middle of every tile, and return the survey's settings file."""
+    coadds, _ = simulate_coadds(tiles[0], size=size)
+    for tile in tiles:
+        centre = tile_frame(tile)
+        frame = replace(coadds.frame, tile=tile, ra=centre.ra, dec=centre.dec)
+        write_coadds(work / "coadds", replace(coadds, frame=frame))
+    (work / "tiles.txt").write_text("\n".join(tiles))
+    config = work / "survey.toml"
+    fit = "subregion_size = 64\nmin_passes = 1\nmax_passes = 1\n"  # it is not the fit that is measured
+    config.write_text(f'coadds = "coadds"\ntiles = "tiles.txt"\nout = "run"\n[fit]\n{fit}')
+    return config
+
+
+@contextmanager
+def dask_cluster(work: Path, workers: int) -> Iterator[tuple[str, psutil.Popen]]:
+    """A scheduler in a process of its own, so that it can be measured apart from the driver."""
+    contact = work / "scheduler.json"
+    with (work / "dask.log").open("w") as log:
+
+        def start(script: str, *options: object) -> psutil.Popen:
+            command = [DEPLOY / script, "--scheduler-file", contact, *map(str, options)]
+            return psutil.Popen(command, env=ENVIRONMENT, stdout=log, stderr=log)
+
+        scheduler = start("dask-scheduler.sh", "--port", 0, "--dashboard-address", "127.0.0.1:0")
+        pool = start("dask-worker.sh", "--nworkers", workers, "--host", "127.0.0.1")
+        try:
+            with Client(scheduler_file=str(contact), timeout=120) as client:
+                client.wait_for_workers(workers, timeout=300)
+                address = client.scheduler.address
+            yield address, scheduler
+        finally:
+            for process in (pool, scheduler):
+                process.terminate()
+                process.wait()
+
+
+def watch(folder: RunFolder, **processes: psutil.Popen) -> dict[str, list[Sample]]:
+    samples: dict[str, list[Sample]] = {name: [] for name in processes}
+    while processes["driver"].poll() is None:
+        done = len(folder.tiles_with_tables())
+        for name, process in processes.items():
+            cpu = process.cpu_times()
+            samples[name].append(Sample(done, cpu.user + cpu.system, process.memory_info().rss / 1e6))
+        time.sleep(SAMPLE_SECONDS)
+    return samples
+
+
+def report(name: str, history: list[Sample], tiles: int) -> None:
+    first, last = next(sample for sample in history if sample.tiles_done), history[-1]
+    per_tile = (last.cpu_seconds - first.cpu_seconds) / max(1, tiles - first.tiles_done)
+    print(f"{name}: {first.cpu_seconds:.1f} CPU s to start, then {1000 * per_tile:.1f} ms a tile")
+    shares = (0.1, 0.25, 0.5, 0.75, 1)
+    memory = [next((s for s in history if s.tiles_done >= share * tiles), last).megabytes for share in shares]
+    steps = ", ".join(
+        f"{megabytes:.0f} at {share:.0%}" for share, megabytes in zip(shares, memory, strict=True)
+    )
+    print(f"  memory in MB: {steps}; peak {max(sample.megabytes for sample in history):.0f}")
+
+
+if __name__ == "__main__":
+    main()

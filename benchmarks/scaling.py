@@ -1,0 +1,96 @@
+"""What Dask, Zarr and the merge add: `crowdsource run` against the same full tiles fitted one by one.
+
+python benchmarks/scaling.py WORK        on a quiet machine; it keeps the simulated tiles for next time
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from crowdsource_core.unwise.grid import tiles_in_cone
+from crowdsource_core.validation.simulate import simulate_tiles
+
+CROWDSOURCE = Path(sys.executable).with_name("crowdsource")
+# Lines of the run's log. Start-up ends when the workers are up and the dashboard is announced.
+MILESTONES = {"ready": "Dask dashboard", "fitted": "[####################]", "merged": "Merged "}
+
+
+class Cost(NamedTuple):
+    wall: float
+    cpu: float
+
+    def since(self, earlier: "Cost") -> "Cost":
+        return Cost(self.wall - earlier.wall, self.cpu - earlier.cpu)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path, help="a folder with 2 GB free")
+    parser.add_argument("--tiles", type=int, default=16, choices=range(1, 17), metavar="N")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+
+    tiles = tiles_in_cone(150.5, 2.27, 2.3)[: args.tiles]
+    coadds, run = args.work / "coadds", args.work / "run"
+    if missing := [tile for tile in tiles if not (coadds / tile[:3] / tile).exists()]:
+        simulate_tiles(args.work, missing)
+    shutil.rmtree(run, ignore_errors=True)
+
+    one_thread = "--coadds", coadds, "--out", args.work / "tile.parquet", "--threads", 1
+    cost_of(["tile", tiles[0], *one_thread])  # compiles the fit, if need be
+    alone = cost_of(*(["tile", tile, *one_thread] for tile in tiles))
+    at = milestones("--coadds", coadds, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers)
+
+    print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio")
+    for label, cost in {
+        "`tile`, one by one": alone,
+        "`run`: tiles": at["fitted"].since(at["ready"]),
+        "`run`: merge": at["merged"].since(at["fitted"]),
+        "`run`: both": at["merged"].since(at["ready"]),
+    }.items():
+        wall_ratio = 1 if cost is alone else cost.wall / (alone.wall / args.workers)
+        print(f"{label:20} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}")
+    print(f"`run`: start-up {at['ready'].wall:.1f} s, shutdown {at['exited'].wall - at['merged'].wall:.1f} s")
+    print(f"`--help` {cost_of(['--help']).wall:.2f} s, `status` {cost_of(['status', run]).wall:.2f} s")
+
+
+def now() -> Cost:
+    """The clock, and the CPU time of every process that this one has started, living or not."""
+    cpu = sum(psutil.Process().cpu_times()[2:4])
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            cpu += sum(child.cpu_times()[:4])
+    return Cost(time.monotonic(), cpu)
+
+
+def cost_of(*commands: list[object]) -> Cost:
+    started = now()
+    for arguments in commands:
+        subprocess.run([CROWDSOURCE, *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+    return now().since(started)
+
+
+def milestones(*options: object) -> dict[str, Cost]:
+    """What a run had cost when it passed each milestone."""
+    started, costs, lines = now(), {}, []
+    command = [str(word) for word in (CROWDSOURCE, "run", *options)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
+        for line in run.stderr or ():
+            lines.append(line)
+            costs |= {
+                name: now().since(started) for name, text in MILESTONES.items() if line.startswith(text)
+            }
+    if run.returncode:
+        sys.exit("".join(lines))
+    return costs | {"exited": now().since(started)}
+
+
+if __name__ == "__main__":
+    main()

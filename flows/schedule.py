@@ -1,0 +1,118 @@
+"""The scheduled survey: a dated run at each firing, and a rerun on request."""
+
+import logging
+import os
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, get_run_logger, serve
+from prefect.client.schemas.objects import State
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL
+from prefect.states import Cancelled
+from prefect.types.entrypoint import EntrypointType
+from pydantic import ValidationError
+
+from crowdsource_core.errors import InputError
+from flows.files import Busy, locked
+from flows.prefect_flows import TilesFailed, rerun_flow, survey_flow
+from flows.prefect_server import prefect_server
+from flows.recipe import Recipe
+from flows.run_folder import RunFolder
+from flows.settings import load_survey
+from flows.status import read_status
+from flows.tile_lists import select_tiles
+
+log = logging.getLogger(__name__)
+
+_DATED = "%Y-%m-%dT%H%M%S"
+
+
+def serve_schedule(
+    config: str | os.PathLike[str], cron: str, timezone: str = "UTC", name: str | None = None
+) -> None:
+    """Serve two Prefect deployments, the scheduled survey and its rerun, until interrupted."""
+    path, schedule = Path(config).resolve(), _cron_schedule(cron, timezone)
+    out = _checked_out_folder(path)
+    name = name or path.stem
+    if not re.fullmatch(r"[\w. -]+", name):
+        raise InputError(f"{name!r} cannot name a deployment: give a --name of letters, digits, - and _")
+
+    def deployment(of_flow: Any, **options: Any) -> Any:
+        parameters = {"config": str(path)}
+        return of_flow.to_deployment(
+            name, parameters=parameters, entrypoint_type=EntrypointType.MODULE_PATH, **options
+        )
+
+    with prefect_server(full=True):
+        log.info("Prefect UI: %s", PREFECT_UI_URL.value() or PREFECT_API_URL.value().removesuffix("/api"))
+        log.info("Serving %r on the schedule %r (%s); runs go to %s", name, cron, timezone, out)
+        serve(
+            deployment(scheduled_flow, schedules=[schedule]),
+            deployment(scheduled_rerun_flow),
+            print_starting_message=False,
+        )
+
+
+@flow(name="scheduled-survey", persist_result=False)
+def scheduled_flow(config: Path) -> State | None:
+    """Finish any interrupted run, then make a new one, named by the time, in the folder `out`."""
+    survey = load_survey(config)
+    survey.out.mkdir(parents=True, exist_ok=True)
+    with suppress(Busy), locked(survey.out):
+        for run in filter(_was_interrupted, dated_runs(survey.out)):
+            try:
+                rerun_flow(run, cluster=survey.cluster)
+            except Busy:  # someone is finishing it by hand
+                raise
+            except (InputError, TilesFailed) as error:
+                get_run_logger().warning("The interrupted run is still incomplete: %s", error)
+        survey_flow(survey.model_copy(update={"out": survey.out / datetime.now(UTC).strftime(_DATED)}))
+        return None
+    return Cancelled(name="Skipped", message="The previous run is still going.")
+
+
+@flow(name="scheduled-rerun", persist_result=False)
+def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = None) -> None:
+    """Rerun one of the schedule's runs, named by its folder. `tiles` defaults to the failed and pending."""
+    survey = load_survey(config)
+    runs = {path.name: path for path in dated_runs(survey.out)}
+    name = max(runs, default=run) if run == "latest" else run
+    if name not in runs:
+        raise InputError(f"{survey.out}: has no run {run!r}")
+    with locked(survey.out):
+        rerun_flow(runs[name], tiles or None, survey.cluster)
+
+
+def dated_runs(out: Path) -> list[Path]:
+    return sorted(plan.parent for plan in out.glob("????-??-??T??????/run.json"))
+
+
+def _was_interrupted(run: Path) -> bool:
+    try:
+        status = read_status(run)
+    except InputError:
+        return False
+    return bool(status.pending) or (bool(status.done) and not status.catalog_is_current)
+
+
+def _checked_out_folder(config: Path) -> Path:
+    """Finds now what would otherwise fail the first firing."""
+    survey = load_survey(config)
+    select_tiles(survey.tiles)
+    Recipe.of_survey(survey).record()
+    if RunFolder(survey.out).exists():
+        raise InputError(f"{survey.out}: is a run folder, but a schedule's `out` holds one for each firing")
+    return survey.out
+
+
+def _cron_schedule(cron: str, timezone: str) -> CronSchedule:
+    try:
+        return CronSchedule(cron=cron, timezone=timezone)
+    except ValidationError as error:
+        if error.errors()[0]["loc"][0] == "cron":
+            raise InputError(f"{cron!r} is not a cron expression, such as '0 2 1 * *'") from None
+        raise InputError(f"{timezone!r} is not a time zone, such as Europe/Paris") from None
