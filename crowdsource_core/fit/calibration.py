@@ -1,6 +1,6 @@
 """What must be measured over the whole image before its subregions are fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .arrays import Array, Image
 from .interpolation import resized
 from .loop import run_passes
 from .observation import Observation, PsfModel, psf_at
-from .psf import INNER_RADIUS, Psf
+from .psf import Psf
 from .saturation import find_holes, fit_wings
 from .scene import Scene
 from .settings import FitSettings
@@ -46,10 +46,10 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
 
 
 def _saturated_stars(observation: Observation, psf: Psf, stars: Sources) -> Sources:
-    for _ in range(4):
+    for _ in range(6):
         stars, errors = fit_wings(observation.image, observation.weight, psf, stars, subtracted=False)
     # A hole with no wings around it is a defect.
-    return stars[(stars.flux > 3 * errors[:, :-2]).any(1)]
+    return stars[(stars.flux - 3 * errors[:, :-2]).max(1) > 0]
 
 
 def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
@@ -98,12 +98,7 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
-    shallow = replace(
-        FitSettings(), adaptive=False, threshold=30, min_passes=2, max_passes=2, blend_floor=0.3
-    )
-    start = Psf(resized(psf.stamps, INNER_RADIUS).copy())
-    scene = Scene(Observation(mosaic(cells), mosaic(weights)), start, shallow)
+    shallow = FitSettings(threshold=30, min_passes=3, max_passes=3, blend_floor=0.3)
+    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), shallow)
     run_passes(scene)
-    # The two differ in scale as well as in shape, and only the shape is wanted.
-    edge = scene.psf.stamps[:, 0].sum(1) / (start.stamps[:, 0].sum(1) + 1e-30)
-    return scene.psf.stamps / np.where(edge > 0, edge, 1)[:, None, None] - start.stamps
+    return scene.psf_change

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from .arrays import Array, Image
-from .simd import inlined, kernel, load16, store
+from .simd import inlined, kernel, load16, store, zeros16
 
 LOBES = 6
 PHASES = 16
@@ -20,8 +20,8 @@ def lanczos_taps(fraction: Array | float) -> Array:
     return taps / taps.sum(-1, keepdims=True)
 
 
-TAPS = np.zeros((_FINE_PHASES + 1, 16), np.float32)
-TAPS[:, : 2 * LOBES] = lanczos_taps(np.linspace(0, 1, _FINE_PHASES + 1))
+_TAPS = np.zeros((_FINE_PHASES + 1, 16), np.float32)
+_TAPS[:, : 2 * LOBES] = lanczos_taps(np.linspace(0, 1, _FINE_PHASES + 1))
 
 
 @cache
@@ -41,26 +41,31 @@ def _shift_matrices(size: int, radius: int) -> tuple[Image, Image]:
     return matrix(0).astype(np.float32), slope.astype(np.float32)
 
 
-def phase_table(psf: Image, size: int, *, derivatives: bool = True) -> Image:
-    """Stamps of a PSF and of its derivatives by the source's x and y, at every sub-pixel phase.
+def phase_table(psfs: Image, size: int, *, derivatives: bool = True) -> Image:
+    """Stamps of each band's PSF, and of its derivatives by the source's x and y, at every sub-pixel phase.
 
-    The shape is (PHASES², planes, size, size rounded up to 8); `locate` gives a source's place in it.
+    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it.
     """
-    psf = resized(psf, size // 2 + LOBES)
-    shift, slope = _shift_matrices(size, len(psf) // 2)
+    psfs = resized(psfs, min(size // 2 + LOBES, psfs.shape[-1] // 2))
+    shift, slope = _shift_matrices(size, psfs.shape[-1] // 2)
     planes = [(shift, shift), (shift, slope), (slope, shift)] if derivatives else [(shift, shift)]
-    table = np.zeros((PHASES, PHASES, len(planes), size, -(-size // 8) * 8), np.float32)
+    padding = ((0, 0), (0, -size % 8), (0, 0))
+    table = np.empty((len(psfs), PHASES, PHASES, len(planes), size, size + -size % 8), np.float32)
     for plane, (down, across) in enumerate(planes):
-        stamps = down.reshape(-1, len(psf)) @ psf @ across.reshape(-1, len(psf)).T
-        table[:, :, plane, :, :size] = stamps.reshape(PHASES, size, PHASES, size).transpose(0, 2, 1, 3)
-    return table.reshape(PHASES**2, *table.shape[2:])
+        columns = psfs[:, None] @ np.pad(across, padding).swapaxes(1, 2)
+        np.matmul(down[:, None], columns[:, None], out=table[:, :, :, plane])
+    return table.reshape(len(psfs), PHASES**2, *table.shape[3:])
 
 
+@kernel
 def locate(x: Array, y: Array, size: int) -> tuple[Array, Array, Array]:
     """The first row and column of each source's stamp, and its phase in a `phase_table`."""
-    fine_x, fine_y = (np.floor((along + 0.5 * (size % 2)) * PHASES).astype(np.int32) for along in (x, y))
-    half = (size - 1) // 2
-    return fine_y // PHASES - half, fine_x // PHASES - half, fine_y % PHASES * PHASES + fine_x % PHASES
+    top, left, phase = np.empty(len(x), np.int32), np.empty(len(x), np.int32), np.empty(len(x), np.int32)
+    for i in range(len(x)):
+        column, across = divmod(int(np.floor((x[i] + 0.5 * (size % 2)) * PHASES)), PHASES)
+        row, down = divmod(int(np.floor((y[i] + 0.5 * (size % 2)) * PHASES)), PHASES)
+        top[i], left[i], phase[i] = row - (size - 1) // 2, column - (size - 1) // 2, down * PHASES + across
+    return top, left, phase
 
 
 def resized(stamp: Image, radius: int) -> Image:
@@ -74,50 +79,42 @@ def resized(stamp: Image, radius: int) -> Image:
 
 
 @inlined
-def _taps_at(position: float, out: Image) -> int:
-    """Write the taps of a position to `out`, and return the pixel of the first."""
+def _taps_at(position: float, out: Image, start: int) -> int:
+    """Write the taps of a position to `out` at `start`, and return the pixel of the first."""
     whole = int(np.floor(position))
     fine = (position - whole) * _FINE_PHASES
     row = min(int(fine), _FINE_PHASES - 1)
-    before = load16(TAPS, 16 * row)
-    store(out, 0, before + (load16(TAPS, 16 * row + 16) - before) * (fine - row))
+    before = load16(_TAPS, 16 * row)
+    store(out, start, before + (load16(_TAPS, 16 * row + 16) - before) * (fine - row))
     return whole + 1 - LOBES
-
-
-@kernel
-def draw_points(images: Image, x: Array, y: Array, flux: Array) -> None:
-    """Add band-limited points to an image for each band; they must lie 11 pixels inside it."""
-    bands, height, width = images.shape
-    across, down = np.empty(16, np.float32), np.empty(16, np.float32)
-    for i in range(len(x)):
-        corner = _taps_at(y[i], down) * width + _taps_at(x[i], across)
-        for band in range(bands):
-            row = load16(across, 0) * flux[i, band]
-            for tap in range(2 * LOBES):
-                at = corner + (band * height + tap) * width
-                store(images, at, load16(images, at) + row * down[tap])
 
 
 @kernel
 def resample(image: Image, x: float, y: float, height: int, width: int) -> Image:
     """The image at `height` by `width` points a pixel apart, starting at (x, y); zero beyond its edges."""
-    across, down = np.empty(16, np.float32), np.empty(16, np.float32)
-    top, left = _taps_at(y, down), _taps_at(x, across)
-    out = np.empty((height, width), np.float32)
-    line = np.zeros(width + 2 * LOBES + 32, np.float32)
-    shifted = np.zeros(width + 16, np.float32)
-    start, stop = max(left, 0), min(left + width + 2 * LOBES, image.shape[1])
+    span = (width + 2 * LOBES + 15) // 16 * 16 + 16
+    taps = np.empty((2, 16), np.float32)
+    top, left = _taps_at(y, taps, 0), _taps_at(x, taps, 16)
+    rows = height + 2 * LOBES - 1
+    # Vectors may run past the end of a row, so a spare row must follow.
+    if min(top, left) < 0 or top + rows + 1 >= image.shape[0] or left + width + 2 * LOBES > image.shape[1]:
+        padded = np.zeros((rows, span), np.float32)
+        for row in range(max(top, 0), min(top + rows, image.shape[0])):
+            for column in range(max(left, 0), min(left + span, image.shape[1])):
+                padded[row - top, column - left] = image[row, column]
+        image, top, left = padded, 0, 0
+    lines = np.zeros((height, span), np.float32)
     for row in range(height):
-        line[:] = 0
-        for tap in range(max(0, -top - row), min(2 * LOBES, image.shape[0] - top - row)):
-            source, target = image[top + row + tap, start : max(start, stop)], line[start - left :]
-            for column in range(len(source)):
-                target[column] += down[tap] * source[column]
+        for column in range(0, span - 16, 16):
+            value = zeros16()
+            for tap in range(2 * LOBES):
+                value += load16(image, (top + row + tap) * image.shape[1] + left + column) * taps[0, tap]
+            store(lines, row * span + column, value)
+    out = np.empty(height * width + 16, np.float32)
+    for row in range(height):
         for column in range(0, width, 16):
-            value = load16(line, column) * across[0]
-            for tap in range(1, 2 * LOBES):
-                value += load16(line, column + tap) * across[tap]
-            store(shifted, column, value)
-        for column in range(width):
-            out[row, column] = shifted[column]
-    return out
+            value = zeros16()
+            for tap in range(2 * LOBES):
+                value += load16(lines, row * span + column + tap) * taps[1, tap]
+            store(out, row * width + column, value)
+    return out[: height * width].reshape(height, width)

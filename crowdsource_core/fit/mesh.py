@@ -1,6 +1,7 @@
 """Robust statistics on a coarse mesh, and their interpolation back to pixels."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,10 @@ class Mesh:
         return cls(shape, edges(box[0]), edges(box[1]))
 
     def medians(self, image: Image, weight: Image, *, absolute: bool = False, stride: int = 1) -> Image:
-        """The median in each cell of the pixels with weight; cells with few take their neighbours'."""
+        """The median in each cell of the pixels with weight; cells with few take their neighbours'.
+
+        With a `stride`, only every so many rows are sampled.
+        """
         values, filled = _cell_medians(image, weight, self.row_edges, self.column_edges, absolute, stride)
         while filled.any() and not filled.all():
             share = smoothed(filled.astype(np.float32))
@@ -38,35 +42,37 @@ class Mesh:
 
     def to_pixels(self, values: Image) -> Image:
         """Interpolate linearly between the centres of the cells."""
-        down = _brackets(self.row_edges, np.arange(self.shape[0]))
-        left, right, share = _brackets(self.column_edges, np.arange(self.shape[1]))
-        wide = values[:, left] * (1 - share) + values[:, right] * share
+        down, (left, right, share) = self._pixel_brackets
+        wide = values.take(left, 1) * (1 - share) + values.take(right, 1) * share
         return _blend_rows(np.ascontiguousarray(wide, np.float32), *down)
 
     def at(self, values: Image, x: Array, y: Array) -> Array:
-        """The values of `to_pixels` at some positions only; leading axes of `values` come last."""
+        """The values of `to_pixels` at some positions only, for each of any leading axes."""
         low, high, up = _brackets(self.row_edges, y)
         left, right, across = _brackets(self.column_edges, x)
-        below = values[..., low, left] * (1 - across) + values[..., low, right] * across
-        above = values[..., high, left] * (1 - across) + values[..., high, right] * across
-        return (below * (1 - up) + above * up).T
+        flat, width = values.reshape(*values.shape[:-2], -1), values.shape[-1]
+        below, above = (
+            flat.take(row * width + left, -1) * (1 - across) + flat.take(row * width + right, -1) * across
+            for row in (low, high)
+        )
+        return below * (1 - up) + above * up
+
+    @cached_property
+    def _pixel_brackets(self) -> list[tuple[Array, Array, Array]]:
+        edges = self.row_edges, self.column_edges
+        return [_brackets(along, np.arange(side)) for along, side in zip(edges, self.shape, strict=True)]
 
     @property
-    def centres(self) -> tuple[Array, Array]:
-        """The x of the columns of cells, and the y of the rows."""
-        return _centres(self.column_edges), _centres(self.row_edges)
+    def cells(self) -> tuple[int, int]:
+        return len(self.row_edges) - 1, len(self.column_edges) - 1
 
 
-def smoothed(values: Image, times: int = 1) -> Image:
+def smoothed(values: Image) -> Image:
     """Cell values blurred by [1, 2, 1] along both axes."""
-    for _ in range(2 * times):
+    for _ in range(2):
         padded = np.concatenate([values[:1], values, values[-1:]])
         values = (0.25 * (padded[:-2] + padded[2:]) + 0.5 * values).T
     return values
-
-
-def _centres(edges: Array) -> Array:
-    return (edges[:-1] + edges[1:] - 1) / 2
 
 
 def _brackets(edges: Array, positions: Array) -> tuple[Array, Array, Array]:
@@ -88,7 +94,7 @@ def _blend_rows(rows: Image, low: Array, high: Array, share: Array) -> Image:
 
 
 @inlined
-def _median(values: Image) -> float:
+def median(values: Image) -> float:
     """By bisection, since counting vectorises and sorting does not.
 
     The median lies within one mean absolute deviation of the mean.
@@ -128,6 +134,6 @@ def _cell_medians(
                     buffer[count] = abs(pixels[column]) if absolute else pixels[column]
                     count += np.uint64(weights[column] > 0)
             if count > 0:
-                values[i, j] = _median(buffer[:count])
+                values[i, j] = median(buffer[:count])
             filled[i, j] = 4 * np.intp(count) > seen
     return values, filled

@@ -1,51 +1,97 @@
-"""Model images: the inner PSF of every source by one FFT, and the outer wings of bright stars."""
+"""Model images: the core of every source, and the wings of those that are bright enough to show them."""
 
 import numpy as np
-from scipy import fft
 
 from .arrays import Array, Image
-from .interpolation import draw_points, resample
-from .psf import INNER_RADIUS, Psf
+from .interpolation import PHASES, locate, resample
+from .psf import Psf
+from .simd import kernel, load8, store
 from .sources import Sources
 
-
-def transfer_function(psf: Psf, shape: tuple[int, int]) -> Array:
-    """The Fourier transform of the inner PSF on a canvas."""
-    offsets = np.arange(-INNER_RADIUS, INNER_RADIUS + 1)
-    down = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(shape[0]), offsets)).astype(np.complex64)
-    across = np.exp(-2j * np.pi * np.outer(offsets, np.fft.rfftfreq(shape[1]))).astype(np.complex64)
-    return down @ (psf.inner @ across)
+_EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half a pixel is lost in the noise
 
 
-def draw_inner(sources: Sources, transfer: Array, shape: tuple[int, int]) -> Image:
-    points = np.zeros((len(transfer), *shape), np.float32)
-    if not len(sources):
-        return points
-    draw_points(points, sources.x, sources.y, sources.flux)
-    for image, band_transfer in zip(points, transfer, strict=True):
-        spectrum = fft.rfft2(image)
-        spectrum *= band_transfer
-        image[:] = fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True), shape[1], overwrite_x=True)
-    return points
+def draw_cores(sources: Sources, psf: Psf, shape: tuple[int, int]) -> Image:
+    images = np.zeros((len(psf.stamps), *shape), np.float32)
+    places = locate(sources.x, sources.y, psf.core_table.shape[-1])
+    _draw_cores(images, psf.core_table, *places, sources.x, sources.y, sources.flux)
+    return images
 
 
-def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array) -> None:
-    """Add each star's stamp, out to where it falls below the `faintest` level of its band."""
-    height, width = images.shape[1:]
-    for image, stamp, fluxes, level in zip(images, stamps, stars.flux.T, faintest, strict=True):
-        reaches = np.searchsorted(-_envelope(stamp), -level / np.maximum(fluxes, 1e-30))
-        for star in np.flatnonzero(reaches):
-            x, y, reach = stars.x[star], stars.y[star], int(reaches[star])
-            top, bottom = max(round(y) - reach, 0), min(round(y) + reach + 1, height)
-            left, right = max(round(x) - reach, 0), min(round(x) + reach + 1, width)
-            if top < bottom and left < right:
-                centre = len(stamp) // 2
-                patch = resample(stamp, centre + left - x, centre + top - y, bottom - top, right - left)
-                image[top:bottom, left:right] += np.float32(fluxes[star]) * patch
+def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array, *, exact: bool = True) -> None:
+    """Add each star's stamp, out to where it falls below the `faintest` level of its band.
+
+    Unless `exact`, every stamp is centred on the nearest pixel, which is ten times quicker.
+    """
+    if not len(stars):
+        return
+    for image, stamp, flux, level in zip(images, stamps, stars.flux.T, faintest, strict=True):
+        envelope = _envelope(stamp)
+        bright = np.flatnonzero(flux * envelope[0] > level)
+        flux = flux[bright]
+        reach = np.searchsorted(-envelope, -level / flux) - 1
+        between_pixels = exact & (flux * envelope[0] > _EXACT_ABOVE * level)
+        _add_stamps(
+            image, np.ascontiguousarray(stamp), stars.x[bright], stars.y[bright], flux, reach, between_pixels
+        )
 
 
 def _envelope(stamp: Image) -> Array:
-    """The brightest pixel outside each square about the centre."""
-    rows, columns, centre = stamp.max(1), stamp.max(0), len(stamp) // 2
-    lines = np.maximum(rows, columns)
-    return np.maximum.accumulate(np.maximum(lines, lines[::-1])[: centre + 1])[::-1]
+    """The brightest pixel at or beyond each distance, along either axis, from the centre."""
+    lines = np.maximum(stamp.max(1), stamp.max(0))
+    return np.maximum.accumulate(np.maximum(lines, lines[::-1])[: len(stamp) // 2 + 1])[::-1]
+
+
+@kernel
+def _draw_cores(
+    images: Image, table: Image, top: Array, left: Array, phase: Array, x: Array, y: Array, flux: Array
+) -> None:
+    """The nearest phase, moved the rest of the way by its derivatives, is right to 0.05% of the peak."""
+    bands, height, width = images.shape
+    size = table.shape[-1]
+    for band in range(bands):
+        for i in range(len(x)):
+            dx = (x[i] * PHASES - np.floor(x[i] * PHASES) - 0.5) / PHASES
+            dy = (y[i] * PHASES - np.floor(y[i] * PHASES) - 0.5) / PHASES
+            f, fx, fy = (
+                np.float32(flux[i, band]),
+                np.float32(flux[i, band] * dx),
+                np.float32(flux[i, band] * dy),
+            )
+            for column in range(0, size, 8):
+                at = (band * table.shape[1] + phase[i]) * 3 * size**2 + column
+                pixel = (band * height + top[i]) * width + left[i] + column
+                for _ in range(size):
+                    value = load8(images, pixel) + load8(table, at) * f
+                    store(
+                        images,
+                        pixel,
+                        value + load8(table, at + size**2) * fx + load8(table, at + 2 * size**2) * fy,
+                    )
+                    at, pixel = at + size, pixel + width
+
+
+@kernel
+def _add_stamps(
+    image: Image, stamp: Image, x: Array, y: Array, flux: Array, reach: Array, exact: Array
+) -> None:
+    centre = len(stamp) // 2
+    for i in range(len(x)):
+        row, column, scale = round(y[i]), round(x[i]), np.float32(flux[i])
+        top, bottom = max(row - reach[i], 0), min(row + reach[i] + 1, image.shape[0])
+        left, right = max(column - reach[i], 0), min(column + reach[i] + 1, image.shape[1])
+        if top >= bottom or left >= right:
+            continue
+        patch, down, across = stamp, centre + top - row, centre + left - column
+        if exact[i]:
+            patch = resample(stamp, centre + left - x[i], centre + top - y[i], bottom - top, right - left)
+            down = across = 0
+        whole = (right - left) // 8 * 8
+        for line in range(bottom - top):
+            source, target = (down + line) * patch.shape[1] + across, (top + line) * image.shape[1] + left
+            for pixel in range(0, whole, 8):
+                store(
+                    image, target + pixel, load8(image, target + pixel) + load8(patch, source + pixel) * scale
+                )
+            for pixel in range(whole, right - left):
+                image[top + line, left + pixel] += scale * patch[down + line, across + pixel]

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crowdsource_core.errors import InputError
 
 from .arrays import Array, Image
+from .interpolation import resized
 from .psf import FLUX_RADIUS, Psf
+
+_LARGEST_AREA = 150  # pixels; a FWHM of about 7
 
 PsfModel = Array | Callable[[float, float], Array]
 """A centred, odd, square stamp for each band, or a function of x and y that returns them."""
@@ -52,11 +54,15 @@ class Observation:
 
 
 def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
-    stamps: ArrayLike = model(x, y) if callable(model) else model
-    psf = Psf(np.ascontiguousarray(stamps, np.float32))
-    shape = psf.stamps.shape
+    stamps = np.ascontiguousarray(model(x, y) if callable(model) else model, np.float32)
+    shape = stamps.shape
     if len(shape) != 3 or shape[0] != bands or shape[1] != shape[2] or shape[1] % 2 == 0:
         raise InputError(f"the PSF must be {bands} odd, square stamps, but has the shape {shape}")
-    if not np.isfinite(psf.stamps).all() or not (psf.light > 0).all():
+    if not np.isfinite(stamps).all() or resized(stamps, FLUX_RADIUS).sum((1, 2)).min() <= 0:
         raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
+    psf = Psf(stamps)
+    if psf.area.max() > _LARGEST_AREA:
+        raise InputError(
+            f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {_LARGEST_AREA}: bin the image"
+        )
     return psf

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from crowdsource_core.errors import InputError
 
@@ -40,14 +42,13 @@ def fit_image(
 ) -> FitResult:
     """Find and fit the sources of all bands at once. Fluxes are in units of the PSF as it is scaled."""
     chosen = settings or FitSettings()
-    calibration = calibrate(observation, psf, chosen)
 
-    def fit(subregion: Subregion) -> FitResult:
+    def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         return fit_subregion(
             observation[subregion.box], psf, calibration, subregion, chosen, keep_images=keep_images
         )
 
-    parts, model, sky = _over_subregions(fit, observation, chosen, threads)
+    parts, model, sky = _over_subregions(fit, observation, psf, chosen, threads)
     return FitResult(stitch(parts), model, sky)
 
 
@@ -66,16 +67,15 @@ def force_photometry(
     x, y = np.asarray(x, float), np.asarray(y, float)
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
+    height, width = observation.shape
     targets = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
-    if len(off := np.flatnonzero(~targets.inside(*(slice(0, side) for side in observation.shape)))):
+    if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
     if observation.saturated is not None:
         targets.saturated[:] = observation.saturated[targets.pixels]
-    calibration = calibrate(observation, psf, chosen)
 
-    def fit(subregion: Subregion) -> FitResult:
+    def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         rows = np.flatnonzero(targets.inside(*subregion.box, BORDER))
-        rows = rows[np.argsort(~targets.saturated[rows], kind="stable")]  # the order that the loop keeps
         scene = _scene(observation[subregion.box], psf, calibration, subregion, chosen, targets[rows])
         run_forced_passes(scene)
         own = targets[rows].inside(*subregion.primary)
@@ -83,7 +83,7 @@ def force_photometry(
         result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
         return result
 
-    parts, model, sky = _over_subregions(fit, observation, chosen, threads)
+    parts, model, sky = _over_subregions(fit, observation, psf, chosen, threads)
     order = np.argsort(np.concatenate([part.pop("row") for part in parts]))
     return FitResult(
         {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}, model, sky
@@ -124,6 +124,8 @@ def _scene(
     scene = Scene(
         cutout, psf if calibration.psf_change is None else psf.corrected(calibration.psf_change), settings
     )
+    if calibration.psf_change is not None:
+        scene.psf_trusted_until = 1
     to_canvas = MARGIN - subregion.origin[0], MARGIN - subregion.origin[1]
     stars = calibration.bright_stars
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~stars.inside(*subregion.box, BORDER)
@@ -139,15 +141,15 @@ def _result(
     sources = scene.sources[rows]
     columns = measure(scene, sources) | {name: a[rows] for name, a in total_errors(scene, move=move).items()}
     # A large saturated core can leave a stamp with no weight, and the wings still give a flux.
-    unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None] & (sources.flux > 0)
+    unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
     columns["dflux"][unseen] = columns["dflux_total"][unseen]
     columns["dflux_total"] = np.maximum(columns["dflux_total"], columns["dflux"])
     columns.update(
         x=sources.x + subregion.origin[0] - MARGIN,
         y=sources.y + subregion.origin[1] - MARGIN,
-        flux=np.where(np.isnan(columns["dflux"]), np.nan, sources.flux).astype(np.float32),
+        flux=np.where(np.isnan(columns["dflux_total"]), np.nan, sources.flux).astype(np.float32),
         passno=sources.passno,
-        nebulous=scene.nebulous[sources.pixels],
+        nebulous=scene.is_nebulous(sources),
     )
     if not keep_images:
         return FitResult(columns)
@@ -155,18 +157,21 @@ def _result(
         slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
         for primary, span in zip(subregion.primary, subregion.box, strict=True)
     ]
-    return FitResult(columns, (scene.inner_model + scene.wings)[:, *own], scene.sky[:, *own])
+    return FitResult(columns, (scene.cores + scene.wings)[:, *own], scene.sky[:, *own])
 
 
 def _over_subregions(
-    fit: Callable[[Subregion], FitResult], observation: Observation, settings: FitSettings, threads: int
+    fit: Callable[[Subregion, Calibration], FitResult],
+    observation: Observation,
+    psf: PsfModel,
+    settings: FitSettings,
+    threads: int,
 ) -> tuple[Sequence[Columns], Image | None, Image | None]:
     subregions = plan_subregions(observation.shape, settings)
-    if threads == 1:
-        results = list(map(fit, subregions))
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            results = list(pool.map(fit, subregions))
+    # The matrices are small: BLAS's own threads would only spin, and make results depend on their number.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+        calibrations = repeat(calibrate(observation, psf, settings))
+        results = list((map if threads == 1 else pool.map)(fit, subregions, calibrations))
     parts = [result.columns for result in results]
     if results[0].model is None:
         return parts, None, None

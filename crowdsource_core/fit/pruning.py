@@ -3,60 +3,73 @@
 import numpy as np
 
 from .arrays import Array
-from .detection import signal_to_noise
 from .scene import Scene
+from .significance import distinctness_by_colour, signal_to_noise
 from .sources import Sources, close_pairs
 
-_PAPER_SEPARATION = 1.0
+_PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
+_HOLE_RADIUS = 3.0
+_EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
+_MERGE_WITHIN = 1.3  # PSF sigmas
 
 
-def prune_sources(scene: Scene) -> None:
+def prune_sources(scene: Scene, passno: int) -> None:
     """Drop faint sources, and fold the weaker of a close pair into the stronger."""
     sources, settings = scene.sources, scene.settings
-    row, column = sources.pixels
-    plain = signal_to_noise(sources.flux, scene.plain_view.flux_weight[:, row, column].T, scene.colours).max(
-        1
+    over_noise = signal_to_noise(
+        sources.flux, scene.plain_view.flux_weight[:, *sources.pixels], scene.colours
     )
-    strength = np.where(sources.saturated, np.inf, plain)
-    drop = strength < settings.prune_threshold
+    strength = over_noise.max(0)
+    rank = np.where(sources.saturated, np.inf, strength)
 
-    reach = scene.psf.stamp_size / 2 if settings.adaptive else _PAPER_SEPARATION
-    first, second = close_pairs(sources.x, sources.y, reach)
-    swap = strength[first] < strength[second]
+    first, second, distance = close_pairs(sources.x, sources.y, scene.psf.stamp_size / 2)
+    swap = rank[first] < rank[second]
     host, guest = np.where(swap, second, first), np.where(swap, first, second)
-    distance = np.sqrt((sources.x[host] - sources.x[guest]) ** 2 + (sources.y[host] - sources.y[guest]) ** 2)
-    if settings.adaptive:
-        evidence = _evidence(scene, host, guest, distance)
-        weak = evidence < 0.8 * settings.scatter_threshold
-        # Each of two weak neighbours may be needed once the other has gone.
-        both = weak[host] & weak[guest] & (distance < 2 * scene.psf.width)
-        weak[host[both]] = False
-        drop |= weak
+    drop = strength < settings.prune_threshold
     drop[guest[distance < (_LEAST_SEPARATION if settings.adaptive else _PAPER_SEPARATION)]] = True
+    if settings.adaptive:
+        # A new source must live up to its detection once it is fitted.
+        needed = np.where(
+            sources.passno == passno, _EVIDENCE_TO_STAY * settings.threshold, settings.prune_threshold
+        )
+        drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
     drop &= ~sources.saturated
-    if drop.any():
-        close = drop[guest] & ~drop[host] & ~sources.saturated[host] & (distance < 1.3 * scene.psf.width)
-        nearest_first = np.flatnonzero(close)[np.argsort(distance[close])]
-        once = nearest_first[np.unique(guest[nearest_first], return_index=True)[1]]
-        scene.set_sources(_merged(sources, host[once], guest[once])[~drop])
+    # Nothing can be told apart from a saturated star inside its hole.
+    drop[guest[sources.saturated[host] & (distance < _HOLE_RADIUS)]] = True
+
+    close = (
+        drop[guest] & ~drop[host] & ~sources.saturated[host] & (distance < _MERGE_WITHIN * scene.psf.width)
+    )
+    nearest_first = np.flatnonzero(close)[np.argsort(distance[close])]
+    once = nearest_first[np.unique(guest[nearest_first], return_index=True)[1]]
+    # In order of row, neighbours in the list share their pixels in the processor's cache.
+    kept = np.flatnonzero(~drop)
+    kept = kept[np.argsort(sources.pixels[0][kept].astype(np.uint16) // 4, kind="stable")]
+    scene.set_sources(_merged(sources, host[once], guest[once])[kept])
 
 
-def _evidence(scene: Scene, host: Array, guest: Array, distance: Array) -> Array:
-    """The square root of the χ² that each source saves, in units of the local scatter."""
+def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:
+    """Which sources save too little χ², once stronger neighbours may adjust.
+
+    `over_noise` is their S/N against the pixel noise, in units of what they need.
+    """
     sources = scene.sources
-    row, column = sources.pixels
-    alone = signal_to_noise(sources.flux, scene.view.flux_weight[:, row, column].T, scene.colours)
-    alone = (alone / scene.scatter_mesh.at(scene.scatter, sources.x, sources.y)).max(1)
-    log_share = np.log(scene.view.distinctness(distance))
-    shared = np.bincount(guest, log_share, len(sources)) + 0 * np.bincount(host, log_share, len(sources))
-    return alone * np.exp(shared / 2)
+    alone = signal_to_noise(sources.flux, scene.view.flux_weight[:, *sources.pixels], scene.colours)
+    alone /= scene.scatter_mesh.at(scene.scatter, sources.x, sources.y)
+    distinctness = np.exp(np.bincount(guest, np.log(scene.view.distinctness(distance)), len(sources)))
+    over_scatter = alone / (_EVIDENCE_TO_STAY * scene.settings.scatter_threshold)
+    share = np.sqrt(distinctness_by_colour(scene, distinctness))
+    weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
+    # Of two weak neighbours, the stronger may be needed once the other has gone.
+    weak[host[weak[host] & weak[guest] & (distance < 2 * scene.psf.width)]] = False
+    return weak
 
 
 def _merged(sources: Sources, host: Array, guest: Array) -> Sources:
     """Hosts take their guests' flux, and move to the centre of light."""
-    light = sources.flux.clip(0).sum(1)
-    pull = light[guest] / (light[guest] + light[host] + 1e-30)
+    host_light, guest_light = (sources.flux[rows].clip(0).sum(1) for rows in (host, guest))
+    pull = guest_light / (guest_light + host_light + 1e-30)
     dx, dy = (np.bincount(host, pull * (a[guest] - a[host]), len(sources)) for a in (sources.x, sources.y))
     dflux = np.zeros_like(sources.flux)
     np.add.at(dflux, host, sources.flux[guest])

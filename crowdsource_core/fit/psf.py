@@ -10,8 +10,9 @@ from .interpolation import phase_table, resized
 
 FLUX_RADIUS = 9
 """Refinement keeps the light within this many pixels of the centre, and with it the scale of the fluxes."""
-INNER_RADIUS = 24
-_TAPER_WIDTH = 8
+CENTRE_RADIUS = 24
+"""Refinement changes the PSF's shape within this many pixels."""
+_PEAK_RADIUS = 2.5  # PSF sigmas
 
 
 @cache
@@ -25,20 +26,39 @@ class Psf:
     """A centred, odd, square stamp for each band."""
 
     stamps: Image
+    stamp_size: int = 0
+    """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stamp_size", self.stamp_size or (8 if self.area.max() < 30 else 16))
 
     @cached_property
-    def inner(self) -> Image:
-        """The part that is drawn for every source; it fades out towards INNER_RADIUS."""
-        taper = ((INNER_RADIUS + 0.5 - radii(INNER_RADIUS)) / _TAPER_WIDTH).clip(0, 1)
-        return resized(self.stamps, INNER_RADIUS) * taper
+    def centre(self) -> Image:
+        return resized(self.stamps, CENTRE_RADIUS)
 
     @cached_property
-    def outer(self) -> Image:
-        """The rest, which is drawn for bright stars only."""
-        radius = max(self.stamps.shape[-1] // 2, INNER_RADIUS)
-        outer = resized(self.stamps, radius).copy()
-        resized(outer, INNER_RADIUS)[...] -= self.inner
-        return outer
+    def core(self) -> Image:
+        """The part that is drawn for every source. It fades out at the edge of the `core_table`."""
+        radius = self.stamp_size // 2 + 3
+        fade = ((radius - np.abs(np.arange(-radius, radius + 1, dtype=np.float32))) / 2).clip(0, 1)
+        return resized(self.stamps, radius) * np.outer(fade, fade)
+
+    @cached_property
+    def core_table(self) -> Image:
+        """The `phase_table` of each band's core, 8 pixels wider than the solver's stamps."""
+        return phase_table(self.core, self.stamp_size + 8)
+
+    @cached_property
+    def wings(self) -> Image:
+        """All but the core; drawn for each star as far out as it rises above the noise."""
+        wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
+        resized(wings, self.core.shape[-1] // 2)[...] -= self.core
+        return wings
+
+    @cached_property
+    def halo(self) -> Image:
+        """The core without its peak: like the wings, a part that a model predicts badly."""
+        return self.core * (radii(self.core.shape[-1] // 2) / self.width - _PEAK_RADIUS).clip(0, 1)
 
     @property
     def light(self) -> Array:
@@ -50,24 +70,14 @@ class Psf:
         """The effective number of pixels in each band."""
         return self.light**2 / (resized(self.stamps, FLUX_RADIUS) ** 2).sum((1, 2))
 
-    @property
+    @cached_property
     def width(self) -> float:
         """The sigma, in pixels, of a Gaussian with the area of the sharpest band."""
         return float(np.sqrt(self.area.min() / (4 * np.pi)))
 
-    @property
-    def stamp_size(self) -> int:
-        """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
-        return int(8 * np.clip(np.ceil(np.sqrt(self.area.max()) / 5.5), 1, 2))
-
-    @cached_property
-    def wide_table(self) -> Image:
-        """The `phase_table` of each band, 8 pixels wider than the solver's stamps."""
-        return np.array([phase_table(band, self.stamp_size + 8) for band in self.inner])
-
     def corrected(self, change: Image) -> "Psf":
         """This PSF plus a change to its centre, at the same flux scale."""
-        stamps = resized(self.stamps, max(self.stamps.shape[-1], change.shape[-1]) // 2).copy()
-        resized(stamps, change.shape[-1] // 2)[...] += change
-        stamps *= (self.light / Psf(stamps).light)[:, None, None]
-        return Psf(stamps)
+        stamps = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
+        resized(stamps, CENTRE_RADIUS)[...] += change
+        stamps *= (self.light / resized(stamps, FLUX_RADIUS).sum((1, 2)))[:, None, None]
+        return Psf(stamps, self.stamp_size)

@@ -6,137 +6,166 @@ each with a prior, so that a field with few stars changes the PSF only as far as
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array, Image
+from .convolution import correlate
 from .interpolation import resample, resized
-from .mesh import MAD_TO_SIGMA
-from .psf import INNER_RADIUS, radii
+from .mesh import MAD_TO_SIGMA, median
+from .psf import CENTRE_RADIUS, radii
 from .scene import Scene
 from .simd import kernel
 
 _RADIUS = 10
-_MOST_STARS = 150
+_MOST_STARS = 100
 _FEWEST_STARS = 5
 _LEAST_SIGNAL_TO_NOISE = 30
 _SHAPE_PRIOR = 0.05
-_WING_PRIOR = 0.05
+_WING_PRIOR = 0.1
+_WINGS = slice(3, 5)  # of the modes
+_LEAST_WING_CHANGE = 0.2  # undetected neighbours mimic smaller ones
 _PIXEL_PRIOR = 0.02
+_FREE_RADIUS = 4.5  # PSF sigmas
+_CORRELATED_PIXELS = 2  # that count as one
+_SETTLED_CHANGE, _WILDEST_CHANGE = 0.0015, 0.5  # of the peak
 
 
-def refine_psf(scene: Scene) -> None:
+class Stack(NamedTuple):
+    """Stars' residuals divided by their fluxes, with the stamp's pixels in one row."""
+
+    mean: Array
+    variance: Array
+    misfit: float
+    """How far the core of a typical bright star lies from the mean, as a share of its peak."""
+
+
+def refine_psf(scene: Scene, passno: int) -> None:
     """Correct the PSF, and measure how far single stars still differ from it."""
-    changes = np.zeros_like(scene.psf.inner)
+    if passno < scene.psf_trusted_until:
+        return
+    changes = np.zeros_like(scene.psf.centre)
     misfits = []
-    for band, psf in enumerate(resized(scene.psf.stamps, INNER_RADIUS)):
-        stars = _bright_stars(scene, band)
-        if len(stars) < _FEWEST_STARS:
-            continue
-        x, y, flux = scene.sources.x[stars], scene.sources.y[stars], scene.sources.flux[stars, band]
-        cutouts = _cutouts(scene.residual[band], x, y) / flux[:, None]
-        stack, variance, misfit = _stack(cutouts, flux, resized(psf, _RADIUS).ravel())
-        changes[band] = _fit_change(psf, stack, variance, scene.psf.width)
-        misfits.append(misfit)
+    for band, psf in enumerate(scene.psf.centre):
+        stars = scene.sources[_bright_stars(scene, band)]
+        if len(stars) >= _FEWEST_STARS:
+            cutouts = _cutouts(scene.filtered_residual[band], stars.x, stars.y, stars.flux[:, band].copy())
+            stack = _stack(cutouts, resized(scene.view.filtered_psf[band], _RADIUS).ravel())
+            changes[band] = _fit_change(
+                scene.first_psf.centre[band], psf, scene.view.taps[band], stack, scene.psf.width
+            )
+            misfits.append(stack.misfit)
     scene.psf_misfit = min(misfits, default=0.0)
-    if not changes.any() or not scene.settings.refine_psf:
+    refined = scene.first_psf.corrected(changes)
+    difference = np.abs(refined.centre - scene.psf.centre).max() / scene.psf.centre.max()
+    if not (scene.settings.refine_psf and _SETTLED_CHANGE < difference < _WILDEST_CHANGE):
+        scene.psf_trusted_until = 2 * passno + 2
         return
     old = scene.view.filtered_psf
-    scene.set_psf(scene.psf.corrected(changes))
+    scene.set_psf(refined, changes)
     new = scene.view.filtered_psf
     gain = (old * new).sum((1, 2)) / (new * new).sum((1, 2))
     scene.set_sources(scene.sources.moved(0, 0, scene.sources.flux * (gain - 1)))
+    scene.draw_wings()
 
 
 def _bright_stars(scene: Scene, band: int) -> Array:
-    sources = scene.sources
-    row, column = sources.pixels
-    flux = sources.flux[:, band]
-    usable = flux * np.sqrt(scene.plain_view.flux_weight[band, row, column]) > _LEAST_SIGNAL_TO_NOISE
-    usable &= ~sources.saturated & ~scene.no_deblend[row, column] & sources.inside(*scene.box, -_RADIUS)
-    stars = np.flatnonzero(usable)
-    stars = stars[np.argsort(-flux[stars])[: 2 * _MOST_STARS]]
+    """The brightest unmasked stars, brightest first."""
+    flux = scene.sources.flux[:, band]
+    brightest = np.flatnonzero(
+        flux > _LEAST_SIGNAL_TO_NOISE * scene.noise[band] * np.sqrt(scene.psf.area[band])
+    )
+    brightest = brightest[np.argsort(-flux[brightest])[: 2 * _MOST_STARS]]
+    stars = scene.sources[brightest]
+    row, column = stars.pixels
     down, across = np.mgrid[-6:7:2, -6:7:2].reshape(2, 1, -1)
-    unmasked = (scene.weight[band, row[stars, None] + down, column[stars, None] + across] > 0).all(1)
-    return stars[unmasked][:_MOST_STARS]
+    usable = (scene.weight[band, row[:, None] + down, column[:, None] + across] > 0).all(1)
+    usable &= ~stars.saturated & ~scene.no_deblend[row, column] & stars.inside(*scene.box, -_RADIUS)
+    return brightest[usable][:_MOST_STARS]
 
 
 @kernel
-def _cutouts(image: Image, x: Array, y: Array) -> Image:
+def _cutouts(image: Image, x: Array, y: Array, flux: Array) -> Image:
+    """The residual about each star, less its median, for a unit flux."""
     size = 2 * _RADIUS + 1
     out = np.empty((len(x), size * size), np.float32)
     for i in range(len(x)):
         cutout = resample(image, x[i] - _RADIUS, y[i] - _RADIUS, size, size).ravel()
+        level = median(cutout)
         for pixel in range(len(cutout)):
-            out[i, pixel] = cutout[pixel]
+            out[i, pixel] = (cutout[pixel] - level) / flux[i]
     return out
 
 
-def _stack(cutouts: Array, flux: Array, psf: Image) -> tuple[Array, Array, float]:
-    """The robust mean of the stars' relative residuals, its variance, and the stars' scatter in the core."""
-    cutouts = cutouts - np.median(cutouts[:, psf < np.median(psf)], axis=1, keepdims=True)
-    cutouts -= np.outer(cutouts @ psf / (psf @ psf), psf)
-    core = psf > 0.05 * psf.max()
-    background = MAD_TO_SIGMA * np.median(np.abs(cutouts[:, ::3]), axis=1, keepdims=True)
-    stack = np.zeros(len(psf))
-    star_error = 0.01
-    for _ in range(3):
-        variance = background**2 + (star_error * psf) ** 2 + 1e-20
-        deviation = cutouts - stack
-        weight = 1 / (variance + deviation**2 / 4) if stack.any() else 1 / variance
-        stack = (
-            (weight * cutouts).sum(0) / weight.sum(0)
-            if stack.any()
-            else np.median(cutouts[:40], axis=0) + 1e-30
-        )
-        misfit = np.sqrt(np.mean((cutouts[:, core] - stack[core]) ** 2, axis=1)) / psf.max()
-        star_error = 2 * float(np.median(misfit[:20]))
-    variance = (weight**2 * (cutouts - stack) ** 2).sum(0) / weight.sum(0) ** 2 + 1 / weight.sum(0)
-    return stack, variance, float(np.median(misfit[:20]))
+def _stack(cutouts: Image, psf: Image) -> Stack:
+    """A robust mean, in which stars count less for noise, for confusion and for being galaxies or pairs."""
+    peak = psf.max()
+    cutouts = (cutouts - np.outer(cutouts @ psf / (psf @ psf), psf)) / peak
+    shape = psf / peak
+    core = np.abs(shape) > 0.05
+    background = MAD_TO_SIGMA * _middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
+    mean = _middle(cutouts[:31])
+    for _ in range(2):
+        deviation = cutouts - mean
+        misfit = _middle(np.sqrt(np.mean(deviation[:21, core] ** 2, axis=1)))
+        weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
+        total = weight.sum(0)
+        mean = (weight * cutouts).sum(0) / total
+    variance = ((weight * (cutouts - mean)) ** 2).sum(0) / total**2 + 1 / total
+    return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, float(misfit))
+
+
+def _middle(values: Array) -> Array:
+    return np.sort(values, axis=0)[len(values) // 2]
 
 
 @cache
-def _spectral_slope(size: int) -> Array:
-    """The matrix that differentiates a band-limited row of pixels."""
-    return np.fft.ifft(
-        2j * np.pi * np.fft.fftfreq(size)[:, None] * np.fft.fft(np.eye(size), axis=0), axis=0
-    ).real
+def _slope(size: int) -> Image:
+    """The matrix that differentiates a row of pixels. An exact one would ring far into the wings."""
+    forward = 2 / 3 * np.eye(size, k=1) - np.eye(size, k=2) / 12
+    return (forward - forward.T).astype(np.float32)
 
 
-def _smooth_modes(psf: Image, width: float) -> tuple[Array, list[float]]:
-    """Changes of size, shape and wings, and their priors."""
-    slope = _spectral_slope(len(psf))
-    y, x = np.mgrid[-INNER_RADIUS : INNER_RADIUS + 1, -INNER_RADIUS : INNER_RADIUS + 1]
-    radius = radii(INNER_RADIUS)
-    along_x, along_y = psf @ slope.T, slope @ psf
-    fade = ((INNER_RADIUS - radius) / 10).clip(0, 1)
+def _modes(psf: Image, width: float) -> Image:
+    """The ways in which a PSF may change, each at the size that the prior allows."""
+    y, x = np.ogrid[-CENTRE_RADIUS : CENTRE_RADIUS + 1, -CENTRE_RADIUS : CENTRE_RADIUS + 1]
+    radius = radii(CENTRE_RADIUS)
+    along_x, along_y = _derivatives(psf)
     shapes = [x * along_x + psf, y * along_y + psf, y * along_x + x * along_y]
-    wings = [psf * np.interp(radius / width, knots, [0, 1]) for knots in ([2, 4], [4, 7])]
-    return np.array(shapes + wings) * fade, [_SHAPE_PRIOR] * 3 + [_WING_PRIOR] * 2
+    wings = [psf * ((radius / width - start) / length).clip(0, 1) for start, length in ((2, 2), (4, 3))]
+    smooth = np.array([*(_SHAPE_PRIOR * mode for mode in shapes), *(_WING_PRIOR * mode for mode in wings)])
+    rows, columns = np.nonzero(radius < min(_FREE_RADIUS * width, 6))
+    pixels = np.zeros((len(rows), *psf.shape), np.float32)
+    pixels[np.arange(len(rows)), rows, columns] = _PIXEL_PRIOR * psf[rows, columns]
+    return np.concatenate([smooth * ((CENTRE_RADIUS - radius) / 10).clip(0, 1), pixels], dtype=np.float32)
 
 
-def _fit_change(psf: Image, stack: Array, variance: Array, width: float) -> Array:
-    modes, priors = _smooth_modes(psf, width)
-    core = resized(psf, _RADIUS).ravel()
-    free = np.flatnonzero(radii(_RADIUS).ravel() < min(4.5 * width, 7))
-    slope = _spectral_slope(2 * _RADIUS + 1)
-    # The stars' own fits have absorbed any change of flux, position or sky, so those are free and ignored.
-    absorbed = [
-        core,
-        np.ones_like(core),
-        *(a.ravel() for a in (resized(psf, _RADIUS) @ slope.T, slope @ resized(psf, _RADIUS))),
-    ]
-    columns = np.vstack([resized(modes, _RADIUS).reshape(len(modes), -1), np.eye(len(core))[free], absorbed])
-    prior = np.concatenate([priors, _PIXEL_PRIOR * np.abs(core[free]) + 1e-12, [1, core.max(), 1, 1]])
-    design = columns * prior[:, None] / np.sqrt(variance * 2)
-    amounts = prior * np.linalg.solve(
-        design @ design.T + np.eye(len(prior)), design @ (stack / np.sqrt(variance * 2))
+def _derivatives(psf: Image) -> tuple[Image, Image]:
+    return psf @ _slope(len(psf)).T, _slope(len(psf)) @ psf
+
+
+def _fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: float) -> Array:
+    """The change to the `start`ing PSF, so that the priors hold however often it is refined."""
+    modes = _modes(start, width)
+    absorbed = [current, *_derivatives(current)]  # by each star's own fit
+    # One below another, the stamps make a single image to filter; the blank one is its margin.
+    stamps = resized(
+        np.concatenate([modes, absorbed, [current - start], [0 * start]]), _RADIUS + len(taps) // 2
     )
-    change = np.tensordot(amounts[: len(modes)], modes, 1)
-    pixels = np.zeros(len(core))
-    pixels[free] = amounts[len(modes) : -len(absorbed)]
-    resized(change, _RADIUS)[...] += pixels.reshape(2 * _RADIUS + 1, -1)
+    filtered = correlate(stamps.reshape(1, -1, stamps.shape[-1]), taps[None]).reshape(stamps.shape)
+    *columns, so_far, _ = resized(filtered, _RADIUS).reshape(len(stamps), -1) / np.sqrt(
+        stack.variance, dtype=float
+    )
+    design = np.array([*columns, stack.variance**-0.5 * current.max()])
+    target = stack.mean / np.sqrt(stack.variance) + so_far
+    normal, pull = design @ design.T + np.eye(len(design)), design @ target
+    amounts = np.linalg.solve(normal, pull)
+    if np.abs(amounts[_WINGS].cumsum()).max() * _WING_PRIOR < _LEAST_WING_CHANGE:
+        normal[_WINGS, _WINGS] += 1e12 * np.eye(2)
+        amounts = np.linalg.solve(normal, pull)
+    change = np.tensordot(amounts[: len(modes)].astype(np.float32), modes, 1)
     # A shifted PSF would shift every position.
-    for derivative in (psf @ _spectral_slope(len(psf)).T, _spectral_slope(len(psf)) @ psf):
+    for derivative in _derivatives(start):
         change -= derivative * np.sum(change * derivative) / np.sum(derivative**2)
     return change

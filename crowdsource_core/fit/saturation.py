@@ -4,10 +4,12 @@ import numpy as np
 
 from .arrays import Array, Image
 from .interpolation import resample
+from .mesh import MAD_TO_SIGMA
 from .psf import Psf
 from .scene import Scene
 from .sources import Sources
 
+_BEYOND = 4  # pixels
 WING_ERROR = 0.03
 """How wrong the wings of a PSF are taken to be, as a share of their light."""
 
@@ -17,8 +19,9 @@ def find_holes(saturated: Array) -> tuple[Array, Array]:
     if not saturated.any():
         return np.empty(0), np.empty(0)
     # A pixel's depth is the number of erosions that it outlasts.
-    width = saturated.shape[1] + 2
-    depth = np.pad(saturated > 0, 1).astype(np.int16).ravel()
+    # A patch that the edge cuts is taken to go on beyond it.
+    height, width = np.add(saturated.shape, 2 * _BEYOND + 2)
+    depth = np.pad(np.pad(saturated > 0, _BEYOND, "edge"), 1).astype(np.int16).ravel()
     pixels = alive = np.flatnonzero(depth)
     around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])
     level = 1
@@ -34,9 +37,10 @@ def find_holes(saturated: Array) -> tuple[Array, Array]:
         if free[peak]:
             near = free & (np.hypot(x - x[peak], y - y[peak]) <= depth[peaks[peak]] + 1)
             plateau = near & (depth[peaks] == depth[peaks[peak]])
-            centres.append((x[plateau].mean() - 1, y[plateau].mean() - 1))
+            centres.append((x[plateau].mean(), y[plateau].mean()))
             free &= ~near
-    return np.array(centres)[:, 0], np.array(centres)[:, 1]
+    x, y = (np.array(centres).clip(_BEYOND + 1, [width - _BEYOND - 2, height - _BEYOND - 2]) - _BEYOND - 1).T
+    return x, y
 
 
 def fit_wings(
@@ -65,8 +69,9 @@ def fit_wings(
             (covariance @ pull)[: bands + 2],
             np.sqrt(np.abs(np.diag(covariance)))[: bands + 2],
         )
+    steps = np.nan_to_num(steps, posinf=0, neginf=0)
     shift = steps[:, -2:].clip(-1, 1)
-    return stars.moved(*shift.T, np.maximum(steps[:, :-2], -stars.flux / 2)), errors
+    return stars.moved(shift[:, 0], shift[:, 1], np.maximum(steps[:, :-2], -stars.flux / 2)), errors
 
 
 def refit_saturated(scene: Scene, *, move: bool = True) -> None:
@@ -74,7 +79,8 @@ def refit_saturated(scene: Scene, *, move: bool = True) -> None:
     if saturated.any():
         sources = scene.sources[saturated]
         stars, _ = fit_wings(scene.residual, scene.weight, scene.psf, sources, subtracted=True, move=move)
-        scene.set_sources(scene.confined(stars) + scene.sources[~saturated])
+        scene.set_sources(scene.sources.with_rows(saturated, scene.confined(stars)))
+        scene.draw_wings()
 
 
 def _window(
@@ -100,9 +106,12 @@ def _window(
     data = image[rows, columns][usable] - (0 if subtracted else flux) * design[0]
     variance = 1 / weight[rows, columns][usable] + (WING_ERROR * flux * design[0]) ** 2
     if flux > 0 and data.size:
-        # Confusion raises the variance, and neighbours that the model lacks are outliers.
-        squares = (data - _middle(data)) ** 2
-        variance += _middle(squares) / 0.455 + squares / 9
+        excess = data - _middle(data)
+        confusion = MAD_TO_SIGMA**2 * _middle(excess**2)
+        variance += confusion + 0.1 * excess**2
+        if subtracted:
+            # Faint neighbours go undetected in the glare, and would make the star too bright.
+            variance += 3 * np.minimum(excess.clip(0) ** 2, 100 * confusion)
     return design, data, 1 / variance
 
 

@@ -4,11 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from .arrays import Array, Image
 from .mesh import Mesh
-from .model import add_stamps, draw_inner, transfer_function
+from .model import add_stamps, draw_cores
 from .observation import Observation
 from .psf import Psf
 from .settings import FitSettings
@@ -19,10 +18,11 @@ from .view import View
 from .whitening import Whitening
 
 MARGIN = 16
-"""Blank pixels around the image, so that kernels need no bounds checks and the FFT does not wrap."""
+"""Blank pixels around the image, so that kernels need no bounds checks."""
 BORDER = 2.0
 """Sources may lie this far off the image, where they still explain light at its edge."""
-_FAINTEST_WING = 0.3  # of the pixel noise
+_FAINTEST_WING = 0.1  # of the scatter of the pixels
+_FAINTEST_HALO = 10
 
 
 class Scene:
@@ -42,9 +42,10 @@ class Scene:
             for mask in (observation.no_deblend, observation.sharp_only, observation.saturated)
         )
         self.noise = np.array([_typical_noise(band) for band in self.weight])
+        self.usable_pixels = max(int(np.count_nonzero(usable.any(0))), 1)
 
         self.psf, self.plain_view = psf, View.of(psf, self.weight)
-        self.view = self.plain_view
+        self.first_psf, self.view = psf, self.plain_view
         self.whitening: Whitening | None = None
         self.sources = self.outside_stars = Sources.none(bands)
         self.sky = np.zeros_like(self.image)
@@ -52,68 +53,75 @@ class Scene:
         self.nebulosity: Image | None = None
         """From 0 on blank sky to 1 where the sky must follow small structure."""
         self.scatter_mesh = self.mesh(16)
-        self.scatter = np.ones((len(self.colours), *(len(c) for c in self.scatter_mesh.centres[::-1])))
+        self.scatter = np.ones((len(self.colours), *self.scatter_mesh.cells), np.float32)
+        """Of each colour's significance image, in the cells of the scatter mesh."""
+        self.psf_change: Image | None = None
+        """What refinement has added to `first_psf`."""
         self.psf_misfit = 0.0
+        """How far the cores of bright stars differ from the PSF, as a share of its peak."""
+        self.psf_trusted_until = 0
+        """The pass before which the PSF is not checked again."""
 
     def mesh(self, cell: float) -> Mesh:
         return Mesh.over(self.shape, self.box, cell)
 
-    @property
-    def nebulous(self) -> Array:
-        return np.zeros(self.shape, bool) if self.nebulosity is None else self.nebulosity > 0.5
+    def is_nebulous(self, sources: Sources) -> Array:
+        if self.nebulosity is None:
+            return np.zeros(len(sources), bool)
+        return self.nebulosity[sources.pixels] > 0.5
 
     def confined(self, sources: Sources) -> Sources:
-        """The sources, with any that have strayed from the image brought back to its border."""
+        """The sources, with any that have strayed from the image brought back to its border.
+
+        Every position passes through here, even a NaN, which is what lets the kernels skip bounds checks.
+        """
         y, x = (
-            along.clip(span.start - 0.5 - BORDER, span.stop - 0.5 + BORDER)
+            np.fmin(np.fmax(along, span.start - 0.5 - BORDER), span.stop - 0.5 + BORDER)
             for along, span in zip((sources.y, sources.x), self.box, strict=True)
         )
         return replace(sources, x=x, y=y)
 
     def set_sources(self, sources: Sources) -> None:
         self.sources = sources
-        self._forget("inner_model", "residual", "filtered_residual")
+        self._forget("cores", "residual", "filtered_residual")
 
     def set_sky(self, sky: Image) -> None:
         self.sky = sky
         self._forget("residual", "filtered_residual")
 
-    def set_whitening(self, whitening: Whitening | None) -> None:
+    def set_whitening(self, whitening: Whitening) -> None:
         self.whitening = whitening
-        self.view = self.plain_view if whitening is None else View.of(self.psf, self.weight, whitening)
+        self.view = View.of(self.psf, self.weight, whitening)
         self._forget("filtered_residual")
 
-    def set_psf(self, psf: Psf) -> None:
+    def set_psf(self, psf: Psf, change: Image) -> None:
         # The weights of the fluxes barely depend on the PSF, so they are not computed again.
-        self.psf = psf
+        self.psf, self.psf_change = psf, change
         self.plain_view, self.view = (replace(view, psf=psf) for view in (self.plain_view, self.view))
-        self._forget("transfer", "inner_model", "residual", "filtered_residual")
+        self._forget("cores", "residual", "filtered_residual")
 
     def draw_wings(self) -> None:
-        """Bring up to date the light beyond the inner PSF, which changes too little to redraw at each step.
+        """Bring up to date the light beyond the cores, which changes too little to redraw at each step.
 
-        `glare` is the light that the PSF predicts least well: these wings, and all of a saturated star.
+        `glare` is the light that the PSF predicts least well: wings, and all of a saturated star.
         """
-        level = _FAINTEST_WING * self.noise
-        if self.whitening is not None:
-            level = np.maximum(level, _FAINTEST_WING * np.sqrt(self.whitening.residual_variance))
+        scatter = self.noise if self.whitening is None else np.sqrt(self.whitening.residual_variance)
+        sources, level = self.sources, _FAINTEST_WING * scatter
         self.wings = np.zeros_like(self.image)
-        add_stamps(self.wings, self.psf.outer, self.sources, level)
+        add_stamps(self.wings, self.psf.wings, sources, level)
         add_stamps(self.wings, self.psf.stamps, self.outside_stars, level)
         self.glare = self.wings.copy()
-        add_stamps(self.glare, self.psf.inner, self.sources[self.sources.saturated], level)
+        add_stamps(self.glare, self.psf.core, sources[sources.saturated], level, exact=False)
+        unsaturated = sources[~sources.saturated]
+        add_stamps(self.glare, self.psf.halo, unsaturated, _FAINTEST_HALO * scatter, exact=False)
         self._forget("residual", "filtered_residual")
 
     def stamps(self, sources: Sources) -> Stamps:
-        near = self._near_mask[sources.pixels]
-        view = self.view
-        return masked_stamps(
-            view.table, self.psf.wide_table, self.weight, view.taps, sources.x, sources.y, near
-        )
+        return masked_stamps(self.view, self.weight, sources, self._near_mask[sources.pixels])
 
     @cached_property
     def _near_mask(self) -> Array:
-        near = ~(self.weight > 0).all(0)
+        near: Array = self.weight.min(0) == 0
         for _ in range(self.psf.stamp_size // 2 + 1):
             near[1:] |= near[:-1]
             near[:-1] |= near[1:]
@@ -122,17 +130,13 @@ class Scene:
         return near
 
     @cached_property
-    def transfer(self) -> Array:
-        return transfer_function(self.psf, self.shape)
-
-    @cached_property
-    def inner_model(self) -> Image:
-        return draw_inner(self.sources, self.transfer, self.shape)
+    def cores(self) -> Image:
+        return draw_cores(self.sources, self.psf, self.shape)
 
     @cached_property
     def residual(self) -> Image:
         """The image less the sources and the sky; zero where it has no weight."""
-        return _subtract(self.image, self.inner_model, self.wings, self.sky, self.weight)
+        return _subtract(self.image, self.cores, self.wings, self.sky, self.weight)
 
     @cached_property
     def filtered_residual(self) -> Image:
@@ -149,7 +153,7 @@ class Scene:
 
 
 def _canvas_side(pixels: int) -> int:
-    return 8 * next_fast_len(-(-(pixels + 2 * MARGIN) // 8), real=True)
+    return -(-(pixels + 2 * MARGIN) // 16) * 16
 
 
 def _typical_noise(weight: Image) -> float:
@@ -161,13 +165,8 @@ def _typical_noise(weight: Image) -> float:
 def _subtract(image: Image, model: Image, wings: Image, sky: Image, weight: Image) -> Image:
     out = np.empty_like(image)
     flat = out.ravel()
-    image, model, wings, sky, weight = (
-        image.ravel(),
-        model.ravel(),
-        wings.ravel(),
-        sky.ravel(),
-        weight.ravel(),
-    )
+    image, weight = image.ravel(), weight.ravel()
+    model, wings, sky = model.ravel(), wings.ravel(), sky.ravel()
     for i in range(len(flat)):
         flat[i] = (image[i] - model[i] - wings[i] - sky[i]) * np.float32(weight[i] > 0)
     return out

@@ -10,14 +10,30 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
-
-kernel: Any = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-inlined: Any = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+from numba.extending import models, overload, register_model
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
+
+
+def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
+    """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": True,
+        "error_model": "numpy",
+        "forceinline": forceinline,
+    }
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:
+        return njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    return kernel(function, forceinline=True)
 
 
 class Vector(types.Type):

@@ -7,6 +7,7 @@ from .mesh import smoothed
 from .scene import Scene
 
 _FINE_CELL = 7  # PSF sigmas
+_CLOUDS_OVER_GRAIN = 0.8  # blank sky gives 0.25, and the confusion of the bulge 0.45
 
 
 def estimate_sky(scene: Scene) -> None:
@@ -16,7 +17,7 @@ def estimate_sky(scene: Scene) -> None:
     for band, weight in enumerate(scene.weight):
         starless = scene.residual[band] + scene.sky[band]
         sky[band] = coarse.to_pixels(coarse.medians(starless, weight, stride=stride))
-        if scene.nebulosity is not None and 1:
+        if scene.nebulosity is not None:
             sky[band] += scene.nebulosity * fine.to_pixels(fine.medians(starless - sky[band], weight))
     scene.set_sky(sky)
 
@@ -32,8 +33,8 @@ def find_nebulosity(scene: Scene) -> None:
         smoothed(coarse.medians(image, weight, absolute=True, stride=4))
         for image in (smooth, starless - smooth)
     )
-    ratio = clouds / np.maximum(grain, 1e-30)
-    strength = ((ratio - 0.8) / 0.3 + 0.5).clip(0, 1)
+    ratio = clouds / np.maximum(grain, scene.noise[band] / 2)
+    strength = ((ratio - _CLOUDS_OVER_GRAIN) / 0.3 + 0.5).clip(0, 1)
     scene.nebulosity = coarse.to_pixels(strength) if strength.any() else None
 
 

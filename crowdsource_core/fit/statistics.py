@@ -22,10 +22,8 @@ def measure(scene: Scene, sources: Sources) -> Columns:
     places = locate(sources.x, sources.y, _SIZE)
     sums = np.empty((len(_SUMS), len(fwhm), len(sources)), np.float32)
     for band, psf in enumerate(resized(scene.psf.stamps, FLUX_RADIUS + LOBES)):
-        tables = (
-            phase_table(psf, _SIZE),
-            phase_table(_blurred(psf, fwhm[band] / 16), _SIZE, derivatives=False),
-        )
+        blurred = _blurred(psf, fwhm[band] / 16)
+        tables = phase_table(psf[None], _SIZE), phase_table(blurred[None], _SIZE, derivatives=False)
         images = scene.residual[band], scene.image[band] - scene.sky[band], scene.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, *places).T
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -64,13 +64,13 @@ def plan_subregions(shape: tuple[int, int], settings: FitSettings) -> list[Subre
 
 
 def stitch(parts: Sequence[Columns]) -> Columns:
-    """Each source once, in order of row. Of two fits of a source on a seam, the one farther inside is kept."""
+    """Each source once, in order of row. Of two fits of one on a seam, the one farther inside is kept."""
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     part = np.repeat(np.arange(len(parts)), [len(part["x"]) for part in parts])
     depth = columns.pop("depth")
     keep = depth >= 0
     seam = np.flatnonzero(depth < SEAM)
-    first, second = (seam[side] for side in close_pairs(columns["x"][seam], columns["y"][seam], SEAM))
+    first, second = (seam[side] for side in close_pairs(columns["x"][seam], columns["y"][seam], SEAM)[:2])
     twice = part[first] != part[second]
     first, second = first[twice], second[twice]
     keep[first] = keep[second] = True

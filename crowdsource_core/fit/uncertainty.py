@@ -5,39 +5,46 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Array, Columns
-from .detection import distinctness_image, local_scatter, significance
 from .fitting import linear_problem
 from .saturation import WING_ERROR, fit_wings
 from .scene import Scene
+from .significance import distinctness_image, local_scatter, significance
 from .simd import kernel
 from .solver.blocks import normal_matrix
 from .solver.normal import invert_blocks
 
 _NEIGHBOUR_REACH = 3.5  # PSF sigmas
+_HIDDEN_COMPANIONS = 0.8  # the variance that they add for each source in the area of a PSF, from simulations
 
 
 def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     """Errors from the normal matrix, scaled by the scatter that the matched filter meets nearby.
 
     That scatter is what a source placed there would suffer from noise, confusion and a wrong sky.
+    A flux that could not be fitted, for lack of weight, gets NaN.
     """
     sources, bands = scene.sources, len(scene.image)
     problem = linear_problem(scene, sources, move=move)
     matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.psf.width))
     errors = np.sqrt(_marginal_variances(*matrix))
+    covered = problem.stamps.table[:, :, 0].any((2, 3))[:, problem.stamps.entry].T
+    errors[:, :bands][~covered] = np.nan
 
     numerator, distinctness = scene.view.matched(scene.filtered_residual), distinctness_image(scene)
     # The bands share their confusion, so positions take the scatter of the joint filter.
     colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
     scatter = [
-        local_scatter(scene, significance(numerator, scene.view.flux_weight, colour, distinctness), colour)
+        local_scatter(scene, significance(scene, numerator, colour, distinctness), colour)
         for colour in colours
     ]
-    errors *= scene.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y)
+    errors *= scene.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y).T
+    # Companions too close to leave a residual add a variance in step with the density of sources.
+    errors *= np.sqrt(1 + _HIDDEN_COMPANIONS * len(sources) * scene.psf.area.min() / scene.usable_pixels)
 
     stars = sources[sources.saturated]
     _, wing_errors = fit_wings(scene.residual, scene.weight, scene.psf, stars, subtracted=True, move=move)
     wing_errors[:, :bands] = np.hypot(wing_errors[:, :bands], WING_ERROR * stars.flux)
+    wing_errors[:, :bands][stars.flux == 0] = np.nan
     errors[sources.saturated] = wing_errors
     errors = errors.astype(np.float32)
     if not move:

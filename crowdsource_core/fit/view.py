@@ -27,7 +27,8 @@ class View:
     def of(cls, psf: Psf, weight: Image, whitening: Whitening | None = None) -> "View":
         taps = np.ones((len(weight), 1, 1), np.float32)
         if whitening is not None:
-            taps, unseen = whitening.taps, 1 * whitening.residual_variance
+            # The filter sees a masked pixel as zero, which is wrong by about the scatter of the residual.
+            taps, unseen = whitening.taps, whitening.residual_variance
             variance = correlate(_reciprocal(weight, weight, np.zeros_like(unseen), unseen), taps**2)
             weight = _reciprocal(variance, weight, whitening.structure_variance, np.zeros_like(unseen))
         return cls(psf, taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
@@ -48,9 +49,16 @@ class View:
         return _matched_filter(self.psf, self.filtered_psf)
 
     @cached_property
+    def noise_gain(self) -> Array:
+        """How much the filter raises the variance that pixel noise alone gives a flux, in each band."""
+        plain, once = self.psf.centre, self.filtered_psf
+        twice = np.array(list(map(convolve_stamps, once, self.taps)))
+        return (plain**2).sum((1, 2)) * (twice**2).sum((1, 2)) / (once**2).sum((1, 2)) ** 2
+
+    @cached_property
     def table(self) -> Image:
         """The `phase_table` of each band's filtered PSF."""
-        return np.array([phase_table(band, self.psf.stamp_size) for band in self.filtered_psf])
+        return phase_table(self.filtered_psf, self.psf.stamp_size)
 
     def distinctness(self, distance: Array) -> Array:
         """The share of a source's χ² that a neighbour cannot mimic by changing its flux and position."""
@@ -81,7 +89,7 @@ class View:
 
 
 def _filtered(psf: Psf, taps: Image) -> Image:
-    stamps = resized(psf.inner, psf.stamp_size // 2 + 9)
+    stamps = resized(psf.centre, psf.stamp_size // 2 + 9)
     return stamps if taps.shape[-1] == 1 else np.array(list(map(convolve_stamps, stamps, taps)))
 
 

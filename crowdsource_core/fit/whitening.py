@@ -10,14 +10,13 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from scipy import fft
 
 from .arrays import Array, Image
 from .interpolation import resized
 
 RADIUS = 3
 _PATCH = 32
-_MOST_PATCHES = 100
+_MOST_PATCHES = 64
 _RINGS = 11
 
 
@@ -31,23 +30,26 @@ class Whitening:
     """The typical variance of an unfiltered pixel."""
 
 
-def measure_whitening(residual: Image, weight: Image, psf: Image) -> Whitening | None:
-    """Fit the residual's power spectrum with pixel noise, confusion and nebulosity; None if it is too small."""
-    bands = []
-    for image, band_weight, stamp in zip(residual, weight, psf, strict=True):
-        patches, variances = _clean_patches(image, band_weight)
+def measure_whitening(residual: Image, weight: Image, psf: Image) -> Whitening:
+    """Fit the residual's spectrum with pixel noise, confusion and nebulosity, in the bands that have room."""
+    unfiltered = resized(np.ones((len(psf), 1, 1), np.float32), RADIUS)
+    whitening = Whitening(unfiltered, *np.zeros((2, len(psf)), np.float32))
+    for band, stamp in enumerate(psf):
+        patches, variances = _clean_patches(residual[band], weight[band])
         if len(patches) < 2:
-            return None
+            whitening.residual_variance[band] = 1 / max(weight[band].max(), 1e-30)
+            continue
         noise = float(np.median(variances))
         white, structure = _fit_spectrum(_power(patches), noise, stamp)
-        taps = _filter_for(white + structure)
-        gain = np.abs(fft.fft2(taps, (_PATCH, _PATCH))) ** 2
-        bands.append((taps, np.mean(gain * (structure + white - noise)), np.mean(white + structure)))
-    return Whitening(*(np.array(values, np.float32) for values in zip(*bands, strict=True)))
+        whitening.taps[band] = _filter_for(white + structure)
+        gain = np.abs(np.fft.fft2(whitening.taps[band], (_PATCH, _PATCH))) ** 2
+        whitening.structure_variance[band] = np.mean(gain * (structure + white - noise))
+        whitening.residual_variance[band] = np.mean(white + structure)
+    return whitening
 
 
 def _clean_patches(image: Image, weight: Image) -> tuple[Image, Array]:
-    """Square patches in which every pixel has weight, and the mean pixel variance of each."""
+    """Square patches in which nearly every pixel has weight, and the mean pixel variance of each."""
 
     def cut(array: Image) -> Image:
         rows, columns = array.shape[0] // _PATCH, array.shape[1] // _PATCH
@@ -55,10 +57,11 @@ def _clean_patches(image: Image, weight: Image) -> tuple[Image, Array]:
             array[: rows * _PATCH, : columns * _PATCH].reshape(rows, _PATCH, columns, _PATCH).swapaxes(1, 2)
         )
 
-    rows, columns = np.nonzero(cut(weight).min(1 + 1).min(-1) > 0) if min(image.shape) >= _PATCH else ([], [])
-    every = slice(None, None, len(rows) // _MOST_PATCHES + 1)
-    chosen = rows[every], columns[every]
-    return cut(image)[chosen], (1 / cut(weight)[chosen]).mean((1, 2))
+    rows, columns = np.nonzero(cut(weight)[..., ::2, ::2].astype(bool).mean((2, 3)) > 0.9)
+    spread = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATCHES)).astype(int)
+    chosen = rows[spread], columns[spread]
+    weights = cut(weight)[chosen]
+    return cut(image)[chosen], (1 / np.where(weights > 0, weights, np.inf)).mean((1, 2))
 
 
 @cache
@@ -72,24 +75,25 @@ def _frequencies() -> tuple[Array, Array]:
 
 def _power(patches: Image) -> Array:
     """The power in each ring, of the median patch."""
-    hann = np.hanning(_PATCH + 2)[1:-1].astype(np.float32)
-    window = np.outer(hann, hann)
-    spectra = fft.fft2((patches - patches.mean((1, 2), keepdims=True)) * window)
-    power = (spectra.real**2 + spectra.imag**2).reshape(len(patches), -1) / (window**2).sum()
+    hann = np.hanning(_PATCH + 2)[1:-1]
+    # At this size a product of matrices beats the FFT.
+    transform = np.fft.fft(np.diag(hann / np.sqrt(hann @ hann))).astype(np.complex64)
+    spectra = transform.T @ (patches - patches.mean((1, 2), keepdims=True)) @ transform
+    power = (spectra.real**2 + spectra.imag**2).reshape(len(patches), -1)
     return np.median(power @ _frequencies()[1].T.astype(np.float32), axis=0)
 
 
 def _fit_spectrum(power: Array, noise: float, psf: Image) -> tuple[float, Array]:
     """The white level, no less than `noise`, and the spectrum of the light that the model lacks."""
     frequency, rings = _frequencies()
-    blur = np.abs(fft.fft2(resized(psf, _PATCH // 2 - 1), (_PATCH, _PATCH))) ** 2
+    blur = np.abs(np.fft.fft2(resized(psf, _PATCH // 2 - 1), (_PATCH, _PATCH))) ** 2
     blur = (blur + blur.T + np.roll(blur[::-1], 1, 0) + np.roll(blur[::-1], 1, 0).T) / 4
     # Confusion is a white scene; interstellar dust has a spectrum near frequency⁻³.
     shapes = np.array([np.ones_like(blur), blur, blur * (0.1 / frequency) ** 3])
     scale = np.maximum(power, noise)
     design, target = rings @ shapes.reshape(3, -1).T / scale[:, None], (power - noise) / scale
     amounts = _non_negative_fit(design, target)
-    return noise + amounts[0], np.tensordot(amounts[1:] * [1, 1], shapes[1:], 1)
+    return noise + amounts[0], np.tensordot(amounts[1:], shapes[1:], 1)
 
 
 def _non_negative_fit(design: Array, target: Array) -> Array:

@@ -76,7 +76,7 @@ def _repeated(text: str, count: int) -> Array:
 
 
 def _arrow_array(values: Array, kind: str) -> pa.Array:
-    """Strings come as rows of bytes. `pa.array` would import pandas, which takes as long as four subregions."""
+    """Strings come as rows of bytes. `pa.array` would import pandas, which is slow."""
     if kind == "string":
         buffers = [np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel()]
     elif kind == "bool":

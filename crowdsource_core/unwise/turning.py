@@ -6,9 +6,10 @@ difference of two look-ups, so a quarter turn of smear costs no more than none.
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from crowdsource_core.fit.simd import inlined, kernel
 
 # Ring k lies at radius (k / _RING_DENSITY)², which crowds the rings where the undersampled core needs them.
 _RING_DENSITY = 40
@@ -38,7 +39,7 @@ def _quintic_coefficients(image: NDArray[np.floating]) -> NDArray[np.float64]:
     return np.fft.irfft2(np.fft.rfft2(padded) / np.outer(response, response[: size // 2 + 1]))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _quintic_weights(t: float) -> tuple[float, float, float, float, float, float]:
     """120 times the weights of the six coefficients around a point `t` past the third."""
     s = 1 - t
@@ -52,7 +53,7 @@ def _quintic_weights(t: float) -> tuple[float, float, float, float, float, float
     )
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _spline_at(coefficients: NDArray[np.float64], x: float, y: float) -> float:
     column, row = int(x), int(y)
     across, down = _quintic_weights(x - column), _quintic_weights(y - row)
@@ -60,12 +61,12 @@ def _spline_at(coefficients: NDArray[np.float64], x: float, y: float) -> float:
     for j in range(6):
         line = 0.0
         for i in range(6):
-            line += across[i] * coefficients[numba.uintp(row - 2 + j), numba.uintp(column - 2 + i)]
+            line += across[i] * coefficients[np.uintp(row - 2 + j), np.uintp(column - 2 + i)]
         total += down[j] * line
     return total / 120**2
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _ring_sums(coefficients: NDArray[np.float64], half: int) -> NDArray[np.float64]:
     """Running sums along each ring; sector s spans angles s to s + 1, in units of π / _SECTORS."""
     rings = int(_RING_DENSITY * math.sqrt(half * math.sqrt(2))) + 2
@@ -82,7 +83,7 @@ def _ring_sums(coefficients: NDArray[np.float64], half: int) -> NDArray[np.float
     return sums
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+@inlined
 def _sum_up_to(sums: NDArray[np.float64], ring: int, sector: float) -> float:
     whole = math.floor(sector)
     laps, index = whole // _SECTORS, whole % _SECTORS
@@ -90,7 +91,7 @@ def _sum_up_to(sums: NDArray[np.float64], ring: int, sector: float) -> float:
     return laps * sums[ring, _SECTORS] + before + (sector - whole) * (after - before)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _arc_means(sums: NDArray[np.float64], turn: float, width: float, radius: int) -> NDArray[np.float32]:
     image = np.zeros((2 * radius + 1, 2 * radius + 1), np.float32)
     # Four pixels share each radius and arctangent, and the half-turn symmetry makes them eight.

@@ -21,7 +21,7 @@ class NormalMatrix(NamedTuple):
 
 def normal_matrix(problem: LinearProblem) -> NormalMatrix:
     size, parameters = problem.stamps.table.shape[-1], problem.flux.shape[1] + 2
-    first, second = close_pairs(problem.x, problem.y, min(problem.reach, 1.5 * size))
+    first, second, _ = close_pairs(problem.x, problem.y, min(problem.reach, 1.5 * size))
     diagonal = np.zeros((len(problem.x), parameters, parameters), np.float32)
     pairs = np.zeros((len(first), parameters, parameters), np.float32)
     matrix = NormalMatrix(diagonal, pairs, first, second)

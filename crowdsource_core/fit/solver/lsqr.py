@@ -19,9 +19,12 @@ def solve(problem: LinearProblem) -> Step:
     prior = np.zeros_like(diagonal)
     prior[:unknowns] = problem.damping * diagonal[:unknowns] + np.tile([0] * bands + [1, 1], count)
     scale = sparse.diags_array(1 / np.sqrt(np.maximum(diagonal + prior, 1e-30)))
-    system = sparse.vstack([design, sparse.diags_array(np.sqrt(prior))], format="csr") @ scale
-    data = np.concatenate([(problem.residual * np.sqrt(problem.weight)).ravel(), np.zeros_like(prior)])
-    tolerance = problem.tolerance * 1e-4
+    touched = np.flatnonzero(np.diff(design.indptr))
+    system = sparse.vstack([design[touched], sparse.diags_array(np.sqrt(prior))], format="csr") @ scale
+    data = np.concatenate(
+        [(problem.residual * np.sqrt(problem.weight)).ravel()[touched], np.zeros_like(prior)]
+    )
+    tolerance = problem.tolerance * 1e-3  # LSQR measures it against the norm of the whole matrix
     solution = scale @ lsqr(system, data, atol=tolerance, btol=tolerance, iter_lim=500)[0]
     return Step(solution[:unknowns].reshape(count, bands + 2), solution[unknowns:].reshape(-1, bands))
 

@@ -1,0 +1,44 @@
+"""Rewrite the tables of catalog.md from the code; with --check, only say whether they are current."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from crowdsource_core.unwise.columns import BAND_COLUMNS, SHARED_COLUMNS, Column
+from crowdsource_core.unwise.flags import FLAG_RULES, FlagRule
+
+PAGE = Path(__file__).with_name("catalog.md")
+MARKER = "<!-- The rest is written by make_catalog_tables.py. -->\n"
+
+
+def section(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return f"\n## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def column_section(title: str, columns: Iterable[Column]) -> str:
+    rows = ((f"`{column.name}`", *column[1:]) for column in columns)
+    return section(title, ["column", "type", "unit", "meaning"], rows)
+
+
+def flag_section(name: str, rules: Iterable[FlagRule]) -> str:
+    rows = (
+        (flag.bit_length() - 1, f"`{flag.name}`", meaning, *(", ".join(map(str, band)) for band in bits))
+        for flag, meaning, *bits in rules
+    )
+    return section(f"`{name}`", ["bit", "name", "meaning", "mask bits, W1", "mask bits, W2"], rows)
+
+
+def main() -> int:
+    page = PAGE.read_text(encoding="utf-8")
+    current = page.partition(MARKER)[0] + MARKER + column_section("Shared columns", SHARED_COLUMNS)
+    current += column_section("Columns of each band", BAND_COLUMNS)
+    current += "".join(flag_section(name, rules) for name, rules in FLAG_RULES.items())
+    if "--check" in sys.argv:
+        return int(current != page)
+    PAGE.write_text(current, encoding="utf-8")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,169 @@
+"""Each numba kernel against a plain twin."""
+
+import re
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+from scipy.spatial import KDTree
+
+from crowdsource_core.fit import convolution, mesh, significance
+from crowdsource_core.fit.interpolation import LOBES, lanczos_taps, resample
+from crowdsource_core.fit.peaks import curvatures, local_maxima
+from crowdsource_core.fit.scene import _subtract
+from crowdsource_core.fit.solver.normal import invert_blocks
+from crowdsource_core.fit.sources import close_pairs
+from crowdsource_core.fit.view import _reciprocal
+from crowdsource_core.fit.whitening import Whitening
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def noise(seed, *shape):
+    return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+
+
+@given(seeds, st.sampled_from([1, 7, 15]))
+def test_correlation(seed, size):
+    images, taps = (
+        np.pad(noise(seed, 2, 20, 37), ((0, 0), (16, 16), (16, 16))),
+        noise(seed + 1, 2, size, size),
+    )
+    twin = [ndimage.correlate(image, tap) for image, tap in zip(images, taps, strict=True)]
+    np.testing.assert_allclose(convolution.correlate(images, taps), twin, atol=1e-4)
+
+
+@given(seeds, st.floats(-30, 70), st.floats(-30, 70), st.integers(1, 40), st.integers(1, 40))
+def test_resampling_inside_and_beyond_the_edges(seed, x, y, height, width):
+    image = noise(seed, 60, 50)
+    shifted = signal.correlate2d(
+        np.pad(image, 90), np.outer(lanczos_taps(y % 1), lanczos_taps(x % 1)), "valid"
+    )
+    top, left = (int(np.floor(along)) + 91 - LOBES for along in (y, x))
+    twin = shifted[top : top + height, left : left + width]
+    np.testing.assert_allclose(resample(image, x, y, height, width), twin, atol=2e-4)
+
+
+@given(seeds, st.integers(0, 300), st.floats(0.5, 30))
+def test_close_pairs(seed, count, reach):
+    x, y = np.random.default_rng(seed).uniform(-5, 60, (2, count))
+    first, second, distance = close_pairs(x, y, reach)
+    assert sorted(map(tuple, np.sort(np.c_[first, second]))) == sorted(KDTree(np.c_[x, y]).query_pairs(reach))
+    np.testing.assert_allclose(distance, np.hypot(x[first] - x[second], y[first] - y[second]), rtol=1e-5)
+
+
+@given(seeds, st.booleans())
+def test_mesh_medians_ignore_outliers_and_masked_pixels(seed, absolute):
+    image, weight = noise(seed, 66, 99), (noise(seed + 1, 66, 99) > -1).astype(np.float32)
+    image[::7, ::5] += 100
+    image[weight == 0] = -1e6
+    cells = np.where(weight > 0, np.abs(image) if absolute else image, np.nan).reshape(2, 33, 3, 33)
+    grid = mesh.Mesh.over(image.shape, np.s_[0:66, 0:99], 33)
+    np.testing.assert_allclose(
+        grid.medians(image, weight, absolute=absolute), np.nanmedian(cells, (1, 3)), atol=0.03
+    )
+
+
+def test_mesh_follows_a_plane_and_bridges_a_hole():
+    rows, columns = np.mgrid[:80, :112].astype(np.float32)
+    plane, weight = 0.1 * rows - 0.05 * columns, np.ones((80, 112), np.float32)
+    weight[32:48, 48:64] = 0
+    grid = mesh.Mesh.over(plane.shape, np.s_[0:80, 0:112], 16)
+    values = grid.medians(plane, weight)
+    np.testing.assert_allclose(grid.to_pixels(values)[8:-8, 8:-8], plane[8:-8, 8:-8], atol=0.03)
+    assert grid.at(values, np.array([50.0]), np.array([21.0])) == pytest.approx(plane[21, 50], abs=0.03)
+
+
+@given(seeds)
+def test_local_maxima(seed):
+    image = np.pad(2 * noise(seed, 30, 40), 2)
+    x, y = local_maxima(image, 2, 32, 42)
+    twin = np.argwhere((image == ndimage.maximum_filter(image, 3)) & (image > 1))
+    np.testing.assert_array_equal(np.c_[y, x].round(), twin)
+
+
+def test_curvatures_of_a_tilted_saddle():
+    y, x = np.mgrid[-20:20, -20:20] - 0.3
+    image = 5 + (x + y) ** 2 / 4 - (x - y) ** 2 / 2
+    found = curvatures(
+        image[None].astype(np.float32), np.array([20.3]), np.array([20.3]), np.ones((1, 1), "f4")
+    )
+    np.testing.assert_allclose(found[:, 0], [5, -2, 1], atol=0.03)
+
+
+@given(seeds, st.integers(3, 8))
+def test_block_inverses(seed, size):
+    factor = noise(seed, 5, size, 3 * size) * np.logspace(-3, 3, size, dtype=np.float32)[:, None]
+    blocks = factor @ factor.swapaxes(1, 2)
+    scale = np.sqrt(np.einsum("nii,njj->nij", blocks, blocks))
+    np.testing.assert_allclose(
+        invert_blocks(blocks) * scale, np.linalg.inv(blocks.astype(float)) * scale, atol=1e-3
+    )
+
+
+def test_significance_is_the_papers(scatter):
+    scene = scatter().scene(weight=np.exp(noise(1, 2, 96, 96)))
+    colour, taps = np.array([0.3, 0.7], np.float32), scene.view.matched_filter
+    n, v = (
+        np.array([ndimage.correlate(a, tap) for a, tap in zip(images, filters, strict=True)])[:, *scene.box]
+        for images, filters in ((scene.image * scene.weight, taps), (scene.weight, taps**2))
+    )
+    numerator, ones = scene.view.matched(scene.image), np.ones(scene.shape, np.float32)
+    found = significance.significance(scene, numerator, colour, ones)
+    twin = np.tensordot(colour, n, 1) / np.sqrt(np.tensordot(colour**2, v, 1))
+    np.testing.assert_allclose(found[scene.box], twin, rtol=1e-4, atol=1e-3)
+
+    pixel = np.array([40]), np.array([51])
+    at = significance.matched_at(scene, scene.image, scene.weight, pixel)
+    np.testing.assert_allclose(at[:, 0], numerator[:, 40, 51], rtol=1e-4)
+
+
+def test_distinctness_is_what_a_neighbour_cannot_absorb(draw):
+    scene = draw([30], [30], [[100]]).scene()
+    image = significance.distinctness_image(scene)[scene.box]
+    host, left, right = (draw([30 + step], [30], [[1]], noise=0).image.ravel() for step in (0, -0.01, 0.01))
+    for distance in (2, 3):
+        guest = draw([30 + distance], [30], [[1]], noise=0).image.ravel()
+        left_over = np.linalg.lstsq(np.c_[host, right - left], guest)[1][0] / (guest @ guest)
+        assert image[30, 30 + distance] == pytest.approx(left_over, abs=0.02)
+    assert image[30, 40] == 1
+
+
+def test_model_matches_stars_drawn_from_a_formula(scatter):
+    stars = scatter(noise=0, fluxes=(1e4, 1e6))
+    assert np.abs(stars.scene().residual).max() < 2e-3 * stars.image.max()
+
+
+def test_stamps_beside_a_mask_are_the_filtered_unmasked_psf(draw):
+    stars, weight = draw([30 + 1 / 32], [28 + 17 / 32], [[1]], noise=0), np.ones((1, 64, 64), np.float32)
+    weight[:, 20:29, 30:40] = 0
+    scene, taps = stars.scene(weight), np.pad(noise(3, 1, 3, 3), ((0, 0), (2, 2), (2, 2)))
+    taps += taps[:, ::-1, ::-1]
+    scene.set_whitening(Whitening(taps, np.ones(1, np.float32), np.ones(1, np.float32)))
+    table, (top,), (left,), (entry,) = scene.stamps(scene.sources)
+    twin = ndimage.correlate(scene.image[0], taps[0])[top : top + 8, left : left + 8]
+    np.testing.assert_allclose(table[0, entry, 0], twin, atol=2e-3)
+
+
+IMAGE, IMAGES, BANDS = noise(0, 16, 16), noise(0, 1, 16, 16), np.ones(1, np.float32)
+
+
+@pytest.mark.parametrize(
+    ("compiled", "arguments"),
+    [
+        (mesh.median, (IMAGE[0],)),
+        (mesh._blend_rows, (IMAGE, np.zeros(1, int), np.zeros(1, int), BANDS)),
+        (significance._significance, (IMAGES, IMAGES, BANDS, IMAGE, BANDS[0])),
+        (_subtract, (IMAGES,) * 5),
+        (_reciprocal, (IMAGES, IMAGES, BANDS, BANDS)),
+    ],
+)
+def test_plain_loops_over_pixels_vectorise(compiled, arguments):
+    fresh = numba.jit(**compiled.targetoptions)(compiled.py_func)  # cached code cannot be inspected
+    fresh(*arguments)
+    assert re.search(
+        r"f(add|sub|mul|div) [a-z ]*<(vscale x )?\d+ x float>", fresh.inspect_llvm(fresh.signatures[0])
+    )

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from crowdsource_core.fit import FitSettings, fit_image
+from crowdsource_core.fit.fitting import linear_problem
+from crowdsource_core.fit.solver import solve
+from crowdsource_core.fit.solver.blocks import normal_matrix
+from crowdsource_core.fit.uncertainty import _marginal_variances
+
+
+@pytest.mark.parametrize(
+    ("bands", "sky_terms", "sigma"), [(1, 0, 1.1), (2, 0, 1.1), (2, 2, 1.1), (3, 1, 2.0)]
+)
+def test_both_solvers_take_the_same_step(scatter, bands, sky_terms, sigma):
+    stars, rng = scatter(bands, (48, 56), spacing=5, sigmas=[sigma] * 3), np.random.default_rng(1)
+    weight = rng.uniform(0.2, 2, stars.image.shape) * (rng.random(stars.image.shape) > 0.03)
+    stars.image += 3
+    scene = stars.scene(weight, sky_terms=sky_terms)
+    wrong = scene.sources.moved(*rng.normal(0, 0.1, (2, len(stars.x))), 0.1 * stars.flux)
+    scene.set_sources(wrong)
+    problem = replace(linear_problem(scene, wrong), tolerance=1e-5, reach=np.inf)
+    fast, paper = solve(problem, "normal"), solve(problem, "lsqr")
+    assert np.abs(paper.sources[:, -2:]).max() > 0.1
+    np.testing.assert_allclose(fast.sources[:, :-2], paper.sources[:, :-2], rtol=2e-3, atol=0.1)
+    np.testing.assert_allclose(fast.sources[:, -2:], paper.sources[:, -2:], atol=2e-3)
+    np.testing.assert_allclose(fast.sky, paper.sky, atol=1e-2)
+    if sky_terms:
+        np.testing.assert_allclose(fast.sky[0], 3, atol=0.7)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_both_solvers_make_the_same_catalog(scatter, preset):
+    stars = scatter(spacing=7, fluxes=(200, 2000))
+    fast, paper = (
+        fit_image(stars.observation(), stars.psf, FitSettings.preset(preset, solver=solver)).columns
+        for solver in ("normal", "lsqr")
+    )
+    assert len(fast["x"]) == len(paper["x"]) == len(stars.x)
+    (a, _), (b, _) = stars.nearest_rows(fast), stars.nearest_rows(paper)
+    assert np.abs((fast["flux"][a] - paper["flux"][b]) / fast["dflux"][a]).max() < 0.3
+    assert np.abs((fast["x"][a] - paper["x"][b]) / fast["dx_total"][a]).max() < 0.3
+
+
+def test_marginal_variances_of_a_pair_are_exact(draw):
+    scene = draw([30, 31.5], [30, 30.8], [[500, 300], [200, 400]]).scene()
+    matrix = normal_matrix(linear_problem(scene, scene.sources))
+    order = [matrix.first[0], matrix.second[0]]
+    (a, b), (c,) = matrix.diagonal[order], matrix.pairs
+    twin = np.diag(np.linalg.inv(np.block([[a, c], [c.T, b]]).astype(float))).reshape(2, 4)
+    np.testing.assert_allclose(_marginal_variances(*matrix)[order], twin, rtol=1e-3)
+    assert twin[0, 0] > 3 / a[0, 0]
