@@ -97,6 +97,7 @@ class Dispatcher:
         self._completed.add(future)
 
     def _advance(self, future: Future, outcome: Any) -> None:
+        future.release()
         self._staging.discard(future)
         if (attempt := self._in_flight.pop(future, None)) is None:  # timed out, and dealt with then
             return

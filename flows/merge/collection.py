@@ -27,7 +27,7 @@ from flows.run_folder import RunFolder
 OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0
 _MARGIN_ORDER = 13  # the finest order whose pixels are everywhere wider than the margin
-_INDEX = "_healpix_29"
+_INDEX = pa.field("_healpix_29", pa.int64(), metadata={"description": "Nested HEALPix pixel at order 29"})
 _ROW_GROUP = 250_000
 
 
@@ -39,7 +39,7 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
     for tile in partition.tiles:
         table = read_table(folder, tile)
         index, primary = spatial_index(table), table["primary"].to_numpy()
-        table = _with_index(table, index)
+        table = table.add_column(0, _INDEX, pa.array(index))
         objects.append(table.filter(primary & (coarsen(index, partition.order) == partition.pixel)))
         margin.append(table.filter(primary & np.isin(coarsen(index, _MARGIN_ORDER), rim)))
     for name, pieces in ((OBJECTS, objects), (MARGIN, margin)):
@@ -63,26 +63,16 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
 
 
 def write_metadata(
-    run: Path,
-    build: Path,
-    any_tile: str,
-    partitions: Sequence[Partition],
-    rows: NDArray[np.int64],
-    max_rows: int,
+    any_table: Path, build: Path, partitions: Sequence[Partition], rows: NDArray[np.int64]
 ) -> None:
     from hats.catalog import CollectionProperties
     from hats.io.skymap import write_skymap
 
-    schema = _with_index(read_table(RunFolder(run), any_tile)[:0], np.empty(0, np.int64)).schema
+    schema = pq.read_schema(any_table).remove_metadata().insert(0, _INDEX)
     (build / OBJECTS).mkdir(parents=True, exist_ok=True)
     write_skymap(rows, build / OBJECTS)
     written = _describe_catalog(
-        build / OBJECTS,
-        schema,
-        partitions,
-        catalog_type="object",
-        skymap_order=CELL_ORDER,
-        hats_max_rows=max_rows,
+        build / OBJECTS, schema, partitions, catalog_type="object", skymap_order=CELL_ORDER
     )
     if written != rows.sum():
         raise RuntimeError(f"the merge wrote {written} rows, but the tiles have {rows.sum()} primary ones")
@@ -121,7 +111,7 @@ def _describe_catalog(
         "total_rows": rows,
         "ra_column": "ra",
         "dec_column": "dec",
-        "healpix_column": _INDEX,
+        "healpix_column": _INDEX.name,
         "healpix_order": INDEX_ORDER,
         "hats_order": max((each.order for each in present), default=0),
         "moc_sky_fraction": info.calculate_fractional_coverage(),
@@ -143,14 +133,9 @@ def _write_footers(dataset: Path, schema: pa.Schema, files: Sequence[Path]) -> i
     return footers.num_rows
 
 
-def _with_index(table: pa.Table, index: NDArray[np.int64]) -> pa.Table:
-    about = {"description": f"Nested HEALPix pixel at order {INDEX_ORDER}"}
-    return table.add_column(0, pa.field(_INDEX, pa.int64(), metadata=about), pa.array(index))
-
-
 def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
     """It is written outside the catalog, where what a killed worker left would pass for data."""
-    order = np.argsort(table[_INDEX].to_numpy(), kind="stable")
+    order = np.argsort(table[_INDEX.name].to_numpy(), kind="stable")
     with (
         written_atomically(scratch) as partial,
         pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer,

@@ -5,6 +5,9 @@ Tiles are compact on the sky, so each partition reads the few that overlap it an
 
 import logging
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from secrets import token_hex
 from typing import Any
 
@@ -20,6 +23,7 @@ from flows.run_folder import RunFolder
 log = logging.getLogger(__name__)
 
 MAX_PARTITION_ROWS = 1_000_000
+_LARGEST_CENSUS = 64  # tiles in a task
 
 
 def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> None:
@@ -33,40 +37,52 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     token = token_hex(4)
     build = folder.staging / f"catalog-{token}"
     build.mkdir()
+    previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
 
-    def submit(name: str, function: Any, *args: Any) -> Future:
-        return client.submit(function, *args, key=f"merge-{name}-{token}", retries=2)
-
-    step = min(64, len(tiles) // 8 + 1)
-    try:
-        census = [
-            submit(f"census-{tiles[start]}", take_census, folder.path, tiles[start : start + step])
-            for start in range(0, len(tiles), step)
-        ]
+    with _submitter(client, token) as submit:
+        step = min(_LARGEST_CENSUS, len(tiles) // 8 + 1)
+        batches = (tiles[start : start + step] for start in range(0, len(tiles), step))
+        census = [submit(f"census-{batch[0]}", take_census, folder.path, batch) for batch in batches]
         rows = submit("count", count_rows, census)
         partitions = submit("plan", plan_partitions, census, MAX_PARTITION_ROWS).result()
 
-        previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
         signatures = {each.name: inputs.signature(each.tiles, versions) for each in partitions}
         writing = []
-        for partition in sorted(partitions, key=lambda each: -len(each.tiles)):
-            if previous.get(partition.name) == signatures[partition.name]:
-                reuse_partition(folder.catalog, build, partition)
+        for each in sorted(partitions, key=lambda each: -len(each.tiles)):
+            if previous.get(each.name) == signatures[each.name]:
+                reuse_partition(folder.catalog, build, each)
             else:
-                writing.append(
-                    submit(f"partition-{partition.name}", write_partition, folder.path, build, partition)
-                )
+                writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
         client.gather(writing)
-        submit(
-            "metadata", write_metadata, folder.path, build, tiles[0], partitions, rows, MAX_PARTITION_ROWS
-        ).result()
-    except KilledWorker as error:
-        raise RunStopped(f"{error.task} killed its workers: give them more memory, then merge") from error
+        submit("metadata", write_metadata, folder.table(tiles[0]), build, partitions, rows).result()
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
     inputs.write_record(build, versions, signatures)
-    if folder.catalog.exists():
-        folder.catalog.rename(folder.staging / f"replaced-{token}")
-    build.rename(folder.catalog)
+    _swap_in(build, folder.catalog)
     log.info("Merged %s tiles in %.1f s", f"{len(tiles):,}", time.monotonic() - started)
+
+
+@contextmanager
+def _submitter(client: Client, token: str) -> Iterator[Callable[..., Future]]:
+    """Submits named tasks, none of which outlives the block."""
+    futures = []
+
+    def submit(name: str, function: Callable[..., Any], *args: Any) -> Future:
+        futures.append(client.submit(function, *args, key=f"merge-{name}-{token}", retries=2))
+        return futures[-1]
+
+    try:
+        yield submit
+    except KilledWorker as error:
+        raise RunStopped(f"{error.task} killed its workers: give them more memory, then merge") from error
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _swap_in(build: Path, catalog: Path) -> None:
+    """If the run dies between the two renames there is no catalog, and the next merge makes one."""
+    if catalog.exists():
+        catalog.rename(build.with_suffix(".replaced"))
+    build.rename(catalog)

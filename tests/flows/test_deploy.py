@@ -55,7 +55,9 @@ def test_the_examples_are_valid(example):
     assert len(flows.select_tiles(flows.load_survey(DEPLOY / example).tiles)) == 18240
 
 
-def test_an_external_scheduler_with_tls(job, undisturbed, spawn, tls, tmp_path, wait_until, monkeypatch):
+def test_one_worker_behind_tls_gives_the_same_catalog(
+    job, undisturbed, spawn, tls, tmp_path, wait_until, monkeypatch
+):
     ours, strangers, contact = tls("ours"), tls("strangers"), tmp_path / "scheduler.json"
     options = "--port", 0, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
     spawn(DEPLOY / "dask-scheduler.sh", *options, TLS_DIR=tmp_path / "ours")

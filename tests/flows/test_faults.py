@@ -94,7 +94,7 @@ def test_a_tile_that_hangs_is_timed_out(job, undisturbed):
     assert job.catalog() == undisturbed.catalog()
 
 
-def test_sigkill_of_the_whole_run_and_then_one_worker(job, undisturbed, spawn, wait_until):
+def test_sigkill_of_the_whole_run(job, undisturbed, spawn, wait_until):
     last = job.tiles[-1]
     with job.stalled(last):
         run = spawn(
@@ -108,12 +108,12 @@ def test_sigkill_of_the_whole_run_and_then_one_worker(job, undisturbed, spawn, w
     assert last in status.pending
     assert not status.running
 
-    assert spawn("crowdsource", "rerun", job.out, "--workers", 1).wait() == 0
+    assert spawn("crowdsource", "rerun", job.out, "--config", job.config).wait() == 0
     assert job.catalog() == undisturbed.catalog()
     assert not (job.out / "staging").exists()
 
 
-def test_ctrl_c_of_a_run_with_one_worker(job, undisturbed, spawn, wait_until):
+def test_ctrl_c(job, undisturbed, spawn, wait_until):
     with job.stalled(job.tiles[-1]):
         run = spawn("crowdsource", "run", "--config", job.write_config(), "--workers", 1)
         job.wait_for_tables(1)

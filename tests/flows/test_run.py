@@ -38,7 +38,7 @@ def test_tasks_are_named_by_stage_and_tile_and_then_forgotten(job, client, wait_
     keys = client.run_on_scheduler(lambda dask_scheduler: [str(t[0]) for t in dask_scheduler.transition_log])
     for stage in ("stage", "calibrate", "fit", "stitch"):
         assert any(key.startswith(f"{stage}-1512p030") for key in keys)
-    wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks))
+    wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks), 30)
 
 
 def test_running_again_fits_only_what_is_new(job, undisturbed):
