@@ -21,7 +21,7 @@ def run_survey(survey: Survey) -> RunStatus:
         from flows.prefect_flows import TilesFailed, survey_flow
 
         with suppress(TilesFailed):
-            survey_flow.with_options(flow_run_name=_literal(survey.out.name))(survey)
+            survey_flow(survey)
     return read_status(survey.out)
 
 
@@ -35,9 +35,7 @@ def rerun_tiles(
         from flows.prefect_flows import TilesFailed, rerun_flow
 
         with suppress(TilesFailed):
-            rerun_flow.with_options(flow_run_name=_literal(path.name))(
-                path, work.tiles if work.again else None, cluster
-            )
+            rerun_flow(path, work.tiles if work.again else None, cluster)
     return read_status(path)
 
 
@@ -53,8 +51,3 @@ def merge_run(run: str | os.PathLike[str], cluster: Cluster | None = None) -> Ru
         with connect(cluster or Cluster(), folder.logs) as client:
             merge_tiles(client, folder, reuse=False)
     return read_status(run)
-
-
-def _literal(name: str) -> str:
-    """Prefect treats a run's name as a format string."""
-    return name.replace("{", "{{").replace("}", "}}")

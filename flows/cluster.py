@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from logging.handlers import MemoryHandler
 from pathlib import Path
 
 import dask
@@ -48,19 +49,13 @@ def connect(settings: Cluster, logs: Path) -> Iterator[Client]:
     """A client of the cluster, which is started and stopped here unless `scheduler` names one."""
     security = _security(settings.tls) if settings.tls else None
     with ExitStack() as stack:
+        stack.enter_context(_dask_log(logs / "dask.log"))
         if settings.scheduler:
             client = _join(settings.scheduler, security)
         else:
             stack.enter_context(dask.config.set(_DASK_CONFIG))
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Port .* is already in use")  # we print the one it takes
-                if settings.slurm:
-                    cluster = slurm_cluster(
-                        settings.slurm, WORKER_ENVIRONMENT, settings.dashboard, security, logs
-                    )
-                else:
-                    cluster = _local_cluster(settings, security)
-            client = Client(stack.enter_context(cluster), security=security, set_as_default=False)
+            cluster = stack.enter_context(_start(settings, security, logs))
+            client = Client(cluster, security=security, set_as_default=False)
         stack.callback(client.close)
         try:
             yield client
@@ -68,6 +63,33 @@ def connect(settings: Cluster, logs: Path) -> Iterator[Client]:
             if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
                 raise RunStopped("lost the connection to the Dask scheduler; rerun to resume") from error
             raise
+
+
+@contextmanager
+def _dask_log(path: Path) -> Iterator[None]:
+    """Dask's warnings, such as why a worker died, go to a file and not to the terminal."""
+    path.parent.mkdir(exist_ok=True)
+    file = logging.FileHandler(path, delay=True)
+    file.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
+    # Dask's `silence_logs` mutes any stream handler that it finds, and a FileHandler is one.
+    handler = MemoryHandler(1, target=file)
+    handler.setLevel(logging.WARNING)
+    logger = logging.getLogger("distributed")
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = before
+        file.close()
+
+
+def _start(settings: Cluster, security: Security | None, logs: Path) -> SpecCluster:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")  # we print the one that it takes
+        if settings.slurm:
+            return slurm_cluster(settings.slurm, WORKER_ENVIRONMENT, settings.dashboard, security, logs)
+        return _local_cluster(settings, security)
 
 
 def _join(address: str, security: Security | None) -> Client:

@@ -30,7 +30,7 @@ def describe_failure(tile: str, error: BaseException, attempts: int) -> Failure:
     reason = one_line(error)
     if isinstance(error, KilledWorker):
         cause = "killed its worker"
-        reason = f"{error.task}: {cause} (out of memory, or a crash; see the worker's log)"
+        reason = f"{error.task}: {cause} (out of memory, or a crash; see Dask's log)"
     elif isinstance(error, InputError | ConnectionError | TileTimeout):
         cause = reason.partition(": ")[2].partition(" (")[0] or type(error).__name__  # file: cause (details)
     else:

@@ -27,14 +27,14 @@ class TilesFailed(Exception):
     """Marks a flow run as failed, after everything that could be done has been."""
 
 
-@flow(name="survey", persist_result=False)
+@flow(name="survey", flow_run_name="{survey.out.name}", persist_result=False)
 def survey_flow(survey: Survey) -> None:
     """Fit a survey's tiles, or those that an earlier run left, and merge them."""
     with logs_in_ui():
         _process(plan_run(survey), survey.cluster)
 
 
-@flow(name="rerun", persist_result=False)
+@flow(name="rerun", flow_run_name="{run.name}", persist_result=False)
 def rerun_flow(run: Path, tiles: str | list[str] | None = None, cluster: Cluster | None = None) -> None:
     """Fit a run's failed and pending tiles, or the named ones, and bring its catalog up to date."""
     with logs_in_ui():

@@ -12,6 +12,11 @@ from contextlib import contextmanager
 from crowdsource_core.errors import InputError
 from flows.errors import RunStopped, one_line
 
+_SERVER_DEFAULTS = {
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+}
+
 
 @contextmanager
 def prefect_server(*, full: bool = False) -> Iterator[None]:
@@ -36,11 +41,7 @@ def own_server(*, full: bool) -> Iterator[str]:
 
     with socket.create_server(("127.0.0.1", 0)) as listener, tempfile.TemporaryFile("w+") as log:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
-        environment = {
-            "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
-            **os.environ,
-            "PREFECT_UI_API_URL": url,
-        }
+        environment = _SERVER_DEFAULTS | dict(os.environ) | {"PREFECT_SERVER_UI_API_URL": url}
         command = [sys.executable, "-m", __name__, str(listener.fileno()), "full" if full else "minimal"]
         with subprocess.Popen(
             command,

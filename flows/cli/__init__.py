@@ -17,8 +17,6 @@ _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
-    # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
-    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
 }
 
 
@@ -27,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     args = _parser().parse_args(argv)
-    _log_to_terminal()
+    _log_to_terminal(args.prefect_log_level)
     try:
         status = args.handler(args)
         sys.stdout.flush()
@@ -53,6 +51,8 @@ def _parser() -> argparse.ArgumentParser:
         prog="crowdsource", description="Joint W1+W2 crowded-field photometry of the unWISE sky."
     )
     parser.add_argument("--version", action="version", version=__version__)
+    # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
+    parser.set_defaults(prefect_log_level="CRITICAL")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (demo, runs, tile, validate, reference):
         module.register(subparsers)
@@ -66,7 +66,8 @@ class _TerminalHandler(logging.Handler):
         print(record.getMessage(), file=sys.stderr)
 
 
-def _log_to_terminal() -> None:
+def _log_to_terminal(prefect_level: str) -> None:
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", prefect_level)
     logger = logging.getLogger("flows")
     logger.handlers = [_TerminalHandler()]
     logger.setLevel(logging.INFO)

@@ -40,6 +40,7 @@ def register(subparsers: Subparsers) -> None:
     add_cluster_options(parser)
 
     parser = add_command(subparsers, "schedule", schedule)
+    parser.set_defaults(prefect_log_level="INFO")  # only Prefect can tell of the firings
     parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a survey.toml")
     parser.add_argument("--cron", required=True, help="when to run, such as '0 2 1 * *'")
     parser.add_argument("--timezone", default="UTC", help="the time zone of --cron (default: UTC)")
