@@ -21,3 +21,6 @@ lint: install
 
 test: lint
 	$(BIN)/pytest
+
+benchmark: install
+	$(BIN)/python benchmarks/speed.py benchmark-work

@@ -98,7 +98,6 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
-    shallow = FitSettings(threshold=30, min_passes=3, max_passes=3, blend_floor=0.3)
-    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), shallow)
+    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), FitSettings(min_passes=5, max_passes=5))
     run_passes(scene)
     return scene.psf_change

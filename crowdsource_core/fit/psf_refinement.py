@@ -123,8 +123,8 @@ def _middle(values: Array) -> Array:
 @cache
 def _slope(size: int) -> Image:
     """The matrix that differentiates a row of pixels. An exact one would ring far into the wings."""
-    forward = 2 / 3 * np.eye(size, k=1) - np.eye(size, k=2) / 12
-    return (forward - forward.T).astype(np.float32)
+    forward = sum(tap * np.eye(size, k=k) for k, tap in enumerate([4 / 5, -1 / 5, 4 / 105, -1 / 280], 1))
+    return np.asarray(forward - np.transpose(forward), np.float32)
 
 
 def _modes(psf: Image, width: float) -> Image:

@@ -111,7 +111,7 @@ def _window(
         variance += confusion + 0.1 * excess**2
         if subtracted:
             # Faint neighbours go undetected in the glare, and would make the star too bright.
-            variance += 3 * np.minimum(excess.clip(0) ** 2, 100 * confusion)
+            variance += np.minimum(excess.clip(0) ** 2, 100 * confusion)
     return design, data, 1 / variance
 
 

@@ -14,7 +14,7 @@ from .solver.blocks import normal_matrix
 from .solver.normal import invert_blocks
 
 _NEIGHBOUR_REACH = 3.5  # PSF sigmas
-_HIDDEN_COMPANIONS = 0.8  # the variance that they add for each source in the area of a PSF, from simulations
+_HIDDEN_COMPANIONS = 1.0  # the variance that they add for each source in the area of a PSF, from simulations
 
 
 def total_errors(scene: Scene, *, move: bool = True) -> Columns:

@@ -1,0 +1,148 @@
+"""CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
+
+python benchmarks/speed.py WORK      `make benchmark` runs it; the peers take about half an hour
+"""
+
+import argparse
+import cProfile
+import os
+import pstats
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
+TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
+STEPS = {
+    "read": ["read_coadds", "prepare_tile"],
+    "calibrate": ["calibrate"],
+    "sky": ["estimate_sky"],
+    "detect": ["detect_sources"],
+    "linear fit": ["fit_linear"],
+    "positions": ["refine_positions"],
+    "prune": ["prune_sources"],
+    "whitening": ["_adapt_to_field"],
+    "PSF": ["refine_psf"],
+    "statistics": ["measure", "total_errors"],
+    "catalog": ["build_catalog", "write_catalog"],
+}
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
+    parser.add_argument("--no-peers", action="store_true", help="time this package only: three minutes")
+    args = parser.parse_args()
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    if not args.no_peers:
+        compare(args.work)
+    whole_tiles(args.work)
+    steps(args.work)
+
+
+def compare(work: Path) -> None:
+    if not (work / "peers").exists():
+        install = "-m", "pip", "install", "--quiet", "--no-deps", "--target", work / "peers", *PEERS
+        subprocess.run([sys.executable, *map(str, install)], check=True)
+    print(f"{'':34} peer CPU s     MB W1 rows  our CPU s     MB    rows  ratio")
+    for peer, field, size in (
+        ("photutils", "sparse", 256),
+        ("crowdsource", "plane", 512),
+        ("crowdsource", "bulge", 512),
+        ("crowdsource", "sparse", 2048),
+    ):
+        theirs = [fit_alone(peer, work, field, size, band) for band in ("w1", "w2")]
+        ours = whole_process(work, field) if size == 2048 else fit_alone("ours", work, field, size, "w1,w2")
+        seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
+        print(
+            f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"
+            f" {ours.seconds:10.2f} {ours.megabytes:6.0f} {ours.output:>7} {seconds / ours.seconds:6.0f}",
+            flush=True,
+        )
+
+
+def whole_tiles(work: Path) -> None:
+    print(f"\n{'`crowdsource tile`':18} {'CPU s':>7} {'MB':>6} {'rows':>8} {'file MB':>8}")
+    for field in TILES:
+        cost = whole_process(work, field)
+        stored = (work / "catalog.parquet").stat().st_size / 1e6
+        print(
+            f"{field:18} {cost.seconds:7.1f} {cost.megabytes:6.0f} {cost.output:>8} {stored:8.1f}", flush=True
+        )
+    small, large = (
+        fit_alone("ours", work, "sparse", size, "w1,w2").seconds / size**2 for size in (640, 2048)
+    )
+    print(f"\nCPU of the fit for each pixel, 2048² against 640²: {large / small:.2f}")
+
+
+def steps(work: Path) -> None:
+    """A step includes drawing the model whenever it is the first to need the residual."""
+    from crowdsource_core.unwise import fit_tile, read_coadds, write_catalog
+
+    def run(field: str, size: int) -> None:
+        table = fit_tile(read_coadds(coadds(work, field, size), TILES[field])).table
+        write_catalog(table, work / "catalog.parquet")
+
+    run("plane", 512)  # loads the kernels
+    shares = {}
+    for field, size in (("sparse", 2048), ("plane", 512), ("bulge", 512)):
+        coadds(work, field, size)
+        with cProfile.Profile() as profile:
+            run(field, size)
+        functions = pstats.Stats(profile).get_stats_profile().func_profiles
+        shares[field] = [
+            sum(functions[name].cumtime for name in names) / functions["run"].cumtime
+            for names in STEPS.values()
+        ]
+    print(f"\n{'share of the time':18}", *(f"{field:>7}" for field in shares))
+    for step, *row in zip(STEPS, *shares.values(), strict=True):
+        print(f"{step:18}", *(f"{share:7.0%}" for share in row))
+
+
+def coadds(work: Path, field: str, size: int) -> Path:
+    from crowdsource_core.validation import simulate_tiles
+
+    folder = work / f"{field}{size}"
+    if not (folder / "truth.parquet").exists():
+        simulate_tiles(folder, [TILES[field]], field, size)
+    return folder / "coadds"
+
+
+def whole_process(work: Path, field: str) -> Cost:
+    """The second run of `crowdsource tile` on a full tile, with one thread."""
+    command = Path(sys.executable).with_name("crowdsource"), "tile", TILES[field], "--threads", 1
+    for size in (512, 2048):
+        cost = measured(*command, "--coadds", coadds(work, field, size), "--out", work / "catalog.parquet")
+    return cost._replace(output=cost.output.split(" sources")[0].split()[-1].replace(",", ""))
+
+
+def fit_alone(fitter: str, work: Path, field: str, size: int, bands: str) -> Cost:
+    arguments = fitter, coadds(work, field, size), TILES[field], bands, work / "peers"
+    cost = measured(sys.executable, HERE / "fit_once.py", *arguments)
+    seconds, rows = cost.output.splitlines()[-1].split()
+    return Cost(float(seconds), cost.megabytes, rows)
+
+
+def measured(*command: object) -> Cost:
+    """Through a fresh interpreter, since a child inherits the peak memory of its parent."""
+    report = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+        "use = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(use.ru_utime + use.ru_stime, use.ru_maxrss)"
+    )
+    text = subprocess.check_output([sys.executable, "-c", report, *map(str, command)], text=True)
+    output, _, usage = text.strip().rpartition("\n")
+    seconds, peak = map(float, usage.split())
+    return Cost(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), output)
+
+
+if __name__ == "__main__":
+    main()
