@@ -13,7 +13,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from crowdsource_core.unwise.coadds import is_remote
 from flows.errors import is_disk_full
-from flows.faults import HungTask, describe_failure, end_worker, inspect_workers, is_transient, timeout_error
+from flows.faults import describe_failure, end_workers, inspect_workers, is_transient, timeout_error
 from flows.graph import Attempt, submit_fit, submit_stage
 from flows.progress import Progress, State
 from flows.recipe import Recipe
@@ -123,9 +123,7 @@ class Dispatcher:
             self._suspects.append(tile)
             self._progress.mark(tile, State.RETRYING)
         elif is_transient(error) and tries <= self._cluster.retries:
-            pause = min(self._cluster.retry_seconds * 2 ** (tries - 1), _LONGEST_BACKOFF) * random.uniform(
-                1, 1.5
-            )
+            pause = self._backoff_seconds(tries)
             log.warning("%s will be tried again in %.0f s: %s", tile, pause, failure.reason)
             heapq.heappush(self._backing_off, (time.monotonic() + pause, tile))
             self._progress.mark(tile, State.RETRYING)
@@ -135,19 +133,20 @@ class Dispatcher:
             self._progress.mark(tile, State.FAILED)
 
     def _inspect_cluster(self) -> None:
-        threads, hung_tasks = inspect_workers(self._client, self._cluster.timeout_seconds)
+        threads, running = inspect_workers(self._client)
         if not threads and self._threads != 0:
             log.info("Waiting for workers")
         self._threads = threads
-        for task in hung_tasks:
-            if self._token in task.key:  # the scheduler may be serving other people too
-                self._end_hung_task(task)
-
-    def _end_hung_task(self, task: HungTask) -> None:
-        error = timeout_error(self._client, task, self._cluster.timeout_seconds)
+        limit = self._cluster.timeout_seconds
+        overdue = [task for task in running if task.seconds > limit]
         for future, attempt in list(self._in_flight.items()):
-            if attempt.owns(task.key):
+            if hung := next((task for task in overdue if attempt.owns(task.key)), None):
+                error = timeout_error(self._client, hung, limit)
                 del self._in_flight[future]
                 self._client.cancel(future)
+                # Its other subregions may hang too, and once cancelled they could no longer be seen.
+                end_workers(self._client, {task.worker for task in running if attempt.owns(task.key)})
                 self._handle_fault(attempt, error)
-        end_worker(self._client, task.worker)
+
+    def _backoff_seconds(self, tries: int) -> float:
+        return min(self._cluster.retry_seconds * 2 ** (tries - 1), _LONGEST_BACKOFF) * random.uniform(1, 1.5)

@@ -16,9 +16,10 @@ class TileTimeout(TimeoutError):
 
 
 @dataclass(frozen=True)
-class HungTask:
+class RunningTask:
     key: str
     worker: str
+    seconds: float
 
 
 def is_transient(error: BaseException) -> bool:
@@ -39,37 +40,32 @@ def describe_failure(tile: str, error: BaseException, attempts: int) -> Failure:
     return Failure(cause, reason, attempts, "".join(traceback.format_exception(error)))
 
 
-def inspect_workers(client: Client, limit: float) -> tuple[int, list[HungTask]]:
-    """The cluster's threads, and the tasks that have executed, not waited, for over `limit` seconds."""
-    return client.run_on_scheduler(_inspect_workers, limit)
+def inspect_workers(client: Client) -> tuple[int, list[RunningTask]]:
+    """How many threads the cluster has, and what they are executing."""
+    return client.run_on_scheduler(_inspect_workers)
 
 
-def timeout_error(client: Client, task: HungTask, seconds: float) -> TileTimeout:
-    error = TileTimeout(f"{task.key}: timed out (still running after {seconds:g} s)")
+def timeout_error(client: Client, task: RunningTask, limit: float) -> TileTimeout:
+    error = TileTimeout(f"{task.key}: timed out (still running after {limit:g} s)")
     stacks = client.call_stack(keys=[task.key]).get(task.worker, {})
     error.add_note("It was at:\n" + "".join(stacks.get(task.key, [])))
     return error
 
 
-def end_worker(client: Client, address: str) -> None:
+def end_workers(client: Client, addresses: set[str]) -> None:
     """A thread cannot be stopped, but its process can. A nanny, if there is one, starts another."""
-    client.run_on_scheduler(_end_worker, address)
+    client.run_on_scheduler(_end_workers, sorted(addresses))
 
 
-def _inspect_workers(limit: float, dask_scheduler: Scheduler) -> tuple[int, list[HungTask]]:
-    hung = [
-        HungTask(str(task.key), address)
+def _inspect_workers(dask_scheduler: Scheduler) -> tuple[int, list[RunningTask]]:
+    running = [
+        RunningTask(str(task.key), address, seconds)
         for address, worker in dask_scheduler.workers.items()
-        for task, elapsed in worker.executing.items()
-        if elapsed > limit
+        for task, seconds in worker.executing.items()
     ]
-    return dask_scheduler.total_nthreads, hung
+    return dask_scheduler.total_nthreads, running
 
 
-async def _end_worker(address: str, dask_scheduler: Scheduler) -> None:
-    if (worker := dask_scheduler.workers.get(address)) is None:
-        return
-    if worker.nanny:
-        await dask_scheduler.restart_workers([address], on_error="return", stimulus_id="tile-timed-out")
-    else:
-        await dask_scheduler.remove_worker(address, expected=True, stimulus_id="tile-timed-out")
+async def _end_workers(addresses: list[str], dask_scheduler: Scheduler) -> None:
+    # This removes the workers that have no nanny, and reports them as errors.
+    await dask_scheduler.restart_workers(addresses, on_error="return", stimulus_id="tile-timed-out")

@@ -46,7 +46,7 @@ def show_failures(status: RunStatus) -> None:
         {"tile": tile, "cause": failure.cause, "reason": failure.reason, "attempts": failure.attempts}
         for tile, failure in status.failed.items()
     ]
-    description = f"{len(rows):,} failed tiles"
+    description = f"Failed tiles: {len(rows):,}"
     if len(rows) > _TABLE_ROWS:
         description += f", of which these are the first {_TABLE_ROWS:,}"
     create_table_artifact(rows[:_TABLE_ROWS], key="failed-tiles", description=description)

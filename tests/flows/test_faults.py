@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +14,7 @@ import psutil
 import pytest
 from distributed import WorkerPlugin
 
+import crowdsource_core.unwise.tile
 import flows
 from crowdsource_core.unwise.coadds import read_coadds
 from flows import graph
@@ -84,12 +86,19 @@ def test_a_tile_that_kills_its_worker_fails_alone(job, undisturbed, client):
     assert job.catalog() == undisturbed.catalog()
 
 
-def test_a_tile_that_hangs_is_timed_out(job, undisturbed):
+def test_a_tile_that_hangs_on_every_worker_is_timed_out(job, undisturbed, client):
+    def hang(*args):
+        threading.Event().wait()
+
     job.run(tiles=[tile for tile in job.tiles if tile != VICTIM])
-    with job.stalled(VICTIM):
-        status = job.run(cluster={"timeout_seconds": 2, "retries": 0})
+    client.run(lambda: setattr(crowdsource_core.unwise.tile, "fit_tile_subregion", hang))
+    status = job.run(cluster={"timeout_seconds": 6, "retries": 0})
     assert status.failed[VICTIM].cause == "timed out"
-    assert "read_bytes" in status.failed[VICTIM].traceback
+    assert "in hang" in status.failed[VICTIM].traceback
+    # Both workers were replaced, so neither is still stuck or would hang again.
+    client.wait_for_workers(2, timeout=60)
+    names = client.run(lambda: crowdsource_core.unwise.tile.fit_tile_subregion.__name__)
+    assert list(names.values()) == ["fit_tile_subregion"] * 2
     assert job.rerun().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
 
