@@ -1,22 +1,25 @@
 """What must be measured over the whole image before its subregions are fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Array, Image
+from .holes import find_holes
 from .interpolation import resized
 from .loop import run_passes
+from .model import envelope
 from .observation import Observation, PsfModel, psf_at
 from .psf import Psf
-from .saturation import find_holes, fit_wings
+from .saturation import fit_wings, has_wings
 from .scene import Scene
 from .settings import FitSettings
-from .sources import Sources
-from .subregions import plan_subregions
+from .sources import Sources, close_pairs
+from .subregions import Subregion, plan_subregions
 
 _BRIGHT_PEAK = 1000  # times the pixel noise
 _MOST_BRIGHT_STARS = 300  # in a subregion
+_WING_STEPS = 6
 _CELL = 32
 _CELLS_ACROSS = 10
 
@@ -30,26 +33,45 @@ class Calibration:
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
-    bands = len(observation.image)
     subregions = plan_subregions(observation.shape, settings)
-    holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
-    seeds = Sources.at(*holes, np.zeros((len(holes[0]), bands)), saturated=True)
-    stars = Sources.none(bands)
-    for subregion in subregions:
-        if (inside := seeds.inside(*subregion.primary)).any():
-            stars += _saturated_stars(observation, psf_at(psf, *subregion.centre, bands), seeds[inside])
+    stars = _saturated_stars(observation, psf, subregions)
     if len(subregions) == 1:
         return Calibration(stars, None)  # the subregion sees every star itself
-    central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, bands)
+    central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
     return Calibration(stars + peaks, _psf_change(observation, central, peaks, settings))
 
 
-def _saturated_stars(observation: Observation, psf: Psf, stars: Sources) -> Sources:
-    for _ in range(6):
-        stars, errors = fit_wings(observation.image, observation.weight, psf, stars, subtracted=False)
-    # A hole with no wings around it is a defect.
-    return stars[(stars.flux - 3 * errors[:, :-2]).max(1) > 0]
+def _saturated_stars(observation: Observation, model: PsfModel, subregions: list[Subregion]) -> Sources:
+    bands = len(observation.image)
+    holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
+    stars = Sources.at(holes.x, holes.y, np.zeros((len(holes.x), bands)), saturated=True)
+    real, psf = np.zeros(len(stars), bool), None
+    for subregion in subregions:
+        if len(rows := np.flatnonzero(stars.inside(*subregion.primary) & ~stars.flux.any(1))):
+            psf = psf_at(model, *subregion.centre, bands)
+            for _ in range(_WING_STEPS):
+                fitted, errors = fit_wings(
+                    observation.image, observation.weight, psf, stars[rows], subtracted=False
+                )
+                stars, rows = stars.with_rows(rows, fitted), rows[has_wings(fitted, errors)]
+            real[rows] = True
+    stars = stars[real]
+    return stars if psf is None else stars[~_is_spike(stars, holes.radius[real], psf)]
+
+
+def _is_spike(stars: Sources, radius: Array, psf: Psf) -> Array:
+    """The saturated spikes of a very bright star look like holes too, but it outshines their rims."""
+    profile = np.append(envelope(psf.stamps[0]), 0)
+    first, second, _ = close_pairs(stars.x, stars.y, len(profile))
+    host, guest = np.minimum(first, second), np.maximum(first, second)  # the larger hole comes first
+    offset = np.maximum(abs(stars.x[host] - stars.x[guest]), abs(stars.y[host] - stars.y[guest]))
+    flux = stars.flux.sum(1)
+    glare, rim = (
+        flux[star] * profile.take(distance, mode="clip")
+        for star, distance in ((host, offset.astype(int)), (guest, radius[guest]))
+    )
+    return np.bincount(guest[glare > rim], minlength=len(stars)) > 0
 
 
 def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
@@ -98,6 +120,7 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
-    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), FitSettings(min_passes=5, max_passes=5))
+    brief = replace(settings, min_passes=5, max_passes=5, sky_cell=_CELL, sky_terms=0)
+    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
     run_passes(scene)
     return scene.psf_change

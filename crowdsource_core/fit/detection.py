@@ -61,7 +61,7 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
-    real &= scene.weight[:, *pixels].any(0) & ~scene.saturated[pixels]
+    real &= scene.weight[:, *pixels].any(0)
     return Peaks(found, strength[pixels], share, scene.colours[best])[real]
 
 

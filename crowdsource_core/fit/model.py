@@ -26,17 +26,17 @@ def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array, *,
     if not len(stars):
         return
     for image, stamp, flux, level in zip(images, stamps, stars.flux.T, faintest, strict=True):
-        envelope = _envelope(stamp)
-        bright = np.flatnonzero(flux * envelope[0] > level)
+        profile = envelope(stamp)
+        bright = np.flatnonzero(flux * profile[0] > level)
         flux = flux[bright]
-        reach = np.searchsorted(-envelope, -level / flux) - 1
-        between_pixels = exact & (flux * envelope[0] > _EXACT_ABOVE * level)
+        reach = np.searchsorted(-profile, -level / flux) - 1
+        between_pixels = exact & (flux * profile[0] > _EXACT_ABOVE * level)
         _add_stamps(
             image, np.ascontiguousarray(stamp), stars.x[bright], stars.y[bright], flux, reach, between_pixels
         )
 
 
-def _envelope(stamp: Image) -> Array:
+def envelope(stamp: Image) -> Array:
     """The brightest pixel at or beyond each distance, along either axis, from the centre."""
     lines = np.maximum(stamp.max(1), stamp.max(0))
     return np.maximum.accumulate(np.maximum(lines, lines[::-1])[: len(stamp) // 2 + 1])[::-1]

@@ -11,6 +11,7 @@ from .arrays import Array, Image
 from .interpolation import resized
 from .psf import FLUX_RADIUS, Psf
 
+_WEIGHT_RANGE = 1e20
 _LARGEST_AREA = 150  # pixels; a FWHM of about 7
 
 PsfModel = Array | Callable[[float, float], Array]
@@ -35,12 +36,21 @@ class Observation:
     def __post_init__(self) -> None:
         for name in ("image", "weight"):
             object.__setattr__(self, name, np.asarray(getattr(self, name), np.float32))
+        for name in ("saturated", "no_deblend", "sharp_only"):
+            if (mask := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.asarray(mask, bool))
         if self.image.ndim != 3 or not self.image.size:
             raise InputError(f"the image must have the shape (bands, rows, columns), not {self.image.shape}")
         for name in ("weight", "saturated", "no_deblend", "sharp_only"):
             value, wanted = getattr(self, name), self.image.shape if name == "weight" else self.shape
             if value is not None and np.shape(value) != wanted:
                 raise InputError(f"{name} has the shape {np.shape(value)}, but the image needs {wanted}")
+        for band, sample in enumerate(self.weight[:, ::16, ::16]):
+            typical = np.median(sample[sample > 0]) if (sample > 0).any() else 1
+            if not 1 / _WEIGHT_RANGE < typical < _WEIGHT_RANGE:
+                raise InputError(
+                    f"band {band} has weights near {typical:.0e}, beyond single precision: rescale it"
+                )
 
     @property
     def shape(self) -> tuple[int, int]:

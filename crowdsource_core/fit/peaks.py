@@ -25,7 +25,10 @@ class Peaks:
 
 @kernel
 def local_maxima(image: Image, margin: int, bottom: int, right: int) -> tuple[Array, Array]:
-    """The x and y of the peaks above 1, from a parabola; each stays on its own pixel."""
+    """The x and y of the peaks above 1, from a parabola; each stays on its own pixel.
+
+    The search starts `margin` pixels from the first row and column.
+    """
     room = (bottom - margin + 1) * (right - margin + 1) // 4 + 4
     x, y, count = np.empty(room), np.empty(room), 0
     for row in range(margin, bottom):

@@ -3,14 +3,15 @@
 import numpy as np
 
 from .arrays import Array
+from .saturation import HOLE_RADIUS
 from .scene import Scene
 from .significance import distinctness_by_colour, signal_to_noise
 from .sources import Sources, close_pairs
 
 _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
-_HOLE_RADIUS = 3.0
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
+_FAINTEST_AT_RIM = 0.05  # of the saturated star
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -35,8 +36,10 @@ def prune_sources(scene: Scene, passno: int) -> None:
         )
         drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
     drop &= ~sources.saturated
-    # Nothing can be told apart from a saturated star inside its hole.
-    drop[guest[sources.saturated[host] & (distance < _HOLE_RADIUS)]] = True
+    # At the rim of a saturated star, a faint source would only be making up for an error in the star's flux.
+    rim = np.flatnonzero(sources.saturated[host])
+    faint = sources.flux[guest[rim]].sum(1) < _FAINTEST_AT_RIM * sources.flux[host[rim]].sum(1)
+    drop[guest[rim[(distance[rim] < HOLE_RADIUS) | faint & (distance[rim] < HOLE_RADIUS + 1)]]] = True
 
     close = (
         drop[guest] & ~drop[host] & ~sources.saturated[host] & (distance < _MERGE_WITHIN * scene.psf.width)
@@ -46,7 +49,7 @@ def prune_sources(scene: Scene, passno: int) -> None:
     # In order of row, neighbours in the list share their pixels in the processor's cache.
     kept = np.flatnonzero(~drop)
     kept = kept[np.argsort(sources.pixels[0][kept].astype(np.uint16) // 4, kind="stable")]
-    scene.set_sources(_merged(sources, host[once], guest[once])[kept])
+    scene.set_sources(scene.confined(_merged(sources, host[once], guest[once])[kept]))
 
 
 def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:

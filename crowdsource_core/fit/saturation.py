@@ -1,4 +1,4 @@
-"""Saturated stars, which are found by their holes and fitted from their wings."""
+"""Saturated stars, which are fitted from their wings."""
 
 import numpy as np
 
@@ -9,38 +9,12 @@ from .psf import Psf
 from .scene import Scene
 from .sources import Sources
 
-_BEYOND = 4  # pixels
 WING_ERROR = 0.03
 """How wrong the wings of a PSF are taken to be, as a share of their light."""
-
-
-def find_holes(saturated: Array) -> tuple[Array, Array]:
-    """The x and y of the centre of each saturated patch; round patches that touch count apart."""
-    if not saturated.any():
-        return np.empty(0), np.empty(0)
-    # A pixel's depth is the number of erosions that it outlasts.
-    # A patch that the edge cuts is taken to go on beyond it.
-    height, width = np.add(saturated.shape, 2 * _BEYOND + 2)
-    depth = np.pad(np.pad(saturated > 0, _BEYOND, "edge"), 1).astype(np.int16).ravel()
-    pixels = alive = np.flatnonzero(depth)
-    around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])
-    level = 1
-    while len(alive):
-        alive = alive[(depth[alive[:, None] + around[: 4 if level % 2 else 8]] >= level).all(1)]
-        level += 1
-        depth[alive] = level
-    peaks = pixels[(depth[pixels[:, None] + around] <= depth[pixels, None]).all(1)]
-    peaks = peaks[np.argsort(-depth[peaks], kind="stable")]
-    y, x = np.divmod(peaks, width)
-    centres, free = [], np.ones(len(peaks), bool)
-    for peak in range(len(peaks)):
-        if free[peak]:
-            near = free & (np.hypot(x - x[peak], y - y[peak]) <= depth[peaks[peak]] + 1)
-            plateau = near & (depth[peaks] == depth[peaks[peak]])
-            centres.append((x[plateau].mean(), y[plateau].mean()))
-            free &= ~near
-    x, y = (np.array(centres).clip(_BEYOND + 1, [width - _BEYOND - 2, height - _BEYOND - 2]) - _BEYOND - 1).T
-    return x, y
+HOLE_RADIUS = 3.0
+"""Within this many pixels, nothing can be told apart from a saturated star."""
+_LEAST_SIGNIFICANCE = 5
+_LEAST_SEEN = 1e-12  # of the squared peak of the PSF; less would give a wild flux
 
 
 def fit_wings(
@@ -74,12 +48,21 @@ def fit_wings(
     return stars.moved(shift[:, 0], shift[:, 1], np.maximum(steps[:, :-2], -stars.flux / 2)), errors
 
 
+def has_wings(stars: Sources, errors: Array) -> Array:
+    """A hole with no wings around it is a defect, not a star."""
+    return (stars.flux - _LEAST_SIGNIFICANCE * errors[:, :-2]).max(1) > 0
+
+
 def refit_saturated(scene: Scene, *, move: bool = True) -> None:
     saturated = scene.sources.saturated
     if saturated.any():
         sources = scene.sources[saturated]
-        stars, _ = fit_wings(scene.residual, scene.weight, scene.psf, sources, subtracted=True, move=move)
-        scene.set_sources(scene.sources.with_rows(saturated, scene.confined(stars)))
+        stars, errors = fit_wings(
+            scene.residual, scene.weight, scene.psf, sources, subtracted=True, move=move
+        )
+        keep = ~saturated
+        keep[saturated] = has_wings(stars, errors) | (not move)
+        scene.set_sources(scene.sources.with_rows(saturated, scene.confined(stars))[keep])
         scene.draw_wings()
 
 
@@ -111,8 +94,8 @@ def _window(
         variance += confusion + 0.1 * excess**2
         if subtracted:
             # Faint neighbours go undetected in the glare, and would make the star too bright.
-            variance += np.minimum(excess.clip(0) ** 2, 100 * confusion)
-    return design, data, 1 / variance
+            variance += 2 * np.minimum(excess.clip(0) ** 2, 100 * confusion)
+    return design, data, (design[0] @ design[0] > _LEAST_SEEN * psf[len(psf) // 2].max() ** 2) / variance
 
 
 def _middle(values: Array) -> float:

@@ -37,9 +37,9 @@ class Scene:
         self.shape = _canvas_side(height), _canvas_side(width)
         usable = (weight > 0) & np.isfinite(weight) & np.isfinite(image)
         self.image, self.weight = (self._padded(np.where(usable, a, 0), np.float32) for a in (image, weight))
-        self.no_deblend, self.sharp_only, self.saturated = (
+        self.no_deblend, self.sharp_only = (
             np.zeros(self.shape, bool) if mask is None else self._padded(mask, bool)
-            for mask in (observation.no_deblend, observation.sharp_only, observation.saturated)
+            for mask in (observation.no_deblend, observation.sharp_only)
         )
         self.noise = np.array([_typical_noise(band) for band in self.weight])
         self.usable_pixels = max(int(np.count_nonzero(usable.any(0))), 1)
@@ -73,7 +73,7 @@ class Scene:
     def confined(self, sources: Sources) -> Sources:
         """The sources, with any that have strayed from the image brought back to its border.
 
-        Every position passes through here, even a NaN, which is what lets the kernels skip bounds checks.
+        Every move ends here, even one to NaN, which is what lets the kernels skip bounds checks.
         """
         y, x = (
             np.fmin(np.fmax(along, span.start - 0.5 - BORDER), span.stop - 0.5 + BORDER)
@@ -118,6 +118,10 @@ class Scene:
 
     def stamps(self, sources: Sources) -> Stamps:
         return masked_stamps(self.view, self.weight, sources, self._near_mask[sources.pixels])
+
+    @cached_property
+    def best_weight(self) -> Image:
+        return self.weight.max(0)
 
     @cached_property
     def _near_mask(self) -> Array:

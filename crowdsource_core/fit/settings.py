@@ -61,6 +61,7 @@ class FitSettings:
     solver: Literal["normal", "lsqr"] = "normal"
     min_passes: int = 4
     max_passes: int = 24
+    """Overrules `min_passes`."""
     subregion_size: int = 512
     """About how many pixels across the primary part of a subregion is."""
     subregion_overlap: int = 16

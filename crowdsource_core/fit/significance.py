@@ -56,7 +56,8 @@ def distinctness_image(scene: Scene) -> Image:
 
 def local_scatter(scene: Scene, image: Image, colour: Array) -> Image:
     """The robust scatter of a significance image in each cell of the scene's scatter mesh."""
-    medians = scene.scatter_mesh.medians(image, scene.weight[colour.argmax()], absolute=True, stride=2)
+    weight = scene.best_weight if np.count_nonzero(colour) > 1 else scene.weight[colour.argmax()]
+    medians = scene.scatter_mesh.medians(image, weight, absolute=True, stride=2)
     return np.float32(MAD_TO_SIGMA) * np.maximum(smoothed(medians), 0.1)
 
 

@@ -64,7 +64,6 @@ def _from_sums(s: dict[str, Array], flux: Array, light: Array) -> Columns:
         "dx_joint": (flux**2 * s["xxw"]).sum(0) ** -0.5,
         "dy_joint": (flux**2 * s["yyw"]).sum(0) ** -0.5,
         "rchi2_joint": s["rrpw"].sum(0) / s["pu"].sum(0),
-        "snr_joint": np.sqrt((flux.clip(0) ** 2 * ppw).sum(0)),
     }
 
 

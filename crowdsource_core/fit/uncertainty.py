@@ -27,7 +27,7 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     problem = linear_problem(scene, sources, move=move)
     matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.psf.width))
     errors = np.sqrt(_marginal_variances(*matrix))
-    covered = problem.stamps.table[:, :, 0].any((2, 3))[:, problem.stamps.entry].T
+    covered = np.einsum("beyx->be", problem.stamps.table[:, :, 0] != 0)[:, problem.stamps.entry].T
     errors[:, :bands][~covered] = np.nan
 
     numerator, distinctness = scene.view.matched(scene.filtered_residual), distinctness_image(scene)

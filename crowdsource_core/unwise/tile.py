@@ -12,7 +12,8 @@ from crowdsource_core.fit import FitSettings, Observation, Subregion
 from crowdsource_core.fit.arrays import Array, Columns, Image
 from crowdsource_core.fit.calibration import Calibration, calibrate
 from crowdsource_core.fit.observation import PsfModel
-from crowdsource_core.fit.photometry import fit_image, fit_subregion
+from crowdsource_core.fit.photometry import fit_image
+from crowdsource_core.fit.subregion_fit import fit_subregion
 from crowdsource_core.fit.subregions import stitch
 
 from .catalog import build_catalog

@@ -105,7 +105,27 @@ def test_a_saturated_star_is_one_row_fitted_from_its_wings(draw, x):
     found = fit(stars, weight=np.ones_like(stars.image) * ~hole, saturated=hole)
     assert found["x"] == pytest.approx([x], abs=0.1)
     np.testing.assert_allclose(found["flux"], stars.flux, rtol=0.05)
+    np.testing.assert_allclose(found["snr_joint"], np.linalg.norm(found["flux"] / found["dflux"]), rtol=1e-5)
     assert (found["dflux_total"] > 0.02 * found["flux"]).all()
+
+
+def test_a_saturated_star_gives_its_flux_to_the_nearest_forced_position_only(draw):
+    stars = draw([32, 44], [30, 30], [[2e5], [500]], sigmas=[1.4])
+    hole = np.hypot(*np.ogrid[-30:34, -32:32]) < 6
+    observation = stars.observation(weight=np.ones_like(stars.image) * ~hole, saturated=hole)
+    flux = force_photometry(observation, stars.psf, [33.5, 32, 44], [31, 30, 30]).columns["flux"][:, 0]
+    np.testing.assert_allclose(flux, [np.nan, 2e5, 500], rtol=0.08)
+    assert force_photometry(observation, stars.psf, [44], [30]).columns["flux"] == pytest.approx(
+        500, rel=0.08
+    )
+
+
+def test_a_defect_in_one_band_leaves_the_source_to_the_other(draw):
+    stars = draw([32], [30], [[300, 300]])
+    hole = np.hypot(*np.ogrid[-30:34, -34:30]) <= 3
+    found = fit(stars, weight=np.array([~hole, np.ones_like(hole)]), saturated=hole)
+    assert found["x"] == pytest.approx([32], abs=0.1)
+    assert found["flux"][:, 1] == pytest.approx([300], rel=0.05)
 
 
 def test_a_hole_without_wings_is_no_star(draw):
@@ -114,13 +134,14 @@ def test_a_hole_without_wings_is_no_star(draw):
     assert len(fit(stars, weight=np.ones_like(stars.image) * ~hole, saturated=hole)["x"]) == 0
 
 
-def test_a_band_without_weight_gives_nan_and_leaves_the_other(scatter):
+@pytest.mark.parametrize("band", [0, 1])
+def test_a_band_without_weight_gives_nan_and_leaves_the_other(scatter, band):
     stars = scatter()
-    found = fit(stars, weight=np.array([1, 0])[:, None, None] * np.ones_like(stars.image))
-    assert np.isnan(found["flux"][:, 1]).all()
-    np.testing.assert_allclose(
-        found["flux"][stars.nearest_rows(found)[0], 0], stars.flux[:, 0], rtol=0.01, atol=20
-    )
+    found = fit(stars, weight=np.eye(2)[band, :, None, None] * np.ones_like(stars.image))
+    rows, _ = stars.nearest_rows(found)
+    assert np.isnan(found["flux"][:, 1 - band]).all()
+    assert np.std((found["x"][rows] - stars.x) / found["dx_total"][rows]) == pytest.approx(1, abs=0.4)
+    np.testing.assert_allclose(found["flux"][rows, band], stars.flux[:, band], rtol=0.01, atol=20)
 
 
 def test_a_star_in_one_bands_hole_has_no_flux_there(draw):
@@ -202,6 +223,7 @@ ONES = np.ones((2, 9, 9))
         (lambda: Observation(ONES[0], ONES[0]), "bands, rows, columns"),
         (lambda: Observation(ONES, ONES[:1]), "weight has the shape"),
         (lambda: Observation(ONES, ONES, saturated=ONES), "saturated has the shape"),
+        (lambda: Observation(ONES, 1e26 * ONES), "rescale"),
         (lambda: fit_image(Observation(ONES, ONES), ONES[:, 1:, 1:]), "odd, square"),
         (lambda: fit_image(Observation(ONES, ONES), 0 * ONES), "with light"),
         (lambda: fit_image(Observation(ONES, ONES), np.ones((2, 19, 19))), "bin the image"),

@@ -33,7 +33,6 @@ def test_columns_follow_their_definitions(draw):
         "dflux": (p**2 * w).sum() ** -0.5,
         "dx": (px**2 * w).sum() ** -0.5 / flux,
         "dy_joint": (py**2 * w).sum() ** -0.5 / flux,
-        "snr_joint": flux * (p**2 * w).sum() ** 0.5,
         "qf": p[seen].sum(),
         "rchi2": (r**2 * w * p).sum() / p[seen].sum(),
         "fracflux": (n * p)[seen].sum() / (d * p)[seen].sum(),

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings, plan_subregions
-from crowdsource_core.unwise import InfoFlag, fit_tile, read_catalog, read_coadds, write_catalog
+from crowdsource_core.unwise import InfoFlag, coadd_psf, fit_tile, read_catalog, read_coadds, write_catalog
 from crowdsource_core.unwise.flags import flag_columns
 from crowdsource_core.unwise.noise import pixel_weights, saturated_pixels
 from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, prepare_tile, stitch_tile
@@ -83,6 +83,28 @@ def test_columns_are_read_at_each_sources_pixel(coadds, table):
     np.testing.assert_allclose(coadds.frame.to_pixel(table["ra"], table["dec"]), [x, y], atol=1e-6)
     assert table["unwise_objid"][123].as_py() == "3142p439w1w2o0000123"
     table.validate(full=True)
+
+
+@pytest.mark.parametrize("magnitude", [4, 1, -1])
+def test_a_very_bright_star_is_one_row_however_its_spikes_saturate(magnitude):
+    coadds, flux = simulate_coadds("1497p015", "sparse", 325, 3)[0], 10 ** (0.4 * (22.5 - magnitude))
+    light = flux * np.array([coadd_psf(band, coadds.frame, 162, 162) for band in coadds.bands])
+    rows = fit_tile(replace(coadds, image=(coadds.image + light).clip(max=9e4))).table.to_pandas()
+    bright = rows[rows["flux_w1"] > flux / 20]
+    np.testing.assert_allclose(bright[["x", "y"]], [[162, 162]], atol=0.2)
+    np.testing.assert_allclose(bright[["flux_w1", "flux_w2"]], flux, rtol=0.03)
+    assert bright["snr_joint"].min() > 10
+
+
+def test_a_dead_row_makes_no_stars():
+    coadds, truth = simulate_coadds("1497p015", "sparse", 300, 3)
+    coadds.n_m[:, 150] = 0
+    rows = fit_tile(coadds).table.to_pandas().query("abs(y - 150) < 3 and flux_w1 > 500")
+    bright = truth.to_pandas().query("flux_w1 > 250")
+    assert all(
+        np.hypot(bright["x"] - x, bright["y"] - y).min() < 2
+        for x, y in zip(rows["x"], rows["y"], strict=True)
+    )
 
 
 def test_the_stages_of_a_cluster_give_the_same_catalog(coadds):

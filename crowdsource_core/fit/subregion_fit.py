@@ -1,0 +1,134 @@
+"""The fit of one subregion, from its cutout to its columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array, Columns, Image
+from .calibration import Calibration
+from .loop import finish, run_forced_passes, run_passes
+from .observation import Observation, PsfModel, psf_at
+from .saturation import HOLE_RADIUS
+from .scene import BORDER, MARGIN, Scene
+from .settings import FitSettings
+from .sources import Sources
+from .statistics import measure
+from .subregions import SEAM, Subregion
+from .uncertainty import total_errors
+
+
+@dataclass(frozen=True)
+class FitResult:
+    columns: Columns
+    """An array for each column, with a row for each source; a second axis, if any, runs over the bands."""
+    model: Image | None = None
+    """The light of the sources, without the sky."""
+    sky: Image | None = None
+
+
+def fit_subregion(
+    cutout: Observation,
+    psf: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    *,
+    keep_images: bool = False,
+) -> FitResult:
+    """Fit the cutout of one subregion; its columns are ready for `stitch`."""
+    stars = calibration.bright_stars
+    seeds = stars[stars.saturated & stars.inside(*subregion.box, BORDER)]
+    scene = _scene(cutout, psf, calibration, subregion, settings, seeds)
+    run_passes(scene)
+    finish(scene)
+    x0, y0 = subregion.origin
+    depth = subregion.depth(scene.sources.x + x0 - MARGIN, scene.sources.y + y0 - MARGIN)
+    result = _result(scene, subregion, depth > -SEAM, keep_images)
+    measured = np.isfinite(result.columns["flux"]).any(1)
+    columns = result.columns | {"depth": depth[depth > -SEAM]}
+    return replace(result, columns={name: values[measured] for name, values in columns.items()})
+
+
+def force_subregion(
+    cutout: Observation,
+    psf: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    targets: Sources,
+    *,
+    keep_images: bool = False,
+) -> FitResult:
+    """Measure the targets in the primary part of one subregion; the column `row` says which they are."""
+    rows = np.flatnonzero(targets.inside(*subregion.box, BORDER))
+    stars, others = _claim_saturated(targets[rows], calibration.bright_stars, subregion)
+    scene = _scene(cutout, psf, calibration, subregion, settings, stars, others)
+    run_forced_passes(scene)
+    own = targets[rows].inside(*subregion.primary)
+    result = _result(scene, subregion, own, keep_images, move=False)
+    result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
+    return result
+
+
+def _claim_saturated(targets: Sources, bright: Sources, subregion: Subregion) -> tuple[Sources, Sources]:
+    """The targets, with the one nearest to each saturated star standing for it; and the stars left over."""
+    stars = bright[bright.saturated & bright.inside(*subregion.box, BORDER)]
+    claimed = np.zeros(len(stars), bool)
+    for star in range(len(stars) if len(targets) else 0):
+        distance = np.hypot(targets.x - stars.x[star], targets.y - stars.y[star])
+        if distance[nearest := distance.argmin()] < HOLE_RADIUS:
+            targets.saturated[nearest], targets.flux[nearest], claimed[star] = True, stars.flux[star], True
+    return targets, stars[~claimed]
+
+
+def _scene(
+    cutout: Observation,
+    model: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    sources: Sources,
+    fixed: Sources | None = None,
+) -> Scene:
+    """A scene that fits `sources`. Bright stars beyond it, and `fixed` ones, shine in but are not fitted."""
+    psf = psf_at(model, *subregion.centre, len(cutout.image))
+    scene = Scene(
+        cutout, psf if calibration.psf_change is None else psf.corrected(calibration.psf_change), settings
+    )
+    if calibration.psf_change is not None:
+        scene.psf_trusted_until = 1
+    to_canvas = MARGIN - subregion.origin[0], MARGIN - subregion.origin[1]
+    stars = calibration.bright_stars
+    outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~stars.inside(*subregion.box, BORDER)
+    scene.outside_stars = (stars[outside] + fixed if fixed else stars[outside]).moved(*to_canvas)
+    scene.set_sources(sources.moved(*to_canvas))
+    scene.draw_wings()
+    return scene
+
+
+def _result(
+    scene: Scene, subregion: Subregion, rows: Array, keep_images: bool, *, move: bool = True
+) -> FitResult:
+    sources = scene.sources[rows]
+    columns = measure(scene, sources) | {name: a[rows] for name, a in total_errors(scene, move=move).items()}
+    # A large saturated core can leave a stamp with no weight, and the wings still give a flux.
+    unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
+    columns["dflux"][unseen] = columns["dflux_total"][unseen]
+    columns["dflux_total"] = np.maximum(columns["dflux_total"], columns["dflux"])
+    columns.update(
+        x=sources.x + subregion.origin[0] - MARGIN,
+        y=sources.y + subregion.origin[1] - MARGIN,
+        flux=np.where(np.isnan(columns["dflux_total"]), np.nan, sources.flux).astype(np.float32),
+        snr_joint=np.sqrt(np.nansum((sources.flux.clip(0) / columns["dflux"]) ** 2, axis=1)).astype(
+            np.float32
+        ),
+        passno=sources.passno,
+        nebulous=scene.is_nebulous(sources),
+    )
+    if not keep_images:
+        return FitResult(columns)
+    own = [
+        slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
+        for primary, span in zip(subregion.primary, subregion.box, strict=True)
+    ]
+    return FitResult(columns, (scene.cores + scene.wings)[:, *own], scene.sky[:, *own])
