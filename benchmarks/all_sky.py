@@ -1,7 +1,7 @@
 """What the driver and the scheduler cost when all 18,240 tiles, as tiny cutouts, go through a real run.
 
 python benchmarks/all_sky.py WORK                             the whole sky, one task a tile
-python benchmarks/all_sky.py WORK --tiles 300 --subregions    the 19 tasks of a full tile
+python benchmarks/all_sky.py WORK --tiles 1500 --full-graph   the 19 tasks of a full tile
 """
 
 import argparse
@@ -24,6 +24,7 @@ from flows.run_folder import RunFolder
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+CUTOUT_PIXELS = 12
 SAMPLE_SECONDS = 5
 
 
@@ -38,15 +39,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a new folder; the whole sky takes 2 GB and 200,000 files")
     parser.add_argument("--tiles", type=int, default=len(tile_ids()), help="how many, spread over the sky")
-    parser.add_argument("--subregions", action="store_true", help="cutouts large enough to split 4×4")
+    parser.add_argument("--full-graph", action="store_true", help="see full_graph.py")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
 
     args.work.mkdir(parents=True)
     tiles = tile_ids()[:: max(1, len(tile_ids()) // args.tiles)][: args.tiles]
-    config = prepare(args.work, tiles, size=256 if args.subregions else 12)
+    config = prepare(args.work, tiles)
     folder = RunFolder(args.work / "run")
-    with dask_cluster(args.work, args.workers) as (address, scheduler):
+    with dask_cluster(args.work, args.workers, args.full_graph) as (address, scheduler):
         started = time.monotonic()
         driver = psutil.Popen(
             ["crowdsource", "run", "--config", config, "--scheduler", address], env=ENVIRONMENT
@@ -63,22 +64,22 @@ def main() -> None:
     print(f"status: {time.monotonic() - started:.2f} s")
 
 
-def prepare(work: Path, tiles: list[str], size: int) -> Path:
+def prepare(work: Path, tiles: list[str]) -> Path:
     """Put one simulated cutout in the middle of every tile, and return the survey's settings file."""
-    coadds, _ = simulate_coadds(tiles[0], size=size)
+    coadds, _ = simulate_coadds(tiles[0], size=CUTOUT_PIXELS)
     for tile in tiles:
         centre = tile_frame(tile)
         frame = replace(coadds.frame, tile=tile, ra=centre.ra, dec=centre.dec)
         write_coadds(work / "coadds", replace(coadds, frame=frame))
     (work / "tiles.txt").write_text("\n".join(tiles))
     config = work / "survey.toml"
-    fit = "subregion_size = 64\nmin_passes = 1\nmax_passes = 1\n"  # it is not the fit that is measured
+    fit = "min_passes = 1\nmax_passes = 1\n"  # it is not the fit that is measured
     config.write_text(f'coadds = "coadds"\ntiles = "tiles.txt"\nout = "run"\n[fit]\n{fit}')
     return config
 
 
 @contextmanager
-def dask_cluster(work: Path, workers: int) -> Iterator[tuple[str, psutil.Popen]]:
+def dask_cluster(work: Path, workers: int, full_graph: bool) -> Iterator[tuple[str, psutil.Popen]]:
     """A scheduler in a process of its own, so that it can be measured apart from the driver."""
     contact = work / "scheduler.json"
     with (work / "dask.log").open("w") as log:
@@ -88,7 +89,8 @@ def dask_cluster(work: Path, workers: int) -> Iterator[tuple[str, psutil.Popen]]
             return psutil.Popen(command, env=ENVIRONMENT, stdout=log, stderr=log)
 
         scheduler = start("dask-scheduler.sh", "--port", 0, "--dashboard-address", "127.0.0.1:0")
-        pool = start("dask-worker.sh", "--nworkers", workers, "--host", "127.0.0.1")
+        preload = ["--preload", Path(__file__).with_name("full_graph.py")] if full_graph else []
+        pool = start("dask-worker.sh", "--nworkers", workers, "--host", "127.0.0.1", *preload)
         try:
             with Client(scheduler_file=str(contact), timeout=120) as client:
                 client.wait_for_workers(workers, timeout=300)

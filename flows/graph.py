@@ -39,6 +39,10 @@ class Attempt:
         """Dask groups and colours tasks by the first word."""
         return f"{step}-{self.tile}-{self.token}"
 
+    def __dask_tokenize__(self) -> str:
+        """Spares the driver from hashing the whole recipe for each task."""
+        return self.key("attempt")
+
     def owns(self, key: str) -> bool:
         return f"{self.key('')}-" in f"{key}-"
 

@@ -3,6 +3,7 @@
 import argparse
 import logging
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import flows
 from crowdsource_core.errors import InputError
@@ -25,24 +26,28 @@ def register(subparsers: Subparsers) -> None:
 
 def demo(args: argparse.Namespace) -> int:
     """Simulate four overlapping tiles, run them, and compare the catalog with the truth."""
-    from crowdsource_core.validation.simulate import simulate_tiles
-
     out = args.out
     if not (out / "truth.parquet").exists():
-        if (out / "coadds").exists():
-            raise InputError(
-                f"{out}: already has coadds/, which the demo would overwrite; choose a new folder"
-            )
-        log.info("Simulating the corner where %s meet", ", ".join(_TILES))
-        simulate_tiles(out, _TILES, size=_PIXELS, centre=_CORNER)
-    cluster = given(args, "workers")
-    status = flows.run_survey(
-        flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=cluster)
-    )
+        _simulate(out)
+    survey = flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=given(args, "workers"))
+    status = flows.run_survey(survey)
     exit_status = report(status)
     if status.catalog_is_current:
         print(_compare_with_truth(status.path))
     return exit_status
+
+
+def _simulate(out: Path) -> None:
+    from crowdsource_core.validation.simulate import simulate_tiles
+
+    if (out / "coadds").exists():
+        raise InputError(f"{out}: has coadds/ that the demo did not make; choose a new folder")
+    log.info("Simulating the corner where %s meet", ", ".join(_TILES))
+    out.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=out, prefix=".") as scratch:
+        simulate_tiles(scratch, _TILES, size=_PIXELS, centre=_CORNER)
+        for name in ("coadds", "truth.parquet"):
+            Path(scratch, name).rename(out / name)
 
 
 def _compare_with_truth(run: Path) -> str:
