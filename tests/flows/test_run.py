@@ -33,6 +33,12 @@ def test_the_cluster_gives_the_rows_that_one_process_does(undisturbed):
     assert staged.to_pandas().equals(alone.to_pandas())
 
 
+def test_a_cutout_of_one_subregion_needs_no_staging(job):
+    job.run(tiles="1497p015", fit={"subregion_size": 512})
+    alone = fit_tile(read_coadds(job.coadds, "1497p015")).table
+    assert pq.read_table(RunFolder(job.out).table("1497p015")).to_pandas().equals(alone.to_pandas())
+
+
 def test_tasks_are_named_by_stage_and_tile_and_then_forgotten(job, client, wait_until):
     job.run()
     keys = client.run_on_scheduler(lambda dask_scheduler: [str(t[0]) for t in dask_scheduler.transition_log])
