@@ -44,6 +44,9 @@ def rerun_flow(run: Path, tiles: str | list[str] | None = None, cluster: Cluster
 def _process(work: Work, cluster: Cluster) -> None:
     folder = work.folder
     with folder.claim():
+        folder.check_recipe(
+            work.recipe.record()
+        )  # another run may have changed it while none held the folder
         tiles = work.remaining()
         if tiles or not is_current(folder):
             progress = Progress(read_status(folder.path), tiles)

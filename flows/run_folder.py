@@ -59,18 +59,22 @@ class RunFolder:
         return self._plan_file.exists()
 
     def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str]) -> None:
-        """Start a run, or add tiles to one that has the same recipe."""
+        """Start a run, or add tiles to one. Its recipe may change only until a tile is done."""
         if self.exists():
-            self.check_recipe(recipe)
+            self._plan_for(recipe)
         elif taken := [p for p in (self._tables, self._failures, self.catalog, self.staging) if p.exists()]:
             raise InputError(f"{self.path}: has {taken[0].name}/ but no run.json; choose another folder")
         self.path.mkdir(parents=True, exist_ok=True)
         with locked(self.path):
             created = datetime.now(UTC).isoformat(timespec="seconds")
             fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
-            plan = self.check_recipe(recipe) if self.exists() else fresh
-            if not set(tiles) <= set(plan["tiles"]):
-                write_json(self._plan_file, plan | {"tiles": sorted({*plan["tiles"], *tiles})})
+            plan = self._plan_for(recipe) if self.exists() else fresh
+            plan["tiles"] = sorted({*plan["tiles"], *tiles})
+            if not self.exists() or plan != self.plan():
+                write_json(self._plan_file, plan)
+
+    def _plan_for(self, recipe: dict[str, Any]) -> dict[str, Any]:
+        return self.check_recipe(recipe) if self.tiles_with_tables() else self.plan() | recipe
 
     def check_recipe(self, recipe: dict[str, Any]) -> dict[str, Any]:
         """The plan, if tables made by `recipe` may join those in the folder."""

@@ -177,4 +177,6 @@ def _validated(model: type[_Model], settings: Any, path: str | os.PathLike[str] 
         problem = {"missing": "required", "extra_forbidden": "unknown setting"}.get(
             error["type"], error["msg"].removeprefix("Value error, ")
         )
+        if problem == "unknown setting" and key in FitSettings.__dataclass_fields__:
+            problem += " (it belongs under [fit])"
         raise InputError(": ".join(str(part) for part in (path, key, problem) if part)) from None

@@ -79,7 +79,7 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
 
 def describe_pace(tiles_per_hour: float | None, hours_left: float | None) -> str:
     if tiles_per_hour is None or hours_left is None:
-        return "no tile finished yet"
+        return "no rate yet"
     return f"{tiles_per_hour:,.0f} tiles an hour, {describe_hours(hours_left)} left"
 
 

@@ -13,9 +13,8 @@ LEAST_DISTINCTNESS = 0.05
 
 def significance(scene: Scene, numerator: Image, colour: Array, distinctness: Image) -> Image:
     """The paper's joint significance image, raised where neighbours would hide a source."""
-    return _significance(
-        numerator, scene.view.flux_weight, colour, distinctness, _likeness(scene, colour[None])[0]
-    )
+    likeness = _likeness(scene, colour[None])[0]
+    return _significance(numerator, scene.view.flux_weight, colour, distinctness, likeness)
 
 
 def distinctness_by_colour(scene: Scene, distinctness: Array) -> Array:
@@ -41,9 +40,8 @@ def signal_to_noise(flux: Array, flux_weight: Array, colours: Array) -> Array:
 
 def matched_at(scene: Scene, images: Image, weight: Image, pixels: tuple[Array, Array]) -> Array:
     """The paper's N, without whitening, at some pixels only: (bands, pixels)."""
-    return _matched_at(
-        images, weight, np.pad(scene.plain_view.matched_filter, ((0, 0), (0, 0), (0, 1))), *pixels
-    )
+    whole_vectors = np.pad(scene.plain_view.matched_filter, ((0, 0), (0, 0), (0, 1)))
+    return _matched_at(images, weight, whole_vectors, *pixels)
 
 
 def distinctness_image(scene: Scene) -> Image:

@@ -92,11 +92,9 @@ def _scene(
 ) -> Scene:
     """A scene that fits `sources`. Bright stars beyond it, and `fixed` ones, shine in but are not fitted."""
     psf = psf_at(model, *subregion.centre, len(cutout.image))
-    scene = Scene(
-        cutout, psf if calibration.psf_change is None else psf.corrected(calibration.psf_change), settings
-    )
-    if calibration.psf_change is not None:
-        scene.psf_trusted_until = 1
+    change = calibration.psf_change
+    scene = Scene(cutout, psf if change is None else psf.corrected(change), settings)
+    scene.psf_trusted_until = 0 if change is None else 1
     to_canvas = MARGIN - subregion.origin[0], MARGIN - subregion.origin[1]
     stars = calibration.bright_stars
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~stars.inside(*subregion.box, BORDER)
@@ -115,13 +113,12 @@ def _result(
     unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
     columns["dflux"][unseen] = columns["dflux_total"][unseen]
     columns["dflux_total"] = np.maximum(columns["dflux_total"], columns["dflux"])
+    snr = sources.flux.clip(0) / columns["dflux"]
     columns.update(
         x=sources.x + subregion.origin[0] - MARGIN,
         y=sources.y + subregion.origin[1] - MARGIN,
         flux=np.where(np.isnan(columns["dflux_total"]), np.nan, sources.flux).astype(np.float32),
-        snr_joint=np.sqrt(np.nansum((sources.flux.clip(0) / columns["dflux"]) ** 2, axis=1)).astype(
-            np.float32
-        ),
+        snr_joint=np.sqrt(np.nansum(snr**2, axis=1), dtype=np.float32),
         passno=sources.passno,
         nebulous=scene.is_nebulous(sources),
     )

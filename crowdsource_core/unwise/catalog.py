@@ -1,7 +1,9 @@
 """A tile's catalog as an Arrow table, and as a Parquet or FITS file."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +18,7 @@ from .frame import TileFrame
 from .grid import is_primary
 
 _ID_DIGITS = 7
+_PROVENANCE = b"crowdsource"
 
 
 def catalog_schema(bands: Sequence[str]) -> pa.Schema:
@@ -36,10 +39,15 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa
     columns["coadd_id"] = _repeated(frame.tile, count)
     digits = np.arange(count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
     columns["unwise_objid"] = np.hstack(
-        [_repeated(f"{frame.tile}{''.join(bands)}o", count), digits.astype("u1")]
+        [_repeated(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
     )
     arrays = [_arrow_array(columns[column.name], column.type) for column in catalog_columns(bands)]
     return pa.Table.from_arrays(arrays, schema=catalog_schema(bands))
+
+
+def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
+    """The table with a note, as JSON, of how it was made. Both kinds of file keep it."""
+    return table.replace_schema_metadata({_PROVENANCE: json.dumps(record)})
 
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
@@ -102,6 +110,8 @@ def _write_fits(table: pa.Table, path: Path) -> None:
         notes = field.metadata or {}
         hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
         hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
+    if provenance := (table.schema.metadata or {}).get(_PROVENANCE):
+        hdu.header["PROVENAN"] = provenance.decode()
     hdu.writeto(path)
 
 
@@ -116,11 +126,11 @@ def _read_fits(path: Path) -> pa.Table:
         hdu = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
         if hdu is None:
             raise ValueError("it has no table")
-        fields, arrays = [], []
+        fields, arrays, provenance = [], [], hdu.header.get("PROVENAN")
         for number, column in enumerate(hdu.columns, 1):
             values = np.asarray(hdu.data[column.name])
             values = values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
             notes = {"unit": column.unit or "", "description": hdu.header.get(f"TCOMM{number}", "")}
             arrays.append(pa.array(values))
             fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
-    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields, provenance and {_PROVENANCE: provenance}))

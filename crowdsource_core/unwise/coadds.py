@@ -57,6 +57,9 @@ def read_coadds(base: str | os.PathLike[str], tile: str, bands: Sequence[str] = 
     def pixels(ending: str) -> NDArray:
         file = first if ending == f"{bands[0]}-img-m.fits" else files.read(ending)
         _check_grid(file, frame, first.name)
+        band = file.header.get("BAND")
+        if ending != _MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
+            raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
         return file.pixels
 
     planes: dict[str, NDArray] = {}
@@ -113,6 +116,10 @@ def locate(base: str | os.PathLike[str]) -> str:
     return base.rstrip("/")
 
 
+def is_coadd_name(name: str) -> bool:
+    return re.fullmatch(r"unwise-\d{4}[pm]\d{3}-(w\d-(img|invvar|n)-[mu]|msk)\.fits(\.gz)?", name) is not None
+
+
 def is_remote(base: str) -> bool:
     return "://" in base
 
@@ -134,7 +141,15 @@ class _TileFiles:
                     if image := _read_if_present(f"{base}/{layout}{candidate}"):
                         self._layouts.sort(key=layout.__ne__)
                         return image
-        raise InputError(f"{self._base}/{self._layouts[0]}{name}: no such file")
+        raise InputError(f"{self._likeliest_folder()}{name}: no such file")
+
+    def _likeliest_folder(self) -> str:
+        folders = [f"{self._base}/{layout}" for layout in self._layouts]
+        if is_remote(self._base):
+            return folders[0]
+        if not Path(self._base).is_dir():
+            raise InputError(f"{self._base}: no such folder of coadds")
+        return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
 
     def _mask_bases(self) -> list[str]:
         """An epoch of the time-resolved coadds (`…/e000`) shares the full-depth mask."""

@@ -1,14 +1,21 @@
 """The two flag columns. These tables define the files, the docs and the decoding."""
 
+import operator
 from enum import IntFlag
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crowdsource_core.fit.arrays import Array
 
 
-class UnwiseFlag(IntFlag):
+class _Bits(IntFlag):
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        return super()._missing_(operator.index(value))  # a catalog's values are NumPy integers
+
+
+class UnwiseFlag(_Bits):
     """The bits of `flags_unwise`: artifacts that the coadd's mask predicts."""
 
     BRIGHT_STAR = 1 << 0
@@ -21,7 +28,7 @@ class UnwiseFlag(IntFlag):
     GEOMETRIC_SPIKE = 1 << 7
 
 
-class InfoFlag(IntFlag):
+class InfoFlag(_Bits):
     """The bits of `flags_info`: what the fit knew about the place."""
 
     BRIGHT_OFF_EDGE = 1 << 0

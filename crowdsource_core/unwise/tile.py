@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core.fit import FitSettings, Observation, Subregion
+from crowdsource_core.fit import FitSettings, Observation
 from crowdsource_core.fit.arrays import Array, Columns, Image
 from crowdsource_core.fit.calibration import Calibration, calibrate
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image
 from crowdsource_core.fit.subregion_fit import fit_subregion
-from crowdsource_core.fit.subregions import stitch
+from crowdsource_core.fit.subregions import Subregion, stitch
 
 from .catalog import build_catalog
 from .coadds import Coadds

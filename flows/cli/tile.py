@@ -2,8 +2,10 @@
 
 import argparse
 import os
+from dataclasses import asdict
 from pathlib import Path
 
+from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from flows.cli.options import Subparsers, add_command, add_fit_options, count, fit_bands, fit_settings
 
@@ -34,13 +36,14 @@ def tile(args: argparse.Namespace) -> int:
     psf = psf_provenance(args.psf_dir, bands)
     coadds = read_coadds(args.coadds, args.tile, bands)
 
-    from crowdsource_core.unwise.catalog import write_catalog
+    from crowdsource_core.unwise.catalog import with_provenance, write_catalog
     from crowdsource_core.unwise.tile import fit_tile
 
     threads = args.threads or available_cores()
     fitted = fit_tile(coadds, settings, args.psf_dir, threads=threads, keep_images=bool(args.residuals))
     args.out.parent.mkdir(parents=True, exist_ok=True)
-    write_catalog(fitted.table, args.out)
+    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    write_catalog(with_provenance(fitted.table, record), args.out)
     if args.residuals:
         from flows.residuals import write_residuals
 
@@ -57,8 +60,16 @@ def available_cores() -> int:
 
 def _check_output(path: Path, *endings: str) -> None:
     """Before the fit, so that a slip costs no time."""
+    from crowdsource_core.unwise.coadds import is_coadd_name
+
     if path.suffix not in endings:
         raise InputError(f"{path}: the name must end in {' or '.join(endings)}")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: cannot be written")
+    for fault, cause in (
+        (path.is_dir(), "it is a folder"),
+        (not folder.is_dir(), f"{folder} is not a folder"),
+        (not os.access(folder, os.W_OK), f"{folder} is read-only"),
+        (path.exists() and is_coadd_name(path.name), "it is a coadd"),
+    ):
+        if fault:
+            raise InputError(f"{path}: cannot be written ({cause})")

@@ -60,7 +60,7 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
     inputs.write_record(build, versions, signatures)
     _swap_in(build, folder.catalog)
-    log.info("Merged %s tiles in %.1f s", f"{len(tiles):,}", time.monotonic() - started)
+    log.info("Merged the catalog in %.1f s", time.monotonic() - started)
 
 
 @contextmanager

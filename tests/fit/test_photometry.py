@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry, plan_subregions
-from crowdsource_core.fit.subregions import stitch
+from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
+from crowdsource_core.fit.subregions import plan_subregions, stitch
 
 PAPER = FitSettings.preset("paper")
 

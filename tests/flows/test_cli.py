@@ -67,6 +67,12 @@ def folder(tmp_path, sky):
         ("rerun run", "not a run folder"),
         ("merge run", "not a run folder"),
         ("tile 0000p000 --coadds COADDS --out a.fits", "0000p000-w1-img-m.fits: no such file"),
+        ("tile 1497p015 --coadds nowhere --out a.fits", "nowhere: no such folder"),
+        (
+            "tile 1497p015 --coadds COADDS --out a.fits"
+            " --residuals COADDS/149/1497p015/unwise-1497p015-w1-img-m.fits",
+            "it is a coadd",
+        ),
         ("tile 1497p015 --coadds COADDS --out a.csv", "must end in .parquet or .fits"),
         ("tile 1497p015 --coadds COADDS --out /dev/null/a.fits", "cannot be written"),
         ("tile 1497p015 --coadds COADDS --out a.fits --residuals a.fits", "both"),

@@ -79,6 +79,12 @@ def test_changed_settings_are_refused_with_the_difference(undisturbed):
         undisturbed.run(bands=["w1"])
 
 
+def test_settings_may_change_until_a_tile_is_done(job, undisturbed):
+    assert not job.run(coadds=job.folder.parent).done
+    job.run()
+    assert job.catalog() == undisturbed.catalog()
+
+
 def test_a_folder_takes_one_run_at_a_time(undisturbed):
     with RunFolder(undisturbed.out).claim():
         assert flows.read_status(undisturbed.out).running

@@ -121,6 +121,8 @@ def crop(file):
         ("msk.fits.gz", lambda file: file.write_bytes(file.read_bytes()[:-8] + bytes(8)), "corrupt gzip"),
         ("msk.fits.gz", lambda file: file.write_bytes(b""), "empty"),
         ("w2-img-m.fits", lambda file: file.write_text("<html>"), "not a FITS file"),
+        ("w2-img-m.fits", lambda file: fits.setval(file, "BAND", value=1), "another band"),
+        ("w1-img-m.fits", lambda file: file.unlink(), "no such file"),
         ("w2-img-m.fits", crop, "different shape"),
         ("w2-img-m.fits", lambda file: fits.setval(file, "CRPIX2", value=7.5), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CRVAL1", value=151.26), "different WCS"),

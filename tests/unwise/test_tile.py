@@ -10,8 +10,10 @@ import pytest
 from astropy.table import Table
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.fit import FitSettings, plan_subregions
+from crowdsource_core.fit import FitSettings
+from crowdsource_core.fit.subregions import plan_subregions
 from crowdsource_core.unwise import InfoFlag, coadd_psf, fit_tile, read_catalog, read_coadds, write_catalog
+from crowdsource_core.unwise.catalog import with_provenance
 from crowdsource_core.unwise.flags import flag_columns
 from crowdsource_core.unwise.noise import pixel_weights, saturated_pixels
 from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, prepare_tile, stitch_tile
@@ -73,6 +75,10 @@ def test_mask_bits_become_flags(bit, w1, w2):
         assert (flags["flags_unwise"][0], flags["flags_info"][0]) == expected
 
 
+def test_flags_decode_a_catalogs_own_integers():
+    assert InfoFlag(np.int16(0b10110)) == InfoFlag.SATURATED | InfoFlag.BIG_OBJECT | InfoFlag.RESOLVED_GALAXY
+
+
 def test_columns_are_read_at_each_sources_pixel(coadds, table):
     x, y = table["x"].to_numpy(), table["y"].to_numpy()
     pixel = np.floor(y + 0.5).astype(int), np.floor(x + 0.5).astype(int)
@@ -123,6 +129,7 @@ def test_catalogs_survive_a_file(coadds, table, tmp_path, name, empty):
     if empty:
         table = fit_tile(replace(coadds, invvar=0 * coadds.invvar)).table
         assert table.num_rows == 0
+    table = with_provenance(table, {"psf": "it's a long name, " * 20})
     write_catalog(table, tmp_path / name)
     assert_same(read_catalog(tmp_path / name), table)
     assert [path.name for path in tmp_path.iterdir()] == [name]
