@@ -12,7 +12,7 @@ from .sky import estimate_sky, find_nebulosity
 from .whitening import measure_whitening
 
 # The field and the PSF are measured ever more rarely, as the model settles.
-_REVIEW_PASSES = (0, 1, 3, 6, 9, 13, 18)
+_REVIEW_PASSES = (0, 1, 2, 5, 8, 12, 17)
 _BLEND_FALL = 0.3  # each pass
 _GROWTH_IN_NOISE, _GROWTH_IN_CONFUSION = 0.03, 0.012  # of the list in one pass, below which it has converged
 

@@ -25,7 +25,7 @@ _LEAST_SIGNAL_TO_NOISE = 30
 _SHAPE_PRIOR = 0.05
 _WING_PRIOR = 0.1
 _WINGS = slice(3, 5)  # of the modes
-_LEAST_WING_CHANGE = 0.2  # undetected neighbours mimic smaller ones
+_DOUBTFUL_WING_CHANGE = 0.15, 0.2
 _PIXEL_PRIOR = 0.02
 _FREE_RADIUS = 4.5  # PSF sigmas
 _CORRELATED_PIXELS = 2  # that count as one
@@ -134,6 +134,8 @@ def _modes(psf: Image, width: float) -> Image:
     along_x, along_y = _derivatives(psf)
     shapes = [x * along_x + psf, y * along_y + psf, y * along_x + x * along_y]
     wings = [psf * ((radius / width - start) / length).clip(0, 1) for start, length in ((2, 2), (4, 3))]
+    turn = ((x + 1j * y) / np.maximum(radius, 1)) ** 2
+    wings += [3 * wings[0] * turn.real, 3 * wings[0] * turn.imag]  # no neighbours mimic these
     smooth = np.array([*(_SHAPE_PRIOR * mode for mode in shapes), *(_WING_PRIOR * mode for mode in wings)])
     rows, columns = np.nonzero(radius < min(_FREE_RADIUS * width, 6))
     pixels = np.zeros((len(rows), *psf.shape), np.float32)
@@ -161,7 +163,10 @@ def _fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: 
     target = stack.mean / np.sqrt(stack.variance) + so_far
     normal, pull = design @ design.T + np.eye(len(design)), design @ target
     amounts = np.linalg.solve(normal, pull)
-    if np.abs(amounts[_WINGS].cumsum()).max() * _WING_PRIOR < _LEAST_WING_CHANGE:
+    # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
+    error = np.sqrt(np.linalg.inv(normal)[_WINGS, _WINGS][0, 0])
+    doubt = np.clip(15 * error, *np.divide(_DOUBTFUL_WING_CHANGE, _WING_PRIOR))
+    if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
         normal[_WINGS, _WINGS] += 1e12 * np.eye(2)
         amounts = np.linalg.solve(normal, pull)
     change = np.tensordot(amounts[: len(modes)].astype(np.float32), modes, 1)

@@ -94,7 +94,8 @@ def _window(
         variance += confusion + 0.1 * excess**2
         if subtracted:
             # Faint neighbours go undetected in the glare, and would make the star too bright.
-            variance += 2 * np.minimum(excess.clip(0) ** 2, 100 * confusion)
+            unexplained = np.maximum(excess - WING_ERROR * flux * design[0], 0)
+            variance += 1.5 * np.minimum(unexplained**2, 100 * confusion)
     return design, data, (design[0] @ design[0] > _LEAST_SEEN * psf[len(psf) // 2].max() ** 2) / variance
 
 

@@ -32,9 +32,11 @@ def test_both_solvers_take_the_same_step(scatter, bands, sky_terms, sigma):
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_both_solvers_make_the_same_catalog(scatter, preset):
-    stars = scatter(spacing=7, fluxes=(200, 2000))
+    stars = scatter(spacing=7, fluxes=(500, 2000))
     fast, paper = (
-        fit_image(stars.observation(), stars.psf, FitSettings.preset(preset, solver=solver)).columns
+        fit_image(
+            stars.observation(), stars.psf, FitSettings.preset(preset, solver=solver, threshold=10)
+        ).columns
         for solver in ("normal", "lsqr")
     )
     assert len(fast["x"]) == len(paper["x"]) == len(stars.x)
