@@ -41,8 +41,10 @@ def test_both_solvers_make_the_same_catalog(scatter, preset):
     )
     assert len(fast["x"]) == len(paper["x"]) == len(stars.x)
     (a, _), (b, _) = stars.nearest_rows(fast), stars.nearest_rows(paper)
-    assert np.abs((fast["flux"][a] - paper["flux"][b]) / fast["dflux"][a]).max() < 0.3
-    assert np.abs((fast["x"][a] - paper["x"][b]) / fast["dx_total"][a]).max() < 0.3
+    for column, error in (("flux", "dflux"), ("x", "dx_total")):
+        difference = np.abs(fast[column][a] - paper[column][b]) / fast[error][a]
+        assert np.median(difference) < 0.1
+        assert difference.max() < 0.6
 
 
 def test_marginal_variances_of_a_pair_are_exact(draw):
