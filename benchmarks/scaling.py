@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
 
-    tiles = tiles_in_cone(150.5, 2.27, 2.6)[: args.tiles]
+    tiles = tiles_in_cone(150.5, 2.27, 3.2)[: args.tiles]
     coadds, run = args.work / "coadds", args.work / "run"
     if missing := [tile for tile in tiles if not (coadds / tile[:3] / tile).exists()]:
         simulate_tiles(args.work, missing)

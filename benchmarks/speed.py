@@ -1,6 +1,6 @@
 """CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; the peers take about half an hour
+python benchmarks/speed.py WORK      `make benchmark` runs it; the peers take about 40 minutes
 """
 
 import argparse

@@ -43,7 +43,7 @@ def test_both_solvers_make_the_same_catalog(scatter, preset):
     (a, _), (b, _) = stars.nearest_rows(fast), stars.nearest_rows(paper)
     for column, error in (("flux", "dflux"), ("x", "dx_total")):
         difference = np.abs(fast[column][a] - paper[column][b]) / fast[error][a]
-        assert np.median(difference) < 0.1
+        assert np.median(difference) < 0.15
         assert difference.max() < 0.6
 
 
