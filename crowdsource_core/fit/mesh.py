@@ -75,6 +75,11 @@ def smoothed(values: Image) -> Image:
     return values
 
 
+def middle(values: Array) -> Array:
+    """The upper median along the first axis, without the overhead of `np.median` on small arrays."""
+    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
+
+
 def _brackets(edges: Array, positions: Array) -> tuple[Array, Array, Array]:
     """The cells on either side of each position, and the share of the second."""
     last = len(edges) - 2

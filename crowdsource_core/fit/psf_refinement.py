@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import Array, Image
 from .convolution import correlate
 from .interpolation import resample, resized
-from .mesh import MAD_TO_SIGMA, median
+from .mesh import MAD_TO_SIGMA, median, middle
 from .psf import CENTRE_RADIUS, radii
 from .scene import Scene
 from .simd import kernel
@@ -104,20 +104,16 @@ def _stack(cutouts: Image, psf: Image) -> Stack:
     cutouts = (cutouts - np.outer(cutouts @ psf / (psf @ psf), psf)) / peak
     shape = psf / peak
     core = np.abs(shape) > 0.05
-    background = MAD_TO_SIGMA * _middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
-    mean = _middle(cutouts[:31])
+    background = MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
+    mean = middle(cutouts[:31])
     for _ in range(2):
         deviation = cutouts - mean
-        misfit = _middle(np.sqrt(np.mean(deviation[:21, core] ** 2, axis=1)))
+        misfit = middle(np.sqrt(np.mean(deviation[:21, core] ** 2, axis=1)))
         weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
         total = weight.sum(0)
         mean = (weight * cutouts).sum(0) / total
     variance = ((weight * (cutouts - mean)) ** 2).sum(0) / total**2 + 1 / total
     return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, float(misfit))
-
-
-def _middle(values: Array) -> Array:
-    return np.sort(values, axis=0)[len(values) // 2]
 
 
 @cache

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Array, Image
 from .interpolation import resample
-from .mesh import MAD_TO_SIGMA
+from .mesh import MAD_TO_SIGMA, middle
 from .psf import Psf
 from .scene import Scene
 from .sources import Sources
@@ -89,15 +89,11 @@ def _window(
     data = image[rows, columns][usable] - (0 if subtracted else flux) * design[0]
     variance = 1 / weight[rows, columns][usable] + (WING_ERROR * flux * design[0]) ** 2
     if flux > 0 and data.size:
-        excess = data - _middle(data)
-        confusion = MAD_TO_SIGMA**2 * _middle(excess**2)
+        excess = data - middle(data)
+        confusion = MAD_TO_SIGMA**2 * middle(excess**2)
         variance += confusion + 0.1 * excess**2
         if subtracted:
             # Faint neighbours go undetected in the glare, and would make the star too bright.
             unexplained = np.maximum(excess - WING_ERROR * flux * design[0], 0)
             variance += 1.5 * np.minimum(unexplained**2, 100 * confusion)
     return design, data, (design[0] @ design[0] > _LEAST_SEEN * psf[len(psf) // 2].max() ** 2) / variance
-
-
-def _middle(values: Array) -> float:
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
