@@ -2,7 +2,11 @@ from .api import merge_run as merge_run
 from .api import rerun_tiles as rerun_tiles
 from .api import run_survey as run_survey
 from .errors import RunStopped as RunStopped
+from .export import export_run as export_run
 from .psf_download import fetch_psf as fetch_psf
+from .reading import Run as Run
+from .reading import open_run as open_run
+from .report.page import write_report as write_report
 from .residuals import write_residuals as write_residuals
 from .schedule import serve_schedule as serve_schedule
 from .settings import Cluster as Cluster
@@ -10,4 +14,8 @@ from .settings import Survey as Survey
 from .settings import load_survey as load_survey
 from .status import RunStatus as RunStatus
 from .status import read_status as read_status
+from .tables import flag_names as flag_names
+from .tables import has_flag as has_flag
+from .tables import is_clean as is_clean
+from .tables import read_table as read_table
 from .tile_lists import select_tiles as select_tiles

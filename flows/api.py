@@ -26,7 +26,11 @@ def run_survey(survey: Survey) -> RunStatus:
 
 
 def rerun_tiles(
-    run: str | os.PathLike[str], tiles: TileSpec | None = None, cluster: Cluster | None = None
+    run: str | os.PathLike[str],
+    tiles: TileSpec | None = None,
+    cluster: Cluster | None = None,
+    *,
+    keep_images: bool = False,
 ) -> RunStatus:
     """Fit a run's failed and pending tiles, or else the named ones, and bring its catalog up to date."""
     work = plan_rerun(run, tiles)
@@ -35,7 +39,7 @@ def rerun_tiles(
         from flows.prefect_flows import TilesFailed, rerun_flow
 
         with suppress(TilesFailed):
-            rerun_flow(path, work.tiles if work.again else None, cluster)
+            rerun_flow(path, work.tiles if work.again else None, cluster, keep_images)
     return read_status(path)
 
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, as_completed
 
-from crowdsource_core.unwise.coadds import is_remote
+from crowdsource_core.unwise.coadd_files import is_remote
 from flows.errors import is_disk_full
 from flows.faults import describe_failure, end_workers, inspect_workers, is_transient, timeout_error
-from flows.graph import Attempt, submit_fit, submit_stage
+from flows.graph import Attempt, Delivered, submit_fit, submit_stage
+from flows.planning import Work
 from flows.progress import Progress, State
-from flows.recipe import Recipe
-from flows.run_folder import RunFolder, discard
+from flows.run_folder import discard
 from flows.settings import Cluster
 
 log = logging.getLogger(__name__)
@@ -25,16 +25,15 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.05
 _INSPECT_SECONDS = 2.0
 _LONGEST_BACKOFF = 600.0
+_MOST_WARNINGS = 20
 
 
 class Dispatcher:
     """Holds futures only for the tiles in flight, so neither it nor the scheduler grows with the run."""
 
-    def __init__(
-        self, client: Client, cluster: Cluster, folder: RunFolder, recipe: Recipe, progress: Progress
-    ) -> None:
-        self._client, self._cluster, self._folder = client, cluster, folder
-        self._recipe, self._progress = recipe, progress
+    def __init__(self, client: Client, cluster: Cluster, work: Work, progress: Progress) -> None:
+        self._client, self._cluster, self._work, self._progress = client, cluster, work, progress
+        self._warned = 0
         self._waiting: deque[str] = deque()
         self._backing_off: list[tuple[float, str]] = []
         # A dying worker takes innocent tiles with it. Each is tried again alone, after all the others.
@@ -77,7 +76,7 @@ class Dispatcher:
     def _has_room(self) -> bool:
         if self._isolated:
             return False
-        if is_remote(self._recipe.coadds) and len(self._staging) >= self._cluster.max_downloads:
+        if is_remote(self._work.recipe.coadds) and len(self._staging) >= self._cluster.max_downloads:
             return False
         # Slurm jobs are requested to match the work on offer, so offer enough for all of them.
         slurm = self._cluster.slurm
@@ -87,7 +86,8 @@ class Dispatcher:
     def _start(self, tile: str) -> None:
         self._tries[tile] += 1
         self._progress.mark(tile, State.RUNNING)
-        attempt = Attempt(tile, f"{self._token}.{self._tries[tile]}", self._recipe, self._folder.path)
+        work, token = self._work, f"{self._token}.{self._tries[tile]}"
+        attempt = Attempt(tile, token, work.recipe, work.folder.path, keep_images=work.keep_images)
         future = submit_stage(self._client, attempt)
         self._staging.add(future)
         self._follow(future, attempt)
@@ -106,11 +106,20 @@ class Dispatcher:
         elif isinstance(outcome, tuple):
             _, error, traceback = outcome
             self._handle_fault(attempt, error.with_traceback(traceback))
-        elif outcome is None:
+        elif isinstance(outcome, Delivered):
+            self._warn(outcome.warnings)
             del self._tries[attempt.tile]
             self._progress.mark(attempt.tile, State.DONE)
         else:
             self._follow(submit_fit(self._client, attempt, outcome), attempt)
+
+    def _warn(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            self._warned += 1
+            if self._warned <= _MOST_WARNINGS:
+                log.warning("warning: %s", message)
+            elif self._warned == _MOST_WARNINGS + 1:
+                log.warning("Further warnings are left to `crowdsource report`")
 
     def _handle_fault(self, attempt: Attempt, error: BaseException) -> None:
         if is_disk_full(error):  # every other tile would fail too
@@ -129,7 +138,7 @@ class Dispatcher:
             self._progress.mark(tile, State.RETRYING)
         else:
             log.error("%s failed: %s", tile, failure.reason)
-            self._folder.record_failure(tile, failure)
+            self._work.folder.record_failure(tile, failure)
             self._progress.mark(tile, State.FAILED)
 
     def _inspect_cluster(self) -> None:

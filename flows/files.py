@@ -1,8 +1,10 @@
 """Reading the files that people write, writing JSON, and locking folders."""
 
 import codecs
+import ctypes
 import fcntl
 import json
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.files import written_atomically
 
 LARGEST_TEXT = 4_000_000  # bytes; a list of every tile takes 164,160
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 class Busy(InputError):
@@ -44,6 +47,41 @@ def read_text(path: Path) -> str:
 def write_json(path: Path, content: Any) -> None:
     with written_atomically(path) as partial:
         partial.write_text(json.dumps(content, indent=1) + "\n")
+
+
+def replace_folder(new: Path, target: Path) -> None:
+    """Put a folder in another's place. The caller removes whatever is then left at `new`.
+
+    Linux exchanges them in one step. A filesystem that cannot, such as NFS, takes two renames, and
+    `restore_folder` mends an interruption between those.
+    """
+    if not target.exists():
+        new.rename(target)
+    elif not _exchange(new, target):
+        target.rename(_set_aside(target))
+        try:
+            new.rename(target)
+        finally:
+            restore_folder(target)
+
+
+def restore_folder(target: Path) -> None:
+    if target.exists():
+        shutil.rmtree(_set_aside(target), ignore_errors=True)
+    elif _set_aside(target).exists():
+        _set_aside(target).rename(target)
+
+
+def _set_aside(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.previous")
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return (
+        rename is not None
+        and rename(_AT_FDCWD, bytes(first), _AT_FDCWD, bytes(second), _RENAME_EXCHANGE) == 0
+    )
 
 
 @contextmanager

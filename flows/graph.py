@@ -5,7 +5,7 @@ The science is imported inside the tasks, because the driver and the scheduler l
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +14,15 @@ from distributed import Client, Future
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds import read_coadds
+from crowdsource_core.unwise.coadds import Coadds, load_coadds
 from crowdsource_core.unwise.frame import TileFrame
 from flows.recipe import Recipe
 from flows.run_folder import RunFolder, discard
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
-    from crowdsource_core.unwise.tile import Calibration, TileImages
+    from crowdsource_core.fit import FitResult
+    from crowdsource_core.unwise.tile import Calibration, TileFit, TileImages
+    from flows.previews import Preview
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Attempt:
     recipe: Recipe
     run: Path
     version: str = __version__
+    keep_images: bool = False
 
     def key(self, step: str) -> str:
         """Dask groups and colours tasks by the first word."""
@@ -57,39 +58,50 @@ class Staged:
 
     frame: TileFrame
     subregions: int
+    origin: dict[str, Any] = field(default_factory=dict)
+    """What the tile's table records of its coadds."""
+
+
+@dataclass(frozen=True)
+class Delivered:
+    """The tile's table is in place."""
+
+    warnings: tuple[str, ...]
 
 
 def submit_stage(client: Client, attempt: Attempt) -> Future:
-    """Resolves to `Staged`, or to None if the tile is already finished."""
+    """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
     return client.submit(stage, attempt, key=attempt.key("stage"))
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
-    """Resolves to None once the tile's table is in place."""
+    """Resolves to `Delivered`."""
     frame = staged.frame
     calibration = Task(attempt.key("calibrate"), calibrate, attempt, frame)
     fits = [
         Task(f"{attempt.key('fit')}-{index}", fit, attempt, frame, TaskRef(calibration.key), index)
         for index in range(staged.subregions)
     ]
-    table = Task(attempt.key("stitch"), stitch, attempt, frame, *(TaskRef(part.key) for part in fits))
+    table = Task(attempt.key("stitch"), stitch, attempt, staged, *(TaskRef(part.key) for part in fits))
     return client.get({task.key: task for task in (calibration, *fits, table)}, table.key, sync=False)
 
 
-def stage(attempt: Attempt) -> Staged | None:
+def stage(attempt: Attempt) -> Staged | Delivered:
     from crowdsource_core.fit.subregions import plan_subregions
     from crowdsource_core.unwise.tile import fit_tile, prepare_tile
+    from flows.previews import cut_preview
     from flows.staging import stage_images
 
     _make_scratch(attempt)
     recipe = attempt.recipe
-    coadds = read_coadds(recipe.coadds, attempt.tile, recipe.bands)
-    subregions = len(plan_subregions(coadds.frame.shape, recipe.fit))
-    if subregions == 1:  # a small cutout has nothing to share out
-        _deliver(attempt, fit_tile(coadds, recipe.fit, recipe.psf_dir).table)
-        return None
-    stage_images(prepare_tile(coadds), attempt.scratch / "images.zarr")
-    return Staged(coadds.frame, subregions)
+    coadds = load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
+    staged = Staged(coadds.frame, len(subregions), _origin(coadds))
+    if len(subregions) == 1:  # a small cutout has nothing to share out
+        fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
+        return _deliver(attempt, staged, fitted, cut_preview(images, subregions[0], fitted))
+    stage_images(images, attempt.scratch / "images.zarr")
+    return staged
 
 
 def calibrate(attempt: Attempt, frame: TileFrame) -> Calibration:
@@ -98,21 +110,31 @@ def calibrate(attempt: Attempt, frame: TileFrame) -> Calibration:
     return calibrate_tile(_open_images(attempt, frame), attempt.recipe.fit, attempt.recipe.psf_dir)
 
 
-def fit(attempt: Attempt, frame: TileFrame, calibration: Calibration, index: int) -> dict[str, Any]:
+def fit(attempt: Attempt, frame: TileFrame, calibration: Calibration, index: int) -> FitResult:
     from crowdsource_core.fit.subregions import plan_subregions
     from crowdsource_core.unwise.tile import fit_tile_subregion
+    from flows.previews import previewed
 
     recipe = attempt.recipe
-    subregion = plan_subregions(frame.shape, recipe.fit)[index]
+    subregions = plan_subregions(frame.shape, recipe.fit)
+    keep_images = attempt.keep_images or index == previewed(subregions)
     return fit_tile_subregion(
-        _open_images(attempt, frame), calibration, subregion, recipe.fit, recipe.psf_dir
+        _open_images(attempt, frame), calibration, subregions[index], recipe.fit, recipe.psf_dir, keep_images
     )
 
 
-def stitch(attempt: Attempt, frame: TileFrame, *parts: dict[str, Any]) -> None:
-    from crowdsource_core.unwise.tile import stitch_tile
+def stitch(attempt: Attempt, staged: Staged, *parts: FitResult) -> Delivered:
+    from crowdsource_core.fit.subregion_fit import joined
+    from crowdsource_core.fit.subregions import plan_subregions
+    from crowdsource_core.unwise.tile import TileFit, stitch_tile
+    from flows.previews import cut_preview, previewed
 
-    _deliver(attempt, stitch_tile(frame, attempt.recipe.bands, list(parts)))
+    frame, recipe = staged.frame, attempt.recipe
+    subregions = plan_subregions(frame.shape, recipe.fit)
+    fitted = TileFit.of(stitch_tile(frame, recipe.bands, parts), joined({}, parts, subregions))
+    shown = previewed(subregions)
+    preview = cut_preview(_open_images(attempt, frame), subregions[shown], parts[shown])
+    return _deliver(attempt, staged, fitted, preview)
 
 
 def _make_scratch(attempt: Attempt) -> None:
@@ -130,10 +152,21 @@ def _open_images(attempt: Attempt, frame: TileFrame) -> TileImages:
     return open_images(attempt.scratch / "images.zarr", frame, attempt.recipe.bands)
 
 
-def _deliver(attempt: Attempt, table: pa.Table) -> None:
-    from crowdsource_core.unwise.catalog import write_catalog
+def _origin(coadds: Coadds) -> dict[str, Any]:
+    return {"frame": asdict(coadds.frame), "headers": coadds.headers, "warnings": coadds.warnings}
 
-    finished = attempt.scratch / "table.parquet"
-    write_catalog(table, finished)
-    RunFolder(attempt.run).accept_table(attempt.tile, finished)
+
+def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview) -> Delivered:
+    from crowdsource_core.unwise.catalog import with_provenance, write_catalog
+    from flows.kept_images import write_images
+
+    table, picture, images = (
+        attempt.scratch / name for name in ("table.parquet", "preview.npz", "kept.zarr")
+    )
+    write_catalog(with_provenance(fitted.table, {"software_version": __version__, **staged.origin}), table)
+    preview.save(picture)
+    if attempt.keep_images:
+        write_images(images, fitted, staged.frame, attempt.recipe.bands)
+    RunFolder(attempt.run).accept(attempt.tile, table, picture, images if attempt.keep_images else None)
     discard(attempt.scratch)
+    return Delivered(staged.origin["warnings"])

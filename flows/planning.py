@@ -22,6 +22,7 @@ class Work:
     recipe: Recipe
     tiles: list[str]
     again: bool = False
+    keep_images: bool = False
 
     def remaining(self) -> list[str]:
         done = set() if self.again else set(read_status(self.folder.path).done)
@@ -29,12 +30,12 @@ class Work:
 
 
 def plan_run(survey: Survey) -> Work:
-    work = Work(RunFolder(survey.out), Recipe.of_survey(survey), select_tiles(survey.tiles))
-    work.folder.extend_plan(work.recipe.record(), work.tiles)
-    return work
+    folder, recipe, tiles = RunFolder(survey.out), Recipe.of_survey(survey), select_tiles(survey.tiles)
+    folder.extend_plan(recipe.record(), tiles, survey.keep_images)
+    return Work(folder, recipe, tiles, keep_images=folder.plan().get("keep_images", False))
 
 
-def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None) -> Work:
+def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_images: bool = False) -> Work:
     folder = RunFolder(run)
     plan = folder.plan()
     recipe = Recipe.from_record(plan["settings"])
@@ -44,4 +45,4 @@ def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None) -> Wo
             f"{folder.path}: {strangers[0]} is not a tile of this run; `crowdsource run` adds tiles"
         )
     folder.extend_plan(recipe.record(), [])  # the PSF files or the software may have changed since
-    return Work(folder, recipe, named, again=tiles is not None)
+    return Work(folder, recipe, named, tiles is not None, keep_images or plan.get("keep_images", False))

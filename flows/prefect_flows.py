@@ -35,10 +35,12 @@ def survey_flow(survey: Survey) -> None:
 
 
 @flow(name="rerun", flow_run_name="{run.name}", persist_result=False)
-def rerun_flow(run: Path, tiles: str | list[str] | None = None, cluster: Cluster | None = None) -> None:
+def rerun_flow(
+    run: Path, tiles: str | list[str] | None = None, cluster: Cluster | None = None, keep_images: bool = False
+) -> None:
     """Fit a run's failed and pending tiles, or the named ones, and bring its catalog up to date."""
     with logs_in_ui():
-        _process(plan_rerun(run, tiles), cluster or Cluster())
+        _process(plan_rerun(run, tiles, keep_images), cluster or Cluster())
 
 
 def _process(work: Work, cluster: Cluster) -> None:
@@ -71,7 +73,7 @@ def fit_tiles(client: Client, cluster: Cluster, work: Work, tiles: list[str], pr
         progress_in_ui(progress),
         every(2, lambda: write_json(work.folder.rate_file, progress.pace())),
     ):
-        Dispatcher(client, cluster, work.folder, work.recipe, progress).run(tiles)
+        Dispatcher(client, cluster, work, progress).run(tiles)
 
 
 @task(name="merge", cache_policy=NO_CACHE, persist_result=False)

@@ -8,7 +8,7 @@ from typing import Any, Self
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.unwise.coadds import is_remote
+from crowdsource_core.unwise.coadd_files import epoch_base, is_remote
 from crowdsource_core.unwise.psf_models import psf_provenance
 from flows.settings import Survey
 
@@ -22,7 +22,9 @@ class Recipe:
 
     @classmethod
     def of_survey(cls, survey: Survey) -> Self:
-        return cls(survey.coadds, survey.bands, survey.psf_dir, survey.fit_settings())
+        return cls(
+            epoch_base(survey.coadds, survey.epoch), survey.bands, survey.psf_dir, survey.fit_settings()
+        )
 
     @classmethod
     def from_record(cls, settings: dict[str, Any]) -> Self:

@@ -12,9 +12,10 @@ from typing import Any
 
 from crowdsource_core.errors import InputError
 from flows.errors import RunStopped, is_disk_full
-from flows.files import locked, write_json
+from flows.files import locked, replace_folder, restore_folder, write_json
 
 FORMAT_VERSION = 1
+_JOINABLE_VERSIONS = {"0.1.0"}  # earlier releases whose tables have today's columns
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class RunFolder:
         self.path = Path(path).resolve()
         self.catalog = self.path / "catalog"
         self.staging = self.path / "staging"
+        self.report = self.path / "report.html"
         self.logs = self.path / "logs"
         self.rate_file = self.path / ".rate.json"
         self._plan_file = self.path / "run.json"
@@ -58,7 +60,7 @@ class RunFolder:
     def exists(self) -> bool:
         return self._plan_file.exists()
 
-    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str]) -> None:
+    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], keep_images: bool = False) -> None:
         """Start a run, or add tiles to one. Its recipe may change only until a tile is done."""
         if self.exists():
             self._plan_for(recipe)
@@ -70,6 +72,8 @@ class RunFolder:
             fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
             plan = self._plan_for(recipe) if self.exists() else fresh
             plan["tiles"] = sorted({*plan["tiles"], *tiles})
+            if keep_images:
+                plan["keep_images"] = True
             if not self.exists() or plan != self.plan():
                 write_json(self._plan_file, plan)
 
@@ -79,6 +83,9 @@ class RunFolder:
     def check_recipe(self, recipe: dict[str, Any]) -> dict[str, Any]:
         """The plan, if tables made by `recipe` may join those in the folder."""
         plan = self.plan()
+        if (earlier := plan.get("software_version")) in _JOINABLE_VERSIONS:
+            plan["earlier_versions"] = [*plan.get("earlier_versions", []), earlier]
+            plan["software_version"] = recipe["software_version"]
         old, new = _flatten({key: plan.get(key) for key in recipe}), _flatten(recipe)
         changes = [
             f"{key.removeprefix('settings.')} was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
@@ -113,9 +120,22 @@ class RunFolder:
     def tiles_with_tables(self) -> set[str]:
         return {path.stem for path in self._tables.glob("*/[0-9]*.parquet")}
 
-    def accept_table(self, tile: str, finished: Path) -> None:
-        self.table(tile).parent.mkdir(parents=True, exist_ok=True)
-        finished.replace(self.table(tile))
+    def images(self, tile: str) -> Path:
+        return self.path / "images" / tile[:3] / f"{tile}.zarr"
+
+    def preview(self, tile: str) -> Path:
+        return self.path / "previews" / tile[:3] / f"{tile}.npz"
+
+    def accept(self, tile: str, table: Path, preview: Path, images: Path | None) -> None:
+        """Move a tile's finished files into place, the table last. No images outlive the fit they show."""
+        if images:
+            self.images(tile).parent.mkdir(parents=True, exist_ok=True)
+            replace_folder(images, self.images(tile))
+        elif self.images(tile).exists():
+            discard(self.images(tile))
+        for finished, place in ((preview, self.preview(tile)), (table, self.table(tile))):
+            place.parent.mkdir(parents=True, exist_ok=True)
+            finished.replace(place)
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:
@@ -134,6 +154,7 @@ class RunFolder:
         return found
 
     def _clear_leftovers(self) -> None:
+        restore_folder(self.catalog)
         self.rate_file.unlink(missing_ok=True)
         discard(self.staging)
 

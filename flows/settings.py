@@ -19,7 +19,8 @@ from pydantic import (
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.unwise.coadds import BANDS, check_bands, is_remote, locate
+from crowdsource_core.unwise.coadd_files import is_remote, locate
+from crowdsource_core.unwise.coadds import BANDS, check_bands
 from flows.files import read_text
 from flows.tile_lists import names_a_file
 
@@ -99,10 +100,12 @@ class Survey(_Section):
     coadds: PathText
     tiles: PathText | list[str]
     out: LocalPath
+    epoch: int | None = Field(default=None, ge=0, le=999)
     bands: tuple[str, ...] = BANDS
     psf_dir: LocalPath | None = None
     preset: str = "default"
     fit: dict[str, Any] = {}
+    keep_images: bool = False
     cluster: Cluster = Cluster()
 
     def fit_settings(self) -> FitSettings:

@@ -3,11 +3,11 @@
 import json
 import os
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from flows.files import is_locked
-from flows.merge.inputs import is_current
+from flows.merge.inputs import is_current, read_counts
 from flows.run_folder import Failure, RunFolder
 
 _EXAMPLES = 3
@@ -25,6 +25,8 @@ class RunStatus:
     tiles_per_hour: float | None
     hours_left: float | None
     catalog_is_current: bool
+    rows: dict[str, int] = field(default_factory=dict)
+    """What the last merge did with the tiles' rows, as in the catalog's provenance.json."""
 
     @property
     def total(self) -> int:
@@ -38,7 +40,10 @@ class RunStatus:
         elif self.pending:
             lines.append("Not running: `crowdsource rerun` resumes it")
         if self.catalog_is_current:
-            lines.append(f"Catalog: {self.path / 'catalog'}")
+            lines += [
+                f"Catalog: {self.path / 'catalog'}",
+                *(f"  {line}" for line in describe_rows(self.rows)),
+            ]
         elif self.done and not self.running:
             lines.append("Catalog: not up to date with the tiles; `crowdsource merge` makes it")
         return "\n".join([*lines, *self._failures_by_cause()])
@@ -74,7 +79,18 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
         tiles_per_hour=pace.get("tiles_per_hour"),
         hours_left=pace.get("hours_left"),
         catalog_is_current=not running and is_current(folder),
+        rows=read_counts(folder.catalog),
     )
+
+
+def describe_rows(rows: dict[str, int]) -> list[str]:
+    if not rows:
+        return []
+    left = f"{rows['non_primary_left']:,} non-primary rows stayed in the tile tables"
+    if uncovered := rows["non_primary_uncovered"]:
+        left += f"; {uncovered:,} of them belong to tiles that the catalog lacks"
+    seams = f"{rows['seam_rows_dropped']:,} dropped and {rows['seam_rows_added']:,} added at tile boundaries"
+    return [f"{rows['sources']:,} sources ({seams})", left]
 
 
 def describe_pace(tiles_per_hour: float | None, hours_left: float | None) -> str:

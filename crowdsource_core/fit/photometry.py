@@ -1,6 +1,6 @@
 """The entry points: fit an image, or measure it at given positions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
 
@@ -10,12 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from crowdsource_core.errors import InputError
 
-from .arrays import Columns, Image
 from .calibration import Calibration, calibrate
 from .observation import Observation, PsfModel
 from .settings import FitSettings
 from .sources import Sources
-from .subregion_fit import FitResult, fit_subregion, force_subregion
+from .subregion_fit import FitResult, fit_subregion, force_subregion, joined
 from .subregions import Subregion, plan_subregions, stitch
 
 
@@ -35,8 +34,8 @@ def fit_image(
             observation[subregion.box], psf, calibration, subregion, chosen, keep_images=keep_images
         )
 
-    parts, model, sky = _over_subregions(fit, observation, psf, chosen, threads)
-    return FitResult(stitch(parts), model, sky)
+    results, subregions = _over_subregions(fit, observation, psf, chosen, threads)
+    return joined(stitch([result.columns for result in results]), results, subregions)
 
 
 def force_photometry(
@@ -63,11 +62,11 @@ def force_photometry(
         cutout = observation[subregion.box]
         return force_subregion(cutout, psf, calibration, subregion, chosen, targets, keep_images=keep_images)
 
-    parts, model, sky = _over_subregions(fit, observation, psf, chosen, threads)
+    results, subregions = _over_subregions(fit, observation, psf, chosen, threads)
+    parts = [result.columns for result in results]
     order = np.argsort(np.concatenate([part.pop("row") for part in parts]))
-    return FitResult(
-        {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}, model, sky
-    )
+    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    return joined(columns, results, subregions)
 
 
 def _over_subregions(
@@ -76,16 +75,10 @@ def _over_subregions(
     psf: PsfModel,
     settings: FitSettings,
     threads: int,
-) -> tuple[Sequence[Columns], Image | None, Image | None]:
+) -> tuple[list[FitResult], list[Subregion]]:
     subregions = plan_subregions(observation.shape, settings)
     # The matrices are small: BLAS's own threads would only spin, and make results depend on their number.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         calibrations = repeat(calibrate(observation, psf, settings))
         results = list((map if threads == 1 else pool.map)(fit, subregions, calibrations))
-    parts = [result.columns for result in results]
-    if results[0].model is None:
-        return parts, None, None
-    model, sky = np.empty((2, *observation.image.shape), np.float32)
-    for subregion, result in zip(subregions, results, strict=True):
-        model[:, *subregion.primary], sky[:, *subregion.primary] = result.model, result.sky
-    return parts, model, sky
+    return results, subregions

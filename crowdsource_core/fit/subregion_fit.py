@@ -1,19 +1,22 @@
 """The fit of one subregion, from its cutout to its columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Array, Columns, Image
 from .calibration import Calibration
+from .interpolation import resized
 from .loop import finish, run_forced_passes, run_passes
 from .observation import Observation, PsfModel, psf_at
 from .saturation import HOLE_RADIUS
 from .scene import BORDER, MARGIN, Scene
+from .seams import SEAM
 from .settings import FitSettings
 from .sources import Sources
 from .statistics import measure
-from .subregions import SEAM, Subregion
+from .subregions import Subregion
 from .uncertainty import total_errors
 
 
@@ -24,6 +27,24 @@ class FitResult:
     model: Image | None = None
     """The light of the sources, without the sky."""
     sky: Image | None = None
+    psf: Image | None = None
+    """The PSF as refined, (subregions, bands, side, side)."""
+    psf_centres: Array | None = None
+    """The x and y of the middle of each subregion."""
+
+
+def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
+    """The columns of a whole image, with the images of its subregions if they all kept theirs."""
+    psfs = [result.psf for result in results if result.psf is not None]
+    if len(psfs) < len(results):
+        return FitResult(columns)
+    shape = psfs[0].shape[1], *(span.stop for span in subregions[-1].primary)
+    model, sky = np.empty((2, *shape), np.float32)
+    for subregion, result in zip(subregions, results, strict=True):
+        model[:, *subregion.primary], sky[:, *subregion.primary] = result.model, result.sky
+    radius = max(psf.shape[-1] for psf in psfs) // 2
+    psf = np.concatenate([resized(psf, radius) for psf in psfs])
+    return FitResult(columns, model, sky, psf, np.array([subregion.centre for subregion in subregions]))
 
 
 def fit_subregion(
@@ -128,4 +149,6 @@ def _result(
         slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
         for primary, span in zip(subregion.primary, subregion.box, strict=True)
     ]
-    return FitResult(columns, (scene.cores + scene.wings)[:, *own], scene.sky[:, *own])
+    return FitResult(
+        columns, (scene.cores + scene.wings)[:, *own], scene.sky[:, *own], scene.psf.stamps[None]
+    )

@@ -7,11 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from .arrays import Array, Columns
+from .seams import SEAM, TWIN_REACH, settle
 from .settings import FitSettings
 from .sources import close_pairs
-
-SEAM = 0.5
-"""Neighbouring subregions agree on a position to well within this many pixels."""
 
 
 @dataclass(frozen=True)
@@ -70,11 +68,9 @@ def stitch(parts: Sequence[Columns]) -> Columns:
     depth = columns.pop("depth")
     keep = depth >= 0
     seam = np.flatnonzero(depth < SEAM)
-    first, second = (seam[side] for side in close_pairs(columns["x"][seam], columns["y"][seam], SEAM)[:2])
-    twice = part[first] != part[second]
-    first, second = first[twice], second[twice]
-    keep[first] = keep[second] = True
-    keep[np.where(depth[first] < depth[second], first, second)] = False
+    pairs = close_pairs(columns["x"][seam], columns["y"][seam], TWIN_REACH)
+    paired, beaten = settle(part[seam], depth[seam], *pairs)
+    keep[seam] = (keep[seam] | paired) & ~beaten
     rows = np.flatnonzero(keep)
     rows = rows[np.argsort(columns["y"][rows])]
     return {name: values.take(rows, axis=0) for name, values in columns.items()}

@@ -50,6 +50,10 @@ def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
     return table.replace_schema_metadata({_PROVENANCE: json.dumps(record)})
 
 
+def provenance_of(schema: pa.Schema) -> dict[str, Any]:
+    return json.loads((schema.metadata or {}).get(_PROVENANCE, b"{}"))
+
+
 def write_catalog(table: pa.Table, path: Path | str) -> None:
     """Write a catalog as Parquet or FITS, by the path's ending. The file appears whole or not at all."""
     path = Path(path)

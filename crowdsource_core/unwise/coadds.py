@@ -1,17 +1,18 @@
-"""The coadd files of a tile: where they are kept, and whether they belong together."""
+"""The coadds of a tile: reading them, and checking that they belong together."""
 
 import os
-import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.fits_image import FitsImage, Header, decode_image, encode_image
+from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.unwise.coadd_files import MASK, TileFiles, epoch_base, epoch_of, locate
+from crowdsource_core.unwise.fits_header import Header, without_layout
+from crowdsource_core.unwise.fits_image import FitsImage, encode_image
 from crowdsource_core.unwise.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
 from crowdsource_core.unwise.grid import tile_frame
 
@@ -24,10 +25,18 @@ _PLANES: dict[str, tuple[str, type[np.generic]]] = {
     "n_m": ("n-m.fits.gz", np.int16),
     "n_u": ("n-u.fits.gz", np.int16),
 }
-_MASK = "msk.fits.gz"
+_COST_OF_ABSENCE = {
+    "n_m": "nm is 0, and saturation is judged without the coverage",
+    "n_u": "saturation is judged without the coverage",
+    "mask": "no artifact, bright star or large galaxy is flagged",
+}
 _FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
 # Degrees, pixels and degrees a pixel. Each is a few milliarcseconds or more, and under a tenth of a pixel.
 _WCS_TOLERANCE = {"CRVAL": 5e-5, "CRPIX": 1e-3, "CD": 1e-8}
+
+
+class NoCoadd(InputError):
+    """The tile has no image in this place."""
 
 
 @dataclass(frozen=True)
@@ -41,33 +50,63 @@ class Coadds:
     n_m: NDArray[np.integer]
     n_u: NDArray[np.integer]
     mask: NDArray[np.int32]
+    headers: tuple[str, ...] = ()
+    """The FITS cards of each band's image."""
+    epoch: int | None = None
+    warnings: tuple[str, ...] = ()
+    """The files that were absent, and what that costs."""
 
 
-def read_coadds(base: str | os.PathLike[str], tile: str, bands: Sequence[str] = BANDS) -> Coadds:
-    """Read a tile from a folder or fsspec URL.
+def read_coadds(
+    base: str | os.PathLike[str], tile: str, bands: Sequence[str] = BANDS, *, epoch: int | None = None
+) -> Coadds:
+    """Read a tile from a folder or fsspec URL, or one `epoch` of the time-resolved coadds there.
 
-    The files may be gzipped or not, and in `base/149/1497p015/`, `base/1497p015/` or `base` itself.
+    The files may be gzipped or fpacked, and in `base/149/1497p015/`, `base/1497p015/` or `base` itself. An
+    absent mask or coverage map gives an InputWarning.
     """
-    check_bands(bands)
-    full_tile = tile_frame(tile)
-    files = _TileFiles(locate(base), tile)
-    first = files.read(f"{bands[0]}-img-m.fits")
-    frame = _cutout_frame(first, full_tile)
+    coadds = load_coadds(epoch_base(locate(base), epoch), tile, bands)
+    for message in coadds.warnings:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return coadds
 
-    def pixels(ending: str) -> NDArray:
-        file = first if ending == f"{bands[0]}-img-m.fits" else files.read(ending)
+
+def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
+    """`read_coadds` from a located base, leaving the warnings to the caller."""
+    check_bands(bands)
+    full_tile, files = tile_frame(tile), TileFiles(base, tile)
+    first_ending = f"{bands[0]}-img-m.fits"
+    if (first := files.find(first_ending)) is None:
+        raise NoCoadd(files.missing(first_ending))
+    frame = _cutout_frame(first, full_tile)
+    headers, absent = [], []
+
+    def fill(plane: NDArray, field: str, ending: str) -> bool:
+        if (file := first if ending == first_ending else files.find(ending)) is None:
+            if field not in _COST_OF_ABSENCE:
+                raise InputError(files.missing(ending))
+            absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
+            return False
         _check_grid(file, frame, first.name)
         band = file.header.get("BAND")
-        if ending != _MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
+        if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
             raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
-        return file.pixels
+        if field == "image":
+            headers.append(without_layout(file.cards))
+        _convert(file.pixels, plane)
+        return True
 
-    planes: dict[str, NDArray] = {}
-    for field, (ending, dtype) in _PLANES.items():
-        planes[field] = np.empty((len(bands), *frame.shape), dtype)
-        for plane, band in zip(planes[field], bands, strict=True):
-            plane[:] = pixels(f"{band}-{ending}")
-    return Coadds(frame, tuple(bands), mask=pixels(_MASK).astype(np.int32), **planes)
+    planes = {field: np.zeros((len(bands), *frame.shape), dtype) for field, (_, dtype) in _PLANES.items()}
+    for i, band in enumerate(bands):
+        found = {field: fill(planes[field][i], field, f"{band}-{_PLANES[field][0]}") for field in _PLANES}
+        if not found["n_m"]:
+            planes["n_u"][i] = 0  # or every pixel would seem rejected in every frame
+    mask = np.zeros(frame.shape, np.int32)
+    fill(mask, "mask", MASK)
+    image, invvar, n_m, n_u = planes.values()
+    return Coadds(
+        frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(absent)
+    )
 
 
 def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
@@ -75,7 +114,7 @@ def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
     tile = coadds.frame.tile
     folder = Path(base, tile[:3], tile)
     folder.mkdir(parents=True, exist_ok=True)
-    files: dict[str, NDArray] = {_MASK: np.asarray(coadds.mask, np.int32)}
+    files: dict[str, NDArray] = {MASK: np.asarray(coadds.mask, np.int32)}
     for field, (ending, dtype) in _PLANES.items():
         for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
             files[f"{band}-{ending}"] = np.asarray(plane, dtype)
@@ -106,70 +145,11 @@ def check_bands(bands: Sequence[str]) -> None:
         raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
 
 
-def locate(base: str | os.PathLike[str]) -> str:
-    """A base that means the same in any working directory, and is safe to show and record."""
-    base = os.fspath(base)
-    if not is_remote(base):
-        return str(Path(base).expanduser().resolve())
-    if re.search(r"://[^/]*:[^/]*@", base):
-        raise InputError("the coadds URL holds a password, which would reach the logs: put it in ~/.netrc")
-    return base.rstrip("/")
-
-
-def is_coadd_name(name: str) -> bool:
-    return re.fullmatch(r"unwise-\d{4}[pm]\d{3}-(w\d-(img|invvar|n)-[mu]|msk)\.fits(\.gz)?", name) is not None
-
-
-def is_remote(base: str) -> bool:
-    return "://" in base
-
-
-class _TileFiles:
-    """Finds a tile's files. It tries first what worked last, because each miss may be a request."""
-
-    def __init__(self, base: str, tile: str) -> None:
-        self._base = base
-        self._tile = tile
-        self._layouts = [f"{tile[:3]}/{tile}/", f"{tile}/", ""]
-
-    def read(self, ending: str) -> FitsImage:
-        name = f"unwise-{self._tile}-{ending}"
-        other_name = name.removesuffix(".gz") if name.endswith(".gz") else f"{name}.gz"
-        for base in self._mask_bases() if ending == _MASK else [self._base]:
-            for layout in self._layouts:
-                for candidate in (name, other_name):
-                    if image := _read_if_present(f"{base}/{layout}{candidate}"):
-                        self._layouts.sort(key=layout.__ne__)
-                        return image
-        raise InputError(f"{self._likeliest_folder()}{name}: no such file")
-
-    def _likeliest_folder(self) -> str:
-        folders = [f"{self._base}/{layout}" for layout in self._layouts]
-        if is_remote(self._base):
-            return folders[0]
-        if not Path(self._base).is_dir():
-            raise InputError(f"{self._base}: no such folder of coadds")
-        return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
-
-    def _mask_bases(self) -> list[str]:
-        """An epoch of the time-resolved coadds (`…/e000`) shares the full-depth mask."""
-        parent, _, name = self._base.rpartition("/")
-        if not re.fullmatch(r"e\d{3}", name):
-            return [self._base]
-        return [self._base, f"{parent}/fulldepth", f"{parent.rpartition('/')[0]}/fulldepth", parent]
-
-
-def _read_if_present(location: str) -> FitsImage | None:
-    try:
-        if is_remote(location):
-            from crowdsource_core.unwise.remote import download  # fsspec and aiohttp are slow to import
-
-            return download(location, partial(decode_image, location))
-        return decode_image(location, Path(location).read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except (PermissionError, IsADirectoryError) as error:
-        raise InputError(f"{location}: {error.strerror}") from None
+def _convert(pixels: NDArray, plane: NDArray) -> None:
+    if plane.dtype.kind == "i" and pixels.dtype.kind == "f":
+        pixels = np.rint(np.nan_to_num(pixels, posinf=0, neginf=0)).astype(np.int64)
+    with np.errstate(over="ignore", invalid="ignore"):  # a pixel beyond single precision gets no weight
+        plane[:] = pixels
 
 
 def _cutout_frame(image: FitsImage, full_tile: TileFrame) -> TileFrame:

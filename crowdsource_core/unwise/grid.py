@@ -1,5 +1,8 @@
 """The 18,240 tiles of the sky: where they lie, which overlap, and which one owns a position."""
 
+import re
+from collections.abc import Iterator
+from difflib import get_close_matches
 from functools import cache
 from math import floor
 
@@ -54,13 +57,10 @@ def tile_frame(tile: str) -> TileFrame:
 def neighbours(tile: str) -> list[str]:
     """The other tiles that share some sky with this one."""
     frame = tile_frame(tile)
-    nearby = (tile_frame(other) for other in _centres_within(frame.ra, frame.dec, 2 * _HALF_DIAGONAL_DEGREES))
     return [
         other.tile
-        for other in nearby
-        if other.tile != tile
-        and not _is_beyond_an_edge(frame, other)
-        and not _is_beyond_an_edge(other, frame)
+        for other in map(tile_frame, tiles_around(tile))
+        if not _is_beyond_an_edge(frame, other) and not _is_beyond_an_edge(other, frame)
     ]
 
 
@@ -68,12 +68,33 @@ def primary_tile(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.str_]:
     """For each position, the tile whose nearest edge it is farthest from."""
     if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
         raise InputError("positions need a finite RA and a Dec between -90 and 90 degrees")
-    return np.array(list(_numbers()))[_owners(ra, dec)]
+    return _names()[_owners(ra, dec)]
 
 
 def is_primary(tile: str, ra: ArrayLike, dec: ArrayLike) -> NDArray[np.bool_]:
     """Whether each position belongs to this tile. Every position belongs to exactly one."""
     return _owners(ra, dec) == _number(tile)
+
+
+def primary_depth(tile: str, ra: NDArray[np.float64], dec: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How many pixels inside the tile's primary region each position lies; negative outside it.
+
+    Where two tiles are turned against each other, the true distance to their boundary is greater.
+    """
+    number, depth = _number(tile), np.empty(len(ra))
+    for chunk in (slice(start, start + _CHUNK) for start in range(0, len(ra), _CHUNK)):
+        tiles, offsets = map(np.array, zip(*_candidates(ra[chunk] % 360, dec[chunk]), strict=True))
+        own, rival = (np.where(which, offsets, np.inf).min(0) for which in (tiles == number, tiles != number))
+        depth[chunk] = (rival - own) / 2 / np.radians(PIXEL_ARCSEC / 3600)
+    return depth
+
+
+def tiles_around(tile: str) -> list[str]:
+    """Every neighbour of a tile, and perhaps a few more: much quicker than `neighbours`."""
+    frame = tile_frame(tile)
+    return [
+        other for other in _centres_within(frame.ra, frame.dec, 2 * _HALF_DIAGONAL_DEGREES) if other != tile
+    ]
 
 
 def tiles_in_cone(ra: float, dec: float, radius: float) -> list[str]:
@@ -97,10 +118,33 @@ def _numbers() -> dict[str, int]:
     return {name: number for number, name in enumerate(names)}
 
 
+@cache
+def _names() -> NDArray[np.str_]:
+    return np.array(list(_numbers()))
+
+
 def _number(tile: str) -> int:
     if tile not in _numbers():
-        raise InputError(f"{tile!r} is not an unWISE tile id (such as 1497p015)")
+        nearest = _nearest_id(tile)
+        hint = f"; did you mean {nearest}?" if nearest else " (such as 1497p015)"
+        raise InputError(f"{tile!r} is not an unWISE tile id{hint}")
     return _numbers()[tile]
+
+
+def _nearest_id(word: str) -> str | None:
+    """The id one slip of the keys away, or else the tile at the place that the word names."""
+    word = word.lower()
+    named = re.fullmatch(r"(\d{4})([pm])(\d{3})", word)
+    if named and int(named[1]) < 3600 and int(named[3]) <= 900:
+        dec = int(named[3]) / 10 * (1 if named[2] == "p" else -1)
+        there = str(primary_tile(int(named[1]) / 10, dec))
+        slips = [name for name in _numbers() if sorted(name) == sorted(word) and _mismatches(name, word) == 2]
+        return there if _mismatches(there, word) <= 1 or len(slips) != 1 else slips[0]
+    return next(iter(get_close_matches(word, _numbers(), 1, 0.7)), None)
+
+
+def _mismatches(first: str, second: str) -> int:
+    return sum(a != b for a, b in zip(first, second, strict=True))
 
 
 def _owners(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.intp]:
@@ -116,10 +160,20 @@ def _owners(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.intp]:
 
 
 def _best_of_four(ra: NDArray[np.float64], dec: NDArray[np.float64]) -> NDArray[np.intp]:
-    """Only the tiles on either side of a position, in the rings above and below it, can own it."""
+    owner, least_offset = np.zeros(len(ra), np.intp), np.full(len(ra), np.inf)
+    for tile, offset in _candidates(ra, dec):
+        owner = np.where(offset < least_offset, tile, owner)
+        least_offset = np.minimum(offset, least_offset)
+    return owner
+
+
+def _candidates(ra: NDArray[np.float64], dec: NDArray[np.float64]) -> Iterator[tuple[NDArray, NDArray]]:
+    """The four tiles that might own each position, and its distance from their centres along an axis.
+
+    They are those on either side of it, in the rings above and below.
+    """
     x, y, z = unit_vectors(ra, dec).T.copy()
     below = np.clip(np.floor(dec / _RING_SPACING).astype(int) + _EQUATOR, 0, len(_STEP) - 2)
-    owner, least_offset = np.zeros(len(ra), np.intp), np.full(len(ra), np.inf)
     for ring in (below, below + 1):
         first, last = _FIRST[ring], _FIRST[ring] + _COUNT[ring] - 1
         west = np.minimum(first + (ra / _STEP[ring]).astype(int), last)
@@ -128,18 +182,14 @@ def _best_of_four(ra: NDArray[np.float64], dec: NDArray[np.float64]) -> NDArray[
             sin_ra, cos_ra = _SIN_RA[tile], _COS_RA[tile]
             outward = x * cos_ra + y * sin_ra
             along, up = y * cos_ra - x * sin_ra, z * cos_dec - outward * sin_dec
-            offset = np.maximum(np.abs(along), np.abs(up)) / (outward * cos_dec + z * sin_dec)
-            owner = np.where(offset < least_offset, tile, owner)
-            least_offset = np.minimum(offset, least_offset)
-    return owner
+            yield tile, np.maximum(np.abs(along), np.abs(up)) / (outward * cos_dec + z * sin_dec)
 
 
 def _centres_within(ra: float, dec: float, radius: float) -> list[str]:
     x, y, z = unit_vectors(ra, dec)
     cosine = (x * _COS_RA + y * _SIN_RA) * _COS_DEC + z * _SIN_DEC
     inside = np.degrees(np.arccos(np.clip(cosine, -1, 1))) <= radius
-    names = list(_numbers())
-    return sorted(names[number] for number in np.flatnonzero(inside))
+    return sorted(_names()[inside].tolist())
 
 
 def _corners(frame: TileFrame) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -1,14 +1,14 @@
 """From a tile's coadds to its catalog, in one call or in the stages that a cluster runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core.fit import FitSettings, Observation
+from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.arrays import Array, Columns, Image
 from crowdsource_core.fit.calibration import Calibration, calibrate
 from crowdsource_core.fit.observation import PsfModel
@@ -51,6 +51,14 @@ class TileFit:
     model: Image | None = None
     """The light of the sources in each band, without the sky."""
     sky: Image | None = None
+    psf: Image | None = None
+    """The PSF as refined, (subregions, bands, side, side)."""
+    psf_centres: Array | None = None
+    """The x and y of the middle of each subregion."""
+
+    @classmethod
+    def of(cls, table: pa.Table, result: FitResult) -> "TileFit":
+        return cls(table, result.model, result.sky, result.psf, result.psf_centres)
 
 
 def fit_tile(
@@ -65,7 +73,7 @@ def fit_tile(
     psf = _psf_model(images, psf_dir)
     result = fit_image(_observation(images), psf, settings, threads=threads, keep_images=keep_images)
     table = build_catalog(images.frame, images.bands, _with_flags(result.columns, images, (0, 0)))
-    return TileFit(table, result.model, result.sky)
+    return TileFit.of(table, result)
 
 
 def prepare_tile(coadds: Coadds) -> TileImages:
@@ -87,16 +95,17 @@ def fit_tile_subregion(
     subregion: Subregion,
     settings: FitSettings,
     psf_dir: Path | None = None,
-) -> Columns:
-    cutout = images.cutout(subregion.box)
+    keep_images: bool = False,
+) -> FitResult:
+    cutout, psf = images.cutout(subregion.box), _psf_model(images, psf_dir)
     result = fit_subregion(
-        _observation(cutout), _psf_model(images, psf_dir), calibration, subregion, settings
+        _observation(cutout), psf, calibration, subregion, settings, keep_images=keep_images
     )
-    return _with_flags(result.columns, cutout, subregion.origin)
+    return replace(result, columns=_with_flags(result.columns, cutout, subregion.origin))
 
 
-def stitch_tile(frame: TileFrame, bands: Sequence[str], parts: Sequence[Columns]) -> pa.Table:
-    return build_catalog(frame, bands, stitch(parts))
+def stitch_tile(frame: TileFrame, bands: Sequence[str], parts: Sequence[FitResult]) -> pa.Table:
+    return build_catalog(frame, bands, stitch([part.columns for part in parts]))
 
 
 def _observation(images: TileImages) -> Observation:

@@ -4,12 +4,13 @@ import argparse
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from crowdsource_core import __version__
-from crowdsource_core.errors import InputError
-from flows.cli import demo, reference, runs, tile, validate
+from crowdsource_core.errors import InputError, InputWarning
+from flows.cli import demo, products, reference, runs, tile, validate
 from flows.errors import RunStopped, one_line
 
 _ENVIRONMENT = {
@@ -27,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     _log_to_terminal(args.prefect_log_level)
     try:
-        status = args.handler(args)
+        with warnings.catch_warnings(action="always", category=InputWarning):
+            warnings.showwarning = _show_warning
+            status = args.handler(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as in `crowdsource tiles | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -54,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
     parser.set_defaults(prefect_log_level="CRITICAL")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, runs, tile, validate, reference):
+    for module in (demo, runs, products, tile, validate, reference):
         module.register(subparsers)
     return parser
 
@@ -72,6 +75,11 @@ def _log_to_terminal(prefect_level: str) -> None:
     logger.handlers = [_TerminalHandler()]
     logger.setLevel(logging.INFO)
     logger.propagate = False
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+    kind = "" if issubclass(category, InputWarning) else f"{category.__name__}: "
+    print(f"crowdsource: warning: {kind}{message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import flows
 from crowdsource_core.errors import InputError
 from flows.cli.options import Subparsers, add_command, count, given
-from flows.cli.runs import report
+from flows.cli.runs import show
 
 log = logging.getLogger(__name__)
 
@@ -25,15 +25,16 @@ def register(subparsers: Subparsers) -> None:
 
 
 def demo(args: argparse.Namespace) -> int:
-    """Simulate four overlapping tiles, run them, and compare the catalog with the truth."""
+    """Simulate four overlapping tiles, run them, compare the catalog with the truth, and report."""
     out = args.out
     if not (out / "truth.parquet").exists():
         _simulate(out)
     survey = flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=given(args, "workers"))
     status = flows.run_survey(survey)
-    exit_status = report(status)
+    exit_status = show(status)
     if status.catalog_is_current:
         print(_compare_with_truth(status.path))
+    print(f"Report: {flows.write_report(status.path)}")
     return exit_status
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
     from crowdsource_core.fit.settings import FitSettings
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[Any]"
+TILES_HELP = "all, a file of tile ids, or id,id,…"
 
 
 def add_command(subparsers: Subparsers, name: str, handler: Any) -> argparse.ArgumentParser:
@@ -27,6 +29,12 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--threshold", type=float, metavar="SIGMA", help="detection threshold (default: 5)")
     group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")
     group.add_argument("--preset", metavar="NAME", help="default, or paper for the published algorithm")
+
+
+def add_epoch_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--epoch", type=epoch, metavar="N", help="one epoch of the time-resolved coadds in BASE"
+    )
 
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
@@ -63,6 +71,12 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
     return int(text)
+
+
+def epoch(text: str) -> int:
+    if not re.fullmatch(r"e?[0-9]{1,3}", text.strip().lower()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an epoch, such as 4 or e004")
+    return int(text.strip().lower().removeprefix("e"))
 
 
 def _names(text: str) -> tuple[str, ...]:

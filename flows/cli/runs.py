@@ -7,22 +7,26 @@ from pathlib import Path
 import flows
 from crowdsource_core.errors import InputError
 from flows.cli.options import (
+    TILES_HELP,
     Subparsers,
     add_cluster_options,
     add_command,
+    add_epoch_option,
     add_fit_options,
     fit_changes,
     given,
 )
 
-_TILES_HELP = "all, a file of tile ids, or id,id,…"
+_IMAGES_HELP = "also keep each tile's model, sky and PSF"
 
 
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "run", run)
     parser.add_argument("--coadds", metavar="BASE", help="folder or URL of the unWISE coadds")
-    parser.add_argument("--tiles", metavar="SPEC", help=_TILES_HELP)
+    parser.add_argument("--tiles", metavar="SPEC", help=TILES_HELP)
     parser.add_argument("--out", metavar="RUN", help="the run folder")
+    parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
+    add_epoch_option(parser)
     add_cluster_options(parser)
     add_fit_options(parser)
 
@@ -32,7 +36,8 @@ def register(subparsers: Subparsers) -> None:
 
     parser = add_command(subparsers, "rerun", rerun)
     parser.add_argument("run", type=Path, metavar="RUN")
-    parser.add_argument("--tiles", metavar="SPEC", help=f"fit these, even if done: {_TILES_HELP}")
+    parser.add_argument("--tiles", metavar="SPEC", help=f"fit these, even if done: {TILES_HELP}")
+    parser.add_argument("--keep-images", action="store_true", help=_IMAGES_HELP)
     add_cluster_options(parser)
 
     parser = add_command(subparsers, "merge", merge)
@@ -49,11 +54,11 @@ def register(subparsers: Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Fit tiles on a Dask cluster and merge them; run it again to resume."""
-    settings = given(args, "coadds", "tiles", "out", "bands", "psf_dir", "preset")
+    settings = given(args, "coadds", "tiles", "out", "bands", "psf_dir", "preset", "epoch", "keep_images")
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
         raise InputError(f"run needs --{missing[0]}, or a --config that sets it")
     cluster = given(args, "workers", "scheduler")
-    return report(
+    return show(
         flows.run_survey(flows.load_survey(args.config, **settings, fit=fit_changes(args), cluster=cluster))
     )
 
@@ -70,12 +75,12 @@ def status(args: argparse.Namespace) -> int:
 
 def rerun(args: argparse.Namespace) -> int:
     """Fit a run's failed and pending tiles, then update its catalog."""
-    return report(flows.rerun_tiles(args.run, args.tiles, _cluster(args)))
+    return show(flows.rerun_tiles(args.run, args.tiles, _cluster(args), keep_images=args.keep_images))
 
 
 def merge(args: argparse.Namespace) -> int:
     """Build a run's HATS catalog afresh from the tiles that are done."""
-    return report(flows.merge_run(args.run, _cluster(args)))
+    return show(flows.merge_run(args.run, _cluster(args)))
 
 
 def schedule(args: argparse.Namespace) -> int:
@@ -84,7 +89,7 @@ def schedule(args: argparse.Namespace) -> int:
     return 0
 
 
-def report(state: "flows.RunStatus") -> int:
+def show(state: "flows.RunStatus") -> int:
     print(state)
     return 1 if state.failed else 0
 

@@ -7,7 +7,15 @@ from pathlib import Path
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
-from flows.cli.options import Subparsers, add_command, add_fit_options, count, fit_bands, fit_settings
+from flows.cli.options import (
+    Subparsers,
+    add_command,
+    add_epoch_option,
+    add_fit_options,
+    count,
+    fit_bands,
+    fit_settings,
+)
 
 
 def register(subparsers: Subparsers) -> None:
@@ -19,6 +27,7 @@ def register(subparsers: Subparsers) -> None:
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
     )
     parser.add_argument("--threads", type=count, metavar="N", help="default: one a core")
+    add_epoch_option(parser)
     add_fit_options(parser)
 
 
@@ -34,7 +43,7 @@ def tile(args: argparse.Namespace) -> int:
             raise InputError(f"{args.out}: named for both the catalog and the residuals")
     bands, settings = fit_bands(args), fit_settings(args)
     psf = psf_provenance(args.psf_dir, bands)
-    coadds = read_coadds(args.coadds, args.tile, bands)
+    coadds = read_coadds(args.coadds, args.tile, bands, epoch=args.epoch)
 
     from crowdsource_core.unwise.catalog import with_provenance, write_catalog
     from crowdsource_core.unwise.tile import fit_tile
@@ -60,7 +69,7 @@ def available_cores() -> int:
 
 def _check_output(path: Path, *endings: str) -> None:
     """Before the fit, so that a slip costs no time."""
-    from crowdsource_core.unwise.coadds import is_coadd_name
+    from crowdsource_core.unwise.coadd_files import is_coadd_name
 
     if path.suffix not in endings:
         raise InputError(f"{path}: the name must end in {' or '.join(endings)}")

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
 from crowdsource_core import __version__
 from crowdsource_core.files import written_atomically
 from flows.merge.partitions import (
     CELL_ORDER,
     INDEX_ORDER,
+    Layout,
     Partition,
     border,
     coarsen,
-    read_table,
     spatial_index,
 )
 from flows.run_folder import RunFolder
+from flows.tile_tables import read_tile
 
 OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0
@@ -37,8 +37,11 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
     rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
     objects, margin = [], []
     for tile in partition.tiles:
-        table = read_table(folder, tile)
-        index, primary = spatial_index(table), table["primary"].to_numpy()
+        table = read_tile(folder, tile).replace_schema_metadata()
+        index, primary = spatial_index(table), table["primary"].to_numpy().copy()
+        primary[partition.overruled.get(tile, [])] ^= True
+        column = table.schema.get_field_index("primary")
+        table = table.set_column(column, table.field(column), pa.array(primary))
         table = table.add_column(0, _INDEX, pa.array(index))
         objects.append(table.filter(primary & (coarsen(index, partition.order) == partition.pixel)))
         margin.append(table.filter(primary & np.isin(coarsen(index, _MARGIN_ORDER), rim)))
@@ -62,12 +65,11 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
                 shutil.copyfile(old, new)
 
 
-def write_metadata(
-    any_table: Path, build: Path, partitions: Sequence[Partition], rows: NDArray[np.int64]
-) -> None:
+def write_metadata(any_table: Path, build: Path, layout: Layout) -> None:
     from hats.catalog import CollectionProperties
     from hats.io.skymap import write_skymap
 
+    partitions, rows = layout.partitions, layout.sky_map
     schema = pq.read_schema(any_table).remove_metadata().insert(0, _INDEX)
     (build / OBJECTS).mkdir(parents=True, exist_ok=True)
     write_skymap(rows, build / OBJECTS)
@@ -75,7 +77,7 @@ def write_metadata(
         build / OBJECTS, schema, partitions, catalog_type="object", skymap_order=CELL_ORDER
     )
     if written != rows.sum():
-        raise RuntimeError(f"the merge wrote {written} rows, but the tiles have {rows.sum()} primary ones")
+        raise RuntimeError(f"the merge wrote {written} rows, but counted {rows.sum()} in the tiles")
     _describe_catalog(
         build / MARGIN,
         schema,

@@ -14,16 +14,17 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from flows.errors import RunStopped
-from flows.files import write_json
+from flows.files import replace_folder, write_json
 from flows.merge import inputs
 from flows.merge.collection import reuse_partition, write_metadata, write_partition
-from flows.merge.partitions import count_rows, plan_partitions, take_census
+from flows.merge.partitions import plan_partitions
+from flows.merge.seams import reconcile, take_census
 from flows.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 
 MAX_PARTITION_ROWS = 1_000_000
-_LARGEST_CENSUS = 64  # tiles in a task
+_LARGEST_BATCH = 64  # tiles in a task
 
 
 def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> None:
@@ -40,13 +41,11 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
 
     with _submitter(client, token) as submit:
-        step = min(_LARGEST_CENSUS, len(tiles) // 8 + 1)
-        batches = (tiles[start : start + step] for start in range(0, len(tiles), step))
-        census = [submit(f"census-{batch[0]}", take_census, folder.path, batch) for batch in batches]
-        rows = submit("count", count_rows, census)
-        partitions = submit("plan", plan_partitions, census, MAX_PARTITION_ROWS).result()
-
-        signatures = {each.name: inputs.signature(each.tiles, versions) for each in partitions}
+        layout = _plan(submit, folder, tiles, folder.staging / f"seams-{token}")
+        partitions, _, counts = layout.result()
+        signatures = {
+            each.name: inputs.signature(each.tiles, versions, each.overruled) for each in partitions
+        }
         writing = []
         for each in sorted(partitions, key=lambda each: -len(each.tiles)):
             if previous.get(each.name) == signatures[each.name]:
@@ -54,13 +53,28 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
             else:
                 writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
         client.gather(writing)
-        submit("metadata", write_metadata, folder.table(tiles[0]), build, partitions, rows).result()
+        submit("metadata", write_metadata, folder.table(tiles[0]), build, layout).result()
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
+    inputs.write_provenance(build, folder, counts)
     inputs.write_record(build, versions, signatures)
-    _swap_in(build, folder.catalog)
-    log.info("Merged the catalog in %.1f s", time.monotonic() - started)
+    replace_folder(build, folder.catalog)
+    seconds = time.monotonic() - started
+    log.info(
+        "Merged the catalog in %.1f s, writing %d of %d partitions", seconds, len(writing), len(partitions)
+    )
+
+
+def _plan(submit: Callable[..., Future], folder: RunFolder, tiles: list[str], scratch: Path) -> Future:
+    """Resolves to the catalog's `Layout`."""
+    scratch.mkdir()
+    step = min(_LARGEST_BATCH, len(tiles) // 8 + 1)
+    batches = [tiles[start : start + step] for start in range(0, len(tiles), step)]
+    census = [submit(f"census-{batch[0]}", take_census, folder.path, scratch, batch) for batch in batches]
+    submit("counted", len, census).result()  # every tile must have left its seam
+    rulings = [submit(f"seams-{batch[0]}", reconcile, scratch, batch) for batch in batches]
+    return submit("plan", plan_partitions, census, rulings, MAX_PARTITION_ROWS)
 
 
 @contextmanager
@@ -79,10 +93,3 @@ def _submitter(client: Client, token: str) -> Iterator[Callable[..., Future]]:
     finally:
         for future in futures:
             future.release()
-
-
-def _swap_in(build: Path, catalog: Path) -> None:
-    """If the run dies between the two renames there is no catalog, and the next merge makes one."""
-    if catalog.exists():
-        catalog.rename(build.with_suffix(".replaced"))
-    build.rename(catalog)

@@ -1,15 +1,17 @@
-"""Which versions of which tile tables a catalog was made from, so that a merge can skip what is unchanged."""
+"""What a catalog was made from: for its readers, and so that a merge can skip what is unchanged."""
 
 import hashlib
 import json
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from crowdsource_core import __version__
 from flows.files import write_json
 from flows.run_folder import RunFolder
 
-_RECORD = ".inputs.json"
+_RECORD, _PROVENANCE = ".inputs.json", "provenance.json"
 
 
 def table_versions(folder: RunFolder) -> dict[str, str | None]:
@@ -23,8 +25,9 @@ def table_versions(folder: RunFolder) -> dict[str, str | None]:
     return {tile: version(tile) if tile in present else None for tile in folder.plan()["tiles"]}
 
 
-def signature(tiles: Iterable[str], versions: dict[str, str | None]) -> str:
-    return hashlib.sha256(json.dumps([(tile, versions[tile]) for tile in tiles]).encode()).hexdigest()[:24]
+def signature(tiles: Iterable[str], versions: dict[str, str | None], *details: Any) -> str:
+    inputs = [*((tile, versions[tile]) for tile in tiles), *details]
+    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:24]
 
 
 def read_record(catalog: Path) -> dict[str, Any]:
@@ -36,6 +39,22 @@ def read_record(catalog: Path) -> dict[str, Any]:
 
 def write_record(catalog: Path, versions: dict[str, str | None], partitions: dict[str, str]) -> None:
     write_json(catalog / _RECORD, {"catalog": signature(versions, versions), "partitions": partitions})
+
+
+def write_provenance(catalog: Path, folder: RunFolder, counts: dict[str, int]) -> None:
+    run = {key: value for key, value in folder.plan().items() if key != "tiles"}
+    merged = datetime.now(UTC).isoformat(timespec="seconds")
+    write_json(
+        catalog / _PROVENANCE, {"merged": merged, "merged_by": __version__, "rows": counts, "run": run}
+    )
+
+
+def read_counts(catalog: Path) -> dict[str, int]:
+    """What became of the tiles' rows; empty for a catalog of version 0.1."""
+    try:
+        return json.loads((catalog / _PROVENANCE).read_bytes())["rows"]
+    except (FileNotFoundError, ValueError, KeyError):
+        return {}
 
 
 def is_current(folder: RunFolder) -> bool:

@@ -3,21 +3,32 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
-
-from crowdsource_core.errors import InputError
-from flows.errors import one_line
-from flows.run_folder import RunFolder
 
 INDEX_ORDER = 29
 CELL_ORDER = 8  # 0.05 square degrees, which hold far fewer rows than a partition even in the bulge
 
-# A tile, the cells in which it has primary rows, and how many in each.
-Census = tuple[str, NDArray[np.int64], NDArray[np.int64]]
+
+class Census(NamedTuple):
+    tile: str
+    cells: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    """The tile's primary rows in each of those cells."""
+    rows: int
+    uncovered: int
+    """Rows in the primary regions of tiles that the merge lacks."""
+
+
+class Rulings(NamedTuple):
+    """The rows of a tile whose `primary` is overruled, their cells, and whether each joins the catalog."""
+
+    rows: NDArray[np.int32]
+    cells: NDArray[np.int32]
+    joins: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,8 @@ class Partition:
     order: int
     pixel: int
     tiles: tuple[str, ...]
+    overruled: dict[str, list[int]]
+    """For some of the tiles, the rows in or beside the pixel whose `primary` is to be reversed."""
 
     @property
     def name(self) -> str:
@@ -37,53 +50,65 @@ class Partition:
         return catalog / f"dataset/Norder={self.order}/Dir={directory}/Npix={self.pixel}.parquet"
 
 
-def take_census(run: Path, tiles: Sequence[str]) -> list[Census]:
-    folder, census = RunFolder(run), []
-    for tile in tiles:
-        table = read_table(folder, tile, ["ra", "dec", "primary"])
-        cells = coarsen(spatial_index(table), CELL_ORDER)[table["primary"].to_numpy()]
-        census.append((tile, *np.unique(cells, return_counts=True)))
-    return census
+class Layout(NamedTuple):
+    partitions: list[Partition]
+    sky_map: NDArray[np.int64]
+    """The catalog's rows in every cell of the sky."""
+    counts: dict[str, int]
 
 
-def count_rows(batches: Sequence[list[Census]]) -> NDArray[np.int64]:
-    """The primary rows in every cell of the sky."""
-    rows = np.zeros(12 * 4**CELL_ORDER, np.int64)
-    for batch in batches:
-        for _, cells, counts in batch:
-            rows[cells] += counts
-    return rows
+def plan_partitions(
+    census_batches: Sequence[list[Census]], ruling_batches: Sequence[dict[str, Rulings]], max_rows: int
+) -> Layout:
+    census = [each for batch in census_batches for each in batch]
+    rulings = {tile: each for batch in ruling_batches for tile, each in batch.items()}
+    sky_map = np.zeros(12 * 4**CELL_ORDER, np.int64)
+    for each in census:
+        sky_map[each.cells] += each.counts
+    for ruling in rulings.values():
+        np.add.at(sky_map, ruling.cells, np.where(ruling.joins, 1, -1))
 
-
-def plan_partitions(batches: Sequence[list[Census]], max_rows: int) -> list[Partition]:
-    tiles, tile_cells, _ = zip(*(census for batch in batches for census in batch), strict=True)
+    tile_cells = [
+        np.union1d(c.cells, rulings[c.tile].cells) if c.tile in rulings else c.cells for c in census
+    ]
     cells = np.concatenate(tile_cells)
     by_cell = np.argsort(cells)
-    owners = np.repeat(np.arange(len(tiles)), [len(each) for each in tile_cells])[by_cell]
-    first = np.searchsorted(cells[by_cell], np.arange(12 * 4**CELL_ORDER + 1))
+    owners = np.repeat(np.arange(len(census)), [len(each) for each in tile_cells])[by_cell]
+    first = np.searchsorted(cells[by_cell], np.arange(len(sky_map) + 1))
 
-    rows, partitions = count_rows(batches), []
-    for order, pixel in (leaf for face in range(12) for leaf in _split(rows, 0, face, max_rows)):
+    partitions = []
+    for order, pixel in (leaf for face in range(12) for leaf in _split(sky_map, 0, face, max_rows)):
         inside = _cells_of(order, pixel)
         rim = border(order, pixel, CELL_ORDER)
         nearby = [
             owners[first[inside.start] : first[inside.stop]],
             *(owners[first[c] : first[c + 1]] for c in rim),
         ]
-        if needed := sorted(tiles[number] for number in np.unique(np.concatenate(nearby))):
-            partitions.append(Partition(order, pixel, tuple(needed)))
-    return partitions
+        if tiles := sorted(census[number].tile for number in np.unique(np.concatenate(nearby))):
+            overruled = {tile: _rows_near(rulings[tile], inside, rim) for tile in tiles if tile in rulings}
+            partitions.append(
+                Partition(order, pixel, tuple(tiles), {t: r for t, r in overruled.items() if r})
+            )
+    return Layout(partitions, sky_map, _counts(census, list(rulings.values())))
 
 
-def read_table(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
-    try:
-        with pq.ParquetFile(folder.table(tile)) as file:
-            return file.read(columns, use_threads=False).replace_schema_metadata()
-    except (pa.ArrowInvalid, OSError) as error:
-        if getattr(error, "errno", None):
-            raise
-        remedy = f"`crowdsource rerun --tiles {tile}` makes it again"
-        raise InputError(f"{folder.table(tile)}: damaged ({one_line(error)}); {remedy}") from None
+def _rows_near(rulings: Rulings, inside: slice, rim: NDArray[np.int64]) -> list[int]:
+    within = (rulings.cells >= inside.start) & (rulings.cells < inside.stop)
+    return rulings.rows[within | np.isin(rulings.cells, rim)].tolist()
+
+
+def _counts(census: Sequence[Census], rulings: Sequence[Rulings]) -> dict[str, int]:
+    rows, primary = sum(each.rows for each in census), sum(int(each.counts.sum()) for each in census)
+    added = sum(int(each.joins.sum()) for each in rulings)
+    dropped = sum(len(each.rows) for each in rulings) - added
+    return {
+        "sources": primary + added - dropped,
+        "tile_rows": rows,
+        "non_primary_left": rows - primary - added,
+        "non_primary_uncovered": sum(each.uncovered for each in census),
+        "seam_rows_added": added,
+        "seam_rows_dropped": dropped,
+    }
 
 
 def spatial_index(table: pa.Table) -> NDArray[np.int64]:

@@ -1,0 +1,28 @@
+"""The largest inputs that are accepted. Each is checked before anything of that size is allocated."""
+
+from crowdsource_core.errors import InputError
+
+LONGEST_SIDE = 100_000
+MOST_PIXELS = 2**29
+"""In all bands together: one image of 23,170 pixels a side, or two of 16,384."""
+LONGEST_COADD_SIDE = 8192
+MOST_BANDS = 32
+MOST_ROWS = 20_000_000
+"""Of a table of positions, or of the light curves made from it."""
+LARGEST_TABLE = 4 * 10**9
+"""Bytes of a table's file, once gunzipped."""
+
+
+def check_image_size(name: str, rows: int, columns: int, bands: int = 1, longest: int = LONGEST_SIDE) -> None:
+    if bands > MOST_BANDS:
+        raise InputError(f"{name}: too many bands ({bands}; the limit is {MOST_BANDS})")
+    size = f"{columns:,}×{rows:,} pixels" + (f" in {bands} bands" if bands > 1 else "")
+    if max(rows, columns) > longest:
+        raise InputError(f"{name}: too large ({size}; the limit is {longest:,} a side)")
+    if rows * columns * bands > MOST_PIXELS:
+        raise InputError(f"{name}: too large ({size}; the limit is {MOST_PIXELS:,} in all)")
+
+
+def check_row_count(name: str, rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(f"{name}: too many rows ({rows:,}; the limit is {MOST_ROWS:,})")

@@ -1,0 +1,92 @@
+"""The per-tile FITS files of the published unWISE Catalog."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from astropy.io import fits
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.fit.arrays import Array, Image
+
+from .columns import BAND_COLUMNS, SHARED_COLUMNS
+
+_JOINT_SCALARS = "x y passno dx_joint dy_joint rchi2_joint snr_joint".split()  # noqa: SIM905
+_BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model dspread_model
+    fluxiso xiso yiso sky""".split()  # noqa: SIM905
+# Its x is the row, so every pair of names that refers to the axes changes places.
+_AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso"}
+_TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
+_PUBLISHED_BITS = 0xFF
+_UNITS = {column.name: column.unit.replace("nmgy", "nMgy") for column in (*SHARED_COLUMNS, *BAND_COLUMNS)}
+
+
+def file_name(tile: str, bands: Sequence[str], kind: str) -> str:
+    """Such as 1497p015.12.cat.fits."""
+    return f"{tile}.{''.join(band[1:] for band in sorted(bands))}.{kind}.fits"
+
+
+def id_suffix(epoch: int | None, release: str | None) -> str:
+    if release is not None and not re.fullmatch(r"[A-Za-z0-9]{1,16}", release):
+        raise InputError(f"the release {release!r} must be up to 16 letters and digits, such as 02")
+    return ("" if epoch is None else f"e{epoch:03d}") + ("" if release is None else f"r{release}")
+
+
+def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str = "") -> fits.HDUList:
+    """The file of one band, or the joint file of several. `header` holds the cards of the coadd."""
+    bands = sorted(bands)
+    is_joint = len(bands) > 1
+
+    def shared(*names: str) -> dict[str, Array]:
+        return {name: table[_TRANSPOSED.get(name, name)].to_numpy() for name in names}
+
+    def by_band(*names: str) -> dict[str, Array]:
+        found = {n: [table[f"{_TRANSPOSED.get(n, n)}_{band}"].to_numpy() for band in bands] for n in names}
+        return {name: np.stack(each, 1) if is_joint else each[0] for name, each in found.items()}
+
+    ids = [f"{name[:8]}{''.join(bands)}{name[-8:]}{suffix}" for name in table["unwise_objid"].to_pylist()]
+    columns = {
+        **shared(*(_JOINT_SCALARS if is_joint else ["x", "y"])),
+        **by_band(*_BY_BAND),
+        **shared("ra", "dec"),
+        "coadd_id": table["coadd_id"].to_numpy().astype("S8"),
+        "band": np.full(len(table), -1 if is_joint else int(bands[0][1:]), np.int16),
+        "unwise_detid": np.array(ids, f"S{16 + 2 * len(bands) + len(suffix)}"),
+        **by_band("nm"),
+        "primary": table["primary"].to_numpy().astype(np.int16),
+        **{name: flags & _PUBLISHED_BITS for name, flags in by_band("flags_unwise", "flags_info").items()},
+    }
+    layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    hdu = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), layout), name="CATALOG")
+    for column in hdu.columns:
+        column.unit = _UNITS.get(column.name) or None
+    return fits.HDUList([fits.PrimaryHDU(header=_header(header)), hdu])
+
+
+def model_file(model: Image, sky: Image, header: str) -> fits.HDUList:
+    """As in the published files, MODEL includes the sky."""
+    planes = {"MODEL": model + sky, "SKY": sky}
+    images = [
+        fits.ImageHDU(pixels, _header(header, BUNIT="nanomaggy"), name) for name, pixels in planes.items()
+    ]
+    return fits.HDUList([fits.PrimaryHDU(header=_header(header)), *images])
+
+
+def psf_file(stamps: Image, centres: Array, wcs: Sequence[str]) -> fits.HDUList:
+    """An image for each subregion, whose WCS puts the stamp's centre where it was measured."""
+    images = []
+    for number, (stamp, (x, y), cards) in enumerate(zip(stamps, centres, wcs, strict=True), 1):
+        images.append(fits.ImageHDU(stamp, _header(cards, XCENTRE=x, YCENTRE=y), "PSF", ver=number))
+    return fits.HDUList([fits.PrimaryHDU(), *images])
+
+
+def _header(cards: str, **more: Any) -> fits.Header:
+    with warnings.catch_warnings(action="ignore"):  # about the style of someone else's header
+        header = fits.Header.fromstring(cards)
+        for card in header.cards:
+            card.verify("silentfix+ignore")
+    header.update(more)
+    return header

@@ -1,0 +1,83 @@
+"""Reconciling tiles along their boundaries.
+
+Each tile sets `primary` from its own fit, so a source on a boundary can be primary in both tiles or in
+neither. The merge pairs the rows near each boundary, and overrules the flag so that one of a pair is kept.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from crowdsource_core.fit.seams import SEAM, TWIN_REACH, settle
+from crowdsource_core.unwise.frame import PIXEL_ARCSEC, unit_vectors
+from crowdsource_core.unwise.grid import primary_depth, primary_tile, tiles_around
+from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index
+from flows.run_folder import RunFolder
+from flows.tile_tables import read_tile
+
+_PIXEL = np.radians(PIXEL_ARCSEC / 3600)
+# `covered`: the position's own tile is in the merge.
+_SEAM_ROW = np.dtype(
+    [
+        ("row", "i4"),
+        ("direction", "f8", 3),
+        ("depth", "f8"),
+        ("cell", "i4"),
+        ("primary", "?"),
+        ("covered", "?"),
+    ]
+)
+
+
+def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
+    """Count each tile's rows, and leave those near its boundary in `scratch` for its neighbours."""
+    folder, census = RunFolder(run), []
+    for tile in tiles:
+        table = read_tile(folder, tile, ["ra", "dec", "primary"])
+        ra, dec, primary = (column.to_numpy() for column in table.columns)
+        cells, depth = coarsen(spatial_index(table), CELL_ORDER), primary_depth(tile, ra, dec)
+        covered = primary.copy()
+        merged = [other for other in tiles_around(tile) if folder.table(other).exists()]
+        covered[~primary] = np.isin(primary_tile(ra[~primary], dec[~primary]), merged)
+        if len(rows := np.flatnonzero(np.abs(depth) < SEAM)):
+            fields = (
+                rows,
+                unit_vectors(ra[rows], dec[rows]),
+                depth[rows],
+                cells[rows],
+                primary[rows],
+                covered[rows],
+            )
+            np.save(scratch / tile, np.rec.fromarrays(fields, _SEAM_ROW))
+        census.append(
+            Census(tile, *np.unique(cells[primary], return_counts=True), len(table), int(np.sum(~covered)))
+        )
+    return census
+
+
+def reconcile(scratch: Path, tiles: Sequence[str]) -> dict[str, Rulings]:
+    """The rulings of the tiles that have any. Neighbours see the same pairs, so they agree."""
+    rulings = {tile: _reconcile(scratch, tile) for tile in tiles if (scratch / f"{tile}.npy").exists()}
+    return {tile: each for tile, each in rulings.items() if len(each.rows)}
+
+
+def _reconcile(scratch: Path, tile: str) -> Rulings:
+    from scipy.spatial import KDTree
+
+    names = [name for name in sorted([tile, *tiles_around(tile)]) if (scratch / f"{name}.npy").exists()]
+    seams = [np.load(scratch / f"{name}.npy") for name in names]
+    rows, part = np.concatenate(seams), np.repeat(np.arange(len(names)), [len(seam) for seam in seams])
+    own = part == names.index(tile)
+    directions = rows["direction"]
+    near = (
+        KDTree(directions[own]).query(directions, distance_upper_bound=1.01 * TWIN_REACH * _PIXEL)[0] < np.inf
+    )
+    rows, part, own, directions = rows[near], part[near], own[near], directions[near]
+
+    first, second = KDTree(directions).query_pairs(TWIN_REACH * _PIXEL, output_type="ndarray").T
+    distance = np.linalg.norm(directions[first] - directions[second], axis=1) / _PIXEL
+    paired, beaten = settle(part, rows["depth"], first, second, distance)
+    kept = (rows["primary"] | (paired & rows["covered"])) & ~beaten
+    overruled = own & (kept != rows["primary"])
+    return Rulings(rows["row"][overruled], rows["cell"][overruled], kept[overruled])

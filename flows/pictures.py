@@ -1,0 +1,42 @@
+"""Data, model and residual, side by side."""
+
+from collections.abc import Sequence
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+_MASKED = "#f2c14e"
+_RESIDUAL_RANGE = 5
+
+
+def fit_picture(
+    model: NDArray,
+    residual: NDArray,
+    bands: Sequence[str],
+    origin: Sequence[float] = (0, 0),
+    inches: float = 3,
+) -> Figure:
+    """A row for each band. The images are less the sky, in units of the noise; a masked residual is NaN."""
+    rows, columns = model.shape[1:]
+    height = inches * float(np.clip(rows / columns, 0.3, 1.5))
+    figure = Figure((3 * inches + 1.4, len(bands) * height + 0.5), layout="constrained")
+    panels = figure.subplots(len(bands), 3, sharex=True, sharey=True, squeeze=False)
+    extent = origin[0] - 0.5, origin[0] + columns - 0.5, origin[1] - 0.5, origin[1] + rows - 0.5
+    for axes, band, light, left in zip(panels, bands, model, residual, strict=True):
+        spread = max(1.4826 * np.median(np.abs(left[np.isfinite(left)])), 1) if np.isfinite(left).any() else 1
+        stretch = AsinhNorm(3 * spread, -3 * spread, max(np.percentile(light, 99.9), 20 * spread))
+        shown = (
+            ("data", light + left, "gray_r", stretch),
+            ("model", light, "gray_r", stretch),
+            ("residual", left, "RdBu_r", Normalize(-_RESIDUAL_RANGE * spread, _RESIDUAL_RANGE * spread)),
+        )
+        for panel, (title, image, colours, scale) in zip(axes, shown, strict=True):
+            palette = mpl.colormaps[colours].with_extremes(bad=_MASKED)
+            drawn = panel.imshow(image, palette, scale, origin="lower", extent=extent)
+            panel.set_title(f"{band.upper()} {title}", fontsize=10, parse_math=False)
+            panel.tick_params(labelsize=8)
+        figure.colorbar(drawn, ax=axes[2], label="σ of a pixel", shrink=0.9)
+    return figure
