@@ -39,9 +39,7 @@ def main() -> None:
     if args.report_sky:
         report_sky(make_run(args.work / "sky", tile_ids(), template, 300))
         return
-    print(
-        "| rows in | partitions | wall s | CPU s a million | peak MB a worker | one tile again: s, rewritten |"
-    )
+    print("| rows | partitions | wall s | CPU s a million | worker MB | one tile again: s, rewritten |")
     for millions in args.millions:
         folder = make_run(args.work / "run", nearest_tiles(millions), template, ROWS_IN_A_TILE)
         measure_merge(folder, millions, args.workers)

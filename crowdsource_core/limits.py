@@ -9,7 +9,7 @@ LONGEST_COADD_SIDE = 8192
 MOST_BANDS = 32
 MOST_ROWS = 20_000_000
 """Of a table of positions, or of the light curves made from it."""
-LARGEST_TABLE = 4 * 10**9
+LARGEST_TABLE = 2 * 10**9
 """Bytes of a table's file, once gunzipped."""
 
 

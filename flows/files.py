@@ -1,6 +1,5 @@
 """Reading the files that people write, writing JSON, and locking folders."""
 
-import codecs
 import ctypes
 import fcntl
 import json
@@ -13,6 +12,7 @@ from typing import Any
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.files import written_atomically
+from crowdsource_core.text import decode_text
 
 LARGEST_TEXT = 4_000_000  # bytes; a list of every tile takes 164,160
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -23,7 +23,6 @@ class Busy(InputError):
 
 
 def read_text(path: Path) -> str:
-    """A text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line endings."""
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_TEXT + 1)
@@ -31,17 +30,10 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(content) > LARGEST_TEXT:
         raise InputError(f"{path}: larger than {LARGEST_TEXT // 10**6} MB, so not a tile list or settings")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
-    # Bytes of some other code page do no harm in a comment; callers refuse the replacement anywhere else.
-    text = content.decode(encoding, errors="replace")
+    text = decode_text(content)
     if "\0" in text:
         raise InputError(f"{path}: not a text file (if it is one, save it as UTF-8)")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def write_json(path: Path, content: Any) -> None:

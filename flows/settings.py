@@ -1,7 +1,8 @@
 """What survey.toml can say."""
 
 import os
-import tomllib
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -17,11 +18,11 @@ from pydantic import (
     model_validator,
 )
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadd_files import is_remote, locate
 from crowdsource_core.unwise.coadds import BANDS, check_bands
-from flows.files import read_text
+from flows.settings_file import SettingsFile, read_settings
 from flows.tile_lists import names_a_file
 
 
@@ -130,24 +131,21 @@ class Survey(_Section):
 
 def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Survey:
     """Read a survey.toml. Overrides replace its keys; those of `fit` and `cluster` are merged in."""
-    settings = _read_toml(path)
+    file = read_settings(Path(path)) if path else None
+    settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
         if key in ("coadds", "tiles", "out", "psf_dir"):
             value = _from_working_directory(key, value)
         settings[key] = _merged(settings.get(key, {}), value) if key in ("fit", "cluster") else value
-    return _validated(Survey, settings, path)
+    return _validated(Survey, settings, file)
 
 
 def load_cluster(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Cluster:
     """Only the [cluster] section of a survey.toml."""
-    return _validated(Cluster, _merged(_read_toml(path).get("cluster", {}), overrides), path)
-
-
-def _read_toml(path: str | os.PathLike[str] | None) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(Path(path))) if path else {}
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    file = read_settings(Path(path)) if path else None
+    return _validated(
+        Cluster, _merged(file.settings.get("cluster", {}) if file else {}, overrides), file, "cluster"
+    )
 
 
 def _from_working_directory(key: str, value: Any) -> Any:
@@ -170,16 +168,39 @@ def _merged(section: Any, overrides: dict[str, Any]) -> Any:
 _Model = TypeVar("_Model", bound=_Section)
 
 
-def _validated(model: type[_Model], settings: Any, path: str | os.PathLike[str] | None) -> _Model:
+def _validated(model: type[_Model], settings: Any, file: SettingsFile | None, *section: str) -> _Model:
     try:
-        return model.model_validate(settings, context={"folder": Path(path or ".").parent})
+        return model.model_validate(settings, context={"folder": file.path.parent if file else Path()})
     except ValidationError as errors:
         # A misspelt key also leaves the right one missing, and is the better clue.
         error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        key = ".".join(str(part) for part in error["loc"] if "[" not in str(part))
-        problem = {"missing": "required", "extra_forbidden": "unknown setting"}.get(
-            error["type"], error["msg"].removeprefix("Value error, ")
+        key = [*section, *(str(part) for part in error["loc"] if "[" not in str(part))]
+        problem = "required" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
+        if error["type"] == "extra_forbidden":
+            problem = _unknown(key)
+        # The fit's settings are checked together, and their messages name the one at fault.
+        fit = settings.get("fit", {}) if model is Survey and not key else {}
+        named = [name for name in re.findall(r"\w+", problem) if name in fit]
+        where = key or (
+            ["fit", named[0]] if named else [name for name in ("preset", "bands") if name in problem]
         )
-        if problem == "unknown setting" and key in FitSettings.__dataclass_fields__:
-            problem += " (it belongs under [fit])"
-        raise InputError(": ".join(str(part) for part in (path, key, problem) if part)) from None
+        place = file.place(where) if file else ""
+        raise InputError(": ".join(part for part in (place, ".".join(key), problem) if part)) from None
+
+
+def _unknown(key: list[str]) -> str:
+    *parents, name = key
+    sections: dict[str, type[_Section]] = {
+        "": Survey,
+        "cluster": Cluster,
+        "cluster.slurm": Slurm,
+        "cluster.tls": Tls,
+    }
+    known: dict[str, Iterable[str]] = {section: model.model_fields for section, model in sections.items()}
+    known["fit"] = FitSettings.__dataclass_fields__
+    if home := next((section for section, names in known.items() if name in names), None):
+        return f"unknown setting (it belongs under [{home}])"
+    if name in known[""]:
+        return "unknown setting (it belongs at the top, before any section)"
+    anywhere = [f"{section}.{each}".lstrip(".") for section, names in known.items() for each in names]
+    return "unknown setting" + (did_you_mean(name, known[".".join(parents)]) or did_you_mean(name, anywhere))

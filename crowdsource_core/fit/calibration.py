@@ -97,7 +97,10 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
         start + (light[band] * offset[2:5, 2:5]).sum((1, 2)) / light[band].sum((1, 2))
         for start, offset in ((column, across), (row, down))
     )
-    return Sources.at(x, y, flux)[np.argsort(-flux[:, band])[:most]]
+    # A hot pixel has no wings to cast into other subregions.
+    share, of_star = (a[..., 1, 1] / a.sum((-2, -1)) for a in (light[band], resized(psf.stamps[band], 1)))
+    starlike = np.flatnonzero(share < (1 + 2 * of_star) / 3)
+    return Sources.at(x, y, flux)[starlike[np.argsort(-flux[starlike, band])[:most]]]
 
 
 def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: FitSettings) -> Image | None:

@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import Array, Image
 from .blending import stands_out
 from .galaxies import is_outskirts
+from .misfit import is_mimic
 from .peaks import Peaks, curvatures, local_maxima
 from .scene import Scene
 from .significance import (
@@ -20,6 +21,7 @@ from .sources import Sources, close_pairs
 
 _OTHER_COLOURS_PENALTY = 1.1  # more filters give noise more chances
 _LEAST_SHARPNESS = 0.4  # of a point source's curvature
+_STRENGTH_IN_HOLE = 4  # times the threshold
 _ECHO_REACH = 3.3  # PSF sigmas
 
 
@@ -31,6 +33,7 @@ def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> Sources
     if scene.settings.adaptive:
         peaks = peaks[~is_outskirts(scene, peaks, numerator)]
         peaks = peaks[~_is_echo(scene, peaks)]
+        peaks = peaks[~is_mimic(scene, peaks.sources + scene.sources, passno)[: len(peaks.sources)]]
     return peaks.sources
 
 
@@ -61,8 +64,15 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
-    real &= scene.weight[:, *pixels].any(0)
+    real &= _is_covered(scene, pixels) | (strength[pixels] > _STRENGTH_IN_HOLE)
     return Peaks(found, strength[pixels], share, scene.colours[best])[real]
+
+
+def _is_covered(scene: Scene, pixels: tuple[Array, Array]) -> Array:
+    """Which pixels have weight, or are only a speck among others that do."""
+    down, across = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
+    seen = scene.best_weight[pixels[0] + down, pixels[1] + across] > 0
+    return seen[4] | (seen.sum(0) >= 6)
 
 
 def _over_pixel_noise(scene: Scene, excess: Array, shares: Array, pixels: tuple[Array, Array]) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .detection import detect_sources
 from .fitting import fit_linear, refine_positions
+from .misfit import refit_bright_stars
 from .pruning import prune_sources
 from .psf_refinement import refine_psf
 from .saturation import refit_saturated
@@ -45,6 +46,7 @@ def finish(scene: Scene) -> None:
     estimate_sky(scene)
     refit_saturated(scene)
     fit_linear(scene, move=False)
+    refit_bright_stars(scene)
 
 
 def run_forced_passes(scene: Scene) -> None:
@@ -56,6 +58,9 @@ def run_forced_passes(scene: Scene) -> None:
         refit_saturated(scene, move=False)
         fit_linear(scene, move=False)
         scene.draw_wings()
+        if passno in (1, 2):
+            refine_psf(scene, passno)
+    refit_bright_stars(scene)
 
 
 def _adapt_to_field(scene: Scene) -> None:

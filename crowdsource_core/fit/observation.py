@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.limits import check_image_size
 
 from .arrays import Array, Image
 from .interpolation import resized
@@ -34,6 +35,9 @@ class Observation:
     sharp_only: Array | None = None
 
     def __post_init__(self) -> None:
+        if np.ndim(self.image) == 3:
+            bands, rows, columns = np.shape(self.image)
+            check_image_size("the image", rows, columns, bands)
         for name in ("image", "weight"):
             object.__setattr__(self, name, np.asarray(getattr(self, name), np.float32))
         for name in ("saturated", "no_deblend", "sharp_only"):

@@ -9,13 +9,17 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.limits import check_row_count
 
+from .arrays import Array
 from .calibration import Calibration, calibrate
 from .observation import Observation, PsfModel
 from .settings import FitSettings
-from .sources import Sources
+from .sources import Sources, close_pairs
 from .subregion_fit import FitResult, fit_subregion, force_subregion, joined
 from .subregions import Subregion, plan_subregions, stitch
+
+_COINCIDENT = 0.5  # pixels; closer still, noise would give a pair large and opposite fluxes
 
 
 def fit_image(
@@ -48,8 +52,12 @@ def force_photometry(
     threads: int = 1,
     keep_images: bool = False,
 ) -> FitResult:
-    """Fit fluxes at fixed positions, which must lie on the image. The rows are in the order given."""
+    """Fit fluxes at fixed positions, which must lie on the image. The rows are in the order given.
+
+    Positions too close to tell apart are fitted as one: each gets the whole flux, and is `coincident`.
+    """
     chosen = settings or FitSettings()
+    check_row_count("the positions", np.size(x))
     x, y = np.asarray(x, float), np.asarray(y, float)
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
@@ -57,6 +65,8 @@ def force_photometry(
     targets = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
     if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
+    distinct, which = np.unique(_leaders(x, y), return_inverse=True)
+    targets = targets[distinct]
 
     def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         cutout = observation[subregion.box]
@@ -64,9 +74,22 @@ def force_photometry(
 
     results, subregions = _over_subregions(fit, observation, psf, chosen, threads)
     parts = [result.columns for result in results]
-    order = np.argsort(np.concatenate([part.pop("row") for part in parts]))
+    order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    columns.update(x=x, y=y, coincident=np.bincount(which)[which] > 1)
     return joined(columns, results, subregions)
+
+
+def _leaders(x: Array, y: Array) -> Array:
+    """For each position, the first one that it coincides with: usually itself."""
+    # Rounding first keeps a position that is repeated a million times from making every pair.
+    _, first, cell = np.unique(np.round(4 * x) + 1j * np.round(4 * y), return_index=True, return_inverse=True)
+    pairs = np.sort(first[np.array(close_pairs(x[first], y[first], _COINCIDENT)[:2])], axis=0)
+    leaders = np.arange(len(x))
+    for earlier, later in sorted(pairs.T.tolist()):
+        if leaders[earlier] == earlier and leaders[later] == later:
+            leaders[later] = earlier
+    return leaders[first[cell]]
 
 
 def _over_subregions(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .arrays import Array
+from .misfit import is_mimic
 from .saturation import HOLE_RADIUS
 from .scene import Scene
 from .significance import distinctness_by_colour, signal_to_noise
@@ -35,6 +36,7 @@ def prune_sources(scene: Scene, passno: int) -> None:
             sources.passno == passno, _EVIDENCE_TO_STAY * settings.threshold, settings.prune_threshold
         )
         drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
+        drop |= is_mimic(scene, sources, passno)
     drop &= ~sources.saturated
     # At the rim of a saturated star, a faint source would only be making up for an error in the star's flux.
     rim = np.flatnonzero(sources.saturated[host])

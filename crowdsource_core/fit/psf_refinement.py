@@ -20,8 +20,9 @@ from .simd import kernel
 
 _RADIUS = 10
 _MOST_STARS = 100
-_FEWEST_STARS = 5
+_FEWEST_STARS, _GROUP = 5, 21
 _LEAST_SIGNAL_TO_NOISE = 30
+_MOST_GAPS = 0.2
 _SHAPE_PRIOR = 0.05
 _WING_PRIOR = 0.1
 _WINGS = slice(3, 5)  # of the modes
@@ -79,8 +80,11 @@ def _bright_stars(scene: Scene, band: int) -> Array:
     brightest = brightest[np.argsort(-flux[brightest])[: 2 * _MOST_STARS]]
     stars = scene.sources[brightest]
     row, column = stars.pixels
-    down, across = np.mgrid[-6:7:2, -6:7:2].reshape(2, 1, -1)
-    usable = (scene.weight[band, row[:, None] + down, column[:, None] + across] > 0).all(1)
+    down, across = np.mgrid[-6:7, -6:7].reshape(2, 1, -1)
+    seen = scene.weight[band, row[:, None] + down, column[:, None] + across] > 0
+    # Some detectors have dead pixels under every star, so only stars with more than their share are left out.
+    gaps = 1 - seen.mean(1)
+    usable = gaps <= min(2 * middle(gaps), _MOST_GAPS) if len(gaps) else np.zeros(0, bool)
     usable &= ~stars.saturated & ~scene.no_deblend[row, column] & stars.inside(*scene.box, -_RADIUS)
     return brightest[usable][:_MOST_STARS]
 
@@ -105,15 +109,23 @@ def _stack(cutouts: Image, psf: Image) -> Stack:
     shape = psf / peak
     core = np.abs(shape) > 0.05
     background = MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
-    mean = middle(cutouts[:31])
+    # The brightest stars are the best, unless they are saturated and nothing says so.
+    groups = [
+        cutouts[start : start + _GROUP] for start in range(0, max(len(cutouts) - _GROUP // 2, 1), _GROUP)
+    ]
+    best = min(groups, key=lambda group: _misfit(group - middle(group), core))
+    mean = middle(best)
     for _ in range(2):
-        deviation = cutouts - mean
-        misfit = middle(np.sqrt(np.mean(deviation[:21, core] ** 2, axis=1)))
+        deviation, misfit = cutouts - mean, _misfit(best - mean, core)
         weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
         total = weight.sum(0)
         mean = (weight * cutouts).sum(0) / total
     variance = ((weight * (cutouts - mean)) ** 2).sum(0) / total**2 + 1 / total
     return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, float(misfit))
+
+
+def _misfit(deviations: Image, core: Array) -> float:
+    return float(middle(np.sqrt(np.mean(deviations[:, core] ** 2, axis=1))))
 
 
 @cache

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Image
+from .defects import find_defects
 from .mesh import Mesh
 from .model import add_stamps, draw_cores
 from .observation import Observation
@@ -37,6 +38,10 @@ class Scene:
         self.shape = _canvas_side(height), _canvas_side(width)
         usable = (weight > 0) & np.isfinite(weight) & np.isfinite(image)
         self.image, self.weight = (self._padded(np.where(usable, a, 0), np.float32) for a in (image, weight))
+        self.defects = np.zeros(self.image.shape, bool)
+        if settings.adaptive:
+            self.defects = find_defects(self.image, self.weight, psf)
+            self.image[self.defects] = self.weight[self.defects] = 0
         self.no_deblend, self.sharp_only = (
             np.zeros(self.shape, bool) if mask is None else self._padded(mask, bool)
             for mask in (observation.no_deblend, observation.sharp_only)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, did_you_mean
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -90,8 +90,8 @@ class FitSettings:
         """The settings named "default" or "paper", with some changed."""
         if name not in _PRESETS:
             raise InputError(f"unknown preset {name!r}: choose from {', '.join(_PRESETS)}")
-        if unknown := changes.keys() - {field.name for field in fields(cls)}:
-            raise InputError(f"unknown fit setting {min(unknown)!r}")
+        if unknown := changes.keys() - (known := {field.name for field in fields(cls)}):
+            raise InputError(f"unknown fit setting {min(unknown)!r}{did_you_mean(min(unknown), known)}")
         return cls(**{**_PRESETS[name], **changes})
 
     def detection_colours(self, bands: int) -> list[tuple[float, ...]]:

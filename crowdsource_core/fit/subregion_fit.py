@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Array, Columns, Image
 from .calibration import Calibration
+from .defects import touches_defect
 from .interpolation import resized
 from .loop import finish, run_forced_passes, run_passes
 from .observation import Observation, PsfModel, psf_at
@@ -31,6 +32,8 @@ class FitResult:
     """The PSF as refined, (subregions, bands, side, side)."""
     psf_centres: Array | None = None
     """The x and y of the middle of each subregion."""
+    defects: Array | None = None
+    """The hot and cold pixels that were given no weight."""
 
 
 def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
@@ -40,11 +43,14 @@ def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[
         return FitResult(columns)
     shape = psfs[0].shape[1], *(span.stop for span in subregions[-1].primary)
     model, sky = np.empty((2, *shape), np.float32)
+    defects = np.empty(shape, bool)
     for subregion, result in zip(subregions, results, strict=True):
+        defects[:, *subregion.primary] = result.defects
         model[:, *subregion.primary], sky[:, *subregion.primary] = result.model, result.sky
     radius = max(psf.shape[-1] for psf in psfs) // 2
     psf = np.concatenate([resized(psf, radius) for psf in psfs])
-    return FitResult(columns, model, sky, psf, np.array([subregion.centre for subregion in subregions]))
+    centres = np.array([subregion.centre for subregion in subregions])
+    return FitResult(columns, model, sky, psf, centres, defects)
 
 
 def fit_subregion(
@@ -142,6 +148,7 @@ def _result(
         snr_joint=np.sqrt(np.nansum(snr**2, axis=1), dtype=np.float32),
         passno=sources.passno,
         nebulous=scene.is_nebulous(sources),
+        defective=touches_defect(scene.defects, sources, scene.psf, columns) & ~sources.saturated[:, None],
     )
     if not keep_images:
         return FitResult(columns)
@@ -149,6 +156,5 @@ def _result(
         slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
         for primary, span in zip(subregion.primary, subregion.box, strict=True)
     ]
-    return FitResult(
-        columns, (scene.cores + scene.wings)[:, *own], scene.sky[:, *own], scene.psf.stamps[None]
-    )
+    model, sky, defects = (a[:, *own] for a in (scene.cores + scene.wings, scene.sky, scene.defects))
+    return FitResult(columns, model, sky, scene.psf.stamps[None], defects=defects)

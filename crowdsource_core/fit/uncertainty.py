@@ -1,4 +1,4 @@
-"""Total errors: noise, neighbours, sky and confusion."""
+"""Total errors: noise, neighbours, sky, confusion and the misfit of the PSF."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import Array, Columns
 from .fitting import linear_problem
+from .misfit import FLUX_ERROR, true_misfit
 from .saturation import WING_ERROR, fit_wings
 from .scene import Scene
 from .significance import distinctness_image, local_scatter, significance
@@ -40,6 +41,7 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     errors *= scene.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y).T
     # Companions too close to leave a residual add a variance in step with the density of sources.
     errors *= np.sqrt(1 + _HIDDEN_COMPANIONS * len(sources) * scene.psf.area.min() / scene.usable_pixels)
+    errors[:, :bands] = np.hypot(errors[:, :bands], FLUX_ERROR * true_misfit(scene) * sources.flux)
 
     stars = sources[sources.saturated]
     _, wing_errors = fit_wings(scene.residual, scene.weight, scene.psf, stars, subtracted=True, move=move)

@@ -4,6 +4,7 @@ from .coadds import Coadds as Coadds
 from .coadds import read_coadds as read_coadds
 from .flags import InfoFlag as InfoFlag
 from .flags import UnwiseFlag as UnwiseFlag
+from .forced import force_tile as force_tile
 from .frame import TileFrame as TileFrame
 from .grid import is_primary as is_primary
 from .grid import neighbours as neighbours

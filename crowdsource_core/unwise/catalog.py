@@ -13,7 +13,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.files import written_atomically
 from crowdsource_core.fit.arrays import Array, Columns
 
-from .columns import catalog_columns
+from .columns import Column, catalog_columns
 from .frame import TileFrame
 from .grid import is_primary
 
@@ -21,28 +21,36 @@ _ID_DIGITS = 7
 _PROVENANCE = b"crowdsource"
 
 
-def catalog_schema(bands: Sequence[str]) -> pa.Schema:
-    return pa.schema(
+def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
+    """The fit's columns under names such as `flux_w1`."""
+    columns = {name: values for name, values in fitted.items() if values.ndim == 1}
+    for name in fitted.keys() - columns.keys():
+        columns |= {f"{name}_{band}": fitted[name][:, i] for i, band in enumerate(bands)}
+    return columns
+
+
+def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
+    schema = pa.schema(
         pa.field(name, kind, metadata={"unit": unit, "description": description})
-        for name, kind, unit, description in catalog_columns(bands)
+        for name, kind, unit, description in layout
+    )
+    return pa.Table.from_arrays(
+        [_arrow_array(columns[each.name], each.type) for each in layout], schema=schema
     )
 
 
 def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
-    """Give the fit's columns their flat names, and add sky positions and ids."""
-    columns = {name: values for name, values in fitted.items() if values.ndim == 1}
-    for name in fitted.keys() - columns.keys():
-        columns |= {f"{name}_{band}": fitted[name][:, i] for i, band in enumerate(bands)}
+    """Add sky positions and ids to the fit's columns."""
+    columns = flat_columns(fitted, bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
-    columns["coadd_id"] = _repeated(frame.tile, count)
+    columns["coadd_id"] = repeated_text(frame.tile, count)
     digits = np.arange(count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
     columns["unwise_objid"] = np.hstack(
-        [_repeated(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
+        [repeated_text(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
     )
-    arrays = [_arrow_array(columns[column.name], column.type) for column in catalog_columns(bands)]
-    return pa.Table.from_arrays(arrays, schema=catalog_schema(bands))
+    return table_of(columns, catalog_columns(bands))
 
 
 def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
@@ -83,12 +91,14 @@ def catalog_format(path: Path) -> str:
     return ending[1:]
 
 
-def _repeated(text: str, count: int) -> Array:
+def repeated_text(text: str, count: int) -> Array:
     return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
 
 
 def _arrow_array(values: Array, kind: str) -> pa.Array:
     """Strings come as rows of bytes. `pa.array` would import pandas, which is slow."""
+    if isinstance(values, pa.Array):
+        return values
     if kind == "string":
         buffers = [np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel()]
     elif kind == "bool":
@@ -108,7 +118,10 @@ def _write_fits(table: pa.Table, path: Path) -> None:
     from astropy.io import fits
 
     arrays = [column.to_numpy() for column in table.columns]
-    arrays = [values.astype("S") if values.dtype == object else values for values in arrays]
+    arrays = [
+        np.char.encode(values.astype(str), "ascii", "backslashreplace") if values.dtype == object else values
+        for values in arrays
+    ]
     hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=table.column_names), name="CATALOG")
     for number, field in enumerate(table.schema, 1):
         notes = field.metadata or {}

@@ -11,7 +11,10 @@ from crowdsource_core.unwise.fits_image import FitsImage, decode_image, read_ima
 
 MASK = "msk.fits.gz"
 _LAST_EPOCH = 999
-_EPOCHS_TO_PROBE = 400  # where a server gives no listing; the ecliptic poles have the most
+
+
+class NoCoadd(InputError):
+    """The tile has no image in this place."""
 
 
 def locate(base: str | os.PathLike[str]) -> str:
@@ -53,13 +56,6 @@ def full_depth_bases(base: str) -> list[str]:
     return [f"{base}/fulldepth", f"{base.rpartition('/')[0]}/fulldepth", base]
 
 
-def possible_epochs(base: str) -> list[int]:
-    """The epochs that have a folder under `base`; at a URL, all that might."""
-    if is_remote(base):
-        return list(range(_EPOCHS_TO_PROBE))
-    return sorted(int(folder.name[1:]) for folder in Path(base).glob("e[0-9][0-9][0-9]"))
-
-
 class TileFiles:
     """Finds a tile's files. It tries first what worked last, because each miss may be a request."""
 
@@ -91,7 +87,7 @@ class TileFiles:
         if is_remote(self._base):
             return folders[0]
         if not Path(self._base).is_dir():
-            raise InputError(f"{self._base}: no such folder of coadds")
+            raise NoCoadd(f"{self._base}: no such folder of coadds")
         return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
 
     def _mask_bases(self) -> list[str]:

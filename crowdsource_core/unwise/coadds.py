@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.unwise.coadd_files import MASK, TileFiles, epoch_base, epoch_of, locate
+from crowdsource_core.unwise.coadd_files import MASK, NoCoadd, TileFiles, epoch_base, epoch_of, locate
 from crowdsource_core.unwise.fits_header import Header, without_layout
 from crowdsource_core.unwise.fits_image import FitsImage, encode_image
 from crowdsource_core.unwise.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
@@ -33,10 +33,6 @@ _COST_OF_ABSENCE = {
 _FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
 # Degrees, pixels and degrees a pixel. Each is a few milliarcseconds or more, and under a tenth of a pixel.
 _WCS_TOLERANCE = {"CRVAL": 5e-5, "CRPIX": 1e-3, "CD": 1e-8}
-
-
-class NoCoadd(InputError):
-    """The tile has no image in this place."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,7 @@ def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
     def fill(plane: NDArray, field: str, ending: str) -> bool:
         if (file := first if ending == first_ending else files.find(ending)) is None:
             if field not in _COST_OF_ABSENCE:
-                raise InputError(files.missing(ending))
+                raise (NoCoadd if field == "image" else InputError)(files.missing(ending))
             absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
             return False
         _check_grid(file, frame, first.name)

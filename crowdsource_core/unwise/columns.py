@@ -1,6 +1,6 @@
 """Every column of the catalog. This table defines the files and the docs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 
@@ -49,12 +49,53 @@ BAND_COLUMNS = (
     Column("flags_unwise", "int16", "", "Artifacts at the source"),
     Column("flags_info", "int16", "", "How the fit treated the place"),
 )
+IMAGE_COLUMNS = (
+    Column("id", "int64", "", "Row number"),
+    Column("ra", "float64", "deg", "Right ascension, ICRS; only if an image has a celestial WCS"),
+    Column("dec", "float64", "deg", "Declination, ICRS"),
+    Column("flux", "float32", "nmgy", "PSF flux: all the light in the PSF's stamp, summed over pixels"),
+)
+"""Where `crowdsource fit` differs from a tile."""
+FORCED_COLUMNS = (
+    Column("row", "int64", "", "Row of the table of positions, from 0"),
+    Column("id", "string", "", "From that table, if it has a column such as id, name or source_id"),
+    Column("epoch", "int16", "", "Epoch of the time-resolved coadds; -1 for full depth"),
+    Column("mjd", "float64", "d", "Mean of the bands' MJDs"),
+)
+FORCED_BAND_COLUMNS = (
+    Column("mjd", "float64", "d", "Midway between the first and the last frame of the coadd"),
+    Column("mjdmin", "float64", "d", "First frame of the coadd"),
+    Column("mjdmax", "float64", "d", "Last frame of the coadd"),
+)
+_ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
+_NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy_total", "dx", "dy"}
 
 
 def catalog_columns(bands: Sequence[str]) -> list[Column]:
     """The shared columns, then each band's, with names such as `flux_w1`."""
-    return [*SHARED_COLUMNS] + [
-        column._replace(name=f"{column.name}_{band}", description=f"{column.description} ({band.upper()})")
-        for band in bands
-        for column in BAND_COLUMNS
-    ]
+    return [*SHARED_COLUMNS, *(_of_band(column, band) for band in bands for column in BAND_COLUMNS)]
+
+
+def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:
+    """The columns of `crowdsource fit`, for bands with these units of flux."""
+    number, ra, dec, flux = IMAGE_COLUMNS
+    columns = [number, *([ra, dec] if has_sky else []), *_without(SHARED_COLUMNS, _ONLY_IN_TILES)]
+    for band, unit in flux_units.items():
+        for column in (flux, *_without(BAND_COLUMNS[1:], _ONLY_IN_TILES)):
+            is_converted = unit == "nmgy" or not column.unit.startswith("nmgy")
+            columns.append(_of_band(column if is_converted else column._replace(unit=unit), band))
+    return columns
+
+
+def forced_columns(bands: Sequence[str], *, has_ids: bool) -> list[Column]:
+    of_each = [*FORCED_BAND_COLUMNS, *_without(BAND_COLUMNS, _NOT_FORCED)]
+    shared = [*_without(FORCED_COLUMNS, set() if has_ids else {"id"}), *_without(SHARED_COLUMNS, _NOT_FORCED)]
+    return [*shared, *(_of_band(column, band) for band in bands for column in of_each)]
+
+
+def _without(columns: Sequence[Column], names: set[str]) -> list[Column]:
+    return [column for column in columns if column.name not in names]
+
+
+def _of_band(column: Column, band: str) -> Column:
+    return column._replace(name=f"{column.name}_{band}", description=f"{column.description} ({band.upper()})")

@@ -1,8 +1,9 @@
 """FITS headers, as text and as keywords."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
-from typing import IO
+from typing import IO, Any
 
 from crowdsource_core.errors import InputError
 
@@ -61,6 +62,17 @@ def without_layout(cards: str) -> str:
     """The cards that would still be true above other pixels, in printable ASCII."""
     kept = "".join(card for card in _split(cards) if not _LAYOUT.fullmatch(card[:8].rstrip()))
     return re.sub(r"[^ -~]", "?", kept)
+
+
+def to_astropy_header(cards: str, **more: Any) -> Any:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"):  # about the style of someone else's header
+        header = fits.Header.fromstring(cards)
+        for card in header.cards:
+            card.verify("silentfix+ignore")
+    header.update(more)
+    return header
 
 
 def whole_blocks(size: int) -> int:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crowdsource_core.fit.arrays import Array
+from crowdsource_core.fit.arrays import Array, Columns
+
+_LEAST_COVERAGE = 0.5
 
 
 class _Bits(IntFlag):
@@ -39,6 +41,11 @@ class InfoFlag(_Bits):
     NEBULOSITY = 1 << 5
     NO_DEBLEND = 1 << 6
     SHARP_ONLY = 1 << 7
+    COSMIC_RAY = 1 << 8
+    NO_DATA = 1 << 9
+    LOW_COVERAGE = 1 << 10
+    OFF_IMAGE = 1 << 11
+    COINCIDENT = 1 << 12
 
 
 class FlagRule(NamedTuple):
@@ -71,6 +78,15 @@ FLAG_RULES = {
         FlagRule(
             InfoFlag.SHARP_ONLY, "only sharp peaks accepted here; also set by nebulosity", (7, 8), (7, 8)
         ),
+        FlagRule(
+            InfoFlag.COSMIC_RAY, "a cosmic ray, hot or cold pixel under the core; or too sharp for a star"
+        ),
+        FlagRule(InfoFlag.NO_DATA, "no flux could be measured in this band: it is NaN"),
+        FlagRule(InfoFlag.LOW_COVERAGE, "under half of the PSF lies on pixels with weight"),
+        FlagRule(InfoFlag.OFF_IMAGE, "a forced position that is not on the image"),
+        FlagRule(
+            InfoFlag.COINCIDENT, "a forced position within half a pixel of another; each has their whole flux"
+        ),
     ),
 }
 
@@ -89,6 +105,16 @@ def flag_columns(band: str, mask: Array, saturated: Array, nebulous: Array) -> d
     columns["flags_info"] |= saturated * InfoFlag.SATURATED.value
     columns["flags_info"] |= nebulous * (InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY).value
     return {name: np.asarray(values, np.int16) for name, values in columns.items()}
+
+
+def outcome_flags(columns: Columns) -> Array:
+    """The bits of `flags_info` that follow from how the fit went, for each source and band."""
+    flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
+    flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
+    flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value
+    if "coincident" in columns:
+        flags |= columns["coincident"][:, None] * InfoFlag.COINCIDENT.value
+    return flags.astype(np.int16)
 
 
 def _matches(rule: FlagRule, band: str, mask: Array) -> Array:

@@ -1,9 +1,7 @@
 """The per-tile FITS files of the published unWISE Catalog."""
 
 import re
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +10,7 @@ from astropy.io import fits
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.arrays import Array, Image
 
-from .columns import BAND_COLUMNS, SHARED_COLUMNS
+from .fits_header import to_astropy_header
 
 _JOINT_SCALARS = "x y passno dx_joint dy_joint rchi2_joint snr_joint".split()  # noqa: SIM905
 _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model dspread_model
@@ -21,7 +19,6 @@ _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_mo
 _AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso"}
 _TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
 _PUBLISHED_BITS = 0xFF
-_UNITS = {column.name: column.unit.replace("nmgy", "nMgy") for column in (*SHARED_COLUMNS, *BAND_COLUMNS)}
 
 
 def file_name(tile: str, bands: Sequence[str], kind: str) -> str:
@@ -61,32 +58,22 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
     }
     layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
     hdu = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), layout), name="CATALOG")
-    for column in hdu.columns:
-        column.unit = _UNITS.get(column.name) or None
-    return fits.HDUList([fits.PrimaryHDU(header=_header(header)), hdu])
+    return fits.HDUList([fits.PrimaryHDU(header=to_astropy_header(header)), hdu])
 
 
 def model_file(model: Image, sky: Image, header: str) -> fits.HDUList:
     """As in the published files, MODEL includes the sky."""
     planes = {"MODEL": model + sky, "SKY": sky}
     images = [
-        fits.ImageHDU(pixels, _header(header, BUNIT="nanomaggy"), name) for name, pixels in planes.items()
+        fits.ImageHDU(pixels, to_astropy_header(header, BUNIT="nanomaggy"), name)
+        for name, pixels in planes.items()
     ]
-    return fits.HDUList([fits.PrimaryHDU(header=_header(header)), *images])
+    return fits.HDUList([fits.PrimaryHDU(header=to_astropy_header(header)), *images])
 
 
 def psf_file(stamps: Image, centres: Array, wcs: Sequence[str]) -> fits.HDUList:
     """An image for each subregion, whose WCS puts the stamp's centre where it was measured."""
     images = []
     for number, (stamp, (x, y), cards) in enumerate(zip(stamps, centres, wcs, strict=True), 1):
-        images.append(fits.ImageHDU(stamp, _header(cards, XCENTRE=x, YCENTRE=y), "PSF", ver=number))
+        images.append(fits.ImageHDU(stamp, to_astropy_header(cards, XCENTRE=x, YCENTRE=y), "PSF", ver=number))
     return fits.HDUList([fits.PrimaryHDU(), *images])
-
-
-def _header(cards: str, **more: Any) -> fits.Header:
-    with warnings.catch_warnings(action="ignore"):  # about the style of someone else's header
-        header = fits.Header.fromstring(cards)
-        for card in header.cards:
-            card.verify("silentfix+ignore")
-    header.update(more)
-    return header

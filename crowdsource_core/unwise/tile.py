@@ -12,13 +12,13 @@ from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.arrays import Array, Columns, Image
 from crowdsource_core.fit.calibration import Calibration, calibrate
 from crowdsource_core.fit.observation import PsfModel
-from crowdsource_core.fit.photometry import fit_image
+from crowdsource_core.fit.photometry import fit_image, force_photometry
 from crowdsource_core.fit.subregion_fit import fit_subregion
 from crowdsource_core.fit.subregions import Subregion, stitch
 
 from .catalog import build_catalog
 from .coadds import Coadds
-from .flags import InfoFlag, flag_columns, masked_as
+from .flags import InfoFlag, flag_columns, masked_as, outcome_flags
 from .frame import TileFrame
 from .noise import pixel_weights, saturated_pixels
 from .psf import coadd_psf
@@ -74,6 +74,16 @@ def fit_tile(
     result = fit_image(_observation(images), psf, settings, threads=threads, keep_images=keep_images)
     table = build_catalog(images.frame, images.bands, _with_flags(result.columns, images, (0, 0)))
     return TileFit.of(table, result)
+
+
+def force_pixels(
+    coadds: Coadds, x: Array, y: Array, settings: FitSettings, psf_dir: Path | None, threads: int
+) -> Columns:
+    images = prepare_tile(coadds)
+    result = force_photometry(
+        _observation(images), _psf_model(images, psf_dir), x, y, settings, threads=threads
+    )
+    return _with_flags(result.columns, images, (0, 0))
 
 
 def prepare_tile(coadds: Coadds) -> TileImages:
@@ -135,4 +145,5 @@ def _with_flags(columns: Columns, images: TileImages, origin: tuple[int, int]) -
         for band, saturated in zip(images.bands, images.saturated, strict=True)
     ]
     by_band = {name: np.stack([band[name] for band in flags], axis=1) for name in flags[0]}
+    by_band["flags_info"] |= outcome_flags(columns)
     return columns | by_band | {"nm": images.n_m[:, *pixel].T}

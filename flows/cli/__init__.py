@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
-from flows.cli import demo, products, reference, runs, tile, validate
+from flows.cli import demo, fit, force, products, reference, runs, tile, validate
 from flows.errors import RunStopped, one_line
 
 _ENVIRONMENT = {
@@ -39,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(one_line(error), 1)
     except (InputError, OSError) as error:
         return _fail(one_line(error), 2)
+    except MemoryError as error:
+        return _fail(f"out of memory ({one_line(error) or 'no detail'})", 1)
     except KeyboardInterrupt:
         return _fail("interrupted; what was finished is kept", 130)
     return status
@@ -57,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
     parser.set_defaults(prefect_log_level="CRITICAL")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, runs, products, tile, validate, reference):
+    for module in (demo, runs, products, tile, fit, force, validate, reference):
         module.register(subparsers)
     return parser
 

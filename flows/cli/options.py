@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,11 +25,20 @@ def add_command(subparsers: Subparsers, name: str, handler: Any) -> argparse.Arg
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
     """Each is None unless given, so that a settings file can supply it."""
     group = parser.add_argument_group("the fit")
-    group.add_argument("--bands", type=_names, metavar="w1,w2", help="the bands to fit (default: both)")
+    group.add_argument("--bands", type=names, metavar="w1,w2", help="the bands to fit (default: both)")
+    group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")
+    add_detection_options(group)
+
+
+def add_detection_options(group: Any) -> None:
     group.add_argument("--band-weights", type=_numbers, metavar="W,W", help="their weights in detection")
     group.add_argument("--threshold", type=float, metavar="SIGMA", help="detection threshold (default: 5)")
-    group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")
     group.add_argument("--preset", metavar="NAME", help="default, or paper for the published algorithm")
+
+
+def add_threads_option(parser: argparse.ArgumentParser) -> None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    parser.add_argument("--threads", type=count, default=cores, metavar="N", help="default: one a core")
 
 
 def add_epoch_option(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +89,7 @@ def epoch(text: str) -> int:
     return int(text.strip().lower().removeprefix("e"))
 
 
-def _names(text: str) -> tuple[str, ...]:
+def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip().lower() for name in text.split(","))
 
 

@@ -7,8 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from crowdsource_core.errors import InputError
-from flows.cli.options import Subparsers, add_command, add_fit_options, count, fit_bands, fit_settings, given
-from flows.cli.tile import available_cores
+from flows.cli.options import (
+    Subparsers,
+    add_command,
+    add_fit_options,
+    add_threads_option,
+    count,
+    fit_bands,
+    fit_settings,
+    given,
+)
 
 _TABLE_OPTIONS = ("ra", "dec", "fluxes", "flags", "unit")
 _STAR_OPTIONS = ("rounds", "seed")
@@ -19,7 +27,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("tiles", nargs="+", type=_list, metavar="ID", help="one or more, such as 1497p015")
     parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the tables and plots")
-    parser.add_argument("--threads", type=count, metavar="N", help="default: one a core")
+    add_threads_option(parser)
 
     table = parser.add_argument_group("a deeper table (Spitzer-COSMOS needs only --reference)")
     table.add_argument(
@@ -57,7 +65,7 @@ def validate(args: argparse.Namespace) -> int:
         settings=settings,
         psf_dir=args.psf_dir,
         cuts=cuts,
-        threads=args.threads or available_cores(),
+        threads=args.threads,
         progress=lambda message: print(message, file=sys.stderr),
         **given(args, *_STAR_OPTIONS),
     )

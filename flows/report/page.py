@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from crowdsource_core import __version__
 from crowdsource_core.files import written_atomically
-from flows.pictures import fit_picture
+from crowdsource_core.imaging.pictures import fit_picture
 from flows.previews import Preview
 from flows.report import outliers
 from flows.report.figures import colour_magnitude, number_counts
@@ -54,6 +54,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         status=status,
+        done=len(set(status.done) - summary.unreadable.keys()),
         plan=plan,
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by crowdsource-survey {__version__}",
         summary=summary,

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import astropy.units as u
 import numpy as np
 from astropy.wcs import WCS
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
@@ -93,6 +94,8 @@ def sky_map(view: SkyView, image: NDArray, failed: NDArray, label: str, colours:
         axis.set_axislabel("" if view.is_all_sky else name)
         axis.set_ticklabel(size=9, exclude_overlapping=True)
     if view.is_all_sky:
+        coordinates[0].set_ticks(spacing=60 * u.deg)
+        coordinates[1].set_ticks(spacing=30 * u.deg)
         coordinates[0].set_ticklabel(size=9, bbox={"facecolor": "w", "alpha": 0.7, "pad": 1, "linewidth": 0})
     return figure
 

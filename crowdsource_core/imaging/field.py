@@ -1,0 +1,70 @@
+"""A user's images as the fit takes them, binned and scaled, and the way back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from crowdsource_core.fit.arrays import Array, Image
+
+from .astrometry import Astrometry
+from .background import scatter, without_sky
+from .bootstrap import Plane
+from .given_psf import GivenPsf
+from .reading import Band
+from .regridding import binned, repeated, unbinned
+
+
+@dataclass(frozen=True)
+class Field:
+    names: list[str]
+    bands: list[Band]
+    psfs: list[GivenPsf | None]
+    widths: list[float]
+    binning: int
+    astrometry: Astrometry | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.bands[0].pixels.shape
+
+    @cached_property
+    def units(self) -> Array:
+        """Each file's units in one of the fit's, which is near the noise.
+
+        Bands that all have zero points share a unit, so that equal band weights mean a flat colour.
+        """
+        noise = np.array([band.scale * (_noise(band) or 1) for band in self.bands])
+        if any(band.nanomaggies is None for band in self.bands):
+            return noise
+        nanomaggies = np.array([band.nanomaggies for band in self.bands])
+        return np.min(noise * nanomaggies) / nanomaggies
+
+    def planes(self) -> list[Plane]:
+        planes = []
+        for band, unit, psf, fwhm in zip(self.bands, self.units, self.psfs, self.widths, strict=True):
+            gain = float(band.scale / unit)
+            pixels = binned(band.pixels * gain, self.binning)
+            variance = None if band.variance is None else binned(band.variance * gain**2, self.binning)
+            if variance is not None:
+                pixels = np.where(np.isfinite(variance), pixels, np.nan)
+            planes.append(
+                Plane(pixels, variance, psf.stamp(self.binning) if psf else None, fwhm / self.binning)
+            )
+        return planes
+
+    def restored(self, images: Image) -> Image:
+        """Images of the fit on the files' pixels, in their units."""
+        return np.array(
+            [
+                unbinned(a, self.binning, self.shape) * float(u)
+                for a, u in zip(images, self.units, strict=True)
+            ]
+        )
+
+    def restored_masks(self, masks: Array) -> Array:
+        return np.array([repeated(mask, self.binning, self.shape) for mask in masks])
+
+
+def _noise(band: Band) -> float:
+    return scatter(without_sky(band.pixels) if band.variance is None else np.sqrt(band.variance))

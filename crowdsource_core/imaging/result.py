@@ -1,0 +1,78 @@
+"""The outcome of fitting a user's images, and the files that show it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from crowdsource_core.files import written_atomically
+from crowdsource_core.fit.arrays import Array, Image
+from crowdsource_core.unwise.fits_header import to_astropy_header
+
+from .background import scatter
+
+_LARGEST_PICTURE = 1024  # pixels a side
+
+
+@dataclass(frozen=True)
+class ImageFit:
+    """The images are (bands, rows, columns), in the units of the files."""
+
+    table: pa.Table
+    bands: tuple[str, ...]
+    data: Image
+    model: Image
+    """The light of the sources, without the sky."""
+    sky: Image
+    used: Array
+    """The pixels that had weight: not missing, saturated, hot or cold."""
+    psf: Image
+    """Each band's, before each subregion refined it, on the pixels as they were binned."""
+    headers: tuple[str, ...]
+
+    @property
+    def residual(self) -> Image:
+        return self.data - self.model - self.sky
+
+    def write_images(self, path: str | os.PathLike[str]) -> None:
+        """Write `MODEL_B1`, `SKY_B1`, `RESIDUAL_B1`, `USED_B1`, `PSF_B1` and so on, with the WCS."""
+        from astropy.io import fits
+
+        planes = {
+            "MODEL": self.model,
+            "SKY": self.sky,
+            "RESIDUAL": self.residual,
+            "USED": self.used.view("u1"),
+        }
+        hdus = fits.HDUList([fits.PrimaryHDU()])
+        for i, band in enumerate(self.bands):
+            for kind, pixels in planes.items():
+                hdus.append(
+                    fits.ImageHDU(pixels[i], to_astropy_header(self.headers[i]), f"{kind}_{band.upper()}")
+                )
+            hdus.append(fits.ImageHDU(self.psf[i], name=f"PSF_{band.upper()}"))
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with written_atomically(Path(path)) as partial:
+            hdus.writeto(partial, output_verify="ignore")
+
+    def write_picture(self, path: str | os.PathLike[str]) -> None:
+        """Draw data, model and residual, as a .png, .pdf or .svg. Of a large image it shows the middle."""
+        from .pictures import fit_picture
+
+        rows, columns = (
+            slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2)
+            for side in self.data.shape[1:]
+        )
+        model, sky, data, used = (a[:, rows, columns] for a in (self.model, self.sky, self.data, self.used))
+        residual = np.where(used, data - model - sky, np.nan)
+        noise = np.array([scatter(band) or 1 for band in residual])[:, None, None]
+        model = model + sky - np.median(sky, axis=(1, 2), keepdims=True)
+        figure = fit_picture(
+            model / noise, residual / noise, self.bands, (columns.start, rows.start), inches=5
+        )
+        path = Path(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with written_atomically(path) as partial:
+            figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)

@@ -1,0 +1,82 @@
+"""`crowdsource fit`: any FITS images."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from flows.cli.options import (
+    Subparsers,
+    add_command,
+    add_detection_options,
+    add_threads_option,
+    fit_changes,
+    names,
+)
+from flows.cli.outputs import check_outputs, save_catalog
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "fit", fit)
+    parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files; IMAGE[SCI] picks an HDU")
+    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+    parser.add_argument(
+        "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
+    )
+    parser.add_argument("--picture", type=Path, metavar="FILE", help="also draw them (.png, .pdf or .svg)")
+    parser.add_argument("--bands", type=names, metavar="A,B", help="the images' names (default: b1,b2,…)")
+    add_threads_option(parser)
+
+    known = parser.add_argument_group("what is known, for each image or for all; the rest is measured")
+    noise, shape = known.add_mutually_exclusive_group(), known.add_mutually_exclusive_group()
+    noise.add_argument("--invvar", nargs="+", type=_file_or_number, metavar="F", help="inverse variance maps")
+    noise.add_argument("--sigma", nargs="+", type=_file_or_number, metavar="F", help="1σ maps, or numbers")
+    shape.add_argument("--psf", nargs="+", metavar="F", help="PSF images")
+    shape.add_argument("--fwhm", nargs="+", type=float, metavar="PX", help="rough widths of the stars")
+    known.add_argument("--oversampling", nargs="+", type=float, metavar="N", help="PSF pixels across a pixel")
+    known.add_argument(
+        "--saturation", nargs="+", type=float, metavar="LEVEL", help="default: the header's SATURATE"
+    )
+    add_detection_options(parser.add_argument_group("the fit"))
+
+
+def fit(args: argparse.Namespace) -> int:
+    """Fit FITS images on one pixel grid, measuring their noise and PSF if need be."""
+    from crowdsource_core.fit import FitSettings
+
+    known = {
+        name: getattr(args, name) for name in ("invvar", "sigma", "psf", "fwhm", "oversampling", "saturation")
+    }
+    inputs = [name for each in (args.images, *known.values()) for name in each or () if isinstance(name, str)]
+    outputs = [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")]
+    check_outputs(outputs, inputs)
+    settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
+
+    from crowdsource_core.imaging import fit_files
+    from crowdsource_core.unwise.catalog import provenance_of
+
+    fitted = fit_files(args.images, **known, bands=args.bands, settings=settings, threads=args.threads)
+    save_catalog(fitted.table, args.out)
+    if args.residuals:
+        fitted.write_images(args.residuals)
+    if args.picture:
+        fitted.write_picture(args.picture)
+    print(f"{args.out}: {len(fitted.table):,} sources")
+    for band, learnt in provenance_of(fitted.table.schema)["bands"].items():
+        is_calibrated = fitted.table.schema.field(f"flux_{band}").metadata[b"unit"] == b"nmgy"
+        unit = "nanomaggies" if is_calibrated else "the image's units"
+        print(f"{band}: {_describe(learnt)}; fluxes in {unit}")
+    return 0
+
+
+def _describe(learnt: dict[str, Any]) -> str:
+    noise = learnt["noise"] + (", correlated" if learnt["correlated"] else "")
+    if learnt["sigma"] and not learnt["correlated"]:
+        noise += f", {learnt['sigma']:.3g} a pixel"
+    return f"PSF {learnt['psf']}, FWHM {learnt['fwhm']:.2f} px; noise {noise}"
+
+
+def _file_or_number(text: str) -> str | float:
+    try:
+        return text if Path(text).exists() else float(text)
+    except ValueError:
+        return text
