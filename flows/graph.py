@@ -167,6 +167,8 @@ def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview
     preview.save(picture)
     if attempt.keep_images:
         write_images(images, fitted, staged.frame, attempt.recipe.bands)
-    RunFolder(attempt.run).accept(attempt.tile, table, picture, images if attempt.keep_images else None)
+    folder = RunFolder(attempt.run)
+    folder.accept_pictures(attempt.tile, picture, images if attempt.keep_images else None)
+    folder.accept_table(attempt.tile, table)
     discard(attempt.scratch)
     return Delivered(staged.origin["warnings"])

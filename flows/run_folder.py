@@ -126,16 +126,19 @@ class RunFolder:
     def preview(self, tile: str) -> Path:
         return self.path / "previews" / tile[:3] / f"{tile}.npz"
 
-    def accept(self, tile: str, table: Path, preview: Path, images: Path | None) -> None:
-        """Move a tile's finished files into place, the table last. No images outlive the fit they show."""
+    def accept_pictures(self, tile: str, preview: Path, images: Path | None) -> None:
+        """They go before the table. No images outlive the fit that they show."""
         if images:
             self.images(tile).parent.mkdir(parents=True, exist_ok=True)
             replace_folder(images, self.images(tile))
         elif self.images(tile).exists():
             discard(self.images(tile))
-        for finished, place in ((preview, self.preview(tile)), (table, self.table(tile))):
-            place.parent.mkdir(parents=True, exist_ok=True)
-            finished.replace(place)
+        self.preview(tile).parent.mkdir(parents=True, exist_ok=True)
+        preview.replace(self.preview(tile))
+
+    def accept_table(self, tile: str, finished: Path) -> None:
+        self.table(tile).parent.mkdir(parents=True, exist_ok=True)
+        finished.replace(self.table(tile))
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:

@@ -28,7 +28,7 @@ class SettingsFile:
         found = next(
             (lines[name] for n in range(len(key), 0, -1) if (name := ".".join(key[:n])) in lines), None
         )
-        return f"{self.path}, line {found}" if found else str(self.path)
+        return f"{self.path}: line {found}" if found else str(self.path)
 
 
 def read_settings(path: Path) -> SettingsFile:
@@ -37,7 +37,7 @@ def read_settings(path: Path) -> SettingsFile:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         try:
-            settings = tomllib.loads("\n".join(_mended(text.split("\n"))))
+            settings = tomllib.loads("\n".join(_mended(text.split("\n"))) + "\n")
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
     return SettingsFile(path, text, _lower_case(settings, path))

@@ -22,7 +22,7 @@ def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
         return np.einsum("kbn,nb->kn", both, peaks.colour)
 
     cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.wings, scene.glare))
-    smoothed_limit, raw_limit = for_model * (cores + wings) + for_glare * glare
+    smoothed_limit, raw_limit = for_model * np.maximum(cores + wings, glare) + for_glare * glare
     excess = peaks.sources.flux * peaks.distinctness[:, None]
     smoothed = np.einsum("nb,bn,nb->n", excess, scene.plain_view.flux_weight[:, *pixels], peaks.colour)
     raw = np.einsum("bn,nb->n", scene.residual[:, *pixels], peaks.colour)

@@ -33,6 +33,7 @@ def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> Sources
     if scene.settings.adaptive:
         peaks = peaks[~is_outskirts(scene, peaks, numerator)]
         peaks = peaks[~_is_echo(scene, peaks)]
+        peaks = peaks[~_is_below_sky(scene, peaks)]
         peaks = peaks[~is_mimic(scene, peaks.sources + scene.sources, passno)[: len(peaks.sources)]]
     return peaks.sources
 
@@ -54,7 +55,10 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
             image /= np.float32(settings.threshold * penalties[index])
         np.maximum(strength, image, out=strength)
 
-    x, y = local_maxima(strength, scene.box[0].start, scene.box[0].stop, scene.box[1].stop)
+    # A star just off the image peaks out there. It starts on the edge, and the fit moves it.
+    rows, columns = scene.box
+    strength[[rows.start - 1, rows.stop]] = strength[:, [columns.start - 1, columns.stop]] = 0
+    x, y = local_maxima(strength, rows.start, rows.stop, columns.stop)
     found = scene.confined(Sources.at(x, y, np.zeros((len(x), len(numerator))), passno=passno))
     pixels = found.pixels
     excess = (numerator[:, *pixels] / (flux_weight[:, *pixels] + 1e-30)).T
@@ -64,7 +68,7 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
-    real &= _is_covered(scene, pixels) | (strength[pixels] > _STRENGTH_IN_HOLE)
+    real &= _is_covered(scene, pixels) | _fills_hole(scene, found, strength[pixels])
     return Peaks(found, strength[pixels], share, scene.colours[best])[real]
 
 
@@ -73,6 +77,12 @@ def _is_covered(scene: Scene, pixels: tuple[Array, Array]) -> Array:
     down, across = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
     seen = scene.best_weight[pixels[0] + down, pixels[1] + across] > 0
     return seen[4] | (seen.sum(0) >= 6)
+
+
+def _fills_hole(scene: Scene, found: Sources, strength: Array) -> Array:
+    """A peak in a hole may be a star whose core is lost, unless the model has one there already."""
+    own = found.flux.clip(0) @ scene.psf.centre.max((1, 2))
+    return (strength > _STRENGTH_IN_HOLE) & (scene.cores[:, *found.pixels].sum(0) < 0.1 * own)
 
 
 def _over_pixel_noise(scene: Scene, excess: Array, shares: Array, pixels: tuple[Array, Array]) -> Array:
@@ -95,6 +105,15 @@ def _is_too_broad(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
     of_point = 2 * (np.sum(taps[1:] * taps[:-1]) / np.sum(taps**2) - 1)
     broad[broad.copy()] = flattest > _LEAST_SHARPNESS * of_point * height
     return broad
+
+
+def _is_below_sky(scene: Scene, peaks: Peaks) -> Array:
+    """The whitening filter puts a ring of peaks around a dark spot, where there is no light at all."""
+    pixels = peaks.sources.pixels
+    light = matched_at(scene, scene.image, scene.weight, pixels) - matched_at(
+        scene, scene.sky, scene.weight, pixels
+    )
+    return np.einsum("bn,nb->n", light, peaks.colour) < 0
 
 
 def _is_echo(scene: Scene, peaks: Peaks) -> Array:

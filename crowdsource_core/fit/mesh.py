@@ -9,7 +9,7 @@ from .arrays import Array, Image
 from .simd import inlined, kernel
 
 MAD_TO_SIGMA = 1.4826
-_BISECTIONS = 9
+_BISECTIONS, _MOST_BISECTIONS = 8, 40
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,13 @@ def median(values: Image) -> float:
     for i in range(len(values)):
         step += abs(values[i] - middle)
     step /= np.float32(len(values))
-    for _ in range(_BISECTIONS):
+    for bisection in range(_MOST_BISECTIONS):
         excess = np.float32(0)
         for i in range(len(values)):
             excess += np.float32(1) if values[i] > middle else np.float32(-1)
+        # One wild value widens the first step, and then it takes longer.
+        if bisection >= _BISECTIONS and abs(excess) <= 2 + len(values) / 25:
+            break
         step *= np.float32(0.5)
         middle += step * np.sign(excess)
     return float(middle)

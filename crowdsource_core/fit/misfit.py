@@ -8,25 +8,26 @@ import numpy as np
 
 from .arrays import Array, Image
 from .interpolation import resample
+from .mesh import MAD_TO_SIGMA, middle
 from .scene import MARGIN, Scene
 from .simd import kernel
 from .sources import Sources, close_pairs
 
 FLUX_ERROR = 0.7
 """What remains in a flux, as a share of the misfit."""
-_NEGLIGIBLE, _LARGEST = 0.004, 0.05  # noise alone gives the first; more than the second is an unfinished fit
+_NEGLIGIBLE, _LARGEST = 0.004, 0.05  # shot noise gives the first; beyond the second the fit is unfinished
 _FIRST_PASS = 2
 _LEAST_SIGNIFICANCE = 5
 # Distances are in PSF sigmas.
-_SPREAD = 2.2
-_REACH = 5.5
+_SPREAD = 2.4
+_REACH = 7
 _APERTURE = 3.5
 
 
 def true_misfit(scene: Scene) -> float:
-    """The scene's `psf_misfit`, as far as it can be believed."""
+    """The scene's `psf_variation`, as far as it can be believed."""
     return (
-        float(np.sqrt(max(min(scene.psf_misfit, _LARGEST) ** 2 - _NEGLIGIBLE**2, 0)))
+        float(np.sqrt(max(min(scene.psf_variation, _LARGEST) ** 2 - _NEGLIGIBLE**2, 0)))
         * scene.settings.adaptive
     )
 
@@ -48,23 +49,34 @@ def is_mimic(scene: Scene, sources: Sources, passno: int) -> Array:
 
 def refit_bright_stars(scene: Scene) -> None:
     """Where misfit outweighs noise, weight by 1/light: that sums a star's pixels as an aperture would."""
-    if scene.whitening is None or not (misfit := true_misfit(scene)):
+    if not (misfit := true_misfit(scene)):
         return
     sources, steps = scene.sources, np.zeros_like(scene.sources.flux)
     radius = min(int(np.ceil(_APERTURE * scene.psf.width)), MARGIN - 4)
     for band, stamp in enumerate(np.ascontiguousarray(scene.psf.centre)):
-        variance = float(scene.whitening.residual_variance[band]) / misfit**2
+        sample = scene.residual[band, ::3, ::3][scene.weight[band, ::3, ::3] > 0]
+        scatter = max(MAD_TO_SIGMA * middle(np.abs(sample)) if sample.size else 0, scene.noise[band])
+        variance = float(scatter / misfit) ** 2
         excess = (sources.flux[:, band].clip(0) * stamp.max()) ** 2 / variance
         rows = np.flatnonzero((excess > 0.1) & ~sources.saturated)
         images = scene.residual[band], scene.cores[band] + scene.wings[band], scene.weight[band]
-        step = light_weighted_steps(*images, stamp, sources.x[rows], sources.y[rows], radius, variance)
+        stars = sources.x[rows], sources.y[rows], sources.flux[rows, band]
+        step = light_weighted_steps(*images, stamp, *stars, radius, variance)
         steps[rows, band] = step * excess[rows] / (1 + excess[rows])
     scene.set_sources(sources.moved(0, 0, steps))
 
 
 @kernel
 def light_weighted_steps(
-    residual: Image, light: Image, weight: Image, psf: Image, x: Array, y: Array, radius: int, variance: float
+    residual: Image,
+    light: Image,
+    weight: Image,
+    psf: Image,
+    x: Array,
+    y: Array,
+    flux: Array,
+    radius: int,
+    variance: float,
 ) -> Array:
     """The change of each flux, if a pixel's variance is `variance` + light × the brightest light nearby."""
     steps, side = np.empty(len(x)), 2 * radius + 1
@@ -75,7 +87,8 @@ def light_weighted_steps(
         for row in range(side):
             for column in range(side):
                 if weight[top + row, left + column] > 0:
-                    share = star[row, column] / (variance + max(light[top + row, left + column] * peak, 0))
+                    own = max(star[row, column], 0)  # interpolation leaves negative ripples
+                    share = own / (variance + max(light[top + row, left + column], flux[i] * own) * peak)
                     pull += share * residual[top + row, left + column]
                     total += share * star[row, column]
         steps[i] = pull / total

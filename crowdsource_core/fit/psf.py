@@ -6,12 +6,14 @@ from functools import cache, cached_property
 import numpy as np
 
 from .arrays import Array, Image
-from .interpolation import phase_table, resized
+from .interpolation import LOBES, phase_table, resized
 
 FLUX_RADIUS = 9
 """Refinement keeps the light within this many pixels of the centre, and with it the scale of the fluxes."""
 CENTRE_RADIUS = 24
 """Refinement changes the PSF's shape within this many pixels."""
+_RINGING_RADIUS = LOBES + 3
+_RINGING = 1e-3  # of the peak
 _PEAK_RADIUS = 2.5  # PSF sigmas
 
 
@@ -59,6 +61,13 @@ class Psf:
     def halo(self) -> Image:
         """The core without its peak: like the wings, a part that a model predicts badly."""
         return self.core * (radii(self.core.shape[-1] // 2) / self.width - _PEAK_RADIUS).clip(0, 1)
+
+    @cached_property
+    def ringing(self) -> Image:
+        """Stands in for wings where a PSF has none to outweigh the ripples that interpolation leaves."""
+        stamps = resized(self.stamps, _RINGING_RADIUS)
+        level = _RINGING * stamps.max((1, 2), keepdims=True)
+        return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)
 
     @property
     def light(self) -> Array:

@@ -40,6 +40,8 @@ class Stack(NamedTuple):
     variance: Array
     misfit: float
     """How far the core of a typical bright star lies from the mean, as a share of its peak."""
+    variation: float
+    """The part of that which noise and confusion do not explain."""
 
 
 def refine_psf(scene: Scene, passno: int) -> None:
@@ -47,7 +49,7 @@ def refine_psf(scene: Scene, passno: int) -> None:
     if passno < scene.psf_trusted_until:
         return
     changes = np.zeros_like(scene.psf.centre)
-    misfits = []
+    stacks = []
     for band, psf in enumerate(scene.psf.centre):
         stars = scene.sources[_bright_stars(scene, band)]
         if len(stars) >= _FEWEST_STARS:
@@ -56,8 +58,9 @@ def refine_psf(scene: Scene, passno: int) -> None:
             changes[band] = _fit_change(
                 scene.first_psf.centre[band], psf, scene.view.taps[band], stack, scene.psf.width
             )
-            misfits.append(stack.misfit)
-    scene.psf_misfit = min(misfits, default=0.0)
+            stacks.append(stack)
+    scene.psf_misfit = min((stack.misfit for stack in stacks), default=0.0)
+    scene.psf_variation = min((stack.variation for stack in stacks), default=0.0)
     refined = scene.first_psf.corrected(changes)
     difference = np.abs(refined.centre - scene.psf.centre).max() / scene.psf.centre.max()
     if not (scene.settings.refine_psf and _SETTLED_CHANGE < difference < _WILDEST_CHANGE):
@@ -110,18 +113,17 @@ def _stack(cutouts: Image, psf: Image) -> Stack:
     core = np.abs(shape) > 0.05
     background = MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
     # The brightest stars are the best, unless they are saturated and nothing says so.
-    groups = [
-        cutouts[start : start + _GROUP] for start in range(0, max(len(cutouts) - _GROUP // 2, 1), _GROUP)
-    ]
-    best = min(groups, key=lambda group: _misfit(group - middle(group), core))
-    mean = middle(best)
+    groups = [slice(start, start + _GROUP) for start in range(0, max(len(cutouts) - _GROUP // 2, 1), _GROUP)]
+    best = min(groups, key=lambda rows: _misfit(cutouts[rows] - middle(cutouts[rows]), core))
+    mean = middle(cutouts[best])
     for _ in range(2):
-        deviation, misfit = cutouts - mean, _misfit(best - mean, core)
+        deviation, misfit = cutouts - mean, _misfit(cutouts[best] - mean, core)
         weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
         total = weight.sum(0)
         mean = (weight * cutouts).sum(0) / total
     variance = ((weight * (cutouts - mean)) ** 2).sum(0) / total**2 + 1 / total
-    return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, float(misfit))
+    variation = max(misfit**2 - float(1.2 * middle(background[best, 0])) ** 2, 0) ** 0.5
+    return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, misfit, variation)
 
 
 def _misfit(deviations: Image, core: Array) -> float:

@@ -64,6 +64,8 @@ class Scene:
         """What refinement has added to `first_psf`."""
         self.psf_misfit = 0.0
         """How far the cores of bright stars differ from the PSF, as a share of its peak."""
+        self.psf_variation = 0.0
+        """The part of that which noise does not explain."""
         self.psf_trusted_until = 0
         """The pass before which the PSF is not checked again."""
 
@@ -108,7 +110,7 @@ class Scene:
     def draw_wings(self) -> None:
         """Bring up to date the light beyond the cores, which changes too little to redraw at each step.
 
-        `glare` is the light that the PSF predicts least well: wings, and all of a saturated star.
+        `glare` is the light that the PSF predicts least well: wings, ringing, and all of a saturated star.
         """
         scatter = self.noise if self.whitening is None else np.sqrt(self.whitening.residual_variance)
         sources, level = self.sources, _FAINTEST_WING * scatter
@@ -119,6 +121,8 @@ class Scene:
         add_stamps(self.glare, self.psf.core, sources[sources.saturated], level, exact=False)
         unsaturated = sources[~sources.saturated]
         add_stamps(self.glare, self.psf.halo, unsaturated, _FAINTEST_HALO * scatter, exact=False)
+        if self.settings.adaptive:
+            add_stamps(self.glare, self.first_psf.ringing, sources, 3 * scatter, exact=False)
         self._forget("residual", "filtered_residual")
 
     def stamps(self, sources: Sources) -> Stamps:

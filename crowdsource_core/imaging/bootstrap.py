@@ -11,8 +11,8 @@ from crowdsource_core.fit.interpolation import resized
 
 from .background import scatter, without_sky
 from .gaps import saturated_cores
-from .noise import Noise, first_guess, measure_noise
-from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf
+from .noise import Noise, first_guess, least_noise, measure_noise
+from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
 from .stars import Stars, filled, find_stars
 
 _FEWEST_STARS = 3
@@ -69,7 +69,9 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
         residuals, noise = np.where(fitted.defects, np.nan, image - fitted.model - fitted.sky), []
         for band, (plane, residual, model) in enumerate(zip(planes, residuals, fitted.model, strict=True)):
-            noise.append(measure_noise(residual, model, psfs[band], plane.variance))
+            noise.append(
+                measure_noise(residual, model, psfs[band], plane.variance, least_noise(plane.pixels))
+            )
             weights[band] = noise[band].weight(model)
             psfs[band] = _restacked(stars[band], psfs[band], plane.fwhm, fitted, band, residual)
         before, left = left, np.array(list(map(scatter, residuals)))
@@ -80,7 +82,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
 
 
 def _first_weight(plane: Plane, light: Image) -> Image:
-    variance = first_guess(light) if plane.variance is None else plane.variance
+    variance = first_guess(light, least_noise(plane.pixels)) if plane.variance is None else plane.variance
     return Noise(variance, misfit=_FIRST_MISFIT).weight(filled(light))
 
 
@@ -90,7 +92,8 @@ def _first_psf(plane: Plane, light: Image) -> tuple[Stars, Image]:
     stars = find_stars(light, plane.fwhm).take(slice(MOST_STARS))
     if len(stars.x) < _FEWEST_STARS:
         return Stars.none(), moffat(plane.fwhm)
-    return stars, stack_psf(*cutouts(light, stars.x, stars.y), moffat(stars.fwhm), stars.fwhm)
+    pixels, offsets = cutouts(light, stars.x, stars.y)
+    return stars, stack_psf(without_neighbours(pixels, stars.fwhm), offsets, moffat(stars.fwhm), stars.fwhm)
 
 
 def _restacked(stars: Stars, psf: Image, fwhm: float, fitted: FitResult, band: int, residual: Image) -> Image:

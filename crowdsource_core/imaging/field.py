@@ -10,6 +10,7 @@ from crowdsource_core.fit.arrays import Array, Image
 from .astrometry import Astrometry
 from .background import scatter, without_sky
 from .bootstrap import Plane
+from .gaps import without_extremes
 from .given_psf import GivenPsf
 from .reading import Band
 from .regridding import binned, repeated, unbinned
@@ -44,7 +45,7 @@ class Field:
         planes = []
         for band, unit, psf, fwhm in zip(self.bands, self.units, self.psfs, self.widths, strict=True):
             gain = float(band.scale / unit)
-            pixels = binned(band.pixels * gain, self.binning)
+            pixels = binned(without_extremes(band.pixels * np.float64(gain)), self.binning)
             variance = None if band.variance is None else binned(band.variance * gain**2, self.binning)
             if variance is not None:
                 pixels = np.where(np.isfinite(variance), pixels, np.nan)

@@ -13,6 +13,11 @@ _BRIGHT_RIM = 20  # times the scatter of the image
 _WIDEST_CORE = 200
 
 
+def without_extremes(image: Array) -> Image:
+    """NaN for the ±1e30 and the like that some programs write for no data, in an image of values near 1."""
+    return np.where(np.abs(image) < 1e14, image, np.nan).astype(np.float32)
+
+
 def without_padding(image: Image) -> Image:
     """NaN in the flat patches with which mosaics fill their gaps, if the rest of the image is noisy."""
     level = np.nan_to_num(image, nan=np.inf)

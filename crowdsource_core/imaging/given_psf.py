@@ -70,15 +70,14 @@ class GivenPsf:
         return blurred
 
     def _centre(self) -> list[float]:
-        """The middle. Even sides have three customs, and a stamp cut off-centre has only its peak."""
+        """The middle, unless the PSF is symmetric about a pixel beside it, or was cut out well off-centre."""
         centre, weights = [], (self.pixels - self.pixels.max() / 2).clip(0)
         for axis, side in enumerate(self.pixels.shape):
-            peak = float(np.average(np.arange(side), weights=weights.sum(1 - axis)))
-            customs = (side - 1) / 2 + np.array([0] if side % 2 else [0, -0.5, 0.5])
-            nearest = customs[np.abs(customs - peak).argmin()]
-            centre.append(
-                nearest if abs(nearest - peak) < max(1.5, np.sqrt(np.sum(weights > 0)) / 2) else peak
-            )
+            peak, middle = float(np.average(np.arange(side), weights=weights.sum(1 - axis))), (side - 1) / 2
+            light = np.average(np.arange(side), weights=self.pixels.clip(0).sum(1 - axis) ** 2)
+            if max(abs(peak - round(peak)), abs(light - round(peak))) < 0.1:
+                middle = round(peak)
+            centre.append(middle if abs(middle - peak) < max(1.5, np.sqrt(np.sum(weights > 0)) / 2) else peak)
         return centre
 
 

@@ -12,7 +12,7 @@ from crowdsource_core.fit.interpolation import resized
 
 from .background import differences, scatter, scatter_map
 
-_QUIETEST = 1e-6  # of the brightest pixel: single precision can fit no better
+_NOISELESS = 0.05  # of the stated sigma
 _FAINT = 3  # sigma
 _WHITE, _STEADY = 0.75, 0.85
 _FEWEST_IN_A_BIN = 15
@@ -38,25 +38,25 @@ class Noise(NamedTuple):
         return np.nan_to_num(1 / variance).astype(np.float32)
 
 
-def first_guess(light: Image) -> Image:
+def first_guess(light: Image, floor: float) -> Image:
     """The variance of the background, from an image less its sky."""
     steps = differences(light, 2)
     sigma = np.maximum(scatter_map(steps if np.isfinite(steps).sum() > 20 else light), scatter(light) / 4)
-    return np.maximum(sigma, _floor(light)) ** 2
+    return np.maximum(sigma, floor) ** 2
 
 
-def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | None) -> Noise:
+def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | None, floor: float) -> Noise:
     """`variance` is the user's, if there is one. It stands unless the pixels prove to be correlated.
 
     Only white noise is measured. The fit finds the rest, which is like confusion, for itself.
     """
     if variance is None:
-        variance = _background(residual, _floor(model))
+        variance = _background(residual, floor)
         # Confusion fades towards fine scales, down to the noise. Smoothed noise goes on fading.
-        is_white = _finest(residual, 6) > _STEADY * _finest(residual)
+        is_white = _finest(residual, 6) >= _STEADY * _finest(residual)
     else:
         pulls: Array = residual / np.sqrt(variance)
-        is_white = _finest(pulls) > _WHITE * min(scatter(pulls), 1)
+        is_white = _finest(pulls) > _WHITE * min(scatter(pulls), 1) or scatter(pulls) < _NOISELESS
         variance = variance if is_white else variance * _white_level(pulls) ** 2
     noise = Noise(variance, *_source_terms(residual, model, variance))
     if is_white:
@@ -67,8 +67,13 @@ def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | N
     )
 
 
-def _floor(light: Image) -> float:
-    return _QUIETEST * float(np.abs(np.nan_to_num(light)).max()) or 1e-6
+def least_noise(pixels: Image) -> float:
+    """Single precision sets a floor. In an image with no noise at all, the PSF's errors set one."""
+    known = np.abs(pixels[np.isfinite(pixels)])
+    brightest = max(float(np.quantile(known, 0.999)) if known.size else 0, 1)
+    if scatter(differences(pixels, 2)) > 1e-5 * brightest:
+        return 1e-6 * brightest
+    return 1e-3 * max(brightest - float(np.median(known) if known.size else 0), brightest / 100)
 
 
 def _finest(residual: Image, order: int = 4) -> float:

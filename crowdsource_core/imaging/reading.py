@@ -17,7 +17,7 @@ from crowdsource_core.unwise.fits_header import parse_header, without_layout
 from crowdsource_core.unwise.fits_image import FitsImage, read_image
 
 from .astrometry import Astrometry, read_astrometry
-from .gaps import without_clipping, without_padding
+from .gaps import without_clipping, without_extremes, without_padding
 
 FileName = str | os.PathLike[str]
 """A path, perhaps followed by an HDU's number or name, as in `image.fits[SCI]`."""
@@ -83,13 +83,12 @@ def read_bands(
 def _scaled(image: FitsImage, saturation: object) -> tuple[Image, float]:
     sample = np.abs(image.pixels.ravel()[:: image.pixels.size // 100_000 | 1].astype(float))
     sample = sample[np.isfinite(sample) & (sample > 0)]
-    scale = 2.0 ** np.round(np.log2(np.quantile(sample, 0.9))) if sample.size else 1.0
+    scale = 2.0 ** np.round(np.log2(np.median(sample))) if sample.size else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         pixels = np.divide(image.pixels, np.float64(scale), out=np.empty(image.pixels.shape, np.float32))
     if isinstance(saturation, Real) and float(saturation) > 0:
         pixels[image.pixels >= float(saturation)] = np.nan
-    pixels[~(np.abs(pixels) < 1e15)] = np.nan  # such as the ±1e30 that some programs write for no data
-    return pixels, float(scale)
+    return without_extremes(pixels), float(scale)
 
 
 def _variance(

@@ -5,19 +5,22 @@ from scipy import ndimage
 
 from crowdsource_core.fit.arrays import Array, Image
 from crowdsource_core.fit.interpolation import LOBES, resample, resized
-from crowdsource_core.fit.mesh import MAD_TO_SIGMA
+from crowdsource_core.fit.mesh import MAD_TO_SIGMA, middle
 from crowdsource_core.fit.psf import radii
 
-from .stars import SIGMA_TO_FWHM
+from .background import scatter
+from .stars import SIGMA_TO_FWHM, filled
 
 RADIUS = 40
 MOST_STARS = 150
 _MOFFAT_BETA = 3.0
-_STEPS = 5
+_STEPS = 4
 _PAD = LOBES + 2
-_WING_SLOPE = -3.0  # of diffraction, beyond the radius where the stars can still tell
+_WING_SLOPES = -np.geomspace(3, 16, 20)  # from that of diffraction to next to no wings
 _LEAST_RING_SNR = 4
 _CAUTION = 3  # a departure must have this many times the power of the noise
+_NEIGHBOUR = 5  # sigma
+_MOST_CONTRAST = 8  # of a diffraction spike over the round profile
 _VARIATION = 0.03  # of one star's light from the next, at a pixel
 
 
@@ -39,6 +42,26 @@ def cutouts(image: Image, x: Array, y: Array) -> tuple[Image, Array]:
     return np.where(inside, pixels, np.nan), np.stack([x - np.rint(x), y - np.rint(y)], 1)
 
 
+def without_neighbours(stars: Image, fwhm: float) -> Image:
+    """Cutouts with NaN over the other stars in them. On a regular grid those would survive any stacking."""
+    cleaned, distance = stars.copy(), radii(RADIUS + _PAD)
+    for star in cleaned:
+        smooth = filled(star - np.nanmedian(star), fwhm / 4, everywhere=True)
+        level = _NEIGHBOUR * scatter(smooth[np.isfinite(star)])
+        peaks = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > level) & (distance > 2 * fwhm)
+        # A knot in the star's own wings is no higher than they are, a little nearer in.
+        for row, column in np.argwhere(peaks):
+            inward = (
+                np.array([row, column])
+                - fwhm * (np.array([row, column]) - RADIUS - _PAD) / distance[row, column]
+            )
+            peaks[row, column] = smooth[row, column] > 2 * smooth[*np.rint(inward).astype(int)]
+        if peaks.any():
+            apart = ndimage.distance_transform_edt(~peaks)
+            star[apart < np.minimum(2.5 * fwhm, distance / 1.5)] = np.nan
+    return cleaned
+
+
 def placed(psf: Image, offset: Array) -> Image:
     """The PSF on the pixels of a cutout whose star lies at `offset`."""
     side = 2 * (RADIUS + _PAD) + 1
@@ -56,9 +79,8 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
         if not np.isfinite(noise).any():
             break
         change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
-        change -= np.median(
-            change[radii(RADIUS) > RADIUS / 2]
-        )  # neighbours raise a mean above the median sky
+        # Faint neighbours raise a mean above the median sky.
+        change -= np.median(change[radii(RADIUS) > RADIUS / 2])
         psf = _centred(_regularised(psf + change, variance, fwhm), fwhm)
     return psf
 
@@ -69,12 +91,8 @@ def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Imag
     core, outskirts = (distance < max(fwhm, 2)) & np.isfinite(star), distance > RADIUS / 2
     model, known = placed(psf, offset), np.isfinite(star)
     flux = np.sum(star[core] * model[core]) / np.sum(model[core] ** 2 + 1e-30)
-    around = (
-        (star - flux * model)[known & outskirts]
-        if (known & outskirts).sum() > 50
-        else (star - flux * model)[known]
-    )
-    star = star - np.median(around)
+    around = (star - flux * model)[known & outskirts if (known & outskirts).sum() > 50 else known]
+    star = star - middle(around)
     for _ in range(2):
         design = np.stack([model, *np.gradient(model)[::-1]])[:, core].T
         flux, *shift = np.linalg.lstsq(design, star[core])[0]
@@ -87,7 +105,7 @@ def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Imag
     centred = resample(left, _PAD + offset[0], _PAD + offset[1], *psf.shape)
     row, column = np.rint(_PAD + offset[::-1]).astype(int)
     centred[~known[row : row + len(psf), column : column + len(psf)]] = np.nan
-    return centred, MAD_TO_SIGMA * np.median(np.abs(around - np.median(around))) / flux + 1e-6 * psf.max()
+    return centred, MAD_TO_SIGMA * middle(np.abs(around - middle(around))) / flux + 1e-6 * psf.max()
 
 
 def _robust_mean(residuals: Image, noise: Array, psf: Image, fwhm: float) -> tuple[Array, Array]:
@@ -109,9 +127,8 @@ def _robust_mean(residuals: Image, noise: Array, psf: Image, fwhm: float) -> tup
 def _weighted_median(values: Array, weight: Array) -> Array:
     order = np.argsort(values, axis=0)
     below = np.take_along_axis(weight, order, 0).cumsum(0)
-    return np.take_along_axis(values, np.take_along_axis(order, (below < below[-1] / 2).sum(0)[None], 0), 0)[
-        0
-    ]
+    halfway = np.take_along_axis(order, (below < below[-1] / 2).sum(0)[None], 0)
+    return np.take_along_axis(values, halfway, 0)[0]
 
 
 def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
@@ -123,28 +140,45 @@ def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
     def ring_sum(values: Array) -> Array:
         return np.bincount(ring.ravel(), values.ravel())
 
-    means, middle = ring_sum(psf * weight) / ring_sum(weight), ring_sum(distance) / count
-    # Confusion is correlated over the area of a star.
-    errors = fwhm / np.sqrt(ring_sum(weight))
-    lost = (means < _LEAST_RING_SNR * errors) | (np.arange(len(means)) > RADIUS / 2)
-    last = max(int(np.argmax(lost & (middle > fwhm))) - 1, 1)
-    edge = max(means[last], 1e-6 * psf.max())
-    profile = np.where(
-        np.arange(len(means)) > last, edge * (np.maximum(middle, 1) / middle[last]) ** _WING_SLOPE, means
-    )
-    round_psf = np.exp(np.interp(distance, middle, np.log(np.maximum(profile, 1e-9 * psf.max()))))
+    means, radius = ring_sum(psf * weight) / ring_sum(weight), ring_sum(distance) / count
+    outskirts = (distance > RADIUS / 2) & (distance < RADIUS) & (weight > 1e-3 * weight.max())
+    errors = _correlation(psf * np.sqrt(weight), outskirts, fwhm) / np.sqrt(ring_sum(weight))
+    profile = _with_far_wings(radius, means, errors, fwhm)
+    round_psf = np.exp(np.interp(distance, radius, np.log(np.maximum(profile, 1e-9 * psf.max()))))
 
-    departure = psf - round_psf - np.interp(distance, middle, means - profile)
+    departure = psf - round_psf - np.interp(distance, radius, means - profile)
     broad = ndimage.gaussian_filter(departure, fwhm / SIGMA_TO_FWHM)
-    smooth, outskirts = round_psf, (distance > RADIUS / 2) & (distance < RADIUS)
+    smooth = round_psf
     # Confusion hides broad departures, and white noise fine ones. The outskirts show how much of each.
     for part in (broad, departure - broad):
         power = ndimage.gaussian_filter(part**2, fwhm)
-        keep = 1 - _CAUTION * np.median(power[outskirts]) / (power + 1e-30)
+        keep = 1 - _CAUTION * (np.median(power[outskirts]) if outskirts.any() else 0) / (power + 1e-30)
         smooth = smooth + part * keep.clip(0, 1)
-    smooth = np.where(distance > 2 * fwhm, np.maximum(smooth, round_psf / 4), smooth)
+    smooth = np.where(
+        distance > 3 * fwhm, smooth.clip(round_psf / _MOST_CONTRAST, round_psf * _MOST_CONTRAST), smooth
+    )
     smooth *= ((RADIUS + 1 - distance) / 8).clip(0, 1)
     return (smooth / smooth.sum()).astype(np.float32)
+
+
+def _correlation(pulls: Array, outskirts: Array, fwhm: float) -> float:
+    """How much noisier a mean of many pixels is than if they were independent, as confusion makes it."""
+    sigma = fwhm / SIGMA_TO_FWHM
+    if outskirts.sum() < 100:
+        return 1.0
+    broad = ndimage.gaussian_filter(pulls * outskirts, sigma) * np.sqrt(4 * np.pi) * sigma
+    fine, broad = (scatter(a[outskirts] - np.median(a[outskirts])) for a in (pulls, broad))
+    return float(np.clip(broad / (fine + 1e-30), 1, fwhm))
+
+
+def _with_far_wings(radius: Array, means: Array, errors: Array, fwhm: float) -> Array:
+    """The means of the rings, continued by a power law from where they sink into the noise."""
+    lost = ((means < _LEAST_RING_SNR * errors) & (radius > fwhm)) | (radius > RADIUS / 2)
+    last = max(int(lost.argmax()) - 1, 1)
+    edge = max(means[last], 1e-6 * means[0])
+    wings = edge * (radius[last + 1 :] / radius[last]) ** _WING_SLOPES[:, None]
+    misfits = (((wings - means[last + 1 :]) / errors[last + 1 :])[:, : RADIUS - last] ** 2).sum(1)
+    return np.append(means[: last + 1], np.average(wings, 0, np.exp((misfits.min() - misfits) / 2)))
 
 
 def _centred(psf: Image, fwhm: float) -> Image:

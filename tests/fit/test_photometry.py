@@ -159,7 +159,9 @@ def test_subregions_give_each_star_once_and_threads_change_nothing(scatter):
         fit_image(stars.observation(), stars.psf, settings, threads=n, keep_images=True) for n in (1, 2)
     )
     np.testing.assert_equal(one.columns, two.columns)
-    assert len(one.columns["x"]) == len(stars.x)
+    distance = np.hypot(stars.x[:, None] - one.columns["x"], stars.y[:, None] - one.columns["y"])
+    assert ((distance < 0.7).sum(1) == 1).all()
+    assert len(one.columns["x"]) <= len(stars.x) + 2  # noise gives one star in 1,000 a faint companion
     assert stars.nearest_rows(one.columns)[1].max() < 0.4
     assert (stars.image - one.model - one.sky).std() == pytest.approx(1, abs=0.06)
 
@@ -244,3 +246,14 @@ ONES = np.ones((2, 9, 9))
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("saturated", [False, True])
+@pytest.mark.parametrize("outside", [1.0, 3.5, 9.0])
+def test_a_bright_star_just_outside_a_subregion_leaves_nothing_in_it(draw, saturated, outside):
+    """The left subregion ends at x = 107.5, and the star's halo reaches its primary part."""
+    stars = draw([107.5 + outside, 92], [50.3, 30], [[3e6, 3e6], [300, 300]], (100, 200), sigmas=(1.6, 1.6))
+    hole = saturated & (stars.image[0] > 2e4)
+    observation = stars.observation(weight=~hole / (1 + 0.02 * stars.image.clip(0)), saturated=hole)
+    found = fit_image(observation, stars.psf, FitSettings(subregion_size=100, subregion_overlap=8)).columns
+    assert found["flux"][:, 0] == pytest.approx([300, 3e6], rel=0.08)

@@ -16,7 +16,7 @@ from distributed import WorkerPlugin
 
 import crowdsource_core.unwise.tile
 import flows
-from crowdsource_core.unwise.coadds import read_coadds
+from crowdsource_core.unwise.coadds import load_coadds
 from flows import graph
 
 VICTIM = "1497p030"
@@ -37,7 +37,7 @@ def test_a_truncated_file_fails_its_tile_at_once_and_alone(job, undisturbed):
     failure = status.failed[VICTIM]
     assert (len(status.done), failure.cause, failure.attempts) == (3, "truncated", 1)
     assert failure.reason.startswith(f"{job.image(VICTIM)}: truncated")
-    assert "in read_coadds" in failure.traceback
+    assert "in load_coadds" in failure.traceback
     assert json.loads(job.catalog()["tiles.json"])["missing"] == [VICTIM]
 
     job.image(VICTIM).write_bytes(whole)
@@ -68,12 +68,12 @@ def test_a_tile_that_kills_its_worker_fails_alone(job, undisturbed, client):
             def read_or_crash(base, tile, bands):
                 if tile == "1497p030":
                     os.kill(os.getpid(), signal.SIGKILL)
-                return read_coadds(base, tile, bands)
+                return load_coadds(base, tile, bands)
 
-            graph.read_coadds = read_or_crash
+            graph.load_coadds = read_or_crash
 
         def teardown(self, worker):
-            graph.read_coadds = read_coadds
+            graph.load_coadds = load_coadds
 
     client.register_plugin(CrashOnVictim())
     try:

@@ -18,7 +18,14 @@ def modification_times(run):
 
 def test_a_run_leaves_its_plan_its_tables_and_its_catalog(undisturbed):
     out = undisturbed.out
-    assert {path.name for path in out.iterdir()} == {".lock", "run.json", "logs", "tiles", "catalog"}
+    assert {path.name for path in out.iterdir()} == {
+        ".lock",
+        "run.json",
+        "logs",
+        "tiles",
+        "previews",
+        "catalog",
+    }
     assert (out / "tiles/149/1497p015.parquet").exists()
     plan = json.loads((out / "run.json").read_text())
     assert (plan["format_version"], plan["tiles"]) == (1, undisturbed.tiles)

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -46,11 +47,18 @@ def test_options_override_the_file_and_start_at_the_working_directory(config, tm
     ("text", "problem"),
     [
         ('coadds = "a"\ntiles = "all"', "out: required"),
-        (SURVEY.replace("out", "output"), "output: unknown setting"),
+        (SURVEY.replace("out", "output"), "line 3: output: unknown setting; did you mean out"),
         (SURVEY + "bands = [", "not valid TOML"),
         (SURVEY + 'bands = ["w3"]', "choose w1, w2 or both"),
         (SURVEY + 'preset = "fast"', "unknown preset"),
-        (SURVEY + "fit.treshold = 4", "unknown fit setting 'treshold'"),
+        (SURVEY + "fit.treshold = 4", "line 4: unknown fit setting 'treshold'; did you mean threshold"),
+        (SURVEY + "[fit]\nsky_cell = 8\nthreshold = 0", "line 6: threshold must be"),
+        (SURVEY + "treshold = 4", "line 4: treshold: unknown setting; did you mean fit.threshold"),
+        (SURVEY + "[cluster]\nworker = 4", "line 5: cluster.worker: unknown setting; did you mean workers"),
+        (SURVEY + "[clustre]\nworkers = 4", "line 4: clustre: unknown setting; did you mean cluster"),
+        (SURVEY + 'out = "runs/b"', "not valid TOML.*line 4"),
+        (SURVEY + 'OUT = "runs/b"', "out is set twice"),
+        ("preset paper\n" + SURVEY, "not valid TOML.*line 1"),
         (SURVEY + "fit.band_weights = [1, 2, 3]", "do not match"),
         (SURVEY + "cluster.workers = 0", "cluster.workers: Input should be greater"),
         (SURVEY + "cluster.memory_limit = 'lots'", "cluster.memory_limit"),
@@ -65,6 +73,53 @@ def test_a_bad_setting_is_named_with_its_file(config, text, problem):
     assert "\n" not in str(error.value)
 
 
+def test_settings_may_be_typed_as_in_an_ini_file(config):
+    typed = """Settings for the December run
+; a comment
+COADDS = "coadds";
+Tiles = "a;b.txt"  ; which
+out = "runs/a"
+out = "runs/a"
+BANDS = ["W1"]
+[FIT]
+Threshold = 6
+adaptive = FALSE
+"""
+    clean = 'coadds = "coadds"\ntiles = "a;b.txt"\nout = "runs/a"\nbands = ["w1"]\n'
+    clean += "fit = {threshold = 6, adaptive = false}"
+    assert load_survey(config(typed)) == load_survey(config(clean))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "My tiles, December 2026\n\ncoadd_id\n1497p015\n1512P015\n1497p015\n",
+        "Tiles east of 1482p015\n1497p015\n1512p015",
+        "n;field;Tile;next to;ra\n1;COSMOS west;1497p015;1482p015;149,7\n2;;1512p015;1527p015;151,2\n",
+        "1497p015;1512p015;",
+        "cosmos\t1497p015\t149.748\ncosmos\t1512p015\t1512e000\n",
+        "tile,ra\n1497p015,149.7\n,\ntile,ra\n1512p015,151.2\n",
+    ],
+)
+def test_a_tile_list_may_have_titles_headers_and_other_columns(tmp_path, text):
+    (tmp_path / "list.txt").write_text(text, "utf-16-le")
+    assert select_tiles(tmp_path / "list.txt") == ["1497p015", "1512p015"]
+
+
+@pytest.mark.parametrize("name", ["list.fits", "list.fits.gz", "list.ecsv"])
+def test_a_tile_list_may_be_a_table(tmp_path, name):
+    Table({"RA": [151.2, 149.7, 0], "COADD_ID": ["1512p015", "1497P015", "1512p015"]}).write(tmp_path / name)
+    assert select_tiles(tmp_path / name) == ["1497p015", "1512p015"]
+
+
+@pytest.mark.parametrize("slip", ["1497p016", "1497q015", "l497p015", "1497p15", "1497015", "1497p0l5"])
+@pytest.mark.parametrize("line", [1, 2])
+def test_a_misspelt_id_is_never_taken_for_a_title(tmp_path, slip, line):
+    (tmp_path / "list.txt").write_text("\n".join([slip, "1512p015"] if line == 1 else ["1512p015", slip]))
+    with pytest.raises(InputError, match=f"line {line}: '{slip}' .*did you mean 1497p015"):
+        select_tiles(tmp_path / "list.txt")
+
+
 @given(st.lists(st.sampled_from(tile_ids()[::100]), min_size=1), st.sampled_from([",", ", "]))
 def test_ids_may_come_in_any_order_and_repeat(tiles, separator):
     assert select_tiles(separator.join(tiles)) == select_tiles(tiles) == sorted(set(tiles))
@@ -72,7 +127,11 @@ def test_ids_may_come_in_any_order_and_repeat(tiles, separator):
 
 @pytest.mark.parametrize(
     ("content", "problem"),
-    [(b"1497p015\n1497p016\n", "line 2: '1497p016'"), (b"# none\n", "no tiles"), (b"a" * 5_000_000, "4 MB")],
+    [
+        (b"1497p015\n1497p016\n", "line 2: '1497p016'.*did you mean 1497p015"),
+        (b"# none\n", "no tiles"),
+        (b"a" * 5_000_000, "4 MB"),
+    ],
     ids=["unknown id", "empty", "huge"],
 )
 def test_a_bad_tile_list_is_refused(tmp_path, content, problem):

@@ -10,13 +10,15 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.unwise import remote
 from crowdsource_core.unwise.coadds import Coadds, read_coadds, write_coadds
+from crowdsource_core.unwise.fits_header import format_header
 from crowdsource_core.unwise.fits_image import decode_image, encode_image
 from crowdsource_core.unwise.grid import tile_frame
 
 TILE = "1497p015"
+HUGE = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": 9000, "NAXIS2": 9000}
 FOLDER = f"149/{TILE}"
 
 
@@ -104,6 +106,40 @@ def test_unsigned_counts_are_scaled(base, coadds):
     assert_same(read_coadds(base, TILE), coadds)
 
 
+@pytest.mark.parametrize("form", ["fpacked", "extension", "float64", "scaled integers"])
+def test_every_form_of_file_gives_the_same_tile(tmp_path, coadds, form):
+    coadds = replace(coadds, image=np.rint(coadds.image * 64) / 64, invvar=np.rint(coadds.invvar * 64) / 64)
+    write_coadds(base := tmp_path / "mes données", coadds)
+    for file in list((base / FOLDER).iterdir()):
+        pixels, header = fits.getdata(file, header=True)
+        file.unlink()
+        if form == "fpacked":
+            hdu = fits.CompImageHDU(pixels, header, compression_type="GZIP_2", quantize_level=0)
+            hdu.writeto(str(file).removesuffix(".gz") + ".fz")
+        elif form == "extension":
+            fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(pixels, header)]).writeto(file)
+        elif form == "float64":
+            fits.writeto(file, pixels.astype(float), header)
+        else:
+            hdu = fits.PrimaryHDU(np.rint(64 * (pixels.astype(float) - 3)).astype(np.int64), header)
+            hdu.header.update(BSCALE=1 / 64, BZERO=3)
+            hdu.writeto(file)
+    assert_same(read_coadds(base, TILE), coadds)
+
+
+@pytest.mark.parametrize(
+    ("ending", "blank"),
+    [("msk.fits.gz", ["mask"]), ("w1-n-u.fits.gz", ["n_u"]), ("w1-n-m.fits.gz", ["n_m", "n_u"])],
+)
+def test_an_absent_mask_or_coverage_map_gives_a_warning(base, coadds, ending, blank):
+    file_of(base, ending).unlink()
+    with pytest.warns(InputWarning, match=f"{ending}: no such file"):
+        found = read_coadds(base, TILE)
+    for name in blank:
+        getattr(coadds, name)[... if name == "mask" else 0] = 0
+    assert_same(found, coadds)
+
+
 def cut(file):
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
 
@@ -115,7 +151,7 @@ def crop(file):
 @pytest.mark.parametrize(
     ("ending", "damage", "cause"),
     [
-        ("w2-n-u.fits.gz", lambda file: file.unlink(), "no such file"),
+        ("w2-invvar-m.fits.gz", lambda file: file.unlink(), "no such file"),
         ("w1-img-m.fits", cut, "truncated"),
         ("w2-invvar-m.fits.gz", cut, "truncated"),
         ("msk.fits.gz", lambda file: file.write_bytes(file.read_bytes()[:-8] + bytes(8)), "corrupt gzip"),
@@ -123,6 +159,7 @@ def crop(file):
         ("w2-img-m.fits", lambda file: file.write_text("<html>"), "not a FITS file"),
         ("w2-img-m.fits", lambda file: fits.setval(file, "BAND", value=1), "another band"),
         ("w1-img-m.fits", lambda file: file.unlink(), "no such file"),
+        ("w2-img-m.fits", lambda file: file.write_bytes(format_header(HUGE)), "too large"),
         ("w2-img-m.fits", crop, "different shape"),
         ("w2-img-m.fits", lambda file: fits.setval(file, "CRPIX2", value=7.5), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CRVAL1", value=151.26), "different WCS"),

@@ -1,0 +1,187 @@
+import codecs
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import flows
+from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.positions import read_positions
+from crowdsource_core.unwise import fit_tile, force_tile, read_coadds
+from crowdsource_core.unwise.coadds import write_coadds
+from crowdsource_core.validation import simulate_coadds
+from flows.cli import main
+from flows.tables import to_astropy
+
+TILE = "1497p015"
+BRIGHTNESS = {0: 1.0, 1: 2.0, 4: 0.5}
+
+
+@pytest.fixture(scope="module")
+def sky(tmp_path_factory):
+    """Full-depth coadds, three epochs in which everything varies together, and the true sources."""
+    base, (coadds, truth) = tmp_path_factory.mktemp("données"), simulate_coadds(TILE, "plane", 96)
+    write_coadds(base / "fulldepth", coadds)
+    for epoch, factor in BRIGHTNESS.items():
+        write_coadds(base / f"e{epoch:03d}", replace(coadds, image=coadds.image * factor))
+        next(base.glob(f"e{epoch:03d}/*/*/*msk*")).unlink()
+        for file in base.glob(f"e{epoch:03d}/*/*/*img*"):
+            with fits.open(file, "update") as hdus:
+                hdus[0].header.update(MJDMIN=55000.0 + 180 * epoch, MJDMAX=55002.0 + 180 * epoch)
+    for file in base.glob("e001/*/*/*w2*"):
+        file.unlink()
+    truth = to_astropy(truth.filter(truth["clean"]))
+    return base, truth[np.argsort(-truth["flux_w1"])], coadds.frame
+
+
+def test_a_few_positions_are_measured_as_in_the_whole_fit(sky):
+    base, *_ = sky
+    found = to_astropy(fit_tile(read_coadds(base / "fulldepth", TILE)).table)
+    blended = found[flows.is_clean(found, "w1") & (found["fracflux_w1"] < 0.8)][::-3]
+    forced = to_astropy(force_tile(blended, base / "fulldepth", TILE))
+    assert len(forced) > 5
+    assert (forced["row"] == np.arange(len(blended))).all()
+    assert (forced["ra"] == blended["ra"]).all()
+    assert set(forced["epoch"]) == {-1}
+    assert np.median(abs(forced["flux_w1"] - blended["flux_w1"]) / blended["dflux_total_w1"]) < 0.3
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_light_curves_have_every_epoch_with_its_date(sky, file_server, remote):
+    base, truth, _ = sky
+    file_server.root = base
+    curves = to_astropy(force_tile(truth[:5], file_server.url if remote else base, TILE, epochs="all"))
+    assert curves["epoch"].tolist() == [0, 1, 4] * 5
+    assert curves["mjd"].tolist() == curves["mjd_w1"].tolist() == [55001, 55181, 55721] * 5
+    expected = np.outer(truth["flux_w1"][:5], list(BRIGHTNESS.values())).ravel()
+    np.testing.assert_allclose(curves["flux_w1"], expected, rtol=0.06)
+    lacking = curves["epoch"] == 1
+    assert (np.isnan(curves["flux_w2"]) == lacking).all()
+    assert (flows.has_flag(curves, "NO_DATA") == lacking).all()
+
+
+def test_positions_that_coincide_or_miss_the_image_spoil_nothing(sky):
+    base, truth, frame = sky
+    x, y = truth["x"][:3].tolist(), truth["y"][:3].tolist()
+    ra, dec = frame.to_sky([*x, x[0], x[1] + 0.1, -0.6, 5000], [*y, y[0], y[1], 40, 40])
+    odd = {"ra": [*ra, np.nan, 330], "dec": [*dec, np.nan, -2]}
+    plain, table = (to_astropy(force_tile(each, base / "fulldepth", TILE)) for each in (truth[:3], odd))
+    np.testing.assert_allclose(table["flux_w1"][:5], plain["flux_w1"][[0, 1, 2, 0, 1]], rtol=1e-3)
+    assert np.flatnonzero(flows.has_flag(table, "COINCIDENT")).tolist() == [0, 1, 3, 4]
+    assert np.flatnonzero(flows.has_flag(table, "OFF_IMAGE")).tolist() == [5, 6, 7, 8]
+    assert np.isnan(table["flux_w1"][5:]).all()
+
+
+def test_close_positions_on_blank_sky_get_no_large_and_opposite_fluxes(tmp_path):
+    coadds, _ = simulate_coadds(TILE, size=64)
+    noise = np.random.default_rng(0).normal(size=coadds.image.shape) / np.sqrt(coadds.invvar)
+    write_coadds(tmp_path, replace(coadds, image=noise))
+    gaps = np.array([0, 1e-6, 0.01, 0.1, 0.4, 0.6, 1])
+    x = np.arange(8.0, 64, 8)
+    ra, dec = coadds.frame.to_sky([*x, *(x + gaps)], 30)
+    table = to_astropy(force_tile({"ra": ra, "dec": dec}, tmp_path, TILE))
+    assert (abs(table["flux_w1"]) < 4 * table["dflux_total_w1"]).all()
+    assert (table["dflux_total_w1"] < 4 * table["dflux_w1"]).all()
+
+
+@pytest.mark.parametrize("ending", ["fits", "parquet"])
+@pytest.mark.parametrize("rows", ["Étoile,{ra},{dec}\nfar,10,10\n", ""])
+def test_the_command(sky, tmp_path, capsys, ending, rows):
+    base, truth, _ = sky
+    (tmp_path / "stars.csv").write_text("Name,RA,Dec\n" + rows.format(**truth[0]))
+    options = ["--tile", TILE, "--coadds", str(base), "--out", str(tmp_path / f"out.{ending}")]
+    assert main(["force", str(tmp_path / "stars.csv"), *options, "--epochs", "4,0-1"]) == 0
+    table = flows.read_table(tmp_path / f"out.{ending}")
+    assert table["epoch"].tolist() == [0, 1, 4] * 2 * bool(rows)
+    if rows:
+        assert table["id"][0] == ("Étoile" if ending == "parquet" else "\\xc9toile")
+        assert "1 are off the image" in capsys.readouterr().out
+    assert main(["force", str(tmp_path / "stars.csv"), *options, "--epochs", "2"]) == 2
+    assert "e002" in capsys.readouterr().err
+
+
+def test_tile_takes_an_epoch(sky, tmp_path):
+    base, truth, _ = sky
+    assert (
+        main(["tile", TILE, "--coadds", str(base), "--epoch", "4", "--out", str(tmp_path / "t.parquet")]) == 0
+    )
+    brightest = np.sort(flows.read_table(tmp_path / "t.parquet")["flux_w1"])[::-1]
+    assert abs(brightest / truth["flux_w1"][0] - 0.5).min() < 0.02
+
+
+def test_real_light_curves_average_to_the_full_depth_flux(shared_data):
+    base = shared_data / "unwise_1866p257"
+    deep = to_astropy(fit_tile(read_coadds(base / "fulldepth", "1866p257")).table)
+    for band in ("w1", "w2"):
+        brightest = deep[[deep[f"flux_{band}"].argmax()]]
+        curve = to_astropy(force_tile(brightest, base / "time_resolved", "1866p257", epochs="all"))
+        assert len(curve) == 12
+        assert (np.diff(curve["mjd"]) > 100).all()
+        assert curve[f"flux_{band}"].mean() == pytest.approx(brightest[f"flux_{band}"][0], rel=0.05)
+
+
+RA, DEC, IDS = [150.125, 10.5], [2.25, -0.5], ["5853498713190525696", "7"]
+CSV = "id,ra,dec\n5853498713190525696,150.125,2.25\n7,10.5,-0.5\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + CSV.replace("\n", "\r\n").encode(),
+        CSV.encode("utf-16"),
+        CSV.encode("utf-16-le"),
+        gzip.compress(CSV.encode()),
+        f"# by ra and dec\nMy targets\n\n{CSV.upper()}# the end\n".encode(),
+        CSV.replace(",", ";").replace(".", ",").encode(),
+        CSV.replace(",", "\t").replace("\n", "\tmore\n").encode(),
+        b"SOURCE_ID RAJ2000 DEJ2000\n5853498713190525696 10:00:30 +02:15:00\n7 00:42:00.0 -00:30:00\n",
+    ],
+)
+def test_however_a_table_was_typed(tmp_path, content):
+    (tmp_path / "t").write_bytes(content)
+    ra, dec, ids = read_positions(tmp_path / "t")
+    np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
+    assert ids == IDS
+
+
+@pytest.mark.parametrize("form", ["fits", "ascii.ecsv", "votable", "ascii.ipac", "parquet"])
+@pytest.mark.parametrize("encoding", [None, "utf-8-sig", "utf-16"])
+def test_every_format(tmp_path, form, encoding):
+    path, columns = tmp_path / "t", {"ID": list(map(int, IDS)), "RA": RA, "DEC": DEC, "other": [1.0, 2]}
+    if form == "parquet":
+        pq.write_table(pa.table(columns), path)
+    else:
+        Table(columns | {"RA": np.radians(RA)}, units={"RA": "rad"}).write(path, format=form)
+    if encoding and form not in ("fits", "parquet"):
+        path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    ra, dec, ids = read_positions(path)
+    np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
+    assert ids == IDS
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,2\n", "no header line names a column 'ra'"),
+        ("ra,y\n1,2\n", "no column 'dec'; it has ra, y"),
+        ("ra,dec\n1,2\n\n3,97\n", r"line 4: \(3.0, 97.0\) is not a position"),
+        ("ra,dec\n1,2\nabc,3\n", "line 3: ra is 'abc'"),
+        ("ra,dec\n10:00:00,2\n150.0,3\n", "line 3: '150.0' is not a sexagesimal"),
+        ('<VOTABLE><RESOURCE><TABLE nrows="9000000000">', "too many rows"),
+    ],
+)
+def test_a_bad_table_is_named(tmp_path, content, message):
+    (tmp_path / "t.csv").write_text(content)
+    with pytest.raises(InputError, match=f"t.csv.*{message}"):
+        read_positions(tmp_path / "t.csv")
+
+
+def test_ids_in_another_code_page_give_a_warning(tmp_path):
+    (tmp_path / "t.csv").write_bytes("name,ra,dec\nÉtoile,1,2\n".encode("cp1252"))
+    with pytest.warns(InputWarning, match="not UTF-8"):
+        assert read_positions(tmp_path / "t.csv").ra.tolist() == [1]
