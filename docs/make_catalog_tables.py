@@ -4,7 +4,16 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from crowdsource_core.unwise.columns import BAND_COLUMNS, SHARED_COLUMNS, Column
+from crowdsource_core.unwise.columns import (
+    BAND_COLUMNS,
+    FORCED_BAND_COLUMNS,
+    FORCED_COLUMNS,
+    IMAGE_COLUMNS,
+    SHARED_COLUMNS,
+    Column,
+    forced_columns,
+    image_columns,
+)
 from crowdsource_core.unwise.flags import FLAG_RULES, FlagRule
 
 PAGE = Path(__file__).with_name("catalog.md")
@@ -21,6 +30,12 @@ def column_section(title: str, columns: Iterable[Column]) -> str:
     return section(title, ["column", "type", "unit", "meaning"], rows)
 
 
+def lacking(layout: Iterable[Column]) -> str:
+    present = {column.name.removesuffix("_w1") for column in layout}
+    absent = [f"`{column.name}`" for column in (*SHARED_COLUMNS, *BAND_COLUMNS) if column.name not in present]
+    return f"\nThe rest are a tile's, without {', '.join(absent)}.\n"
+
+
 def flag_section(name: str, rules: Iterable[FlagRule]) -> str:
     rows = (
         (flag.bit_length() - 1, f"`{flag.name}`", meaning, *(", ".join(map(str, band)) for band in bits))
@@ -33,6 +48,12 @@ def main() -> int:
     page = PAGE.read_text(encoding="utf-8")
     current = page.partition(MARKER)[0] + MARKER + column_section("Shared columns", SHARED_COLUMNS)
     current += column_section("Columns of each band", BAND_COLUMNS)
+    current += column_section("Columns of `crowdsource fit`", IMAGE_COLUMNS) + lacking(
+        image_columns({"w1": ""}, has_sky=True)
+    )
+    by_band = [column._replace(name=f"{column.name}_*") for column in FORCED_BAND_COLUMNS]
+    current += column_section("Columns of `crowdsource force`", [*FORCED_COLUMNS, *by_band])
+    current += lacking(forced_columns(["w1"], has_ids=True))
     current += "".join(flag_section(name, rules) for name, rules in FLAG_RULES.items())
     if "--check" in sys.argv:
         return int(current != page)

@@ -68,21 +68,18 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
-    real &= _is_covered(scene, pixels) | _fills_hole(scene, found, strength[pixels])
+    if len(masked := np.flatnonzero(scene.best_weight[pixels] == 0)):
+        real[masked] &= _is_seen_around(scene, found[masked], strength[pixels][masked])
     return Peaks(found, strength[pixels], share, scene.colours[best])[real]
 
 
-def _is_covered(scene: Scene, pixels: tuple[Array, Array]) -> Array:
-    """Which pixels have weight, or are only a speck among others that do."""
+def _is_seen_around(scene: Scene, peaks: Sources, strength: Array) -> Array:
+    """A peak may lie on a dead pixel. In a hole it must be strong, and no part of a star in the model."""
+    row, column = peaks.pixels
     down, across = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
-    seen = scene.best_weight[pixels[0] + down, pixels[1] + across] > 0
-    return seen[4] | (seen.sum(0) >= 6)
-
-
-def _fills_hole(scene: Scene, found: Sources, strength: Array) -> Array:
-    """A peak in a hole may be a star whose core is lost, unless the model has one there already."""
-    own = found.flux.clip(0) @ scene.psf.centre.max((1, 2))
-    return (strength > _STRENGTH_IN_HOLE) & (scene.cores[:, *found.pixels].sum(0) < 0.1 * own)
+    is_speck = (scene.best_weight[row + down, column + across] > 0).sum(0) >= 6
+    own = peaks.flux.clip(0) @ scene.psf.centre.max((1, 2))
+    return is_speck | (strength > _STRENGTH_IN_HOLE) & (scene.cores[:, row, column].sum(0) < 0.1 * own)
 
 
 def _over_pixel_noise(scene: Scene, excess: Array, shares: Array, pixels: tuple[Array, Array]) -> Array:

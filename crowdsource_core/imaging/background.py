@@ -5,10 +5,11 @@ import numpy as np
 from crowdsource_core.fit.arrays import Array, Image
 from crowdsource_core.fit.mesh import MAD_TO_SIGMA, Mesh, smoothed
 
-CELL = 64
+_CELL = 64
+_SAMPLE = 500_000
 
 
-def mesh_over(image: Array, cell: float = CELL) -> Mesh:
+def mesh_over(image: Array, cell: float = _CELL) -> Mesh:
     rows, columns = image.shape
     return Mesh.over((rows, columns), (slice(0, rows), slice(0, columns)), cell)
 
@@ -35,6 +36,7 @@ def without_sky(image: Image) -> Image:
 def scatter(values: Array) -> float:
     """The robust sigma of finite values about zero."""
     values = np.abs(values[np.isfinite(values)])
+    values = values[:: len(values) // _SAMPLE | 1]
     if not values.size:
         return 0.0
     # Counts that are mostly equal have no median deviation.

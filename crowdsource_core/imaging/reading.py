@@ -9,6 +9,7 @@ from numbers import Real
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit.arrays import Image
@@ -23,6 +24,7 @@ FileName = str | os.PathLike[str]
 """A path, perhaps followed by an HDU's number or name, as in `image.fits[SCI]`."""
 
 _ZERO_POINT = 22.5
+_BYTES_A_PIXEL = 110
 _GRID_TOLERANCE = 0.2  # pixels
 
 
@@ -63,6 +65,7 @@ def read_bands(
         image, path = open_image(name)
         rows, columns = image.pixels.shape
         check_image_size(image.name, rows, columns, len(images))
+        _check_memory(image, len(images))
         astrometry = read_astrometry(image, path)
         for earlier in bands:
             _check_grid(image, astrometry, earlier.name, earlier.pixels.shape, earlier.astrometry)
@@ -78,6 +81,14 @@ def read_bands(
         unit = str(parse_header(cards).get("BUNIT", ""))
         bands.append(Band(image.name, pixels, variance, scale, _nanomaggies(image), unit, cards, astrometry))
     return bands
+
+
+def _check_memory(image: FitsImage, bands: int) -> None:
+    """The system would end the process with no word of why."""
+    needed, there = _BYTES_A_PIXEL * image.pixels.size * bands / 1e9, psutil.virtual_memory().total / 1e9
+    if needed > there:
+        sizes = f"the fit needs about {needed:.0f} GB, and this machine has {there:.0f}"
+        raise InputError(f"{image.name}: too large ({sizes}); fit it in pieces")
 
 
 def _scaled(image: FitsImage, saturation: object) -> tuple[Image, float]:

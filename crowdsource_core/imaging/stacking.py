@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.fit.arrays import Array, Image
-from crowdsource_core.fit.interpolation import LOBES, resample, resized
+from crowdsource_core.fit.interpolation import LOBES, resample
 from crowdsource_core.fit.mesh import MAD_TO_SIGMA, middle
 from crowdsource_core.fit.psf import radii
 
@@ -81,7 +81,7 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
         change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
         # Faint neighbours raise a mean above the median sky.
         change -= np.median(change[radii(RADIUS) > RADIUS / 2])
-        psf = _centred(_regularised(psf + change, variance, fwhm), fwhm)
+        psf = _regularised(_centred(psf + change, fwhm), variance, fwhm)
     return psf
 
 
@@ -154,9 +154,8 @@ def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
         power = ndimage.gaussian_filter(part**2, fwhm)
         keep = 1 - _CAUTION * (np.median(power[outskirts]) if outskirts.any() else 0) / (power + 1e-30)
         smooth = smooth + part * keep.clip(0, 1)
-    smooth = np.where(
-        distance > 3 * fwhm, smooth.clip(round_psf / _MOST_CONTRAST, round_psf * _MOST_CONTRAST), smooth
-    )
+    smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
+    smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
     smooth *= ((RADIUS + 1 - distance) / 8).clip(0, 1)
     return (smooth / smooth.sum()).astype(np.float32)
 
@@ -181,9 +180,9 @@ def _with_far_wings(radius: Array, means: Array, errors: Array, fwhm: float) -> 
     return np.append(means[: last + 1], np.average(wings, 0, np.exp((misfits.min() - misfits) / 2)))
 
 
-def _centred(psf: Image, fwhm: float) -> Image:
+def _centred(psf: Array, fwhm: float) -> Image:
     """A position is the centre of the light in the core."""
     window = np.exp(-0.5 * (radii(RADIUS) / (fwhm / SIGMA_TO_FWHM)) ** 2)
     y, x = np.ogrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]
     dx, dy = (np.clip(2 * np.sum(psf * window * along) / np.sum(psf * window), -1, 1) for along in (x, y))
-    return resample(np.ascontiguousarray(resized(psf, RADIUS)), dx, dy, *psf.shape).copy()
+    return resample(psf.astype(np.float32), dx, dy, *psf.shape).copy()

@@ -53,7 +53,7 @@ IMAGE_COLUMNS = (
     Column("id", "int64", "", "Row number"),
     Column("ra", "float64", "deg", "Right ascension, ICRS; only if an image has a celestial WCS"),
     Column("dec", "float64", "deg", "Declination, ICRS"),
-    Column("flux", "float32", "nmgy", "PSF flux: all the light in the PSF's stamp, summed over pixels"),
+    Column("flux", "float32", "nmgy", "PSF flux: all the light in the stamp; without MAGZP, in image units"),
 )
 """Where `crowdsource fit` differs from a tile."""
 FORCED_COLUMNS = (

@@ -1,6 +1,7 @@
 """`crowdsource tile`: one tile in this process, with no cluster."""
 
 import argparse
+import gc
 from dataclasses import asdict
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from flows.cli.options import (
     fit_settings,
 )
 from flows.cli.outputs import check_outputs, save_catalog
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and searching them takes 5% of a tile
 
 
 def register(subparsers: Subparsers) -> None:
@@ -35,6 +38,7 @@ def tile(args: argparse.Namespace) -> int:
     from crowdsource_core.unwise.coadds import read_coadds
     from crowdsource_core.unwise.psf_models import psf_provenance
 
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_outputs([(args.out, ".parquet .fits"), (args.residuals, ".fits")])
     bands, settings = fit_bands(args), fit_settings(args)
     psf = psf_provenance(args.psf_dir, bands)

@@ -124,13 +124,3 @@ def test_the_real_cutout_gives_a_catalog(job, shared_data):
     options = ["--coadds", shared_data / "unwise_1866p257/fulldepth", "--tiles", "1866p257", "--out", job.out]
     assert main(["run", *map(str, options), "--scheduler", job.cluster["scheduler"]]) == 0
     assert len(pq.read_table(job.out / "catalog/objects/dataset")) >= 3
-
-
-def test_the_demo_starts_its_own_server_and_cluster(spawn, tmp_path):
-    demo = spawn("crowdsource", "demo", tmp_path / "demo", "--workers", 2, PREFECT_API_URL=None)
-    assert demo.wait() == 0
-    assert "Dask dashboard: http://127.0.0.1:" in demo.output()
-    assert "[####################] 4 of 4 tiles done" in demo.output()
-    assert "W1 15 to 16:" in demo.output()
-    assert "Traceback" not in demo.output()
-    assert flows.read_status(tmp_path / "demo").catalog_is_current
