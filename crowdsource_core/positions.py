@@ -68,12 +68,16 @@ def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str
 
 
 def _degrees(path: Path, file: TableFile, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
+    unit = (file.unit(name) or "").lower()
     if file.is_text(name) and any(map(_SEXAGESIMAL.match, texts := file.texts(name))):
+        if unit.strip('"') == "d:m:s":
+            sexagesimal_unit = u.deg
+        elif unit.startswith("deg") and sexagesimal_unit != u.deg:
+            raise InputError(f"{path}: {name} looks like hours, but its unit is {unit}: give decimal degrees")
         return np.array(
             [_angle(f"{path}, {file.place(row)}", text, sexagesimal_unit) for row, text in enumerate(texts)]
         )
-    unit = (file.unit(name) or "deg").lower()
-    if unit.startswith("deg"):
+    if not unit or unit.startswith("deg"):
         return file.numbers(name)
     try:
         return file.numbers(name) * u.Unit("hourangle" if unit in ("h", "hour", "hours") else unit).to(u.deg)

@@ -23,6 +23,7 @@ from crowdsource_core.text import decode_text
 
 _DELIMITERS = ",;\t| "
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
+_UNIT = re.compile(r"[\[(]?(deg(rees?)?|rad|h|hours?|[hd]:m:s)[\])]?")
 _LINES_BEFORE_HEADER = 2000
 _TOO_LARGE = f"it is over the limit of {LARGEST_TABLE // 10**9} GB"
 
@@ -78,7 +79,8 @@ class TableFile:
         return ["" if cell is None else text.strip() for cell, text in zip(cells, texts, strict=True)]
 
     def unit(self, name: str) -> str | None:
-        unit = self._column(name).unit
+        column = self._column(name)
+        unit = self._table.meta.get("units", {}).get(column.name, column.unit)
         return None if unit is None else str(unit) or None
 
     def numbers(self, name: str) -> NDArray[np.float64]:
@@ -136,6 +138,8 @@ def _parse(name: str, content: bytes, keys: Collection[str]) -> Table:
         lines = text.split("\n")
         if text.lstrip().startswith("# %ECSV"):
             return Table.read(lines, format="ascii.ecsv")
+        if re.match(r"#\s+1\s+[A-Z_0-9]+\s.*\n#\s+\d+\s+[A-Z]", text):
+            return Table.read(lines, format="ascii.sextractor")
         head = lines[:_LINES_BEFORE_HEADER]
         start = next((i for i, line in enumerate(head) if line.startswith("|")), None)
         if start is not None and _is_ipac(lines[start : start + 50]):
@@ -183,7 +187,9 @@ def _to_numpy(column: pa.ChunkedArray) -> NDArray:
 
 def _from_delimited(lines: list[str], keys: Collection[str]) -> Table:
     start, delimiter, names = _find_header(lines, keys)
-    rows, line_numbers = [], []
+    key = next(i for i, name in enumerate(names) if _plain(name) in keys)
+    rows: list[list[str]] = []
+    line_numbers, units = [], {}
     for number, cells in _rows(lines[start + 1 :], delimiter):
         if not any(cells) or cells == names:
             continue
@@ -191,14 +197,22 @@ def _from_delimited(lines: list[str], keys: Collection[str]) -> Table:
             raise ValueError(
                 f"line {start + 1 + number} has {len(cells)} values, but the header has {len(names)}"
             )
+        if not rows and _UNIT.fullmatch(cells[key]):  # as VizieR writes, with a rule below it
+            units = {
+                name: cell.strip('[]()"')
+                for name, cell in zip(names, cells, strict=False)
+                if _UNIT.fullmatch(cell)
+            }
+            continue
+        if not rows and not "".join(cells).strip("-="):
+            continue
         rows.append(cells[: len(names)])
         line_numbers.append(start + 1 + number)
     cells_by_column = np.array(rows, object).reshape(len(rows), len(names)).T
-    columns = {name: column for name, column in zip(names, cells_by_column, strict=True) if name}
+    columns = {name: cells_by_column[names.index(name)] for name in names if name}
     # Positions always have decimals, so they show whether a comma is a decimal mark or groups thousands.
-    positions = cells_by_column[next(i for i, name in enumerate(names) if _plain(name) in keys)]
-    decimal_comma = any("," in cell for cell in positions[:100])
-    return Table(columns, meta={"line_numbers": line_numbers, "decimal_comma": decimal_comma})
+    decimal_comma = any("," in cell for cell in cells_by_column[key][:100])
+    return Table(columns, meta={"line_numbers": line_numbers, "decimal_comma": decimal_comma, "units": units})
 
 
 def _find_header(lines: list[str], keys: Collection[str]) -> tuple[int, str, list[str]]:
@@ -218,7 +232,12 @@ def _find_header(lines: list[str], keys: Collection[str]) -> tuple[int, str, lis
         below = next(
             (cells for _, cells in _rows(lines[index + 1 : index + 50], delimiter) if any(cells)), []
         )
-        if len(below) >= len(names) and (index + 1, delimiter) not in {found[:2] for found in candidates}:
+        is_above_another = any(_plain(cell) in keys for cell in below)
+        if (
+            len(below) >= len(names)
+            and not is_above_another
+            and (index + 1, delimiter) not in {found[:2] for found in candidates}
+        ):
             return index, delimiter, names
     return candidates[0]
 
@@ -229,5 +248,10 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         uncommented = (line.expandtabs().strip() for line in uncommented)
     reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
+    last = 0
     for cells in reader:
+        # A quoted value may go on to the next line. One that swallows whole rows comes of a stray quote.
+        if reader.line_num > last + 1 and any(cell.count(delimiter) >= len(cells) - 1 for cell in cells):
+            raise ValueError(f"a quote is not closed on the line of {cells[0][:20]!r}")
+        last = reader.line_num
         yield reader.line_num, [cell.strip() for cell in cells]

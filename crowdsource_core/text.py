@@ -1,4 +1,4 @@
-"""Text as people's programs save it."""
+"""Text as people's programs save it, and as people read it."""
 
 import codecs
 
@@ -18,3 +18,7 @@ def decode_text(content: bytes) -> str:
         encoding = "utf-8"
     text = content.decode(encoding, errors="replace")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

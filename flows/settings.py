@@ -131,7 +131,7 @@ class Survey(_Section):
 
 def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Survey:
     """Read a survey.toml. Overrides replace its keys; those of `fit` and `cluster` are merged in."""
-    file = read_settings(Path(path)) if path else None
+    file = _read(path)
     settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
         if key in ("coadds", "tiles", "out", "psf_dir"):
@@ -142,10 +142,15 @@ def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) ->
 
 def load_cluster(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Cluster:
     """Only the [cluster] section of a survey.toml."""
-    file = read_settings(Path(path)) if path else None
+    file = _read(path)
     return _validated(
         Cluster, _merged(file.settings.get("cluster", {}) if file else {}, overrides), file, "cluster"
     )
+
+
+def _read(path: str | os.PathLike[str] | None) -> SettingsFile | None:
+    known = {*Survey.model_fields, *Cluster.model_fields, *FitSettings.__dataclass_fields__}
+    return read_settings(Path(path), known) if path else None
 
 
 def _from_working_directory(key: str, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from flows.files import read_text
 _SECTION = re.compile(r"\s*\[\s*([\w.\s]+?)\s*\]\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"""\s*([\w.\-"' ]+?)\s*=(.*)""")
 _VALUE_AND_COMMENT = re.compile(r"""((?:"(?:\\.|[^"\\])*"|'[^']*'|[^"';#])*)([;#].*)?""")
+_WITHOUT_EQUALS = re.compile(r"""\s*(?:\w+\.)*(\w+)\s*(:|\s["'\[]|\s\S+\s*([#;].*)?$)""")
 _NAMES = ("bands", "preset", "solver")  # whose values are lower case
 
 
@@ -31,19 +32,19 @@ class SettingsFile:
         return f"{self.path}: line {found}" if found else str(self.path)
 
 
-def read_settings(path: Path) -> SettingsFile:
+def read_settings(path: Path, known: Collection[str]) -> SettingsFile:
     text = read_text(path)
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         try:
-            settings = tomllib.loads("\n".join(_mended(text.split("\n"))) + "\n")
+            settings = tomllib.loads("\n".join(_mended(text.split("\n"), known)) + "\n")
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
     return SettingsFile(path, text, _lower_case(settings, path))
 
 
-def _mended(lines: Sequence[str]) -> Iterator[str]:
+def _mended(lines: Sequence[str], known: Collection[str]) -> Iterator[str]:
     """Each line, less what INI files allow and TOML does not: titles, semicolons, capitals and repeats."""
     section, seen = "", set()
     for line in lines:
@@ -61,7 +62,10 @@ def _mended(lines: Sequence[str]) -> Iterator[str]:
             yield "" if entry in seen else f"{assignment[1]} = {entry[2]}"
             seen.add(entry)
         else:
-            is_title = not (seen or section or "=" in line or re.match(r"\s*(\[|[a-z_]+(:| +\S+$))", line))
+            slip = _WITHOUT_EQUALS.match(line.lower())
+            is_title = not (
+                seen or section or "=" in line or line.lstrip().startswith("[") or (slip and slip[1] in known)
+            )
             yield "" if is_title or line.lstrip().startswith(";") else line
 
 

@@ -2,18 +2,20 @@
 
 import os
 import re
+import string
+import warnings
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.unwise.grid import tile_frame, tile_ids
 from flows.files import read_text
 
 _WORD = re.compile(r"""[^\s,;|"'\ufeff\u200b]+""")
-_LIKE_IDS = re.compile(r"\d+[pm]\d+|.*[,;].*", re.IGNORECASE)
-_ID = re.compile(r"\d{4}[pm]\d{3}")
-# An id with a slip in it, but not a number such as 1497.015 or 1234e005.
-_SLIP = re.compile(r"\w?\d{2,5}[pm]\w{2,4}|\w{3,4}[pm]\d{2,4}|\d{4}[a-df-z]\d{3}")
+_LIKE_IDS = re.compile(r"\d+[pm]\d+(;.*)?|.*,.*", re.IGNORECASE)
+_NEARLY_ID = re.compile(r"\d{3,5}[pm]\d{2,4}")
+_DECIMAL = re.compile(r"[-+]?\d*[.e]\d+")
 _COLUMNS = ("coadd_id", "coaddid", "tile_id", "tileid", "tile", "tiles", "id", "name")
 _TABLE_STARTS = (b"SIMPLE  =", b"PAR1", b"\x1f\x8b", b"<?xml", b"<VOTABLE")
 
@@ -36,13 +38,12 @@ def select_tiles(spec: str | os.PathLike[str] | Iterable[str]) -> list[str]:
 def names_a_file(spec: str) -> bool:
     if spec in ("all", "ALL") or not spec.strip():
         return False
-    is_ids = _LIKE_IDS.fullmatch(spec.strip()) or _SLIP.fullmatch(spec.strip().lower())
-    return "/" in spec or not is_ids or (not _ID.fullmatch(spec.lower()) and os.path.isfile(spec))  # noqa: PTH113
+    return "/" in spec or not (_LIKE_IDS.fullmatch(spec.strip()) or _looks_like_id(spec))
 
 
 def _read_tile_list(path: Path) -> list[str]:
     tiles = set()
-    for place, word in _table_entries(path) if _is_table(path) else _text_entries(read_text(path)):
+    for place, word in _table_entries(path) if _is_table(path) else _text_entries(path):
         try:
             tiles.add(_checked(word))
         except InputError as error:
@@ -74,26 +75,33 @@ def _table_entries(path: Path) -> Iterator[Entry]:
     return ((file.place(row), word) for row, word in enumerate(file.texts(column)) if word)
 
 
-def _text_entries(text: str) -> Iterator[Entry]:
+def _text_entries(path: Path) -> Iterator[Entry]:
     """The ids in a list or a table. Below any titles and header, every line must have one."""
-    lines = [(number, line.partition("#")[0].lower()) for number, line in enumerate(text.split("\n"), 1)]
+    lines = [
+        (number, line.partition("#")[0].lower()) for number, line in enumerate(read_text(path).split("\n"), 1)
+    ]
     lines = [(number, line) for number, line in lines if _WORD.search(line)]
-    start = _first_row([_WORD.findall(line) for _, line in lines])
+    start = _first_row([_words(line) for _, line in lines])
+    for number, line in lines[:start]:
+        if ignored := next(filter(_looks_like_id, _words(line)), None):
+            message = f"{path}, line {number}: taken for a title, so {ignored} is left out (start it with #)"
+            warnings.warn(message, InputWarning, stacklevel=2)
     above = [line for _, line in lines[:start]]
     column = _column_of_ids(above, lines[start][1]) if start < len(lines) else None
+    width = len(_cells(lines[start][1])) if column is not None else 0
     for number, line in lines[start:]:
         if line in above:
             continue
-        words = _WORD.findall(line)
+        words = _words(line)
         ids = list(filter(_looks_like_id, words))
-        if column is not None and len(ids) > 1 and len(cells := _cells(line)) > column:
+        if column is not None and len(ids) > 1 and len(cells := _cells(line)) == width:
             ids = _WORD.findall(cells[column])
         yield from ((f"line {number}", word) for word in ids or words[:1])
 
 
 def _first_row(lines: list[list[str]]) -> int:
     def is_prose(words: list[str]) -> bool:
-        return len(words) > 2 and not _looks_like_id(words[0])
+        return sum(not _looks_like_id(word) for word in words) > 1 and not _looks_like_id(words[0])
 
     with_ids = [index for index, words in enumerate(lines) if any(map(_looks_like_id, words))]
     if not with_ids:
@@ -104,13 +112,6 @@ def _first_row(lines: list[list[str]]) -> int:
         has_header = any(word in _COLUMNS for words in lines[first + 1 : second] for word in words)
         if has_header or _looks_like_id(lines[second][0]):
             first = second
-    # So many digits alone on a line are a spoilt id, not a title.
-    while (
-        first
-        and len(lines[first - 1]) == 1
-        and re.fullmatch(r"\w{0,2}\d{3,}\w?\d{2,}\w?", lines[first - 1][0])
-    ):
-        first -= 1
     return first
 
 
@@ -128,5 +129,22 @@ def _cells(line: str) -> list[str]:
     return [cell.strip(" \"'") for cell in line.strip(" |").split(delimiter)]
 
 
+def _words(line: str) -> list[str]:
+    """An id with a space in it is one word, to be refused."""
+    return [line.strip()] if re.fullmatch(r"\d+\s*[pm]\s*\d+", line.strip()) else _WORD.findall(line)
+
+
 def _looks_like_id(word: str) -> bool:
-    return _SLIP.fullmatch(word.strip().lower()) is not None
+    """An id, or one slip of the keys from one; but not a number such as 1497.015."""
+    word = word.strip().lower()
+    if _NEARLY_ID.fullmatch(word.replace(" ", "")):
+        return True
+    if not 7 <= len(word) <= 9 or sum(map(str.isdigit, word)) < 6 or _DECIMAL.fullmatch(word):
+        return False
+    keys = ["", "p", "m", *string.digits]
+    return any(word[:i] + key + word[i + cut :] in _ids() for i in range(9) for cut in (0, 1) for key in keys)
+
+
+@cache
+def _ids() -> set[str]:
+    return set(tile_ids())

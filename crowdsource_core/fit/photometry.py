@@ -49,12 +49,14 @@ def force_photometry(
     y: ArrayLike,
     settings: FitSettings | None = None,
     *,
+    neighbours: ArrayLike = (),
     threads: int = 1,
     keep_images: bool = False,
 ) -> FitResult:
     """Fit fluxes at fixed positions, which must lie on the image. The rows are in the order given.
 
     Positions too close to tell apart are fitted as one: each gets the whole flux, and is `coincident`.
+    `neighbours` are pairs of x and y that are fitted too but get no row, and may lie just off the image.
     """
     chosen = settings or FitSettings()
     check_row_count("the positions", np.size(x))
@@ -66,7 +68,10 @@ def force_photometry(
     if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
     distinct, which = np.unique(_leaders(x, y), return_inverse=True)
-    targets = targets[distinct]
+    others = np.asarray(neighbours, float).reshape(-1, 2)
+    targets = targets[distinct] + Sources.at(
+        others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image)))
+    )
 
     def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         cutout = observation[subregion.box]

@@ -34,13 +34,18 @@ class FitResult:
     """The x and y of the middle of each subregion."""
     defects: Array | None = None
     """The hot and cold pixels that were given no weight."""
+    beyond_edge: Array | None = None
+    """The x and y of the unsaturated sources that were fitted just off the image, and so have no row."""
 
 
 def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
     """The columns of a whole image, with the images of its subregions if they all kept theirs."""
+    beyond = np.concatenate(
+        [np.empty((0, 2)), *(each.beyond_edge for each in results if each.beyond_edge is not None)]
+    )
     psfs = [result.psf for result in results if result.psf is not None]
     if len(psfs) < len(results):
-        return FitResult(columns)
+        return FitResult(columns, beyond_edge=beyond)
     shape = psfs[0].shape[1], *(span.stop for span in subregions[-1].primary)
     model, sky = np.empty((2, *shape), np.float32)
     defects = np.empty(shape, bool)
@@ -50,7 +55,7 @@ def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[
     radius = max(psf.shape[-1] for psf in psfs) // 2
     psf = np.concatenate([resized(psf, radius) for psf in psfs])
     centres = np.array([subregion.centre for subregion in subregions])
-    return FitResult(columns, model, sky, psf, centres, defects)
+    return FitResult(columns, model, sky, psf, centres, defects, beyond)
 
 
 def fit_subregion(
@@ -68,12 +73,14 @@ def fit_subregion(
     scene = _scene(cutout, psf, calibration, subregion, settings, seeds)
     run_passes(scene)
     finish(scene)
-    x0, y0 = subregion.origin
-    depth = subregion.depth(scene.sources.x + x0 - MARGIN, scene.sources.y + y0 - MARGIN)
+    found = scene.sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
+    depth = subregion.depth(found.x, found.y)
+    beyond = found[np.isneginf(depth) & found.inside(*subregion.primary, BORDER + 0.5) & ~found.saturated]
     result = _result(scene, subregion, depth > -SEAM, keep_images)
     measured = np.isfinite(result.columns["flux"]).any(1)
     columns = result.columns | {"depth": depth[depth > -SEAM]}
-    return replace(result, columns={name: values[measured] for name, values in columns.items()})
+    columns = {name: values[measured] for name, values in columns.items()}
+    return replace(result, columns=columns, beyond_edge=np.column_stack([beyond.x, beyond.y]))
 
 
 def force_subregion(
@@ -87,7 +94,7 @@ def force_subregion(
     keep_images: bool = False,
 ) -> FitResult:
     """Measure the targets in the primary part of one subregion; the column `row` says which they are."""
-    rows = np.flatnonzero(targets.inside(*subregion.box, BORDER))
+    rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
     stars, others = _claim_saturated(targets[rows], calibration.bright_stars, subregion)
     scene = _scene(cutout, psf, calibration, subregion, settings, stars, others)
     run_forced_passes(scene)
@@ -126,7 +133,7 @@ def _scene(
     stars = calibration.bright_stars
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~stars.inside(*subregion.box, BORDER)
     scene.outside_stars = (stars[outside] + fixed if fixed else stars[outside]).moved(*to_canvas)
-    scene.set_sources(sources.moved(*to_canvas))
+    scene.set_sources(scene.confined(sources.moved(*to_canvas)))
     scene.draw_wings()
     return scene
 

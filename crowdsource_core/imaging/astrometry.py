@@ -68,6 +68,8 @@ def _parse(image: FitsImage, path: Path) -> WCS:
     ):  # tables of distortion, in other HDUs
         with fits.open(path, memmap=False) as hdus:
             return WCS(header, hdus, naxis=2)
+    if "CRVAL1" not in header or not any(key in header for key in ("CD1_1", "CD1_2", "CDELT1", "PC1_1")):
+        raise ValueError("it has no CRVAL or no pixel scale")
     wcs = WCS(header, naxis=2)
     wcs.wcs.set()
     return wcs

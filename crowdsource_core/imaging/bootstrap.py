@@ -15,7 +15,6 @@ from .noise import Noise, first_guess, least_noise, measure_noise
 from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
 from .stars import Stars, filled, find_stars
 
-_FEWEST_STARS = 3
 _FIRST_MISFIT = 0.05
 _MOST_ROUNDS = 3
 _WORTHWHILE_GAIN = 0.55  # in the scatter of the residual, from one round to the next
@@ -38,8 +37,8 @@ class Bootstrap:
     observation: Observation
     psf: Image
     noise: list[Noise]
-    stars: list[int]
-    """How many made each band's PSF."""
+    stars: list[Stars]
+    """Those that made each band's PSF."""
 
     def suited(self, settings: FitSettings) -> FitSettings:
         """Correlated noise looks like confusion, so there the threshold must be met against the scatter."""
@@ -78,7 +77,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         if (left >= _WORTHWHILE_GAIN * before).all():
             break
         trial = FitSettings(subregion_size=settings.subregion_size)
-    return Bootstrap(observed(weights), _same_size(psfs), noise, [len(each.x) for each in stars])
+    return Bootstrap(observed(weights), _same_size(psfs), noise, stars)
 
 
 def _first_weight(plane: Plane, light: Image) -> Image:
@@ -90,7 +89,7 @@ def _first_psf(plane: Plane, light: Image) -> tuple[Stars, Image]:
     if plane.psf is not None:
         return Stars.none(), plane.psf
     stars = find_stars(light, plane.fwhm).take(slice(MOST_STARS))
-    if len(stars.x) < _FEWEST_STARS:
+    if not len(stars.x):
         return Stars.none(), moffat(plane.fwhm)
     pixels, offsets = cutouts(light, stars.x, stars.y)
     return stars, stack_psf(without_neighbours(pixels, stars.fwhm), offsets, moffat(stars.fwhm), stars.fwhm)

@@ -68,4 +68,8 @@ class Field:
 
 
 def _noise(band: Band) -> float:
-    return scatter(without_sky(band.pixels) if band.variance is None else np.sqrt(band.variance))
+    if band.variance is not None:
+        return scatter(np.sqrt(band.variance))
+    return max(
+        scatter(light := without_sky(band.pixels)), 1e-7 * np.quantile(np.abs(np.nan_to_num(light)), 0.999)
+    )

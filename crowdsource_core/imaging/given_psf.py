@@ -15,7 +15,7 @@ from .regridding import regridded
 from .stars import SIGMA_TO_FWHM, Stars, measure_peak
 
 _OVERSAMPLING_KEYWORDS = ("OVERSAMP", "OVSAMP", "OSAMP", "PRFXRSMP")
-_ARCSEC_IN_UNIT = {"SECPIX": 1, "PIXSCALE": 1, "PIXELSCL": 1, "PIXSCAL1": 1, "CD2_2": 3600, "CDELT2": 3600}
+_ARCSEC_KEYWORDS = ("SECPIX", "PIXSCALE", "PIXELSCL", "PIXSCAL1")
 _SAMPLINGS = 0.2, 100
 _LARGEST_RADIUS = 256
 _ENOUGH_STARS = 5
@@ -86,6 +86,8 @@ def read_psf(name: FileName, oversampling: float | None, image_arcsec: float | N
     pixels = np.nan_to_num(file.pixels.astype(float), posinf=0, neginf=0)
     if min(pixels.shape) < 3 or not pixels.sum() > 0:
         raise InputError(f"{file.name}: not a PSF (it needs 3×3 pixels or more, with a positive sum)")
+    if np.median(pixels) * pixels.size > 0.8 * pixels.sum() and min(pixels.shape) > 9:
+        raise InputError(f"{file.name}: not a PSF (most of its light is a flat background)")
     if oversampling is not None and not _SAMPLINGS[0] <= oversampling <= _SAMPLINGS[1]:
         raise InputError(
             f"the oversampling must be from {_SAMPLINGS[0]} to {_SAMPLINGS[1]}, not {oversampling}"
@@ -96,12 +98,16 @@ def read_psf(name: FileName, oversampling: float | None, image_arcsec: float | N
 
 
 def _stated_sampling(header: Header, image_arcsec: float | None) -> float | None:
-    numbers = {keyword: abs(value) for keyword, value in header.items() if isinstance(value, float) and value}
+    numbers = {keyword: value for keyword, value in header.items() if isinstance(value, float) and value}
     stated = [numbers[keyword] for keyword in _OVERSAMPLING_KEYWORDS if keyword in numbers]
-    if image_arcsec:
-        stated += [
-            image_arcsec / (numbers[key] * unit) for key, unit in _ARCSEC_IN_UNIT.items() if key in numbers
-        ]
+
+    def scale(prefix: str, diagonal: float) -> float:
+        matrix = [[numbers.get(f"{prefix}{i}_{j}", diagonal * (i == j)) for j in (1, 2)] for i in (1, 2)]
+        return float(np.sqrt(abs(np.linalg.det(matrix))))
+
+    degrees = scale("CD", 0) or scale("PC", 1) * numbers.get("CDELT2", 0)
+    arcsec = [*(numbers.get(keyword) for keyword in _ARCSEC_KEYWORDS), 3600 * degrees]
+    stated += [image_arcsec / abs(each) for each in arcsec if each and image_arcsec]
     for sampling in stated:
         if _SAMPLINGS[0] <= sampling <= _SAMPLINGS[1]:
             return round(sampling) if abs(round(sampling) / sampling - 1) < 0.005 else sampling

@@ -29,6 +29,8 @@ class Noise(NamedTuple):
     pixel_factor: float = 1.0
     flux_factor: float = 1.0
     """If the noise is correlated, how many times greater the true variances of a pixel and of a flux are."""
+    surprise: float = 1.0
+    """The white noise that was found, over that which was given."""
 
     def weight(self, light: Image) -> Image:
         """Weights that fell as the square of the light would leave a star's flux to its wings."""
@@ -50,6 +52,7 @@ def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | N
 
     Only white noise is measured. The fit finds the rest, which is like confusion, for itself.
     """
+    surprise = 1.0
     if variance is None:
         variance = _background(residual, floor)
         # Confusion fades towards fine scales, down to the noise. Smoothed noise goes on fading.
@@ -57,8 +60,9 @@ def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | N
     else:
         pulls: Array = residual / np.sqrt(variance)
         is_white = _finest(pulls) > _WHITE * min(scatter(pulls), 1) or scatter(pulls) < _NOISELESS
+        surprise = _finest(pulls, 6) if is_white and _finest(residual) > floor else 1.0
         variance = variance if is_white else variance * _white_level(pulls) ** 2
-    noise = Noise(variance, *_source_terms(residual, model, variance))
+    noise = Noise(variance, *_source_terms(residual, model, variance), surprise=surprise)
     if is_white:
         return noise
     pulls = residual * np.sqrt(noise.weight(model))

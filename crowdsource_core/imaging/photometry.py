@@ -1,6 +1,7 @@
 """From FITS files to a catalog."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from crowdsource_core import __version__
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.limits import check_image_size
+from crowdsource_core.text import counted
 from crowdsource_core.unwise.catalog import with_provenance
 
 from .bootstrap import Bootstrap, bootstrap
 from .catalog import band_names, build_catalog
+from .doubts import doubts
 from .field import Field
 from .given_psf import read_psf
 from .reading import FileName, read_bands
@@ -63,6 +66,8 @@ def fit_files(
 
 def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
     learnt = bootstrap(field.planes(), settings, threads)
+    for message in doubts(field, learnt):
+        warnings.warn(message, InputWarning, stacklevel=3)
     settings = learnt.suited(settings)
     fitted = fit_image(learnt.observation, learnt.psf, settings, threads=threads, keep_images=True)
     assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
@@ -88,12 +93,13 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
 def _describe(field: Field, learnt: Bootstrap, band: int) -> dict[str, Any]:
     """What was given and what was measured, in the file's own pixels and units."""
     noise, psf, unit = learnt.noise[band], field.psfs[band], float(field.units[band])
-    built = f"built from {learnt.stars[band]} stars" if learnt.stars[band] else "a Moffat profile"
+    count = len(learnt.stars[band].x)
+    built = f"built from {counted(count, 'star')}" if count else "a Moffat profile"
     variance = noise.background[learnt.observation.weight[band] > 0]
     return {
         "file": field.bands[band].name,
         "psf": f"{psf.name}, oversampled {psf.oversampling or 1:.3g} times" if psf else built,
-        "fwhm": field.widths[band],
+        "fwhm": learnt.stars[band].fwhm * field.binning if count else field.widths[band],
         "noise": "measured" if field.bands[band].variance is None else "given",
         "correlated": noise.flux_factor > 1,
         "sigma": float(np.median(variance)) ** 0.5 * unit / field.binning if variance.size else None,

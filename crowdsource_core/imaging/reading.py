@@ -93,12 +93,22 @@ def _check_memory(image: FitsImage, bands: int) -> None:
 
 def _scaled(image: FitsImage, saturation: object) -> tuple[Image, float]:
     sample = np.abs(image.pixels.ravel()[:: image.pixels.size // 100_000 | 1].astype(float))
-    sample = sample[np.isfinite(sample) & (sample > 0)]
-    scale = 2.0 ** np.round(np.log2(np.median(sample))) if sample.size else 1.0
+    values, repeats = np.unique(sample[(sample > 0) & (sample < 1e36)], return_counts=True)
+    values = values[(repeats == 1) | (values < 1e20)]  # a huge value that recurs stands for no data
+    # Without noise or sky, most pixels hold only the far tails of stars.
+    scale = (
+        2.0 ** np.round(np.log2(max(np.median(values), 1e-7 * np.quantile(values, 0.999))))
+        if values.size
+        else 1
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         pixels = np.divide(image.pixels, np.float64(scale), out=np.empty(image.pixels.shape, np.float32))
     if isinstance(saturation, Real) and float(saturation) > 0:
-        pixels[image.pixels >= float(saturation)] = np.nan
+        pixels[saturated := image.pixels >= float(saturation)] = np.nan
+        if saturated.mean() > 0.5:
+            raise InputError(
+                f"{image.name}: most pixels are over the saturation level, {saturation}; give another"
+            )
     return without_extremes(pixels), float(scale)
 
 

@@ -13,7 +13,7 @@ from .stars import SIGMA_TO_FWHM, filled
 
 RADIUS = 40
 MOST_STARS = 150
-_MOFFAT_BETA = 3.0
+_MOFFAT_BETA = 4.765  # that of atmospheric turbulence
 _STEPS = 4
 _PAD = LOBES + 2
 _WING_SLOPES = -np.geomspace(3, 16, 20)  # from that of diffraction to next to no wings

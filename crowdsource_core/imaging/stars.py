@@ -8,10 +8,10 @@ from scipy import ndimage
 from crowdsource_core.fit.arrays import Array, Image
 from crowdsource_core.fit.mesh import middle
 
-from .background import scatter
+from .background import differences, scatter
 
 SIGMA_TO_FWHM = 2.3548
-_MOST_PEAKS = 400
+_FEW_PEAKS, _MOST_PEAKS = 20, 400
 _LEAST_HEIGHT = 10  # times the scatter of the smoothed image
 _NARROWEST, _WIDEST = 0.5, 20  # sigma in pixels; a hot pixel measures less
 _MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2
@@ -49,7 +49,10 @@ class Stars(NamedTuple):
 def find_stars(light: Image, fwhm: float | None = None) -> Stars:
     """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
     smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
-    tops = (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > _LEAST_HEIGHT * scatter(smooth[known]))
+    maxima, spread = smooth == ndimage.maximum_filter(smooth, 5), scatter(smooth[known])
+    tops = maxima & (smooth > _LEAST_HEIGHT * spread)
+    if tops.sum() < _FEW_PEAKS:  # where stars cover the image, its scatter is theirs and not the noise's
+        tops |= maxima & (smooth > max(spread, 3 * _LEAST_HEIGHT * scatter(differences(light, 2))))
     rows, columns = np.nonzero(tops)
     brightest = np.argsort(-smooth[rows, columns], kind="stable")[: 5 * _MOST_PEAKS]
     whole, peaks = filled(light), []

@@ -1,11 +1,10 @@
 """How wide each band's PSF is, and so how far to bin the images."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.errors import InputError
 
 from .background import without_sky
 from .given_psf import GivenPsf
@@ -45,12 +44,6 @@ def measure_widths(
         widths.append(checked[-1].fwhm if checked[-1] else width or (stars.fwhm if len(stars.x) else None))
     known = [width for width in widths if width]
     guess = float(np.median(known)) if known else _FALLBACK
-    for band, width in zip(bands, widths, strict=True):
-        if width is None and np.isfinite(band.pixels).any():
-            advice = f"assuming a FWHM of {guess:.1f} pixels (give --fwhm or --psf)"
-            warnings.warn(
-                f"{band.name}: no star is bright enough to show the PSF; {advice}", InputWarning, stacklevel=2
-            )
     return [width or guess for width in widths], checked
 
 

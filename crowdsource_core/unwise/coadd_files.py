@@ -77,7 +77,11 @@ class TileFiles:
 
     def missing(self, ending: str) -> str:
         """The message for a file that `find` did not."""
-        return f"{self._likeliest_folder()}{self._name(ending)}: no such file"
+        has_epochs = (
+            "img" in ending and not is_remote(self._base) and any(Path(self._base).glob("e[0-9][0-9][0-9]"))
+        )
+        hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
+        return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
 
     def _name(self, ending: str) -> str:
         return f"unwise-{self._tile}-{ending}"

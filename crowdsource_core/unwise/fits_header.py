@@ -12,6 +12,7 @@ _MOST_BLOCKS = 5000
 _LAYOUT = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|EXTNAME|CHECKSUM|DATASUM"
 )
+_WCS = re.compile(r"(CD|PC|PV)\d+_\d|C(DELT|ROTA|UNIT|RPIX|RVAL)\d|[AB]P?_(\d|ORDER)|L(ON|AT)POLE")
 
 Header = Mapping[str, float | str]
 
@@ -53,9 +54,12 @@ def format_cards(header: Header) -> str:
 
 
 def inherit(cards: str, primary: str) -> str:
-    """An extension's cards, and those of the primary header that it lacks."""
+    """An extension's cards, and those of the primary header that it lacks, unless that has its own image."""
     own = parse_header(cards)
-    return cards + "".join(card for card in _split(without_layout(primary)) if card[:8].rstrip() not in own)
+    if parse_header(primary).get("NAXIS") and own.get("INHERIT") != "T":
+        return cards
+    more = (card for card in _split(without_layout(primary)) if card[:8].rstrip() not in own)
+    return cards + "".join(card for card in more if not ("CTYPE1" in own and _WCS.match(card)))
 
 
 def without_layout(cards: str) -> str:

@@ -27,6 +27,7 @@ from crowdsource_core.unwise.fits_header import (
 
 _TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _GZIP_MAGIC = b"\x1f\x8b"
+_MOST_BYTES_A_PIXEL = 64  # even a packed image, with its table
 _PIECE = 2**25  # bytes read at a time, so that memory follows what a file holds and not what it claims
 
 
@@ -82,6 +83,8 @@ def _find_image(name: str, stream: Any, wanted: int | str | None, longest: int) 
             size, shape = _data_size(header), _image_shape(header)
             if shape and wanted in (None, number, str(header.get("EXTNAME", "")).upper()):
                 check_image_size(name, *shape, longest=longest)
+                if size > _MOST_BYTES_A_PIXEL * math.prod(shape) + _PIECE:
+                    raise ValueError
                 data = _read_exactly(name, stream, size)
                 if header.get("ZIMAGE") == "T":
                     pixels, cards = _unpacked(name, cards, data)
@@ -95,8 +98,9 @@ def _find_image(name: str, stream: Any, wanted: int | str | None, longest: int) 
             raise InputError(f"{name}: the FITS header is damaged") from None
         _skip(stream, whole_blocks(size))
         number, primary = number + 1, primary or cards
-    place = "" if wanted is None else f" in HDU {wanted}"
-    raise InputError(f"{name}: not a 2-D image (there is none{place}; a cube must be split into planes)")
+    if wanted is not None:
+        raise InputError(f"{name}: no 2-D image in an HDU {wanted} (it has {number}, counted from 0)")
+    raise InputError(f"{name}: not a 2-D image (no HDU has one; a cube must be split into planes)")
 
 
 def _axes(header: Header, prefix: str = "") -> list[int]:

@@ -27,7 +27,7 @@ from .flags import InfoFlag
 from .frame import TileFrame
 from .grid import is_primary
 from .psf_models import psf_provenance
-from .tile import fit_tile, force_pixels
+from .tile import find_pixels, force_pixels
 
 _SURROUNDINGS = 256  # pixels around the positions that are fitted too: beyond the reach of the PSF
 _SAME_SOURCE = 1.5  # pixels
@@ -53,10 +53,12 @@ def force_tile(
     record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
     exposures, deep = _exposures(base, tile, bands, epochs)
 
-    def neighbours_in(coadds: Coadds) -> tuple[Array, Array]:
+    def neighbours_in(coadds: Coadds) -> tuple[Array, Array] | None:
         if (part := _around(coadds, targets)) is None:
-            return np.empty(0), np.empty(0)
-        return _neighbours(fit_tile(part, settings, psf_dir, threads).table, coadds, targets)
+            return None
+        return part.frame.to_sky(
+            *_unclaimed(find_pixels(part, settings, psf_dir, threads), part.frame, targets).T
+        )
 
     known = neighbours_in(deep) if deep else None
     measured: list[Columns] = []
@@ -77,12 +79,20 @@ def _as_positions(positions: Any) -> Positions:
     if isinstance(positions, Positions):
         return positions
     try:
-        ra, dec = (np.atleast_1d(np.asarray(positions[name], float)) for name in ("ra", "dec"))
+        ra, dec = (_in_degrees(positions[name]) for name in ("ra", "dec"))
     except (KeyError, IndexError, TypeError, ValueError):
         raise InputError("the positions need the columns ra and dec, in degrees") from None
     if ra.ndim != 1 or ra.shape != dec.shape or (np.abs(dec) > 90).any() or np.isinf(ra).any():
         raise InputError("ra and dec must be lists of one length, in degrees")
     return Positions(ra, dec)
+
+
+def _in_degrees(column: Any) -> Array:
+    values = np.asarray(column, float)
+    if hasattr(column, "filled"):
+        values = np.where(column.mask, np.nan, values)
+    unit = getattr(column, "unit", None)
+    return np.atleast_1d(values * (1 if unit is None else unit.to("deg")))
 
 
 def _exposures(
@@ -120,23 +130,17 @@ def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
     return replace(coadds, frame=part, **planes)
 
 
-def _neighbours(found: pa.Table, coadds: Coadds, targets: Positions) -> tuple[Array, Array]:
-    """The sources that no target stands for. The fit places saturated stars by itself."""
-    ra, dec = found["ra"].to_numpy(), found["dec"].to_numpy()
-    keep = np.all(
-        [found[f"flags_info_{band}"].to_numpy() & InfoFlag.SATURATED == 0 for band in coadds.bands], 0
-    )
-    x, y = coadds.frame.to_pixel(targets.ra, targets.dec)
-    wanted = np.column_stack([x, y])[_on_image(coadds.frame, x, y)]
-    distance, nearest = KDTree(np.column_stack(coadds.frame.to_pixel(ra, dec))).query(wanted, 2)
-    keep[nearest[distance < (_SAME_SOURCE, _SAME_SOURCE / 2)]] = False
-    return ra[keep], dec[keep]
+def _unclaimed(found: Array, frame: TileFrame, targets: Positions) -> Array:
+    """The sources that no target stands for."""
+    x, y = frame.to_pixel(targets.ra, targets.dec)
+    distance, nearest = KDTree(found).query(np.column_stack([x, y])[_on_image(frame, x, y)], 2)
+    return np.delete(found, nearest[distance < (_SAME_SOURCE, _SAME_SOURCE / 2)], axis=0)
 
 
 def _measure(
     coadds: Coadds,
     targets: Positions,
-    neighbours: tuple[Array, Array],
+    neighbours: tuple[Array, Array] | None,
     settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
@@ -147,14 +151,12 @@ def _measure(
     }
     columns["flags_info"][:] = InfoFlag.OFF_IMAGE | InfoFlag.NO_DATA
     columns |= {name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint")}
-    if part := _around(coadds, targets):
-        x, y = part.frame.to_pixel(
-            *(np.concatenate(pair) for pair in zip(targets[:2], neighbours, strict=True))
-        )
-        seen = _on_image(part.frame, x, y)
-        fitted = force_pixels(part, x[seen], y[seen], settings, psf_dir, threads)
+    if (part := _around(coadds, targets)) and neighbours:
+        pixels, others = (np.column_stack(part.frame.to_pixel(*each)) for each in (targets[:2], neighbours))
+        seen = _on_image(part.frame, *pixels.T)
+        fitted = force_pixels(part, pixels[seen], others, settings, psf_dir, threads)
         for name, values in columns.items():
-            values[seen[:count]] = fitted[name][: seen[:count].sum()]
+            values[seen] = fitted[name]
 
     first, last = mjd_ranges(coadds).T
     times = {"mjdmin": first, "mjdmax": last, "mjd": (first + last) / 2}

@@ -76,13 +76,28 @@ def fit_tile(
     return TileFit.of(table, result)
 
 
-def force_pixels(
-    coadds: Coadds, x: Array, y: Array, settings: FitSettings, psf_dir: Path | None, threads: int
-) -> Columns:
+def find_pixels(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Array:
+    """The x and y of every source, even just off the image, but for saturated stars: any fit finds those."""
     images = prepare_tile(coadds)
-    result = force_photometry(
-        _observation(images), _psf_model(images, psf_dir), x, y, settings, threads=threads
-    )
+    result = fit_image(_observation(images), _psf_model(images, psf_dir), settings, threads=threads)
+    columns = _with_flags(result.columns, images, (0, 0))
+    unsaturated = (columns["flags_info"] & InfoFlag.SATURATED.value == 0).all(1)
+    assert result.beyond_edge is not None
+    return np.vstack([np.column_stack([columns["x"], columns["y"]])[unsaturated], result.beyond_edge])
+
+
+def force_pixels(
+    coadds: Coadds,
+    targets: Array,
+    neighbours: Array,
+    settings: FitSettings,
+    psf_dir: Path | None,
+    threads: int,
+) -> Columns:
+    """Both lists hold pairs of x and y."""
+    images, (x, y) = prepare_tile(coadds), targets.T
+    observation, psf = _observation(images), _psf_model(images, psf_dir)
+    result = force_photometry(observation, psf, x, y, settings, neighbours=neighbours, threads=threads)
     return _with_flags(result.columns, images, (0, 0))
 
 

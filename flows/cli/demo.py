@@ -69,4 +69,6 @@ def _compare_with_truth(run: Path) -> str:
     for faintest in range(15, 21):
         chosen = found[magnitude == faintest]
         lines.append(f"  W1 {faintest - 1} to {faintest}: {chosen.mean():4.0%} of {len(chosen):,}")
-    return "\n".join([*lines, f"Open it with lsdb.open_catalog({str(run / 'catalog')!r})"])
+    return "\n".join(
+        [*lines, f"With lsdb installed, open it with lsdb.open_catalog({str(run / 'catalog')!r})"]
+    )

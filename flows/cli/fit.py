@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
     add_command,
@@ -60,7 +61,7 @@ def fit(args: argparse.Namespace) -> int:
         fitted.write_images(args.residuals)
     if args.picture:
         fitted.write_picture(args.picture)
-    print(f"{args.out}: {len(fitted.table):,} sources")
+    print(f"{args.out}: {counted(len(fitted.table), 'source')}")
     for band, learnt in provenance_of(fitted.table.schema)["bands"].items():
         is_calibrated = fitted.table.schema.field(f"flux_{band}").metadata[b"unit"] == b"nmgy"
         unit = "nanomaggies" if is_calibrated else "the image's units"

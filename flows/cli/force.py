@@ -4,6 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
+from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
     add_command,
@@ -58,12 +59,15 @@ def force(args: argparse.Namespace) -> int:
     )
     save_catalog(table, args.out)
     epochs = len(table["epoch"].unique())
-    print(f"{args.out}: {len(positions.ra):,} positions" + (f" in {epochs} epochs" if args.epochs else ""))
+    print(
+        f"{args.out}: {counted(len(positions.ra), 'position')}"
+        + (f" in {counted(epochs, 'epoch')}" if args.epochs else "")
+    )
     off = table[f"flags_info_{bands[0]}"].to_numpy() & InfoFlag.OFF_IMAGE != 0
     if len(rows := np.unique(table["row"].to_numpy()[off])):
         place = positions.ra[rows[0]], positions.dec[rows[0]]
         hint = f"; the first is in tile {primary_tile(*place)}" if np.isfinite(place).all() else ""
-        print(f"{len(rows):,} are off the image, and flagged OFF_IMAGE{hint}")
+        print(f"{len(rows):,} off the image, flagged OFF_IMAGE{hint}")
     return 0
 
 

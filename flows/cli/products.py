@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import flows
+from crowdsource_core.text import counted
 from flows.cli.options import TILES_HELP, Subparsers, add_command
 
 
@@ -28,5 +29,5 @@ def report(args: argparse.Namespace) -> int:
 def export(args: argparse.Namespace) -> int:
     """Write a run's tiles as the FITS files of the published unWISE Catalog."""
     files = flows.export_run(args.run, args.out, args.tiles, per_band=args.per_band, release=args.release)
-    print(f"{args.out}: {len(files):,} {'file' if len(files) == 1 else 'files'}")
+    print(f"{args.out}: {counted(len(files), 'file')}")
     return 0

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from crowdsource_core import __version__
+from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
     add_command,
@@ -54,7 +55,7 @@ def tile(args: argparse.Namespace) -> int:
         from flows.residuals import write_residuals
 
         write_residuals(args.residuals, coadds, fitted)
-    print(f"{args.out}: {len(fitted.table):,} sources")
+    print(f"{args.out}: {counted(len(fitted.table), 'source')}")
     for band, model in psf.items():
         print(f"{band} PSF: {model}")
     return 0

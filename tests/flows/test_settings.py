@@ -5,7 +5,7 @@ from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.unwise.grid import tile_ids
 from flows import load_survey, select_tiles
 
@@ -58,6 +58,8 @@ def test_options_override_the_file_and_start_at_the_working_directory(config, tm
         (SURVEY + "[clustre]\nworkers = 4", "line 4: clustre: unknown setting; did you mean cluster"),
         (SURVEY + 'out = "runs/b"', "not valid TOML.*line 4"),
         (SURVEY + 'OUT = "runs/b"', "out is set twice"),
+        ("Epoch 4 \n" + SURVEY, "not valid TOML.*line 1"),
+        ("Preset: paper\n" + SURVEY, "not valid TOML.*line 1"),
         ("preset paper\n" + SURVEY, "not valid TOML.*line 1"),
         (SURVEY + "fit.band_weights = [1, 2, 3]", "do not match"),
         (SURVEY + "cluster.workers = 0", "cluster.workers: Input should be greater"),
@@ -94,7 +96,7 @@ adaptive = FALSE
     "text",
     [
         "My tiles, December 2026\n\ncoadd_id\n1497p015\n1512P015\n1497p015\n",
-        "Tiles east of 1482p015\n1497p015\n1512p015",
+        "COSMOS 1497p015 1512p015\n1512p015,strip01,1234567",
         "n;field;Tile;next to;ra\n1;COSMOS west;1497p015;1482p015;149,7\n2;;1512p015;1527p015;151,2\n",
         "1497p015;1512p015;",
         "cosmos\t1497p015\t149.748\ncosmos\t1512p015\t1512e000\n",
@@ -106,13 +108,40 @@ def test_a_tile_list_may_have_titles_headers_and_other_columns(tmp_path, text):
     assert select_tiles(tmp_path / "list.txt") == ["1497p015", "1512p015"]
 
 
+def test_an_id_in_a_title_is_left_out_with_a_warning_and_a_slip_beside_ids_is_refused(tmp_path):
+    (tmp_path / "list.txt").write_text("Tiles east of 1482p015\n1497p015\n")
+    with pytest.warns(InputWarning, match="line 1: taken for a title, so 1482p015 is left out"):
+        assert select_tiles(tmp_path / "list.txt") == ["1497p015"]
+    (tmp_path / "list.txt").write_text("1497p015,1497p030,1497015")
+    with pytest.raises(InputError, match="'1497015'"):
+        select_tiles(tmp_path / "list.txt")
+
+
+def test_a_list_may_have_any_name(config, tmp_path):
+    (tmp_path / "strip01").write_text("1497p015")
+    assert select_tiles(load_survey(config(SURVEY.replace("mine.txt", "strip01"))).tiles) == ["1497p015"]
+
+
 @pytest.mark.parametrize("name", ["list.fits", "list.fits.gz", "list.ecsv"])
 def test_a_tile_list_may_be_a_table(tmp_path, name):
     Table({"RA": [151.2, 149.7, 0], "COADD_ID": ["1512p015", "1497P015", "1512p015"]}).write(tmp_path / name)
     assert select_tiles(tmp_path / name) == ["1497p015", "1512p015"]
 
 
-@pytest.mark.parametrize("slip", ["1497p016", "1497q015", "l497p015", "1497p15", "1497015", "1497p0l5"])
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "1497p016",
+        "1497q015",
+        "l497p015",
+        "1497p15",
+        "1497015",
+        "1497p0l5",
+        "1497-015",
+        "1497 p015",
+        "1497p015.",
+    ],
+)
 @pytest.mark.parametrize("line", [1, 2])
 def test_a_misspelt_id_is_never_taken_for_a_title(tmp_path, slip, line):
     (tmp_path / "list.txt").write_text("\n".join([slip, "1512p015"] if line == 1 else ["1512p015", slip]))

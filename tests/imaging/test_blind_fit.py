@@ -1,5 +1,7 @@
 """What `fit` learns from the images, and what it makes of what it is told."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -135,3 +137,31 @@ def test_stars_of_unequal_widths_stay_whole_and_keep_their_fluxes(field, fit):
     assert len(table) <= len(stars.x) + 2
     assert error.std() < 0.012
     assert np.median(found["dflux_total_b1"].value / stars.flux) > error.std() / 2
+
+
+def test_one_star_is_enough_for_a_psf(field, fit):
+    stars = field((60, 60), 60, fluxes=(1e5, 1e5))
+    stars.assert_measured(fit(stars.image), tolerance=0.02)
+
+
+@pytest.mark.parametrize(
+    ("fluxes", "options", "message"),
+    [
+        ((150, 6000), {"sigma": 0.05}, "scatter (19|20|21) times as much"),
+        ((150, 6000), {"sigma": 8}, "scatter 0.1[23] times as much"),
+        ((150, 6000), {"fwhm": 9}, "none has a FWHM near 9.0"),
+        ((70, 110), {}, "too faintly"),
+    ],
+)
+def test_doubtful_input_gives_a_warning(field, fit, recwarn, fluxes, options, message):
+    fit(field(fluxes=fluxes).image, **options)
+    assert [
+        each for each in recwarn if each.category is InputWarning and re.search(message, str(each.message))
+    ]
+
+
+def test_wide_stars_that_cover_the_image_are_found(field, fit):
+    stars = field((104, 130), 26, 9.4, fluxes=(8000, 8000))
+    table = fit(stars.image)
+    assert stars.match(table)[1].max() < 0.5
+    assert len(table) == 20

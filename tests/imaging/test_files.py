@@ -52,9 +52,12 @@ def test_any_celestial_wcs_gives_icrs(field, fit, save, header, frame):
     assert SkyCoord(table["ra"], table["dec"]).separation(expected.icrs).arcsec.max() < 1e-3
 
 
-def test_a_broken_wcs_costs_only_the_sky_positions(field, fit, save):
+@pytest.mark.parametrize(
+    "header", [grid("RA---XYZ", "DEC--XYZ"), {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}]
+)
+def test_a_broken_wcs_costs_only_the_sky_positions(field, fit, save, header):
     with pytest.warns(InputWarning, match="WCS cannot be used"):
-        table = fit(save(field((40, 60)).image, **grid("RA---XYZ", "DEC--XYZ")))
+        table = fit(save(field((40, 60)).image, **header))
     assert len(table) == 6
     assert "ra" not in table.colnames
 
@@ -109,6 +112,7 @@ def test_different_grids_are_named(save, shape, header, cause):
         ({"bands": ["a", "joint"]}, "two columns one name"),
         ({"bands": ["a", "<b>"]}, "cannot name a band"),
         ({"psf": "absent.fits"}, "absent.fits: no such file"),
+        ({"saturation": 50}, "over the saturation level"),
         ({"oversampling": 2}, "none was given"),
     ],
 )
@@ -135,6 +139,25 @@ def test_a_small_gzip_that_claims_a_huge_image_is_refused_without_allocating_it(
         assert tracemalloc.get_traced_memory()[1] < 10**8
     finally:
         tracemalloc.stop()
+
+
+def test_an_extension_takes_nothing_from_another_image(field, fit, tmp_path):
+    image, turned = field((40, 60)).image, grid(CD1_1=0.0, CD1_2=SCALE, CD2_1=SCALE, CD2_2=0.0, MAGZP=20.0)
+    for name, first in (
+        ("a.fits", fits.PrimaryHDU(image, fits.Header(turned))),
+        ("b.fits", fits.PrimaryHDU()),
+    ):
+        fits.HDUList([first, fits.ImageHDU(image, fits.Header(grid()))]).writeto(tmp_path / name)
+    one, other = (fit(f"{tmp_path / name}[1]") for name in ("a.fits", "b.fits"))
+    np.testing.assert_array_equal([one["ra"], one["flux_b1"]], [other["ra"], other["flux_b1"]])
+
+
+def test_a_psf_on_the_images_own_turned_grid_is_not_oversampled(field, fit, save):
+    stars, turned = (
+        field((40, 40)),
+        grid(CD1_1=-SCALE * 0.6, CD1_2=SCALE * 0.8, CD2_1=SCALE * 0.8, CD2_2=SCALE * 0.6),
+    )
+    stars.assert_measured(fit(save(stars.image, **turned), psf=save(stars.psf(), **turned)), tolerance=0.01)
 
 
 def test_arrays_past_the_limits_are_refused_before_they_are_copied():

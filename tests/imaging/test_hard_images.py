@@ -152,12 +152,13 @@ def test_hot_pixels_and_cosmic_rays_are_rejected_and_the_stars_they_touch_flagge
     np.testing.assert_array_equal(~fit.result.used[0], hits != 0)
 
 
-def test_an_image_without_noise(field, fit):
-    stars = field()
+@pytest.mark.parametrize("spacing", [20, 100])
+def test_an_image_without_noise(field, fit, known, spacing):
+    stars = field((100, 200), spacing, fluxes=(1500, 6000))
     stars.image = np.zeros_like(stars.image)
     for source in zip(stars.x, stars.y, stars.flux, strict=True):
         stars = stars.plus(*source)
-    table = fit(stars.image)
+    table = fit(stars.image, **known)
     stars.assert_measured(table, reach=0.02)
     assert (
         table["flux_b1"][~np.isin(table["id"], stars.match(table)[0]["id"])].value.sum()

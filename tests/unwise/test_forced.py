@@ -12,7 +12,7 @@ from astropy.table import Table
 import flows
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.positions import read_positions
-from crowdsource_core.unwise import fit_tile, force_tile, read_coadds
+from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
 from crowdsource_core.unwise.coadds import write_coadds
 from crowdsource_core.validation import simulate_coadds
 from flows.cli import main
@@ -77,6 +77,29 @@ def test_positions_that_coincide_or_miss_the_image_spoil_nothing(sky):
     assert np.isnan(table["flux_w1"][5:]).all()
 
 
+def test_a_table_in_memory_keeps_its_units_and_blanks(sky):
+    base, truth, _ = sky
+    table = Table(
+        {name: np.ma.array(np.radians(truth[name][:2].value), mask=[0, 1]) for name in ("ra", "dec")}
+    )
+    table["ra"].unit = table["dec"].unit = "rad"
+    forced = to_astropy(force_tile(table, base / "fulldepth", TILE))
+    assert forced["ra"][0] == pytest.approx(truth["ra"][0])
+    assert flows.has_flag(forced, "OFF_IMAGE").tolist() == [False, True]
+
+
+def test_a_star_just_off_the_image_does_not_leak_into_positions_near_it(tmp_path):
+    coadds, _ = simulate_coadds(TILE, size=64)
+    image = np.random.default_rng(0).normal(size=coadds.image.shape) / np.sqrt(coadds.invvar)
+    image += 2e4 * np.array(
+        [coadd_psf(band, coadds.frame, 0, 0, 70)[71:135, 40:104] for band in coadds.bands]
+    )
+    write_coadds(tmp_path, replace(coadds, image=image))
+    ra, dec = coadds.frame.to_sky([27.5, 33, 30], [0.2, 1.5, 3])  # the star is at (30, -1)
+    table = to_astropy(force_tile({"ra": ra, "dec": dec}, tmp_path, TILE))
+    assert (abs(table["flux_w1"]) < 60 * table["flux_w1"].unit).all()
+
+
 def test_close_positions_on_blank_sky_get_no_large_and_opposite_fluxes(tmp_path):
     coadds, _ = simulate_coadds(TILE, size=64)
     noise = np.random.default_rng(0).normal(size=coadds.image.shape) / np.sqrt(coadds.invvar)
@@ -100,7 +123,7 @@ def test_the_command(sky, tmp_path, capsys, ending, rows):
     assert table["epoch"].tolist() == [0, 1, 4] * 2 * bool(rows)
     if rows:
         assert table["id"][0] == ("Étoile" if ending == "parquet" else "\\xc9toile")
-        assert "1 are off the image" in capsys.readouterr().out
+        assert "1 off the image" in capsys.readouterr().out
     assert main(["force", str(tmp_path / "stars.csv"), *options, "--epochs", "2"]) == 2
     assert "e002" in capsys.readouterr().err
 
@@ -137,8 +160,14 @@ CSV = "id,ra,dec\n5853498713190525696,150.125,2.25\n7,10.5,-0.5\n"
         CSV.encode("utf-16-le"),
         gzip.compress(CSV.encode()),
         f"# by ra and dec\nMy targets\n\n{CSV.upper()}# the end\n".encode(),
+        CSV.replace("dec\n", "dec\n,deg,[deg]\n--,-----,-----\n").encode(),
+        f"# sorted by ra\n# made today\n{CSV.replace(',', ' ')}".encode(),
+        CSV.replace("dec\n", "dec,ra,dec\n").replace("5\n", "5,1,1\n").encode(),
+        b"id,ra,dec\n,d:m:s,d:m:s\n5853498713190525696,150:07:30,02:15:00\n7,10:30:00,-00:30:00\n",
         CSV.replace(",", ";").replace(".", ",").encode(),
         CSV.replace(",", "\t").replace("\n", "\tmore\n").encode(),
+        b"#   1 ID  Number\n#   2 ALPHA_J2000 RA [deg]\n#   3 DELTA_J2000 Dec [deg]\n"
+        + CSV[10:].replace(",", " ").encode(),
         b"SOURCE_ID RAJ2000 DEJ2000\n5853498713190525696 10:00:30 +02:15:00\n7 00:42:00.0 -00:30:00\n",
     ],
 )
@@ -172,6 +201,8 @@ def test_every_format(tmp_path, form, encoding):
         ("ra,dec\n1,2\n\n3,97\n", r"line 4: \(3.0, 97.0\) is not a position"),
         ("ra,dec\n1,2\nabc,3\n", "line 3: ra is 'abc'"),
         ("ra,dec\n10:00:00,2\n150.0,3\n", "line 3: '150.0' is not a sexagesimal"),
+        ("ra,dec\ndeg,deg\n10:00:00,2\n", "ra looks like hours"),
+        ('id,ra,dec\n"a,1,2\nb",3,4\n', "quote is not closed"),
         ('<VOTABLE><RESOURCE><TABLE nrows="9000000000">', "too many rows"),
     ],
 )
