@@ -5,9 +5,12 @@ BIN := .venv/bin
 
 install: .venv/installed
 
+# uv saves minutes, but does not read pip's settings: behind a mirror it may fail, and pip takes over.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable '.[test]' \
+		|| $(BIN)/python -m pip install --quiet --editable '.[test]'
 	$(BIN)/python -m compileall -q crowdsource_core flows
 	touch $@
 
