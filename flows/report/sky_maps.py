@@ -83,7 +83,7 @@ def sky_map(view: SkyView, image: NDArray, failed: NDArray, label: str, colours:
 
     figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (5.6, 4.6), layout="constrained")
     options = {"frame_class": EllipticalFrame} if view.is_all_sky else {}
-    axes = figure.add_subplot(projection=view.wcs, facecolor="0.92", **options)
+    axes = figure.add_subplot(projection=view.wcs, **options)
     shown = axes.imshow(image, colours, _scale(image, log), origin="lower", interpolation="nearest")
     axes.imshow(failed, ListedColormap([_FAILED_COLOUR]), origin="lower", interpolation="nearest")
     figure.colorbar(shown, label=label, shrink=0.85)
