@@ -20,7 +20,7 @@ from pydantic import (
 
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.unwise.coadd_files import is_remote, locate
+from crowdsource_core.unwise.coadd_files import LAST_EPOCH, is_remote, locate
 from crowdsource_core.unwise.coadds import BANDS, check_bands
 from flows.settings_file import SettingsFile, read_settings
 from flows.tile_lists import names_a_file
@@ -101,7 +101,7 @@ class Survey(_Section):
     coadds: PathText
     tiles: PathText | list[str]
     out: LocalPath
-    epoch: int | None = Field(default=None, ge=0, le=999)
+    epoch: int | None = Field(default=None, ge=0, le=LAST_EPOCH)
     bands: tuple[str, ...] = BANDS
     psf_dir: LocalPath | None = None
     preset: str = "default"

@@ -9,9 +9,9 @@ _CELL = 64
 _SAMPLE = 500_000
 
 
-def mesh_over(image: Array, cell: float = _CELL) -> Mesh:
+def mesh_over(image: Array) -> Mesh:
     rows, columns = image.shape
-    return Mesh.over((rows, columns), (slice(0, rows), slice(0, columns)), cell)
+    return Mesh.over((rows, columns), (slice(0, rows), slice(0, columns)), _CELL)
 
 
 def cell_medians(image: Array, mesh: Mesh) -> Image:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,10 @@ class Plane:
     variance: Image | None
     psf: Image | None
     fwhm: float
+
+    @cached_property
+    def noise_floor(self) -> float:
+        return least_noise(self.pixels)
 
 
 @dataclass(frozen=True)
@@ -68,9 +73,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
         residuals, noise = np.where(fitted.defects, np.nan, image - fitted.model - fitted.sky), []
         for band, (plane, residual, model) in enumerate(zip(planes, residuals, fitted.model, strict=True)):
-            noise.append(
-                measure_noise(residual, model, psfs[band], plane.variance, least_noise(plane.pixels))
-            )
+            noise.append(measure_noise(residual, model, psfs[band], plane.variance, plane.noise_floor))
             weights[band] = noise[band].weight(model)
             psfs[band] = _restacked(stars[band], psfs[band], plane.fwhm, fitted, band, residual)
         before, left = left, np.array(list(map(scatter, residuals)))
@@ -81,7 +84,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
 
 
 def _first_weight(plane: Plane, light: Image) -> Image:
-    variance = first_guess(light, least_noise(plane.pixels)) if plane.variance is None else plane.variance
+    variance = first_guess(light, plane.noise_floor) if plane.variance is None else plane.variance
     return Noise(variance, misfit=_FIRST_MISFIT).weight(filled(light))
 
 

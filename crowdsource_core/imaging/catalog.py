@@ -10,7 +10,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.fit.arrays import Array, Columns
 from crowdsource_core.unwise.catalog import flat_columns, table_of
 from crowdsource_core.unwise.columns import BAND_COLUMNS, image_columns
-from crowdsource_core.unwise.flags import InfoFlag, outcome_flags
+from crowdsource_core.unwise.flags import nearest_pixels, outcome_flags, place_flags
 
 from .bootstrap import Bootstrap
 from .field import Field
@@ -72,10 +72,6 @@ def _with_correlation(fitted: Columns, noise: Sequence[Noise]) -> Columns:
 def _flags(fitted: Columns, learnt: Bootstrap) -> Array:
     observation = learnt.observation
     assert observation.saturated is not None
-    row, column = (
-        np.floor(fitted[axis] + 0.5).astype(int).clip(0, side - 1)
-        for axis, side in zip("yx", observation.shape, strict=True)
-    )
+    row, column = nearest_pixels(fitted, observation.shape)
     saturated = observation.saturated[row, column] & (observation.weight[:, row, column] == 0)
-    nebulous = fitted["nebulous"][:, None] * (InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY).value
-    return outcome_flags(fitted) | saturated.T * InfoFlag.SATURATED.value | nebulous
+    return outcome_flags(fitted) | place_flags(saturated.T, fitted["nebulous"][:, None])

@@ -24,10 +24,10 @@ _MOST_CONTRAST = 8  # of a diffraction spike over the round profile
 _VARIATION = 0.03  # of one star's light from the next, at a pixel
 
 
-def moffat(fwhm: float, radius: int = RADIUS) -> Image:
+def moffat(fwhm: float) -> Image:
     """A round guess, with unit sum."""
     core = fwhm / 2 / np.sqrt(2 ** (1 / _MOFFAT_BETA) - 1)
-    stamp = (1 + (radii(radius) / core) ** 2) ** -_MOFFAT_BETA
+    stamp = (1 + (radii(RADIUS) / core) ** 2) ** -_MOFFAT_BETA
     return (stamp / stamp.sum()).astype(np.float32)
 
 

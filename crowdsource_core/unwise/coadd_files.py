@@ -10,7 +10,7 @@ from crowdsource_core.limits import LONGEST_COADD_SIDE
 from crowdsource_core.unwise.fits_image import FitsImage, decode_image, read_image
 
 MASK = "msk.fits.gz"
-_LAST_EPOCH = 999
+LAST_EPOCH = 999
 
 
 class NoCoadd(InputError):
@@ -46,9 +46,13 @@ def epoch_base(base: str, epoch: int | None) -> str:
     """The folder of one epoch of the time-resolved coadds under `base`; with no epoch, `base` itself."""
     if epoch is None or epoch == epoch_of(base):
         return base
-    if not 0 <= epoch <= _LAST_EPOCH:
-        raise InputError(f"the epoch must be from 0 to {_LAST_EPOCH}, not {epoch}")
+    if not 0 <= epoch <= LAST_EPOCH:
+        raise InputError(f"the epoch must be from 0 to {LAST_EPOCH}, not {epoch}")
     return f"{base}/e{epoch:03d}"
+
+
+def local_epochs(base: str) -> list[int]:
+    return sorted(int(folder.name[1:]) for folder in Path(base).glob("e[0-9][0-9][0-9]"))
 
 
 def full_depth_bases(base: str) -> list[str]:
@@ -77,9 +81,7 @@ class TileFiles:
 
     def missing(self, ending: str) -> str:
         """The message for a file that `find` did not."""
-        has_epochs = (
-            "img" in ending and not is_remote(self._base) and any(Path(self._base).glob("e[0-9][0-9][0-9]"))
-        )
+        has_epochs = "img" in ending and not is_remote(self._base) and bool(local_epochs(self._base))
         hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
         return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
 

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from crowdsource_core.errors import InputError
 
-from .coadd_files import NoCoadd, epoch_base, full_depth_bases, is_remote
+from .coadd_files import LAST_EPOCH, NoCoadd, epoch_base, full_depth_bases, is_remote, local_epochs
 from .coadds import Coadds, load_coadds
 from .fits_header import parse_header
 
@@ -23,11 +22,7 @@ def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int]
     if epochs is not None:
         yield from (_load_any_bands(epoch_base(base, epoch), tile, bands) for epoch in epochs)
         return
-    listed = (
-        range(1000)
-        if is_remote(base)
-        else sorted(int(e.name[1:]) for e in Path(base).glob("e" + "[0-9]" * 3))
-    )
+    listed = range(LAST_EPOCH + 1) if is_remote(base) else local_epochs(base)
     last = None
     for epoch in listed:
         if is_remote(base) and epoch > (last or 0) + _LONGEST_GAP:

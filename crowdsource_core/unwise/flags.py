@@ -102,9 +102,24 @@ def flag_columns(band: str, mask: Array, saturated: Array, nebulous: Array) -> d
         name: sum(_matches(rule, band, mask) * rule.flag.value for rule in rules)
         for name, rules in FLAG_RULES.items()
     }
-    columns["flags_info"] |= saturated * InfoFlag.SATURATED.value
-    columns["flags_info"] |= nebulous * (InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY).value
+    columns["flags_info"] |= place_flags(saturated, nebulous)
     return {name: np.asarray(values, np.int16) for name, values in columns.items()}
+
+
+def nearest_pixels(
+    columns: Columns, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
+) -> tuple[Array, Array]:
+    """The row and column at which each source's flags are read, in an image that starts at x, y `origin`."""
+    row, column = (
+        (np.floor(columns[axis] + 0.5).astype(np.intp) - start).clip(0, side - 1)
+        for axis, start, side in zip("yx", origin[::-1], shape, strict=True)
+    )
+    return row, column
+
+
+def place_flags(saturated: Array, nebulous: Array) -> Array:
+    """The bits of `flags_info` that come from the image, and not from a mask."""
+    return saturated * InfoFlag.SATURATED.value | nebulous * (InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY).value
 
 
 def outcome_flags(columns: Columns) -> Array:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 TILE_PIXELS = 2048
 PIXEL_ARCSEC = 2.75
-_PIXEL_RADIANS = np.radians(PIXEL_ARCSEC / 3600)
+PIXEL_RADIANS = np.radians(PIXEL_ARCSEC / 3600)
 _TANGENT_PIXEL = (TILE_PIXELS - 1) / 2
 
 
@@ -34,8 +34,8 @@ class TileFrame:
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """RA and Dec, in degrees, of pixel positions."""
         west, north, centre = self._axes()
-        along = (np.asarray(x, float) + self.x0 - _TANGENT_PIXEL) * _PIXEL_RADIANS
-        up = (np.asarray(y, float) + self.y0 - _TANGENT_PIXEL) * _PIXEL_RADIANS
+        along = (np.asarray(x, float) + self.x0 - _TANGENT_PIXEL) * PIXEL_RADIANS
+        up = (np.asarray(y, float) + self.y0 - _TANGENT_PIXEL) * PIXEL_RADIANS
         a, b, c = (centre[axis] + along * west[axis] + up * north[axis] for axis in range(3))
         # The second modulo turns the 360.0 that a tiny negative angle rounds to into 0.
         return np.degrees(np.arctan2(b, a)) % 360 % 360, np.degrees(np.arctan2(c, np.hypot(a, b)))
@@ -43,7 +43,7 @@ class TileFrame:
     def to_pixel(self, ra: ArrayLike, dec: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Pixel positions of sky positions; NaN on the far side of the sphere."""
         along, up, depth = np.moveaxis(unit_vectors(ra, dec) @ self._axes().T, -1, 0)
-        scale = np.where(depth > 0, depth, np.nan) * _PIXEL_RADIANS
+        scale = np.where(depth > 0, depth, np.nan) * PIXEL_RADIANS
         return along / scale + _TANGENT_PIXEL - self.x0, up / scale + _TANGENT_PIXEL - self.y0
 
     def _axes(self) -> NDArray[np.float64]:

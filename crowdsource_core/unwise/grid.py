@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame, unit_vectors
+from crowdsource_core.unwise.frame import PIXEL_ARCSEC, PIXEL_RADIANS, TILE_PIXELS, TileFrame, unit_vectors
 
 _RING_SPACING = 5452 / 3600
 # The step in RA between the tiles of a ring, from the equator to either pole. None is exactly 360/count.
@@ -85,7 +85,7 @@ def primary_depth(tile: str, ra: NDArray[np.float64], dec: NDArray[np.float64]) 
     for chunk in (slice(start, start + _CHUNK) for start in range(0, len(ra), _CHUNK)):
         tiles, offsets = map(np.array, zip(*_candidates(ra[chunk] % 360, dec[chunk]), strict=True))
         own, rival = (np.where(which, offsets, np.inf).min(0) for which in (tiles == number, tiles != number))
-        depth[chunk] = (rival - own) / 2 / np.radians(PIXEL_ARCSEC / 3600)
+        depth[chunk] = (rival - own) / 2 / PIXEL_RADIANS
     return depth
 
 

@@ -62,7 +62,7 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
 
 
 def model_file(model: Image, sky: Image, header: str) -> fits.HDUList:
-    """As in the published files, MODEL includes the sky."""
+    """MODEL includes the sky, as in the DECaPS files of the published code."""
     planes = {"MODEL": model + sky, "SKY": sky}
     images = [
         fits.ImageHDU(pixels, to_astropy_header(header, BUNIT="nanomaggy"), name)

@@ -18,7 +18,7 @@ from crowdsource_core.fit.subregions import Subregion, stitch
 
 from .catalog import build_catalog
 from .coadds import Coadds
-from .flags import InfoFlag, flag_columns, masked_as, outcome_flags
+from .flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from .frame import TileFrame
 from .noise import pixel_weights, saturated_pixels
 from .psf import coadd_psf
@@ -151,10 +151,7 @@ def _psf_model(images: TileImages, psf_dir: Path | None) -> PsfModel:
 
 def _with_flags(columns: Columns, images: TileImages, origin: tuple[int, int]) -> Columns:
     """The fit's columns, and those that are read from the images at each source's nearest pixel."""
-    pixel = tuple(
-        (np.floor(columns[axis] + 0.5).astype(np.intp) - start).clip(0, side - 1)
-        for axis, start, side in zip("yx", origin[::-1], images.mask.shape, strict=True)
-    )
+    pixel = nearest_pixels(columns, images.mask.shape, origin)
     flags = [
         flag_columns(band, images.mask[pixel], saturated[pixel], columns["nebulous"])
         for band, saturated in zip(images.bands, images.saturated, strict=True)

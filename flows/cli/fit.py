@@ -7,6 +7,7 @@ from typing import Any
 from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
+    add_catalog_option,
     add_command,
     add_detection_options,
     add_threads_option,
@@ -19,7 +20,7 @@ from flows.cli.outputs import check_outputs, save_catalog
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "fit", fit)
     parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files; IMAGE[SCI] picks an HDU")
-    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+    add_catalog_option(parser)
     parser.add_argument(
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
     )

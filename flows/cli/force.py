@@ -7,6 +7,7 @@ from pathlib import Path
 from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
+    add_catalog_option,
     add_command,
     add_fit_options,
     add_threads_option,
@@ -24,7 +25,7 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument("--tile", type=str.lower, required=True, metavar="ID", help="such as 1497p015")
     parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
-    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+    add_catalog_option(parser)
     parser.add_argument(
         "--epochs", type=_epochs, metavar="all", help="light curves, from all or such as 0,4-9"
     )

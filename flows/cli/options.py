@@ -36,6 +36,10 @@ def add_detection_options(group: Any) -> None:
     group.add_argument("--preset", metavar="NAME", help="default, or paper for the published algorithm")
 
 
+def add_catalog_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+
+
 def add_threads_option(parser: argparse.ArgumentParser) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     parser.add_argument("--threads", type=count, default=cores, metavar="N", help="default: one a core")

@@ -9,6 +9,7 @@ from crowdsource_core import __version__
 from crowdsource_core.text import counted
 from flows.cli.options import (
     Subparsers,
+    add_catalog_option,
     add_command,
     add_epoch_option,
     add_fit_options,
@@ -25,7 +26,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "tile", tile)
     parser.add_argument("tile", type=str.lower, metavar="ID", help="such as 1497p015")
     parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
-    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+    add_catalog_option(parser)
     parser.add_argument(
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
     )

@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from crowdsource_core.fit.seams import SEAM, TWIN_REACH, settle
-from crowdsource_core.unwise.frame import PIXEL_ARCSEC, unit_vectors
+from crowdsource_core.unwise.frame import PIXEL_RADIANS, unit_vectors
 from crowdsource_core.unwise.grid import primary_depth, primary_tile, tiles_around
 from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index
 from flows.run_folder import RunFolder
 from flows.tile_tables import read_tile
 
-_PIXEL = np.radians(PIXEL_ARCSEC / 3600)
 # `covered`: the position's own tile is in the merge.
 _SEAM_ROW = np.dtype(
     [
@@ -71,12 +70,13 @@ def _reconcile(scratch: Path, tile: str) -> Rulings:
     own = part == names.index(tile)
     directions = rows["direction"]
     near = (
-        KDTree(directions[own]).query(directions, distance_upper_bound=1.01 * TWIN_REACH * _PIXEL)[0] < np.inf
+        KDTree(directions[own]).query(directions, distance_upper_bound=1.01 * TWIN_REACH * PIXEL_RADIANS)[0]
+        < np.inf
     )
     rows, part, own, directions = rows[near], part[near], own[near], directions[near]
 
-    first, second = KDTree(directions).query_pairs(TWIN_REACH * _PIXEL, output_type="ndarray").T
-    distance = np.linalg.norm(directions[first] - directions[second], axis=1) / _PIXEL
+    first, second = KDTree(directions).query_pairs(TWIN_REACH * PIXEL_RADIANS, output_type="ndarray").T
+    distance = np.linalg.norm(directions[first] - directions[second], axis=1) / PIXEL_RADIANS
     paired, beaten = settle(part, rows["depth"], first, second, distance)
     kept = (rows["primary"] | (paired & rows["covered"])) & ~beaten
     overruled = own & (kept != rows["primary"])
