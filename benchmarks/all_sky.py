@@ -17,10 +17,10 @@ from pathlib import Path
 import psutil
 from distributed import Client
 
-from crowdsource_core.unwise.coadds import write_coadds
-from crowdsource_core.unwise.grid import tile_frame, tile_ids
-from crowdsource_core.validation.simulate import simulate_coadds
-from flows.run_folder import RunFolder
+from crowdsource_core.unwise.coadds.reading import write_coadds
+from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
+from crowdsource_core.validation.simulation.tiles import simulate_coadds
+from flows.store.run_folder import RunFolder
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

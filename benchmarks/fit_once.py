@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
+from crowdsource_core.catalog.flags import masked_as
 from crowdsource_core.unwise import Coadds, InfoFlag, coadd_psf, fit_tile, read_coadds
-from crowdsource_core.unwise.flags import masked_as
 from crowdsource_core.unwise.tile import prepare_tile
 from crowdsource_core.validation import simulate_coadds
 

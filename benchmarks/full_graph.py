@@ -3,8 +3,8 @@
 The first 18 do nothing and the last fits the cutout, so the scheduler is as busy as a large cluster makes it.
 """
 
-from crowdsource_core.unwise.grid import tile_frame
-from flows import graph
+from crowdsource_core.unwise.grid.tiles import tile_frame
+from flows.tiles import graph
 
 
 def dask_setup(worker: object) -> None:

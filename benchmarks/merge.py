@@ -15,13 +15,13 @@ import psutil
 import pyarrow as pa
 
 import flows
+from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.unwise import fit_tile, is_primary, tile_frame, tile_ids, tiles_in_cone, write_catalog
-from crowdsource_core.unwise.catalog import with_provenance
-from crowdsource_core.unwise.grid import tiles_around
+from crowdsource_core.unwise.grid.tiles import tiles_around
 from crowdsource_core.validation import simulate_coadds
-from flows.cluster import connect
 from flows.merge.graph import merge_tiles
-from flows.run_folder import RunFolder
+from flows.services.cluster import connect
+from flows.store.run_folder import RunFolder
 
 ROWS_IN_A_TILE = 125_000  # the mean of the sky
 CENTRE = 150.0, 30.0

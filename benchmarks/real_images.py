@@ -11,9 +11,9 @@ from astropy.stats import mad_std
 from astropy.table import Table
 
 import flows
+from crowdsource_core.catalog.tables import to_astropy
 from crowdsource_core.imaging import ImageFit, fit_files
 from crowdsource_core.imaging.pictures import fit_picture
-from flows.tables import to_astropy
 
 GLIMPSE_MILLIJANSKY = 1e9 * np.radians(1.2 / 3600) ** 2  # of one MJy/sr in a pixel
 SHOWN = np.s_[:, 300:420, 130:250]

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import psutil
 
-from crowdsource_core.unwise.grid import tiles_in_cone
-from crowdsource_core.validation.simulate import simulate_tiles
+from crowdsource_core.unwise.grid.tiles import tiles_in_cone
+from crowdsource_core.validation.simulation.tiles import simulate_tiles
 
 CROWDSOURCE = Path(sys.executable).with_name("crowdsource")
 # Lines of the run's log. Start-up ends when the workers are up and the dashboard is announced.

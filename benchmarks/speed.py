@@ -12,6 +12,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from flows.services.threads import ONE_THREAD
+
 HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
@@ -41,7 +43,7 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
     parser.add_argument("--no-peers", action="store_true", help="time this package only: three minutes")
     args = parser.parse_args()
-    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    os.environ.update(ONE_THREAD)
     if not args.no_peers:
         compare(args.work)
     whole_tiles(args.work)

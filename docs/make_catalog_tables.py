@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from crowdsource_core.unwise.columns import (
+from crowdsource_core.catalog.columns import (
     BAND_COLUMNS,
     FORCED_BAND_COLUMNS,
     FORCED_COLUMNS,
@@ -14,7 +14,7 @@ from crowdsource_core.unwise.columns import (
     forced_columns,
     image_columns,
 )
-from crowdsource_core.unwise.flags import FLAG_RULES, FlagRule
+from crowdsource_core.catalog.flags import FLAG_RULES, FlagRule
 
 PAGE = Path(__file__).with_name("catalog.md")
 MARKER = "<!-- The rest is written by make_catalog_tables.py. -->\n"

@@ -7,18 +7,19 @@ import os
 from contextlib import suppress
 
 from crowdsource_core.errors import InputError
-from flows.planning import TileSpec, plan_rerun, plan_run
-from flows.prefect_server import prefect_server
-from flows.run_folder import RunFolder
-from flows.settings import Cluster, Survey
-from flows.status import RunStatus, read_status
+from flows.config.settings import Cluster, Survey
+from flows.config.tile_lists import TileSpec
+from flows.planning import plan_rerun, plan_run
+from flows.services.prefect_server import prefect_server
+from flows.store.run_folder import RunFolder
+from flows.watch.status import RunStatus, read_status
 
 
 def run_survey(survey: Survey) -> RunStatus:
     """Fit the survey's tiles that are not yet done, and merge. Failed tiles are reported, not raised."""
     plan_run(survey)
     with prefect_server():
-        from flows.prefect_flows import TilesFailed, survey_flow
+        from flows.survey import TilesFailed, survey_flow
 
         with suppress(TilesFailed):
             survey_flow(survey)
@@ -36,7 +37,7 @@ def rerun_tiles(
     work = plan_rerun(run, tiles)
     path = work.folder.path
     with prefect_server():
-        from flows.prefect_flows import TilesFailed, rerun_flow
+        from flows.survey import TilesFailed, rerun_flow
 
         with suppress(TilesFailed):
             rerun_flow(path, work.tiles if work.again else None, cluster, keep_images)
@@ -49,8 +50,8 @@ def merge_run(run: str | os.PathLike[str], cluster: Cluster | None = None) -> Ru
     with folder.claim():
         if not folder.tiles_with_tables():
             raise InputError(f"{folder.path}: no tile is done, so there is nothing to merge")
-        from flows.cluster import connect
         from flows.merge.graph import merge_tiles
+        from flows.services.cluster import connect
 
         with connect(cluster or Cluster(), folder.logs) as client:
             merge_tiles(client, folder, reuse=False)

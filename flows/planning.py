@@ -1,32 +1,13 @@
 """Deciding which tiles to fit. Every refusal happens here, before any server or worker starts."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 from crowdsource_core.errors import InputError
-from flows.recipe import Recipe
-from flows.run_folder import RunFolder
-from flows.settings import Survey
-from flows.status import read_status
-from flows.tile_lists import select_tiles
-
-TileSpec = str | os.PathLike[str] | Iterable[str]
-
-
-@dataclass(frozen=True)
-class Work:
-    """Tiles of a run folder to fit: those of them not yet done, or all of them `again`."""
-
-    folder: RunFolder
-    recipe: Recipe
-    tiles: list[str]
-    again: bool = False
-    keep_images: bool = False
-
-    def remaining(self) -> list[str]:
-        done = set() if self.again else set(read_status(self.folder.path).done)
-        return [tile for tile in self.tiles if tile not in done]
+from flows.config.settings import Survey
+from flows.config.tile_lists import TileSpec, select_tiles
+from flows.store.recipe import Recipe
+from flows.store.run_folder import RunFolder
+from flows.tiles.work import Work
 
 
 def plan_run(survey: Survey) -> Work:

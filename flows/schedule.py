@@ -17,14 +17,14 @@ from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
 from crowdsource_core.errors import InputError
-from flows.files import Busy, locked
-from flows.prefect_flows import TilesFailed, rerun_flow, survey_flow
-from flows.prefect_server import prefect_server
-from flows.recipe import Recipe
-from flows.run_folder import RunFolder
-from flows.settings import load_survey
-from flows.status import read_status
-from flows.tile_lists import select_tiles
+from flows.config.settings import load_survey
+from flows.config.tile_lists import select_tiles
+from flows.services.prefect_server import prefect_server
+from flows.store.files import Busy, locked
+from flows.store.recipe import Recipe
+from flows.store.run_folder import RunFolder
+from flows.survey import TilesFailed, rerun_flow, survey_flow
+from flows.watch.status import read_status
 
 log = logging.getLogger(__name__)
 

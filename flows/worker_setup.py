@@ -5,7 +5,7 @@ import signal
 from distributed import Worker
 
 # Loading the fit takes a while, and must not count towards the first tile's time limit.
-import flows.staging  # noqa: F401
+import flows.tiles.staging  # noqa: F401
 
 
 def dask_setup(worker: Worker) -> None:

@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
-from crowdsource_core.unwise import psf_formula
-from crowdsource_core.unwise.psf import OFFICIAL_MODELS, flux_box
-from crowdsource_core.unwise.psf_formula import HARMONIC_RADII, PROFILE_RADII, RADIUS, Coefficients, Grid
-from crowdsource_core.unwise.psf_models import model_image
+from crowdsource_core.unwise.psf import formula
+from crowdsource_core.unwise.psf.coadd import flux_box
+from crowdsource_core.unwise.psf.formula import HARMONIC_RADII, PROFILE_RADII, RADIUS, Coefficients, Grid
+from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS, model_image
 
-COEFFICIENTS_FILE = Path(psf_formula.__file__).with_name("psf_coefficients.json")
+COEFFICIENTS_FILE = Path(formula.__file__).with_name("coefficients.json")
 FRINGE_PERIOD = {"w1": 31.0, "w2": 43.0}  # first guesses, in pixels
 # Left free, the faint ghosts wander off to mend the halo.
 GHOST_BOUNDS = [(-20, -10), (105, 130), (0, 12), (2, 8), (0.6, 1.6)]
@@ -66,7 +66,7 @@ def fit_band(band: str, target: Grid) -> Coefficients:
         return {name: part.tolist() for name, part in zip(guess, np.split(vector, splits), strict=True)}
 
     def misfit(vector: Grid) -> Grid:
-        return (psf_formula.evaluate_formula(unpack(vector), x, y) - values) * weights
+        return (formula.evaluate_formula(unpack(vector), x, y) - values) * weights
 
     start = np.concatenate(list(guess.values()))
     lower, upper = np.full((2, len(start)), [[-np.inf], [np.inf]])
@@ -106,7 +106,7 @@ def plot_residuals(pairs: dict[str, tuple[Grid, Grid]], path: Path) -> None:
 
 def write_coefficients(fitted: dict[str, Coefficients]) -> None:
     """Runs record the version, so new coefficients get a new one."""
-    current = psf_formula.builtin_coefficients()
+    current = formula.builtin_coefficients()
     version = current["version"] + (current["bands"] != fitted)
     text = json.dumps({"version": version, "bands": fitted})
     for separator, broken in (('], "', '],\n    "'), ('}, "', '},\n  "'), ('{"w1"', '{\n  "w1"')):
@@ -125,7 +125,7 @@ def main() -> None:
     for band in OFFICIAL_MODELS:
         target = official_psf(band, args.psf_dir)
         fitted[band] = fit_band(band, target)
-        pairs[band] = normalised(psf_formula.draw_formula(fitted[band])), target
+        pairs[band] = normalised(formula.draw_formula(fitted[band])), target
         print(f"{band}: {sum(map(len, fitted[band].values()))} coefficients")
         for name, error in accuracy(*pairs[band]).items():
             print(f"  {name:28} {error:7.2%}")

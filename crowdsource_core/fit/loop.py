@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .detection import detect_sources
-from .fitting import fit_linear, refine_positions
-from .misfit import refit_bright_stars
-from .pruning import prune_sources
-from .psf_refinement import refine_psf
-from .saturation import refit_saturated
-from .scene import Scene
-from .sky import estimate_sky, find_nebulosity
-from .whitening import measure_whitening
+from .model.scene import Scene
+from .model.whitening import measure_whitening
+from .steps.detection import detect_sources
+from .steps.fitting import fit_linear, refine_positions
+from .steps.misfit import refit_bright_stars
+from .steps.pruning import prune_sources
+from .steps.psf_refinement import refine_psf
+from .steps.saturation import refit_saturated
+from .steps.sky import estimate_sky, find_nebulosity
 
 # The field and the PSF are measured ever more rarely, as the model settles.
 _REVIEW_PASSES = (0, 1, 2, 5, 8, 12, 17)

@@ -5,15 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_image_size
 
-from .arrays import Array, Image
-from .interpolation import resized
-from .psf import FLUX_RADIUS, Psf
-
 _WEIGHT_RANGE = 1e20
-_LARGEST_AREA = 150  # pixels; a FWHM of about 7
 
 PsfModel = Array | Callable[[float, float], Array]
 """A centred, odd, square stamp for each band, or a function of x and y that returns them."""
@@ -65,18 +61,3 @@ class Observation:
             None if mask is None else mask[box] for mask in (self.saturated, self.no_deblend, self.sharp_only)
         )
         return Observation(self.image[:, box[0], box[1]], self.weight[:, box[0], box[1]], *masks)
-
-
-def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
-    stamps = np.ascontiguousarray(model(x, y) if callable(model) else model, np.float32)
-    shape = stamps.shape
-    if len(shape) != 3 or shape[0] != bands or shape[1] != shape[2] or shape[1] % 2 == 0:
-        raise InputError(f"the PSF must be {bands} odd, square stamps, but has the shape {shape}")
-    if not np.isfinite(stamps).all() or resized(stamps, FLUX_RADIUS).sum((1, 2)).min() <= 0:
-        raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
-    psf = Psf(stamps)
-    if psf.area.max() > _LARGEST_AREA:
-        raise InputError(
-            f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {_LARGEST_AREA}: bin the image"
-        )
-    return psf

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
 
-from .arrays import Array
-from .calibration import Calibration, calibrate
+from .kernels.pairs import close_pairs
+from .model.sources import Sources
 from .observation import Observation, PsfModel
+from .regions.calibration import Calibration, calibrate
+from .regions.subregion_fit import FitResult, fit_subregion, force_subregion, joined
+from .regions.subregions import Subregion, plan_subregions, stitch
 from .settings import FitSettings
-from .sources import Sources, close_pairs
-from .subregion_fit import FitResult, fit_subregion, force_subregion, joined
-from .subregions import Subregion, plan_subregions, stitch
 
 _COINCIDENT = 0.5  # pixels; closer still, noise would give a pair large and opposite fluxes
 

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from crowdsource_core.arrays import Image
 from crowdsource_core.fit import FitResult, FitSettings, Observation, fit_image
-from crowdsource_core.fit.arrays import Image
-from crowdsource_core.fit.interpolation import resized
+from crowdsource_core.fit.kernels.interpolation import resized
 
-from .background import scatter, without_sky
-from .gaps import saturated_cores
-from .noise import Noise, first_guess, least_noise, measure_noise
-from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
-from .stars import Stars, filled, find_stars
+from .pixels.background import scatter, without_sky
+from .pixels.gaps import saturated_cores
+from .pixels.noise import Noise, first_guess, least_noise, measure_noise
+from .psf.stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
+from .psf.stars import Stars, filled, find_stars
 
 _FIRST_MISFIT = 0.05
 _MOST_ROUNDS = 3

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.catalog.columns import BAND_COLUMNS, image_columns
+from crowdsource_core.catalog.files import flat_columns, table_of
+from crowdsource_core.catalog.flags import nearest_pixels, outcome_flags, place_flags
 from crowdsource_core.errors import InputError
-from crowdsource_core.fit.arrays import Array, Columns
-from crowdsource_core.unwise.catalog import flat_columns, table_of
-from crowdsource_core.unwise.columns import BAND_COLUMNS, image_columns
-from crowdsource_core.unwise.flags import nearest_pixels, outcome_flags, place_flags
 
 from .bootstrap import Bootstrap
 from .field import Field
-from .noise import Noise
+from .pixels.noise import Noise
 
 _LENGTHS = ("dx", "dy", "dx_joint", "dy_joint", "dx_total", "dy_total", "xiso", "yiso", "fwhm")
 _FLUXES = [column.name for column in BAND_COLUMNS if column.unit.startswith("nmgy")]

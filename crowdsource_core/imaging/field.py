@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from crowdsource_core.fit.arrays import Array, Image
+from crowdsource_core.arrays import Array, Image
 
-from .astrometry import Astrometry
-from .background import scatter, without_sky
 from .bootstrap import Plane
-from .gaps import without_extremes
-from .given_psf import GivenPsf
-from .reading import Band
-from .regridding import binned, repeated, unbinned
+from .pixels.astrometry import Astrometry
+from .pixels.background import scatter, without_sky
+from .pixels.gaps import without_extremes
+from .pixels.reading import Band
+from .pixels.regridding import binned, repeated, unbinned
+from .psf.given import GivenPsf
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from crowdsource_core import __version__
+from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings, fit_image
+from crowdsource_core.io.text import counted
 from crowdsource_core.limits import check_image_size
-from crowdsource_core.text import counted
-from crowdsource_core.unwise.catalog import with_provenance
 
 from .bootstrap import Bootstrap, bootstrap
 from .catalog import band_names, build_catalog
 from .doubts import doubts
 from .field import Field
-from .given_psf import read_psf
-from .reading import FileName, read_bands
+from .pixels.reading import FileName, read_bands
+from .psf.given import read_psf
+from .psf.widths import choose_binning, measure_widths
 from .result import ImageFit
-from .widths import choose_binning, measure_widths
 
 
 def fit_files(

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core.files import written_atomically
-from crowdsource_core.fit.arrays import Array, Image
-from crowdsource_core.unwise.fits_header import to_astropy_header
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.fits_header import to_astropy_header
 
-from .background import scatter
+from .pixels.background import scatter
 
 _LARGEST_PICTURE = 1024  # pixels a side
 

@@ -1,46 +1,24 @@
-"""A tile's catalog as an Arrow table, and as a Parquet or FITS file."""
+"""A tile's catalog: the fit's columns, with sky positions and ids."""
 
-import json
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from crowdsource_core.errors import InputError
-from crowdsource_core.files import written_atomically
-from crowdsource_core.fit.arrays import Array, Columns
+from crowdsource_core.arrays import Columns
+from crowdsource_core.catalog.columns import catalog_columns
+from crowdsource_core.catalog.files import flat_columns, read_catalog, repeated_text, table_of, write_catalog
+from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag
 
-from .columns import Column, catalog_columns
-from .frame import TileFrame
-from .grid import is_primary
+from .grid.frame import TileFrame
+from .grid.tiles import is_primary
+
+__all__ = ["InfoFlag", "UnwiseFlag", "build_catalog", "read_catalog", "write_catalog"]
 
 _ID_DIGITS = 7
-_PROVENANCE = b"crowdsource"
-
-
-def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
-    """The fit's columns under names such as `flux_w1`."""
-    columns = {name: values for name, values in fitted.items() if values.ndim == 1}
-    for name in fitted.keys() - columns.keys():
-        columns |= {f"{name}_{band}": fitted[name][:, i] for i, band in enumerate(bands)}
-    return columns
-
-
-def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
-    schema = pa.schema(
-        pa.field(name, kind, metadata={"unit": unit, "description": description})
-        for name, kind, unit, description in layout
-    )
-    return pa.Table.from_arrays(
-        [_arrow_array(columns[each.name], each.type) for each in layout], schema=schema
-    )
 
 
 def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
-    """Add sky positions and ids to the fit's columns."""
     columns = flat_columns(fitted, bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
@@ -51,103 +29,3 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa
         [repeated_text(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
     )
     return table_of(columns, catalog_columns(bands))
-
-
-def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
-    """The table with a note, as JSON, of how it was made. Both kinds of file keep it."""
-    return table.replace_schema_metadata({_PROVENANCE: json.dumps(record)})
-
-
-def provenance_of(schema: pa.Schema) -> dict[str, Any]:
-    return json.loads((schema.metadata or {}).get(_PROVENANCE, b"{}"))
-
-
-def write_catalog(table: pa.Table, path: Path | str) -> None:
-    """Write a catalog as Parquet or FITS, by the path's ending. The file appears whole or not at all."""
-    path = Path(path)
-    is_fits = catalog_format(path) == "fits"
-    with written_atomically(path) as partial:
-        if is_fits:
-            _write_fits(table, partial)
-        else:
-            pq.write_table(table, partial, use_dictionary=_few_valued(table), write_statistics=["ra", "dec"])
-
-
-def read_catalog(path: Path | str) -> pa.Table:
-    path = Path(path)
-    is_fits = catalog_format(path) == "fits"
-    try:
-        return _read_fits(path) if is_fits else pq.ParquetFile(path).read()
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except (OSError, ValueError, TypeError, Warning) as error:
-        raise InputError(f"{path}: not a readable catalog ({str(error).splitlines()[0]})") from None
-
-
-def catalog_format(path: Path) -> str:
-    """Either "parquet" or "fits"."""
-    if (ending := path.suffix.lower()) not in (".parquet", ".fits"):
-        raise InputError(f"{path}: a catalog's name must end in .parquet or .fits")
-    return ending[1:]
-
-
-def repeated_text(text: str, count: int) -> Array:
-    return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
-
-
-def _arrow_array(values: Array, kind: str) -> pa.Array:
-    """Strings come as rows of bytes. `pa.array` would import pandas, which is slow."""
-    if isinstance(values, pa.Array):
-        return values
-    if kind == "string":
-        buffers = [np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel()]
-    elif kind == "bool":
-        buffers = [np.packbits(values, bitorder="little")]
-    else:
-        buffers = [np.ascontiguousarray(values, kind)]
-    return pa.Array.from_buffers(pa.type_for_alias(kind), len(values), [None, *map(pa.py_buffer, buffers)])
-
-
-def _few_valued(table: pa.Table) -> list[str]:
-    return [
-        f.name for f in table.schema if pa.types.is_integer(f.type) or f.name.startswith(("coadd_id", "fwhm"))
-    ]
-
-
-def _write_fits(table: pa.Table, path: Path) -> None:
-    from astropy.io import fits
-
-    arrays = [column.to_numpy() for column in table.columns]
-    arrays = [
-        np.char.encode(values.astype(str), "ascii", "backslashreplace") if values.dtype == object else values
-        for values in arrays
-    ]
-    hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=table.column_names), name="CATALOG")
-    for number, field in enumerate(table.schema, 1):
-        notes = field.metadata or {}
-        hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
-        hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
-    if provenance := (table.schema.metadata or {}).get(_PROVENANCE):
-        hdu.header["PROVENAN"] = provenance.decode()
-    hdu.writeto(path)
-
-
-def _read_fits(path: Path) -> pa.Table:
-    import warnings
-
-    from astropy.io import fits
-
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.filterwarnings("error", "File may have been truncated")
-        hdus = fits.HDUList.fromfile(file, memmap=False)
-        hdu = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
-        if hdu is None:
-            raise ValueError("it has no table")
-        fields, arrays, provenance = [], [], hdu.header.get("PROVENAN")
-        for number, column in enumerate(hdu.columns, 1):
-            values = np.asarray(hdu.data[column.name])
-            values = values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
-            notes = {"unit": column.unit or "", "description": hdu.header.get(f"TCOMM{number}", "")}
-            arrays.append(pa.array(values))
-            fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
-    return pa.Table.from_arrays(arrays, schema=pa.schema(fields, provenance and {_PROVENANCE: provenance}))

@@ -12,21 +12,21 @@ import pyarrow as pa
 from scipy.spatial import KDTree
 
 from crowdsource_core import __version__
+from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.catalog.columns import BAND_COLUMNS, forced_columns
+from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
+from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.arrays import Array, Columns
+from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
-from crowdsource_core.positions import Positions, read_positions
 
-from .catalog import flat_columns, repeated_text, table_of, with_provenance
-from .coadd_files import epoch_of, locate
-from .coadds import BANDS, Coadds, load_coadds
-from .columns import BAND_COLUMNS, forced_columns
-from .epochs import each_epoch, load_full_depth, mjd_ranges
-from .flags import InfoFlag
-from .frame import TileFrame
-from .grid import is_primary
-from .psf_models import psf_provenance
+from .coadds.epochs import each_epoch, load_full_depth, mjd_ranges
+from .coadds.files import epoch_of, locate
+from .coadds.reading import BANDS, Coadds, load_coadds
+from .grid.frame import TileFrame
+from .grid.tiles import is_primary
+from .psf.models import psf_provenance
 from .tile import find_pixels, force_pixels
 
 _SURROUNDINGS = 256  # pixels around the positions that are fitted too: beyond the reach of the PSF

@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 from astropy.io import fits
 
+from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
-from crowdsource_core.fit.arrays import Array, Image
-
-from .fits_header import to_astropy_header
+from crowdsource_core.io.fits_header import to_astropy_header
 
 _JOINT_SCALARS = "x y passno dx_joint dy_joint rchi2_joint snr_joint".split()  # noqa: SIM905
 _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model dspread_model

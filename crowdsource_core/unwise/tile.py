@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from crowdsource_core.arrays import Array, Columns, Image
+from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
-from crowdsource_core.fit.arrays import Array, Columns, Image
-from crowdsource_core.fit.calibration import Calibration, calibrate
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_photometry
-from crowdsource_core.fit.subregion_fit import fit_subregion
-from crowdsource_core.fit.subregions import Subregion, stitch
+from crowdsource_core.fit.regions.calibration import Calibration, calibrate
+from crowdsource_core.fit.regions.subregion_fit import fit_subregion
+from crowdsource_core.fit.regions.subregions import Subregion, stitch
 
 from .catalog import build_catalog
-from .coadds import Coadds
-from .flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
-from .frame import TileFrame
-from .noise import pixel_weights, saturated_pixels
-from .psf import coadd_psf
+from .coadds.noise import pixel_weights, saturated_pixels
+from .coadds.reading import Coadds
+from .grid.frame import TileFrame
+from .psf.coadd import coadd_psf
 
 _WHOLE = slice(0, None), slice(0, None)
 _PSF_RADIUS = 162

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from crowdsource_core.catalog.columns import FLUX_RADIUS
+from crowdsource_core.catalog.flags import InfoFlag, masked_as
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.unwise.coadds import BANDS, Coadds, read_coadds
-from crowdsource_core.unwise.flags import InfoFlag, masked_as
-from crowdsource_core.unwise.frame import TileFrame
-from crowdsource_core.unwise.grid import is_primary
-from crowdsource_core.unwise.psf import FLUX_RADIUS, coadd_psf, psf_provenance
+from crowdsource_core.unwise.coadds.reading import BANDS, Coadds, read_coadds
+from crowdsource_core.unwise.grid.frame import TileFrame
+from crowdsource_core.unwise.grid.tiles import is_primary
+from crowdsource_core.unwise.psf.coadd import coadd_psf
+from crowdsource_core.unwise.psf.models import psf_provenance
 from crowdsource_core.unwise.tile import fit_tile
 from crowdsource_core.validation import comparison, plots, recovery
 from crowdsource_core.validation.artificial import add_stars
@@ -24,7 +26,7 @@ from crowdsource_core.validation.cuts import Cuts
 from crowdsource_core.validation.matching import Footprint, displaced, nearest_within
 from crowdsource_core.validation.recovery import Catalogs
 from crowdsource_core.validation.results import Validation
-from crowdsource_core.validation.sky import distance_inside
+from crowdsource_core.validation.simulation.sky import distance_inside
 
 _BAND_COLUMNS = ("flux", "dflux", "sky", "flags_unwise", "flags_info")
 _FITS = ("single", "joint")

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from crowdsource_core.unwise.coadds import Coadds
-from crowdsource_core.unwise.noise import SHOT_NOISE
-from crowdsource_core.unwise.psf import coadd_psf
-from crowdsource_core.validation.drawing import draw_points, observe
-from crowdsource_core.validation.magnitudes import to_flux
+from crowdsource_core.catalog.magnitudes import to_flux
+from crowdsource_core.unwise.coadds.noise import SHOT_NOISE
+from crowdsource_core.unwise.coadds.reading import Coadds
+from crowdsource_core.unwise.psf.coadd import coadd_psf
+from crowdsource_core.validation.simulation.drawing import draw_points, observe
 
 # One star in each square of this many pixels is 3,000 a square degree. Even on the emptiest sky, those
 # that are detected add under a tenth to the crowding that they measure.

@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike, NDArray
 
-from crowdsource_core.validation.magnitudes import to_magnitude
+from crowdsource_core.catalog.magnitudes import to_magnitude
 
 MAGNITUDE_EDGES = np.linspace(8, 22, 57)
 FEW_SOURCES = 10  # a bin with fewer is dominated by counting noise

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.flags import InfoFlag
 
 _UNTRUSTED_INFO = int(InfoFlag.RESOLVED_GALAXY | InfoFlag.NO_DEBLEND | InfoFlag.SHARP_ONLY)
 

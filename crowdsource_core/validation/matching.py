@@ -5,8 +5,8 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from crowdsource_core.unwise.frame import TileFrame, unit_vectors
-from crowdsource_core.validation.sky import distance_inside
+from crowdsource_core.unwise.grid.frame import TileFrame, unit_vectors
+from crowdsource_core.validation.simulation.sky import distance_inside
 
 _CHANCE_SHIFT = 20 / 3600  # degrees: well clear of the PSF, yet among the same neighbours
 _FOOTPRINT_POINTS = 200_000

@@ -9,10 +9,10 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA, to_flux
 from crowdsource_core.errors import InputError
-from crowdsource_core.table_files import TableFile
-from crowdsource_core.unwise.coadds import BANDS
-from crowdsource_core.validation.magnitudes import AB_MINUS_VEGA, to_flux
+from crowdsource_core.io.table_files import TableFile
+from crowdsource_core.unwise.coadds.reading import BANDS
 
 _AB_MAGNITUDE_OF_UNIT = {"jy": 8.9, "mjy": 16.4, "ujy": 23.9, "njy": 31.4}
 _UNITS = "nanomaggy, vega, ab, Jy, mJy, uJy or nJy"

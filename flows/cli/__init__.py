@@ -12,18 +12,12 @@ from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
 from flows.cli import demo, fit, force, products, reference, runs, tile, validate
 from flows.errors import RunStopped, one_line
-
-_ENVIRONMENT = {
-    # We divide the work between cores ourselves. NumPy's libraries read these when they load.
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-}
+from flows.services.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 1 if tiles failed or the run stopped, 2 for bad input, 130 after Ctrl-C."""
-    for name, value in _ENVIRONMENT.items():
+    for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     args = _parser().parse_args(argv)
     _log_to_terminal(args.prefect_log_level)

@@ -39,7 +39,7 @@ def demo(args: argparse.Namespace) -> int:
 
 
 def _simulate(out: Path) -> None:
-    from crowdsource_core.validation.simulate import simulate_tiles
+    from crowdsource_core.validation.simulation.tiles import simulate_tiles
 
     if (out / "coadds").exists():
         raise InputError(f"{out}: has coadds/ that the demo did not make; choose a new folder")
@@ -56,7 +56,7 @@ def _compare_with_truth(run: Path) -> str:
     import pyarrow.parquet as pq
     from astropy.table import Table
 
-    from crowdsource_core.validation.magnitudes import to_magnitude
+    from crowdsource_core.catalog.magnitudes import to_magnitude
     from crowdsource_core.validation.matching import nearest_within
 
     def read(path: Path) -> Table:

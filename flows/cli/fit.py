@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from crowdsource_core.text import counted
+from crowdsource_core.io.text import counted
 from flows.cli.options import (
     Subparsers,
     add_catalog_option,
@@ -53,8 +53,8 @@ def fit(args: argparse.Namespace) -> int:
     check_outputs(outputs, inputs)
     settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
 
+    from crowdsource_core.catalog.files import provenance_of
     from crowdsource_core.imaging import fit_files
-    from crowdsource_core.unwise.catalog import provenance_of
 
     fitted = fit_files(args.images, **known, bands=args.bands, settings=settings, threads=args.threads)
     save_catalog(fitted.table, args.out)

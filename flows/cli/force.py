@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from crowdsource_core.text import counted
+from crowdsource_core.io.text import counted
 from flows.cli.options import (
     Subparsers,
     add_catalog_option,
@@ -37,14 +37,14 @@ def register(subparsers: Subparsers) -> None:
 
 def force(args: argparse.Namespace) -> int:
     """Measure fluxes at a catalog's positions, at full depth or in each epoch."""
-    from crowdsource_core.unwise.grid import primary_tile, tile_frame
+    from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame
 
     check_outputs([(args.out, ".parquet .fits")], [args.positions])
     tile, bands, settings = tile_frame(args.tile).tile, fit_bands(args), fit_settings(args)
 
     import numpy as np
 
-    from crowdsource_core.positions import read_positions
+    from crowdsource_core.io.positions import read_positions
     from crowdsource_core.unwise import InfoFlag, force_tile
 
     positions = read_positions(args.positions, args.ra, args.dec)

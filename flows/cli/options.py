@@ -52,7 +52,7 @@ def add_epoch_option(parser: argparse.ArgumentParser) -> None:
 
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
-    from crowdsource_core.unwise.coadds import BANDS, check_bands
+    from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
 
     check_bands(args.bands or BANDS)
     return args.bands or BANDS

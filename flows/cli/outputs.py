@@ -10,7 +10,7 @@ from crowdsource_core.errors import InputError
 
 def check_outputs(outputs: Iterable[tuple[Path | None, str]], inputs: Iterable[str | Path] = ()) -> None:
     """Each path comes with the endings that it may have. Checked before the fit, so a slip costs no time."""
-    from crowdsource_core.unwise.coadd_files import is_coadd_name
+    from crowdsource_core.unwise.coadds.files import is_coadd_name
 
     read = {
         Path(name).expanduser().resolve() for each in inputs for name in (each, str(each).rpartition("[")[0])
@@ -37,7 +37,7 @@ def check_outputs(outputs: Iterable[tuple[Path | None, str]], inputs: Iterable[s
 
 
 def save_catalog(table: Any, path: Path) -> None:
-    from crowdsource_core.unwise.catalog import write_catalog
+    from crowdsource_core.catalog.files import write_catalog
 
     path.parent.mkdir(parents=True, exist_ok=True)
     write_catalog(table, path)

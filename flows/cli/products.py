@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import flows
-from crowdsource_core.text import counted
+from crowdsource_core.io.text import counted
 from flows.cli.options import TILES_HELP, Subparsers, add_command
 
 

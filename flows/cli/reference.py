@@ -22,7 +22,7 @@ def register(subparsers: Subparsers) -> None:
 
 def tiles(args: argparse.Namespace) -> int:
     """List tile ids, one a line."""
-    from crowdsource_core.unwise.grid import tile_ids, tiles_in_cone
+    from crowdsource_core.unwise.grid.tiles import tile_ids, tiles_in_cone
 
     print("\n".join(tiles_in_cone(*args.cone) if args.cone else tile_ids()))
     return 0

@@ -95,6 +95,6 @@ def show(state: "flows.RunStatus") -> int:
 
 
 def _cluster(args: argparse.Namespace) -> "flows.Cluster":
-    from flows.settings import load_cluster
+    from flows.config.settings import load_cluster
 
     return load_cluster(args.config, **given(args, "workers", "scheduler"))

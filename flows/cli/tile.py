@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from crowdsource_core import __version__
-from crowdsource_core.text import counted
+from crowdsource_core.io.text import counted
 from flows.cli.options import (
     Subparsers,
     add_catalog_option,
@@ -37,8 +37,8 @@ def register(subparsers: Subparsers) -> None:
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile in this process, with no cluster."""
-    from crowdsource_core.unwise.coadds import read_coadds
-    from crowdsource_core.unwise.psf_models import psf_provenance
+    from crowdsource_core.unwise.coadds.reading import read_coadds
+    from crowdsource_core.unwise.psf.models import psf_provenance
 
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_outputs([(args.out, ".parquet .fits"), (args.residuals, ".fits")])
@@ -46,14 +46,14 @@ def tile(args: argparse.Namespace) -> int:
     psf = psf_provenance(args.psf_dir, bands)
     coadds = read_coadds(args.coadds, args.tile, bands, epoch=args.epoch)
 
-    from crowdsource_core.unwise.catalog import with_provenance
+    from crowdsource_core.catalog.files import with_provenance
     from crowdsource_core.unwise.tile import fit_tile
 
     fitted = fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=bool(args.residuals))
     record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
     save_catalog(with_provenance(fitted.table, record), args.out)
     if args.residuals:
-        from flows.residuals import write_residuals
+        from flows.products.residuals import write_residuals
 
         write_residuals(args.residuals, coadds, fitted)
     print(f"{args.out}: {counted(len(fitted.table), 'source')}")

@@ -11,18 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from crowdsource_core import __version__
-from crowdsource_core.files import written_atomically
-from flows.merge.partitions import (
-    CELL_ORDER,
-    INDEX_ORDER,
-    Layout,
-    Partition,
-    border,
-    coarsen,
-    spatial_index,
-)
-from flows.run_folder import RunFolder
-from flows.tile_tables import read_tile
+from crowdsource_core.io.atomic import written_atomically
+from flows.merge.partitions import CELL_ORDER, INDEX_ORDER, Layout, Partition, border, coarsen, spatial_index
+from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import read_tile
 
 OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0

@@ -14,12 +14,12 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from flows.errors import RunStopped
-from flows.files import replace_folder, write_json
 from flows.merge import inputs
 from flows.merge.collection import reuse_partition, write_metadata, write_partition
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
-from flows.run_folder import RunFolder
+from flows.store.files import replace_folder, write_json
+from flows.store.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from crowdsource_core import __version__
-from flows.files import write_json
-from flows.run_folder import RunFolder
+from flows.store.files import write_json
+from flows.store.run_folder import RunFolder
 
 _RECORD, _PROVENANCE = ".inputs.json", "provenance.json"
 

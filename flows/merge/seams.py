@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from crowdsource_core.fit.seams import SEAM, TWIN_REACH, settle
-from crowdsource_core.unwise.frame import PIXEL_RADIANS, unit_vectors
-from crowdsource_core.unwise.grid import primary_depth, primary_tile, tiles_around
+from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
+from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
+from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tiles_around
 from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index
-from flows.run_folder import RunFolder
-from flows.tile_tables import read_tile
+from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import read_tile
 
 # `covered`: the position's own tile is in the merge.
 _SEAM_ROW = np.dtype(

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from crowdsource_core.fit import FitSettings, Observation
-from crowdsource_core.fit.psf import Psf
-from crowdsource_core.fit.scene import MARGIN, Scene
-from crowdsource_core.fit.sources import Sources
+from crowdsource_core.fit.model.psf import Psf
+from crowdsource_core.fit.model.scene import MARGIN, Scene
+from crowdsource_core.fit.model.sources import Sources
 
 
 def profile(dx, dy, sigma):

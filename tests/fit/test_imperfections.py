@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from crowdsource_core.fit import defects
-from crowdsource_core.fit.mesh import Mesh
-from crowdsource_core.fit.misfit import light_weighted_steps
-from crowdsource_core.fit.psf import Psf
+from crowdsource_core.fit.kernels.mesh import Mesh
+from crowdsource_core.fit.model import defects
+from crowdsource_core.fit.model.psf import Psf
+from crowdsource_core.fit.steps.misfit import light_weighted_steps
 
 
 def plain_defects(image, sharpest):

@@ -10,14 +10,15 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
-from crowdsource_core.fit import convolution, mesh, significance
-from crowdsource_core.fit.interpolation import LOBES, lanczos_taps, resample
-from crowdsource_core.fit.peaks import curvatures, local_maxima
-from crowdsource_core.fit.scene import _subtract
+from crowdsource_core.fit.kernels import convolution, mesh
+from crowdsource_core.fit.kernels.interpolation import LOBES, lanczos_taps, resample
+from crowdsource_core.fit.kernels.pairs import close_pairs
+from crowdsource_core.fit.model.scene import _subtract
+from crowdsource_core.fit.model.view import _reciprocal
+from crowdsource_core.fit.model.whitening import Whitening
 from crowdsource_core.fit.solver.normal import invert_blocks
-from crowdsource_core.fit.sources import close_pairs
-from crowdsource_core.fit.view import _reciprocal
-from crowdsource_core.fit.whitening import Whitening
+from crowdsource_core.fit.steps import significance
+from crowdsource_core.fit.steps.peaks import curvatures, local_maxima
 
 seeds = st.integers(0, 2**32 - 1)
 

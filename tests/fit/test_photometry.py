@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
-from crowdsource_core.fit.subregions import plan_subregions, stitch
+from crowdsource_core.fit.regions.subregions import plan_subregions, stitch
 
 PAPER = FitSettings.preset("paper")
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from crowdsource_core.fit import FitSettings, fit_image
-from crowdsource_core.fit.fitting import linear_problem
+from crowdsource_core.fit.measure.uncertainty import _marginal_variances
 from crowdsource_core.fit.solver import solve
 from crowdsource_core.fit.solver.blocks import normal_matrix
-from crowdsource_core.fit.uncertainty import _marginal_variances
+from crowdsource_core.fit.steps.fitting import linear_problem
 
 
 @pytest.mark.parametrize(

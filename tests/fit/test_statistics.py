@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from crowdsource_core.fit.statistics import measure
+from crowdsource_core.fit.measure.statistics import measure
 
 
 def test_columns_follow_their_definitions(draw):

@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 
 import flows
-from crowdsource_core.validation.simulate import simulate_tiles
-from flows.cluster import connect
-from flows.prefect_server import own_server
-from flows.run_folder import RunFolder
+from crowdsource_core.validation.simulation.tiles import simulate_tiles
+from flows.services.cluster import connect
+from flows.services.prefect_server import own_server
+from flows.store.run_folder import RunFolder
 
 TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
 # Four subregions a tile, so that these small tiles take the path of full ones.

@@ -14,13 +14,13 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import flows
-from crowdsource_core.unwise import remote
-from crowdsource_core.unwise.coadds import read_coadds
-from crowdsource_core.unwise.psf_models import OFFICIAL_MODELS
+from crowdsource_core.io import remote
+from crowdsource_core.unwise.coadds.reading import read_coadds
+from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS
 from flows.cli import main
-from flows.files import write_json
 from flows.planning import plan_run
-from flows.run_folder import Failure
+from flows.store.files import write_json
+from flows.store.run_folder import Failure
 
 
 @pytest.fixture

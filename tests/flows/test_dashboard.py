@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from flows.dashboard import add_survey_page
+from flows.watch.dashboard import add_survey_page
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 PIXELS_OF_COLOUR = """([r, g, b]) => {

@@ -15,8 +15,8 @@ import pytest
 
 import flows
 from crowdsource_core.errors import InputError
-from flows import cluster
-from flows.slurm import retirement
+from flows.services import cluster
+from flows.services.slurm import retirement
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -125,7 +125,7 @@ def test_slurm_jobs_are_submitted_replaced_and_cancelled(
         job.run()
 
     # The first job ends before it has done anything.
-    monkeypatch.setattr("flows.slurm._SQUEUE_SECONDS", 1)
+    monkeypatch.setattr("flows.services.slurm._SQUEUE_SECONDS", 1)
     job.cluster["slurm"] = jobs | {"prologue": [f"mkdir {job.folder}/first && exit"]}
     assert job.run().done == job.tiles
     assert job.catalog() == undisturbed.catalog()

@@ -16,8 +16,8 @@ from distributed import WorkerPlugin
 
 import crowdsource_core.unwise.tile
 import flows
-from crowdsource_core.unwise.coadds import load_coadds
-from flows import graph
+from crowdsource_core.unwise.coadds.reading import load_coadds
+from flows.tiles import graph
 
 VICTIM = "1497p030"
 

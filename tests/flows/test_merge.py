@@ -14,11 +14,11 @@ from scipy.spatial import KDTree
 
 import flows
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.frame import TileFrame, unit_vectors
-from crowdsource_core.unwise.grid import is_primary, tile_frame, tiles_in_cone
-from flows import files
+from crowdsource_core.unwise.grid.frame import TileFrame, unit_vectors
+from crowdsource_core.unwise.grid.tiles import is_primary, tile_frame, tiles_in_cone
 from flows.merge import graph
-from flows.run_folder import RunFolder
+from flows.store import files
+from flows.store.run_folder import RunFolder
 
 # Where four base pixels of HEALPix meet, at RA 0; where three do; and a pole.
 AWKWARD_TILES = sorted({t for place in [(0, 0), (0, 41.81), (0, 90)] for t in tiles_in_cone(*place, 0.8)})

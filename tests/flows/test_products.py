@@ -14,13 +14,13 @@ from astropy.wcs import WCS
 
 import flows
 from crowdsource_core import __version__
+from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise import InfoFlag, UnwiseFlag, fit_tile, read_coadds, tile_frame, tile_ids
-from crowdsource_core.unwise.catalog import write_catalog
 from crowdsource_core.validation import simulate_tiles
 from flows.cli import main
-from flows.files import write_json
-from flows.run_folder import Failure, RunFolder
+from flows.store.files import write_json
+from flows.store.run_folder import Failure, RunFolder
 
 TILE = "1497p015"
 pytestmark = pytest.mark.filterwarnings("ignore:The WCS transformation has more axes")  # as above any table

@@ -6,10 +6,10 @@ import pytest
 import flows
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.unwise.coadds import read_coadds
+from crowdsource_core.unwise.coadds.reading import read_coadds
 from crowdsource_core.unwise.tile import fit_tile
 from flows.cli import main
-from flows.run_folder import RunFolder
+from flows.store.run_folder import RunFolder
 
 
 def modification_times(run):

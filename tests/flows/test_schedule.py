@@ -4,9 +4,9 @@ import pytest
 
 import flows
 from crowdsource_core.errors import InputError
-from flows.files import locked
 from flows.planning import plan_run
 from flows.schedule import dated_runs, scheduled_flow, scheduled_rerun_flow
+from flows.store.files import locked
 
 
 def finished_runs(out):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.unwise.grid import tile_ids
+from crowdsource_core.unwise.grid.tiles import tile_ids
 from flows import load_survey, select_tiles
 
 TILE_LISTS = sorted((Path(__file__).parents[2] / "tile_lists").glob("*.txt"))
@@ -171,7 +171,7 @@ def test_a_bad_tile_list_is_refused(tmp_path, content, problem):
 
 @pytest.mark.parametrize("path", TILE_LISTS, ids=lambda path: path.stem)
 def test_the_shipped_lists_are_the_cones_they_say(path):
-    from crowdsource_core.unwise.grid import tiles_in_cone
+    from crowdsource_core.unwise.grid.tiles import tiles_in_cone
 
     cones = [map(float, line.split()[-3:]) for line in path.read_text().splitlines() if "--cone" in line]
     assert select_tiles(path) == sorted({tile for cone in cones for tile in tiles_in_cone(*cone)})

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from crowdsource_core.catalog.tables import to_astropy
 from crowdsource_core.imaging import fit_files
-from flows.tables import to_astropy
 
 SKY = 100.0
 

@@ -13,7 +13,7 @@ import flows
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import Observation, force_photometry
 from crowdsource_core.imaging import fit_files
-from crowdsource_core.unwise.fits_header import format_header
+from crowdsource_core.io.fits_header import format_header
 from flows.cli import main
 
 SCALE = 1 / 3600

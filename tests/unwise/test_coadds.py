@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.unwise import remote
-from crowdsource_core.unwise.coadds import Coadds, read_coadds, write_coadds
-from crowdsource_core.unwise.fits_header import format_header
-from crowdsource_core.unwise.fits_image import decode_image, encode_image
-from crowdsource_core.unwise.grid import tile_frame
+from crowdsource_core.io import remote
+from crowdsource_core.io.fits_header import format_header
+from crowdsource_core.io.fits_image import decode_image, encode_image
+from crowdsource_core.unwise.coadds.reading import Coadds, read_coadds, write_coadds
+from crowdsource_core.unwise.grid.tiles import tile_frame
 
 TILE = "1497p015"
 HUGE = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": 9000, "NAXIS2": 9000}

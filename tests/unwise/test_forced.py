@@ -10,13 +10,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 import flows
+from crowdsource_core.catalog.tables import to_astropy
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.positions import read_positions
+from crowdsource_core.io.positions import read_positions
 from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
-from crowdsource_core.unwise.coadds import write_coadds
+from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_coadds
 from flows.cli import main
-from flows.tables import to_astropy
 
 TILE = "1497p015"
 BRIGHTNESS = {0: 1.0, 1: 2.0, 4: 0.5}

@@ -6,9 +6,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds import wcs_header
-from crowdsource_core.unwise.frame import unit_vectors
-from crowdsource_core.unwise.grid import (
+from crowdsource_core.unwise.coadds.reading import wcs_header
+from crowdsource_core.unwise.grid.frame import unit_vectors
+from crowdsource_core.unwise.grid.tiles import (
     is_primary,
     neighbours,
     primary_tile,

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.grid import tile_frame, tile_ids
-from crowdsource_core.unwise.psf import OFFICIAL_MODELS, coadd_psf, flux_box, psf_provenance, scan_geometry
-from crowdsource_core.unwise.psf_models import model_image
+from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
+from crowdsource_core.unwise.psf.coadd import coadd_psf, flux_box, scan_geometry
+from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS, model_image, psf_provenance
 
 CENTRE = (1023.5, 1023.5)
 COSMOS = tile_frame("1497p015")

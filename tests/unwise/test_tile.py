@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from crowdsource_core.catalog.files import with_provenance
+from crowdsource_core.catalog.flags import flag_columns
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.subregions import plan_subregions
+from crowdsource_core.fit.regions.subregions import plan_subregions
 from crowdsource_core.unwise import InfoFlag, coadd_psf, fit_tile, read_catalog, read_coadds, write_catalog
-from crowdsource_core.unwise.catalog import with_provenance
-from crowdsource_core.unwise.flags import flag_columns
-from crowdsource_core.unwise.noise import pixel_weights, saturated_pixels
+from crowdsource_core.unwise.coadds.noise import pixel_weights, saturated_pixels
 from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, prepare_tile, stitch_tile
 from crowdsource_core.validation import simulate_coadds
 

@@ -5,16 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal
 
+from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds import read_coadds
-from crowdsource_core.unwise.frame import TileFrame
-from crowdsource_core.unwise.grid import tile_frame
-from crowdsource_core.unwise.noise import pixel_weights
-from crowdsource_core.unwise.psf import coadd_psf, flux_box
+from crowdsource_core.unwise.coadds.noise import pixel_weights
+from crowdsource_core.unwise.coadds.reading import read_coadds
+from crowdsource_core.unwise.grid.frame import TileFrame
+from crowdsource_core.unwise.grid.tiles import tile_frame
+from crowdsource_core.unwise.psf.coadd import coadd_psf, flux_box
 from crowdsource_core.validation import PsfMismatch, simulate_coadds, simulate_tiles
-from crowdsource_core.validation.drawing import disc_as_points, draw_points, observe
-from crowdsource_core.validation.magnitudes import to_flux
-from crowdsource_core.validation.sky import FIELDS, nebula, sources_near
+from crowdsource_core.validation.simulation.drawing import disc_as_points, draw_points, observe
+from crowdsource_core.validation.simulation.sky import FIELDS, nebula, sources_near
 
 TILE = "1497p015"
 CORNER_TILES, CORNER = ["1497p015", "1512p015", "1497p030", "1512p030"], (150.5, 2.27)

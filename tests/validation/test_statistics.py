@@ -6,11 +6,11 @@ from astropy.table import Table, vstack
 from hypothesis import given
 from hypothesis import strategies as st
 
+from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.grid import tile_frame
+from crowdsource_core.unwise.grid.tiles import tile_frame
 from crowdsource_core.validation import Cuts, comparison, recovery, simulate_coadds
 from crowdsource_core.validation.artificial import add_stars
-from crowdsource_core.validation.magnitudes import to_flux
 from crowdsource_core.validation.matching import Footprint, nearest_within, pairs_within
 
 FRAME = tile_frame("0000p000")  # across RA 0

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Image
-from ..simd import inlined, kernel, load8, store, total, zeros8
-from ..sources import close_pairs
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.pairs import close_pairs
+from ..kernels.simd import inlined, kernel, load8, store, total, zeros8
 from .problem import LinearProblem
 
 

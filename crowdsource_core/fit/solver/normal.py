@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, Image
-from ..simd import inlined, kernel
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.simd import inlined, kernel
 from .blocks import NormalMatrix, gradient, normal_matrix
 from .problem import LinearProblem, Step
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Image
-from ..stamps import Stamps
+from crowdsource_core.arrays import Array, Image
+
+from ..model.stamps import Stamps
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,104 @@
+"""Every column of the catalog. This table defines the files and the docs."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+FLUX_RADIUS = 9
+"""The survey defines a flux as the light within this many pixels along each axis: the central 19×19."""
+
+
+class Column(NamedTuple):
+    name: str
+    type: str
+    unit: str
+    description: str
+
+
+SHARED_COLUMNS = (
+    Column("unwise_objid", "string", "", "Tile, bands and row number, as in 1497p015w1w2o0000123"),
+    Column("coadd_id", "string", "", "Tile"),
+    Column("ra", "float64", "deg", "Right ascension, in the frame of the coadd"),
+    Column("dec", "float64", "deg", "Declination"),
+    Column("x", "float64", "pix", "Column of the image, from 0"),
+    Column("y", "float64", "pix", "Row of the image, from 0"),
+    Column("primary", "bool", "", "The position is farther inside this tile than inside any other"),
+    Column("passno", "int16", "", "Pass that found the source, from 0"),
+    Column("dx_joint", "float32", "pix", "Error of x from all bands, for an isolated source"),
+    Column("dy_joint", "float32", "pix", "Error of y from all bands, for an isolated source"),
+    Column("dx_total", "float32", "pix", "Error of x from noise, neighbours, sky and confusion"),
+    Column("dy_total", "float32", "pix", "Error of y from noise, neighbours, sky and confusion"),
+    Column("rchi2_joint", "float32", "", "PSF-weighted chi-squared per pixel, over all bands"),
+    Column("snr_joint", "float32", "", "flux / dflux in quadrature over the bands with positive flux"),
+)
+BAND_COLUMNS = (
+    Column("flux", "float32", "nmgy", "PSF flux, Vega: the light in the central 19x19 pixels"),
+    Column("dflux", "float32", "nmgy", "Error of the flux from pixel noise, for an isolated source"),
+    Column("dflux_total", "float32", "nmgy", "Error of the flux from noise, neighbours, sky and confusion"),
+    Column("dx", "float32", "pix", "Error of x from this band, for an isolated source"),
+    Column("dy", "float32", "pix", "Error of y from this band, for an isolated source"),
+    Column("qf", "float32", "", "Share of the PSF on pixels with weight"),
+    Column("rchi2", "float32", "", "PSF-weighted chi-squared per pixel"),
+    Column("fracflux", "float32", "", "PSF-weighted share of the light that is this source's"),
+    Column("fluxlbs", "float32", "nmgy", "Flux fitted with a local constant sky, neighbours removed"),
+    Column("dfluxlbs", "float32", "nmgy", "Error of fluxlbs"),
+    Column("fluxiso", "float32", "nmgy", "Flux fitted with a free shift in this band, neighbours removed"),
+    Column("xiso", "float32", "pix", "Shift in x of that fit"),
+    Column("yiso", "float32", "pix", "Shift in y of that fit"),
+    Column("fwhm", "float32", "pix", "FWHM of the PSF, from its effective area"),
+    Column("spread_model", "float32", "", "SExtractor's measure of extent; 0 for a point"),
+    Column("dspread_model", "float32", "", "Error of spread_model"),
+    Column("sky", "float32", "nmgy/pix", "Sky at the source"),
+    Column("nm", "int16", "", "Frames in the coadd at the source"),
+    Column("flags_unwise", "int16", "", "Artifacts at the source"),
+    Column("flags_info", "int16", "", "How the fit treated the place"),
+)
+IMAGE_COLUMNS = (
+    Column("id", "int64", "", "Row number"),
+    Column("ra", "float64", "deg", "Right ascension, ICRS; only if an image has a celestial WCS"),
+    Column("dec", "float64", "deg", "Declination, ICRS"),
+    Column("flux", "float32", "nmgy", "PSF flux: all the light in the stamp; without MAGZP, in image units"),
+)
+"""Where `crowdsource fit` differs from a tile."""
+FORCED_COLUMNS = (
+    Column("row", "int64", "", "Row of the table of positions, from 0"),
+    Column("id", "string", "", "From that table, if it has a column such as id, name or source_id"),
+    Column("epoch", "int16", "", "Epoch of the time-resolved coadds; -1 for full depth"),
+    Column("mjd", "float64", "d", "Mean of the bands' MJDs"),
+)
+FORCED_BAND_COLUMNS = (
+    Column("mjd", "float64", "d", "Midway between the first and the last frame of the coadd"),
+    Column("mjdmin", "float64", "d", "First frame of the coadd"),
+    Column("mjdmax", "float64", "d", "Last frame of the coadd"),
+)
+_ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
+_NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy_total", "dx", "dy"}
+
+
+def catalog_columns(bands: Sequence[str]) -> list[Column]:
+    """The shared columns, then each band's, with names such as `flux_w1`."""
+    return [*SHARED_COLUMNS, *(_of_band(column, band) for band in bands for column in BAND_COLUMNS)]
+
+
+def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:
+    """The columns of `crowdsource fit`, for bands with these units of flux."""
+    number, ra, dec, flux = IMAGE_COLUMNS
+    columns = [number, *([ra, dec] if has_sky else []), *_without(SHARED_COLUMNS, _ONLY_IN_TILES)]
+    for band, unit in flux_units.items():
+        for column in (flux, *_without(BAND_COLUMNS[1:], _ONLY_IN_TILES)):
+            is_converted = unit == "nmgy" or not column.unit.startswith("nmgy")
+            columns.append(_of_band(column if is_converted else column._replace(unit=unit), band))
+    return columns
+
+
+def forced_columns(bands: Sequence[str], *, has_ids: bool) -> list[Column]:
+    of_each = [*FORCED_BAND_COLUMNS, *_without(BAND_COLUMNS, _NOT_FORCED)]
+    shared = [*_without(FORCED_COLUMNS, set() if has_ids else {"id"}), *_without(SHARED_COLUMNS, _NOT_FORCED)]
+    return [*shared, *(_of_band(column, band) for band in bands for column in of_each)]
+
+
+def _without(columns: Sequence[Column], names: set[str]) -> list[Column]:
+    return [column for column in columns if column.name not in names]
+
+
+def _of_band(column: Column, band: str) -> Column:
+    return column._replace(name=f"{column.name}_{band}", description=f"{column.description} ({band.upper()})")

@@ -1,0 +1,136 @@
+"""The two flag columns. These tables define the files, the docs and the decoding."""
+
+import operator
+from enum import IntFlag
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns
+
+_LEAST_COVERAGE = 0.5
+
+
+class _Bits(IntFlag):
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        return super()._missing_(operator.index(value))  # a catalog's values are NumPy integers
+
+
+class UnwiseFlag(_Bits):
+    """The bits of `flags_unwise`: artifacts that the coadd's mask predicts."""
+
+    BRIGHT_STAR = 1 << 0
+    PSF_SPIKE = 1 << 1
+    GHOST = 1 << 2
+    FIRST_LATENT = 1 << 3
+    SECOND_LATENT = 1 << 4
+    HALO = 1 << 5
+    SATURATION = 1 << 6
+    GEOMETRIC_SPIKE = 1 << 7
+
+
+class InfoFlag(_Bits):
+    """The bits of `flags_info`: what the fit knew about the place."""
+
+    BRIGHT_OFF_EDGE = 1 << 0
+    RESOLVED_GALAXY = 1 << 1
+    BIG_OBJECT = 1 << 2
+    BRIGHT_STAR_CENTRE = 1 << 3
+    SATURATED = 1 << 4
+    NEBULOSITY = 1 << 5
+    NO_DEBLEND = 1 << 6
+    SHARP_ONLY = 1 << 7
+    COSMIC_RAY = 1 << 8
+    NO_DATA = 1 << 9
+    LOW_COVERAGE = 1 << 10
+    OFF_IMAGE = 1 << 11
+    COINCIDENT = 1 << 12
+
+
+class FlagRule(NamedTuple):
+    flag: IntFlag
+    meaning: str
+    w1: tuple[int, ...] = ()
+    w2: tuple[int, ...] = ()
+    """The bits of the coadd's mask that set the flag in each band."""
+
+
+FLAG_RULES = {
+    "flags_unwise": (
+        FlagRule(UnwiseFlag.BRIGHT_STAR, "core and wings of a bright star", (0, 1), (2, 3)),
+        FlagRule(UnwiseFlag.PSF_SPIKE, "diffraction spike, from the PSF", (27,), (28,)),
+        FlagRule(UnwiseFlag.GHOST, "optical ghost", (25, 26), (11, 12)),
+        FlagRule(UnwiseFlag.FIRST_LATENT, "first latent", (13, 14), (15, 16)),
+        FlagRule(UnwiseFlag.SECOND_LATENT, "second latent", (17, 18), (19, 20)),
+        FlagRule(UnwiseFlag.HALO, "circular halo", (23,), (24,)),
+        FlagRule(UnwiseFlag.SATURATION, "saturation, from the mask", (4,), (5,)),
+        FlagRule(UnwiseFlag.GEOMETRIC_SPIKE, "diffraction spike, from geometry", (29,), (30,)),
+    ),
+    "flags_info": (
+        FlagRule(InfoFlag.BRIGHT_OFF_EDGE, "bright star off the edge of the tile", (7,), (8,)),
+        FlagRule(InfoFlag.RESOLVED_GALAXY, "resolved galaxy in HyperLeda", (9,), (9,)),
+        FlagRule(InfoFlag.BIG_OBJECT, "LMC, SMC or M31", (10,), (10,)),
+        FlagRule(InfoFlag.BRIGHT_STAR_CENTRE, "may be the centre of a bright star", (21,), (22,)),
+        FlagRule(InfoFlag.SATURATED, "saturated, so given no weight"),
+        FlagRule(InfoFlag.NEBULOSITY, "nebulosity, found in the image"),
+        FlagRule(InfoFlag.NO_DEBLEND, "no deblending here", (9,), (9,)),
+        FlagRule(
+            InfoFlag.SHARP_ONLY, "only sharp peaks accepted here; also set by nebulosity", (7, 8), (7, 8)
+        ),
+        FlagRule(
+            InfoFlag.COSMIC_RAY, "a cosmic ray, hot or cold pixel under the core; or too sharp for a star"
+        ),
+        FlagRule(InfoFlag.NO_DATA, "no flux could be measured in this band: it is NaN"),
+        FlagRule(InfoFlag.LOW_COVERAGE, "under half of the PSF lies on pixels with weight"),
+        FlagRule(InfoFlag.OFF_IMAGE, "a forced position that is not on the image"),
+        FlagRule(
+            InfoFlag.COINCIDENT, "a forced position within half a pixel of another; each has their whole flux"
+        ),
+    ),
+}
+
+
+def masked_as(flag: InfoFlag, band: str, mask: Array) -> Array:
+    """Where the coadd's mask sets a flag."""
+    return _matches(next(rule for rule in FLAG_RULES["flags_info"] if rule.flag == flag), band, mask)
+
+
+def flag_columns(band: str, mask: Array, saturated: Array, nebulous: Array) -> dict[str, Array]:
+    """Both columns in one band, from the three images' values at each source."""
+    columns = {
+        name: sum(_matches(rule, band, mask) * rule.flag.value for rule in rules)
+        for name, rules in FLAG_RULES.items()
+    }
+    columns["flags_info"] |= place_flags(saturated, nebulous)
+    return {name: np.asarray(values, np.int16) for name, values in columns.items()}
+
+
+def nearest_pixels(
+    columns: Columns, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
+) -> tuple[Array, Array]:
+    """The row and column at which each source's flags are read, in an image that starts at x, y `origin`."""
+    row, column = (
+        (np.floor(columns[axis] + 0.5).astype(np.intp) - start).clip(0, side - 1)
+        for axis, start, side in zip("yx", origin[::-1], shape, strict=True)
+    )
+    return row, column
+
+
+def place_flags(saturated: Array, nebulous: Array) -> Array:
+    """The bits of `flags_info` that come from the image, and not from a mask."""
+    return saturated * InfoFlag.SATURATED.value | nebulous * (InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY).value
+
+
+def outcome_flags(columns: Columns) -> Array:
+    """The bits of `flags_info` that follow from how the fit went, for each source and band."""
+    flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
+    flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
+    flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value
+    if "coincident" in columns:
+        flags |= columns["coincident"][:, None] * InfoFlag.COINCIDENT.value
+    return flags.astype(np.int16)
+
+
+def _matches(rule: FlagRule, band: str, mask: Array) -> Array:
+    return mask & sum(1 << bit for bit in getattr(rule, band)) != 0

@@ -1,0 +1,112 @@
+"""Catalogs as astropy tables: units, magnitudes, flags by name, and the clean sample."""
+
+import os
+from collections.abc import Iterable
+from enum import IntFlag
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+import pyarrow as pa
+from astropy.table import Column, Table
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError, did_you_mean
+
+from .files import provenance_of, read_catalog
+from .flags import FLAG_RULES, InfoFlag
+from .magnitudes import AB_MINUS_VEGA, to_magnitude
+
+_FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
+_UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
+_LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """A .parquet or .fits catalog of this package, with units. Fluxes in nanomaggies gain magnitudes."""
+    return to_astropy(read_catalog(Path(path)))
+
+
+def to_astropy(catalog: pa.Table) -> Table:
+    table = Table([_column(*pair) for pair in zip(catalog.schema, catalog.columns, strict=True)], copy=False)
+    table.meta = {key: value for key, value in provenance_of(catalog.schema).items() if key != "headers"}
+    for band in bands_of(table.colnames):
+        if table[f"flux_{band}"].unit == u.Unit("nmgy"):
+            _add_magnitudes(table, band)
+    return table
+
+
+def has_flag(table: Any, flag: str | IntFlag, band: str | None = None) -> NDArray[np.bool_]:
+    """Which rows have a flag, such as "GHOST", in one band or else in any. It takes DataFrames too."""
+    names = [flag.upper()] if isinstance(flag, str) else [str(bit.name) for bit in flag]
+    found = np.zeros(len(table), bool)
+    for name in names:
+        if name not in _FLAGS:
+            raise InputError(f"no flag is called {name!r}{did_you_mean(name, _FLAGS)}")
+        column, bit = _FLAGS[name]
+        for each in _chosen_bands(table, band):
+            found |= _flags(table, f"{column}_{each}") & bit.value != 0
+    return found
+
+
+def flag_names(table: Any, band: str | None = None) -> NDArray[np.str_]:
+    """Each row's flags in one band, or else in any, as text such as "GHOST|NEBULOSITY"."""
+    bits = sum(has_flag(table, name, band) << place for place, name in enumerate(_FLAGS))
+    kinds, rows = np.unique(bits, return_inverse=True)
+    texts = ["|".join(name for place, name in enumerate(_FLAGS) if kind >> place & 1) for kind in kinds]
+    return np.array(texts, str)[rows]
+
+
+def is_clean(table: Any, band: str | None = None, *, min_snr: float = 5.0) -> NDArray[np.bool_]:
+    """The rows whose photometry can be trusted in one band, or else in all; see docs/catalog.md."""
+    clean = np.array(table["primary"], bool) if "primary" in _names(table) else np.ones(len(table), bool)
+    for each in _chosen_bands(table, band):
+        flux, error, qf, fracflux = (
+            np.asarray(table[f"{name}_{each}"], float) for name in ("flux", "dflux_total", "qf", "fracflux")
+        )
+        clean &= (flux >= min_snr * error) & (qf > _LEAST_QF) & (fracflux > _LEAST_FRACFLUX)
+        clean &= (_flags(table, f"flags_unwise_{each}") == 0) & ~has_flag(table, _UNCLEAN, each)
+    return clean
+
+
+def bands_of(names: Iterable[str]) -> list[str]:
+    return [name.removeprefix("flags_info_") for name in names if name.startswith("flags_info_")]
+
+
+def _names(table: Any) -> list[str]:
+    return list(table.column_names if isinstance(table, pa.Table) else table.columns)
+
+
+def _chosen_bands(table: Any, band: str | None) -> list[str]:
+    bands = bands_of(_names(table))
+    if not bands or (band is not None and band.lower() not in bands):
+        raise InputError(f"the table has no column flags_info_{band or '…'}")
+    return bands if band is None else [band.lower()]
+
+
+def _flags(table: Any, column: str) -> NDArray[np.int64]:
+    """A catalog from `crowdsource fit` has no `flags_unwise`."""
+    return np.asarray(table[column], np.int64) if column in _names(table) else np.zeros(len(table), np.int64)
+
+
+def _column(field: pa.Field, values: pa.ChunkedArray) -> Column:
+    notes = {key.decode(): value.decode() for key, value in (field.metadata or {}).items()}
+    unit = u.Unit(notes["unit"], parse_strict="silent") if notes.get("unit") else None
+    data = np.array(values.to_numpy(), str if pa.types.is_string(field.type) else None)
+    return Column(data, field.name, unit=unit, description=notes.get("description"), copy=False)
+
+
+def _add_magnitudes(table: Table, band: str) -> None:
+    flux = np.asarray(table[f"flux_{band}"], float)
+    magnitude = to_magnitude(flux)
+    error = 2.5 / np.log(10) * np.asarray(table[f"dflux_total_{band}"]) / np.where(flux > 0, flux, np.nan)
+    is_wise = band in AB_MINUS_VEGA
+    columns = {
+        "mag": (magnitude, "Vega magnitude" if is_wise else "Magnitude in the system of the image's MAGZP"),
+        "dmag": (error, "Error of the magnitude, from dflux_total"),
+    }
+    if is_wise:
+        columns["mag_ab"] = magnitude + AB_MINUS_VEGA[band], "AB magnitude"
+    for name, (values, description) in columns.items():
+        table[f"{name}_{band}"] = Column(values, unit=u.mag, description=f"{description} ({band.upper()})")

@@ -1,0 +1,121 @@
+"""Lanczos interpolation, which places the PSF between pixels."""
+
+from functools import cache
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from .simd import inlined, kernel, load16, store, zeros16
+
+LOBES = 6
+PHASES = 16
+"""Stamps are tabulated at this many positions across a pixel."""
+_FINE_PHASES = 256
+
+
+def lanczos_taps(fraction: Array | float) -> Array:
+    """The weights of pixels 1 − LOBES … LOBES for a point at `fraction`, along a last axis."""
+    offset = np.arange(1 - LOBES, LOBES + 1) - np.asarray(fraction)[..., None]
+    taps = np.sinc(offset) * np.sinc(offset / LOBES)
+    return taps / taps.sum(-1, keepdims=True)
+
+
+_TAPS = np.zeros((_FINE_PHASES + 1, 16), np.float32)
+_TAPS[:, : 2 * LOBES] = lanczos_taps(np.linspace(0, 1, _FINE_PHASES + 1))
+
+
+@cache
+def _shift_matrices(size: int, radius: int) -> tuple[Image, Image]:
+    """Matrices that take a PSF's pixels to a stamp's at each phase, and their derivatives by position."""
+    fraction = (np.arange(PHASES) + 0.5) / PHASES - 0.5 * (size % 2)
+    whole = np.floor(fraction)
+    pixel = np.arange(size) - (size - 1) // 2
+    tap = pixel[:, None] - np.arange(-radius, radius + 1) - whole.astype(int)[:, None, None] + LOBES - 1
+    reached = (tap >= 0) & (tap < 2 * LOBES)
+
+    def matrix(nudge: float) -> Array:
+        taps = lanczos_taps(fraction - whole + nudge)
+        return reached * taps[np.arange(PHASES)[:, None, None], tap.clip(0, 2 * LOBES - 1)]
+
+    slope = (matrix(1e-3) - matrix(-1e-3)) / 2e-3
+    return matrix(0).astype(np.float32), slope.astype(np.float32)
+
+
+def phase_table(psfs: Image, size: int, *, derivatives: bool = True) -> Image:
+    """Stamps of each band's PSF, and of its derivatives by the source's x and y, at every sub-pixel phase.
+
+    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it.
+    """
+    psfs = resized(psfs, min(size // 2 + LOBES, psfs.shape[-1] // 2))
+    shift, slope = _shift_matrices(size, psfs.shape[-1] // 2)
+    planes = [(shift, shift), (shift, slope), (slope, shift)] if derivatives else [(shift, shift)]
+    padding = ((0, 0), (0, -size % 8), (0, 0))
+    table = np.empty((len(psfs), PHASES, PHASES, len(planes), size, size + -size % 8), np.float32)
+    for plane, (down, across) in enumerate(planes):
+        columns = psfs[:, None] @ np.pad(across, padding).swapaxes(1, 2)
+        np.matmul(down[:, None], columns[:, None], out=table[:, :, :, plane])
+    return table.reshape(len(psfs), PHASES**2, *table.shape[3:])
+
+
+@kernel
+def locate(x: Array, y: Array, size: int) -> tuple[Array, Array, Array]:
+    """The first row and column of each source's stamp, and its phase in a `phase_table`."""
+    top, left, phase = np.empty(len(x), np.int32), np.empty(len(x), np.int32), np.empty(len(x), np.int32)
+    for i in range(len(x)):
+        column, across = divmod(int(np.floor((x[i] + 0.5 * (size % 2)) * PHASES)), PHASES)
+        row, down = divmod(int(np.floor((y[i] + 0.5 * (size % 2)) * PHASES)), PHASES)
+        top[i], left[i], phase[i] = row - (size - 1) // 2, column - (size - 1) // 2, down * PHASES + across
+    return top, left, phase
+
+
+def resized(stamp: Image, radius: int) -> Image:
+    """A square stamp cut, or padded with zeros, to `radius` about its centre."""
+    spare = stamp.shape[-1] // 2 - radius
+    if spare >= 0:
+        return stamp[..., spare : stamp.shape[-2] - spare, spare : stamp.shape[-1] - spare]
+    grown = np.zeros((*stamp.shape[:-2], 2 * radius + 1, 2 * radius + 1), stamp.dtype)
+    grown[..., -spare:spare, -spare:spare] = stamp
+    return grown
+
+
+@inlined
+def _taps_at(position: float, out: Image, start: int) -> int:
+    """Write the taps of a position to `out` at `start`, and return the pixel of the first."""
+    whole = int(np.floor(position))
+    fine = (position - whole) * _FINE_PHASES
+    row = min(int(fine), _FINE_PHASES - 1)
+    before = load16(_TAPS, 16 * row)
+    store(out, start, before + (load16(_TAPS, 16 * row + 16) - before) * (fine - row))
+    return whole + 1 - LOBES
+
+
+@kernel
+def resample(image: Image, x: float, y: float, height: int, width: int) -> Image:
+    """The image at `height` by `width` points a pixel apart, starting at (x, y); zero beyond its edges."""
+    span = (width + 2 * LOBES + 15) // 16 * 16 + 16
+    taps = np.empty((2, 16), np.float32)
+    top, left = _taps_at(y, taps, 0), _taps_at(x, taps, 16)
+    rows = height + 2 * LOBES - 1
+    # Vectors may run past the end of a row, so a spare row must follow.
+    if min(top, left) < 0 or top + rows + 1 >= image.shape[0] or left + width + 2 * LOBES > image.shape[1]:
+        padded = np.zeros((rows, span), np.float32)
+        for row in range(max(top, 0), min(top + rows, image.shape[0])):
+            for column in range(max(left, 0), min(left + span, image.shape[1])):
+                padded[row - top, column - left] = image[row, column]
+        image, top, left = padded, 0, 0
+    lines = np.zeros((height, span), np.float32)
+    for row in range(height):
+        for column in range(0, span - 16, 16):
+            value = zeros16()
+            for tap in range(2 * LOBES):
+                value += load16(image, (top + row + tap) * image.shape[1] + left + column) * taps[0, tap]
+            store(lines, row * span + column, value)
+    out = np.empty(height * width + 16, np.float32)
+    for row in range(height):
+        for column in range(0, width, 16):
+            value = zeros16()
+            for tap in range(2 * LOBES):
+                value += load16(lines, row * span + column + tap) * taps[1, tap]
+            store(out, row * width + column, value)
+    return out[: height * width].reshape(height, width)

@@ -1,0 +1,51 @@
+"""The search for neighbours."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+from .simd import kernel
+
+
+def close_pairs(x: Array, y: Array, reach: float) -> tuple[Array, Array, Array]:
+    """Each pair of points within `reach`, once, and its distance. Pairs with one first point are adjacent."""
+    if len(x) < 2:
+        return np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32)
+    side = max(reach, 4.0)
+    column, row = ((x - x.min()) / side).astype(np.intp) + 1, ((y - y.min()) / side).astype(np.intp)
+    width = column.max() + 2
+    cell = row * width + column
+    starts = np.zeros((row.max() + 2) * width + 1, np.intp)
+    np.cumsum(np.bincount(cell, minlength=len(starts) - 1), out=starts[1:])
+    room = 8 * len(x)
+    while True:
+        first, second = np.empty((2, room), np.int32)
+        squares = np.empty(room, np.float32)
+        count = _list_pairs(x, y, reach, cell, starts, width, first, second, squares)
+        if count < room:
+            return first[:count], second[:count], np.sqrt(squares[:count])
+        room = count + 1
+
+
+@kernel
+def _list_pairs(
+    x: Array, y: Array, reach: float, cell: Array, starts: Array, width: int, first: Array, second: Array,
+    squares: Array,
+) -> int:  # fmt: skip
+    """Fill the last three arrays as far as they go, and count the pairs."""
+    order = np.empty(len(x), np.intp)
+    filled = starts.copy()
+    for i in range(len(x)):
+        order[filled[cell[i]]] = i
+        filled[cell[i]] += 1
+    count, last = 0, len(first) - 1
+    for place in range(len(x)):
+        i = order[place]
+        below = cell[i] + width
+        for start, stop in ((place + 1, starts[cell[i] + 2]), (starts[below - 1], starts[below + 2])):
+            for other in range(start, stop):
+                j = order[other]
+                at, square = min(count, last), (x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2
+                first[at], second[at], squares[at] = i, j, square
+                count += square < reach**2
+    return count

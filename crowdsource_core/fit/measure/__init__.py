@@ -1,0 +1,1 @@
+"""The catalog's statistics and errors, from a finished scene."""

@@ -1,0 +1,122 @@
+"""The columns of the published catalog, measured on each source's 19 × 19 stamp."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns, Image
+from crowdsource_core.catalog.columns import FLUX_RADIUS
+
+from ..kernels.interpolation import LOBES, locate, phase_table, resized
+from ..kernels.simd import kernel, load8, positive, total, zeros8
+from ..model.scene import Scene
+from ..model.sources import Sources
+
+_SIZE = 2 * FLUX_RADIUS + 1
+_ROW = 24
+# p is the PSF, x and y its derivatives, g the PSF blurred by a small disc, r the residual,
+# d the sky-subtracted image, w the weight, and u is 1 where there is weight.
+_SUMS = "pu ppu rp dp w pw rw rrpw ppw pxw pyw xxw xyw yyw rpw rxw ryw gpw ggw rgw".split()  # noqa: SIM905
+
+
+def measure(scene: Scene, sources: Sources) -> Columns:
+    """The statistics of some of the scene's sources. A band with no weight on a stamp gives NaN."""
+    fwhm = 1.18 * np.sqrt(scene.psf.area / np.pi)
+    places = locate(sources.x, sources.y, _SIZE)
+    sums = np.empty((len(_SUMS), len(fwhm), len(sources)), np.float32)
+    for band, psf in enumerate(resized(scene.psf.stamps, FLUX_RADIUS + LOBES)):
+        blurred = _blurred(psf, fwhm[band] / 16)
+        tables = phase_table(psf[None], _SIZE), phase_table(blurred[None], _SIZE, derivatives=False)
+        images = scene.residual[band], scene.image[band] - scene.sky[band], scene.weight[band]
+        sums[:, band] = _stamp_sums(*images, *tables, *places).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = _from_sums(
+            dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T, scene.psf.light
+        )
+    columns["fwhm"] = np.broadcast_to(fwhm[:, None], sums.shape[1:])
+    columns["sky"] = scene.sky[:, *sources.pixels]
+    return {
+        name: np.where(np.isfinite(values), values, np.nan).astype(np.float32).T
+        for name, values in columns.items()
+    }
+
+
+def _from_sums(s: dict[str, Array], flux: Array, light: Array) -> Columns:
+    ppw, pw, w = s["ppw"], s["pw"], s["w"]
+    npw, ngw = s["rpw"] + flux * ppw, s["rgw"] + flux * s["gpw"]
+    determinant = ppw * w - pw**2
+    isolated = _solve3(
+        (ppw, s["pxw"], s["pyw"], s["xxw"], s["xyw"], s["yyw"]), (s["rpw"], s["rxw"], s["ryw"])
+    )
+    fluxiso = flux + isolated[0]
+    spread_variance = s["ggw"] * npw**2 + ppw * ngw**2 - 2 * s["gpw"] * ngw * npw
+    return {
+        "dflux": ppw**-0.5,
+        "dx": 1 / (np.abs(flux) * np.sqrt(s["xxw"])),
+        "dy": 1 / (np.abs(flux) * np.sqrt(s["yyw"])),
+        "qf": s["pu"] / light[:, None],
+        "rchi2": s["rrpw"] / s["pu"],
+        "fracflux": (s["rp"] + flux * s["ppu"]) / s["dp"],
+        "fluxlbs": flux + (s["rpw"] * w - s["rw"] * pw) / determinant,
+        "dfluxlbs": np.sqrt(w / determinant),
+        "fluxiso": fluxiso,
+        "xiso": isolated[1] / fluxiso,
+        "yiso": isolated[2] / fluxiso,
+        "spread_model": ngw / npw - s["gpw"] / ppw,
+        "dspread_model": np.sqrt(spread_variance.clip(0)) / npw**2,
+        "dx_joint": (flux**2 * s["xxw"]).sum(0) ** -0.5,
+        "dy_joint": (flux**2 * s["yyw"]).sum(0) ** -0.5,
+        "rchi2_joint": s["rrpw"].sum(0) / s["pu"].sum(0),
+    }
+
+
+def _solve3(upper: tuple[Array, ...], target: tuple[Array, ...]) -> list[Array]:
+    """Symmetric 3 × 3 systems by their cofactors, which gives NaN for a singular one instead of failing."""
+    a, b, c, d, e, f = upper
+    ab, ac, bc = c * e - b * f, b * e - c * d, b * c - a * e
+    cofactors = (d * f - e * e, ab, ac), (ab, a * f - c * c, bc), (ac, bc, a * d - b * b)
+    determinant = a * cofactors[0][0] + b * ab + c * ac
+    return [(i * target[0] + j * target[1] + k * target[2]) / determinant for i, j, k in cofactors]
+
+
+def _blurred(psf: Image, scale: float) -> Image:
+    """The PSF convolved with an exponential disc."""
+    side = len(psf) + 1
+    frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+    spectrum = np.fft.rfft2(psf, (side, side)) * (1 + (2 * np.pi * frequency * scale) ** 2) ** -1.5
+    return np.fft.irfft2(spectrum)[:-1, :-1].astype(np.float32)
+
+
+@kernel
+def _stamp_sums(
+    residual: Image,
+    data: Image,
+    weight: Image,
+    table: Image,
+    blurred: Image,
+    top: Array,
+    left: Array,
+    phase: Array,
+) -> Image:
+    """The sums named in _SUMS, in that order."""
+    out = np.empty((len(top), 20), np.float32)
+    within = (np.arange(_ROW) < _SIZE).astype(np.float32)
+    plane = _SIZE * _ROW
+    for i in range(len(top)):
+        pu = ppu = rp = dp = sw = pw = rw = rrpw = ppw = pxw = zeros8()
+        pyw = xxw = xyw = yyw = rpw = rxw = ryw = gpw = ggw = rgw = zeros8()
+        for row in range(_SIZE):
+            for column in range(0, _ROW, 8):
+                pixel, at = (top[i] + row) * weight.shape[1] + left[i] + column, row * _ROW + column
+                r, w = load8(residual, pixel), load8(weight, pixel) * load8(within, column)
+                g, at = load8(blurred, phase[i] * plane + at), phase[i] * 3 * plane + at
+                p, x, y = load8(table, at), load8(table, at + plane), load8(table, at + 2 * plane)
+                seen, wp, wx, wy, wg = p * positive(w), w * p, w * x, w * y, w * g
+                pu, ppu, rp, dp = pu + seen, ppu + seen * p, rp + seen * r, dp + seen * load8(data, pixel)
+                sw, pw, rw, rrpw = sw + w, pw + wp, rw + w * r, rrpw + wp * r * r
+                ppw, pxw, pyw = ppw + wp * p, pxw + wp * x, pyw + wp * y
+                xxw, xyw, yyw = xxw + wx * x, xyw + wx * y, yyw + wy * y
+                rpw, rxw, ryw = rpw + wp * r, rxw + wx * r, ryw + wy * r
+                gpw, ggw, rgw = gpw + wg * p, ggw + wg * g, rgw + wg * r
+        sums = (pu, ppu, rp, dp, sw, pw, rw, rrpw, ppw, pxw, pyw, xxw, xyw, yyw, rpw, rxw, ryw, gpw, ggw, rgw)
+        for k in range(len(sums)):
+            out[i, k] = total(sums[k])
+    return out

@@ -1,0 +1,96 @@
+"""Hot pixels, cosmic rays and cold pixels: light that cannot have passed through the PSF.
+
+Stars add up to an image in which no pixel outshines the two on either side of it by more than the PSF's own
+peak does. The test needs no model, so it comes before the fit, and the pixels that fail it get no weight.
+"""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns, Image
+
+from ..kernels.simd import inlined, kernel
+from .psf import Psf
+from .sources import Sources
+
+_STEPS = np.array([(0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0)])  # the last two see small blobs
+_RING = np.array([(row, column) for row in (-3, 0, 3) for column in (-3, 0, 3) if row or column])
+_SPARE, _SHARPER = 1.3, 1.6  # a factor, and the power that allows for a star a fifth narrower than the PSF
+_HOT, _COLD = 4.0, 7.0  # sigma
+_LOWEST_OF_RING = 1.4  # sigma below their mean
+_UNEVEN, _PIT = 1.5, 12.0  # times the differences within the ring
+_REACH = 2.5  # PSF sigmas
+_SHARPEST_SPREAD = -0.02
+
+
+def find_defects(image: Image, weight: Image, psf: Psf) -> Array:
+    """The mask of each band. The images need a blank margin of three pixels."""
+    bands = zip(image, weight, psf.centre, strict=True)
+    return np.array([_find_defects(band, usable, _sharpest(stamp)) for band, usable, stamp in bands])
+
+
+def touches_defect(defects: Array, sources: Sources, psf: Psf, measured: Columns) -> Array:
+    """For each source and band, whether its core covers a defect or is too sharp for a star."""
+    error = measured["dspread_model"] * measured["dflux_total"] / measured["dflux"]
+    touches = measured["spread_model"] < _SHARPEST_SPREAD - _HOT * error
+    touches &= sources.flux > _HOT * measured["dflux_total"]
+    reach = int(np.ceil(_REACH * psf.width))
+    for down, across in np.ndindex(2 * reach + 1, 2 * reach + 1) if defects.any() else ():
+        row, column = sources.pixels[0] + down - reach, sources.pixels[1] + across - reach
+        near = np.hypot(row - sources.y, column - sources.x) <= _REACH * psf.width
+        touches |= (defects[:, row, column] & near).T
+    return touches
+
+
+def _sharpest(stamp: Image) -> Array:
+    """For each step, the most by which a star's pixel can outshine the mean of the two that far from it."""
+    row, column = (np.clip(at, 3, len(stamp) - 4) for at in np.unravel_index(stamp.argmax(), stamp.shape))
+    light = stamp - stamp[row + _RING[:, 0], column + _RING[:, 1]].min()
+    down, across = _STEPS.T
+    sides = (light[row + down, column + across] + light[row - down, column - across]) / 2
+    return (
+        _SPARE
+        * (light[row, column] / np.maximum(sides, 0.01 * light[row, column] + 1e-30)).clip(1) ** _SHARPER
+    )
+
+
+@kernel
+def _find_defects(image: Image, weight: Image, sharpest: Array) -> Array:
+    found = np.zeros(image.shape, np.bool_)
+    width, pixels, weights = image.shape[1], image.ravel(), weight.ravel()
+    suspect = np.zeros(width, np.bool_)
+    for row in range(3, len(image) - 3):
+        below, here, above, trust = image[row - 2], image[row], image[row + 2], weight[row]
+        for i in range(width - 4):
+            along = here[i + 2] - np.float32(0.5) * (here[i] + here[i + 4])
+            across = here[i + 2] - np.float32(0.5) * (below[i + 2] + above[i + 2])
+            suspect[i + 2] = max(along * along, across * across) * trust[i + 2] > np.float32(_COLD**2)
+        for column in range(3, width - 3):
+            if suspect[column]:
+                found[row, column] = _is_defect(pixels, weights, row * width + column, width, sharpest)
+    return found
+
+
+@inlined
+def _is_defect(pixels: Image, weights: Image, at: int, width: int, sharpest: Array) -> bool:
+    """In a crowd the ring is no sky, so the margin grows with the differences within it."""
+    lowest, highest, mean, count = np.float32(3e38), np.float32(-3e38), np.float32(0), 0
+    for k in range(len(_RING)):
+        other = at + _RING[k, 0] * width + _RING[k, 1]
+        if weights[other] > 0:
+            lowest, highest = min(lowest, pixels[other]), max(highest, pixels[other])
+            mean, count = mean + pixels[other], count + 1
+    if count < 3:
+        return False
+    mean, sigma = (mean - highest) / (count - 1), 1 / np.sqrt(weights[at])
+    if pixels[at] < lowest:
+        return count > 5 and lowest - pixels[at] > _COLD * sigma + _PIT * max(highest - lowest - 3 * sigma, 0)
+    sky = min(mean, lowest + _LOWEST_OF_RING * sigma)
+    floor = sky - _UNEVEN * (mean - sky)
+    for k in range(len(_STEPS)):
+        step, most = _STEPS[k, 0] * width + _STEPS[k, 1], sharpest[k]
+        excess = pixels[at] - floor - most * (max((pixels[at - step] + pixels[at + step]) / 2, sky) - floor)
+        if excess > 0 and min(weights[at - step], weights[at + step]) > 0:
+            sides = (1 / weights[at - step] + 1 / weights[at + step]) / 4
+            if excess**2 > _HOT**2 * (sigma**2 + most**2 * sides + (most - 1) ** 2 * sides / 2):
+                return True
+    return False

@@ -1,0 +1,110 @@
+"""The PSF of each band, in the pieces that the fit needs."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.catalog.columns import FLUX_RADIUS
+from crowdsource_core.errors import InputError
+
+from ..kernels.interpolation import LOBES, phase_table, resized
+from ..observation import PsfModel
+
+_LARGEST_AREA = 150  # pixels; a FWHM of about 7
+CENTRE_RADIUS = 24
+"""Refinement changes the PSF's shape within this many pixels."""
+_RINGING_RADIUS = LOBES + 3
+_RINGING = 1e-3  # of the peak
+_PEAK_RADIUS = 2.5  # PSF sigmas
+
+
+@cache
+def radii(radius: int) -> Array:
+    """The distance of each pixel of a stamp from its centre."""
+    return np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Psf:
+    """A centred, odd, square stamp for each band."""
+
+    stamps: Image
+    stamp_size: int = 0
+    """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stamp_size", self.stamp_size or (8 if self.area.max() < 30 else 16))
+
+    @cached_property
+    def centre(self) -> Image:
+        return resized(self.stamps, CENTRE_RADIUS)
+
+    @cached_property
+    def core(self) -> Image:
+        """The part that is drawn for every source. It fades out at the edge of the `core_table`."""
+        radius = self.stamp_size // 2 + 3
+        fade = ((radius - np.abs(np.arange(-radius, radius + 1, dtype=np.float32))) / 2).clip(0, 1)
+        return resized(self.stamps, radius) * np.outer(fade, fade)
+
+    @cached_property
+    def core_table(self) -> Image:
+        """The `phase_table` of each band's core, 8 pixels wider than the solver's stamps."""
+        return phase_table(self.core, self.stamp_size + 8)
+
+    @cached_property
+    def wings(self) -> Image:
+        """All but the core; drawn for each star as far out as it rises above the noise."""
+        wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
+        resized(wings, self.core.shape[-1] // 2)[...] -= self.core
+        return wings
+
+    @cached_property
+    def halo(self) -> Image:
+        """The core without its peak: like the wings, a part that a model predicts badly."""
+        return self.core * (radii(self.core.shape[-1] // 2) / self.width - _PEAK_RADIUS).clip(0, 1)
+
+    @cached_property
+    def ringing(self) -> Image:
+        """Stands in for wings where a PSF has none to outweigh the ripples that interpolation leaves."""
+        stamps = resized(self.stamps, _RINGING_RADIUS)
+        level = _RINGING * stamps.max((1, 2), keepdims=True)
+        return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)
+
+    @property
+    def light(self) -> Array:
+        """The sum of each band's stamp within FLUX_RADIUS."""
+        return resized(self.stamps, FLUX_RADIUS).sum((1, 2))
+
+    @cached_property
+    def area(self) -> Array:
+        """The effective number of pixels in each band."""
+        return self.light**2 / (resized(self.stamps, FLUX_RADIUS) ** 2).sum((1, 2))
+
+    @cached_property
+    def width(self) -> float:
+        """The sigma, in pixels, of a Gaussian with the area of the sharpest band."""
+        return float(np.sqrt(self.area.min() / (4 * np.pi)))
+
+    def corrected(self, change: Image) -> "Psf":
+        """This PSF plus a change to its centre, at the same flux scale."""
+        stamps = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
+        resized(stamps, CENTRE_RADIUS)[...] += change
+        stamps *= (self.light / resized(stamps, FLUX_RADIUS).sum((1, 2)))[:, None, None]
+        return Psf(stamps, self.stamp_size)
+
+
+def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
+    stamps = np.ascontiguousarray(model(x, y) if callable(model) else model, np.float32)
+    shape = stamps.shape
+    if len(shape) != 3 or shape[0] != bands or shape[1] != shape[2] or shape[1] % 2 == 0:
+        raise InputError(f"the PSF must be {bands} odd, square stamps, but has the shape {shape}")
+    if not np.isfinite(stamps).all() or resized(stamps, FLUX_RADIUS).sum((1, 2)).min() <= 0:
+        raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
+    psf = Psf(stamps)
+    if psf.area.max() > _LARGEST_AREA:
+        raise InputError(
+            f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {_LARGEST_AREA}: bin the image"
+        )
+    return psf

@@ -1,0 +1,62 @@
+"""The list of sources."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Point sources: x is the column and y the row; `flux` has a column for each band."""
+
+    x: Array
+    y: Array
+    flux: Array
+    passno: Array
+    saturated: Array
+
+    @classmethod
+    def at(cls, x: Array, y: Array, flux: Array, *, passno: int = 0, saturated: bool = False) -> "Sources":
+        x, y, flux = (np.array(values, float, order="C") for values in (x, y, flux))
+        return cls(x, y, flux, np.full(len(x), passno, np.int16), np.full(len(x), saturated))
+
+    @classmethod
+    def none(cls, bands: int) -> "Sources":
+        return cls.at(np.empty(0), np.empty(0), np.empty((0, bands)))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Array) -> "Sources":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Sources(*(column.take(rows, axis=0) for column in self._columns))
+
+    def __add__(self, other: "Sources") -> "Sources":
+        return Sources(*map(np.concatenate, zip(self._columns, other._columns, strict=True)))
+
+    def with_rows(self, rows: Array, other: "Sources") -> "Sources":
+        """A copy in which some rows are replaced."""
+        columns = [column.copy() for column in self._columns]
+        for column, values in zip(columns, other._columns, strict=True):
+            column[rows] = values
+        return Sources(*columns)
+
+    def moved(self, dx: Array | float, dy: Array | float, dflux: Array | float = 0.0) -> "Sources":
+        return Sources(self.x + dx, self.y + dy, self.flux + dflux, self.passno, self.saturated)
+
+    def inside(self, rows: slice, columns: slice, border: float = 0.0) -> Array:
+        """Which sources fall on the pixels of a box grown by `border`."""
+        across = (self.x >= columns.start - 0.5 - border) & (self.x < columns.stop - 0.5 + border)
+        return across & (self.y >= rows.start - 0.5 - border) & (self.y < rows.stop - 0.5 + border)
+
+    @property
+    def _columns(self) -> tuple[Array, ...]:
+        return self.x, self.y, self.flux, self.passno, self.saturated
+
+    @cached_property
+    def pixels(self) -> tuple[Array, Array]:
+        """The row and the column of each source's nearest pixel."""
+        return np.floor(self.y + 0.5).astype(np.intp), np.floor(self.x + 0.5).astype(np.intp)

@@ -1,0 +1,111 @@
+"""The image as the least-squares fit sees it: through the whitening filter, if there is one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.convolution import convolve_stamps, correlate
+from ..kernels.interpolation import PHASES, phase_table, resized
+from ..kernels.simd import kernel
+from .psf import Psf
+from .whitening import Whitening
+
+
+@dataclass(frozen=True)
+class View:
+    psf: Psf
+    taps: Image
+    """The filter of each band."""
+    weight: Image
+    """The inverse variance of each filtered pixel."""
+    flux_weight: Image
+    """The inverse variance of a point source's flux at each pixel: the paper's V."""
+
+    @classmethod
+    def of(cls, psf: Psf, weight: Image, whitening: Whitening | None = None) -> "View":
+        taps = np.ones((len(weight), 1, 1), np.float32)
+        if whitening is not None:
+            # The filter sees a masked pixel as zero, which is wrong by about the scatter of the residual.
+            taps, unseen = whitening.taps, whitening.residual_variance
+            variance = correlate(_reciprocal(weight, weight, np.zeros_like(unseen), unseen), taps**2)
+            weight = _reciprocal(variance, weight, whitening.structure_variance, np.zeros_like(unseen))
+        return cls(psf, taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
+
+    def filtered(self, images: Image) -> Image:
+        return images if self.taps.shape[-1] == 1 else correlate(images, self.taps)
+
+    def matched(self, filtered: Image) -> Image:
+        """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
+        return correlate(filtered * self.weight, self.matched_filter)
+
+    @cached_property
+    def filtered_psf(self) -> Image:
+        return _filtered(self.psf, self.taps)
+
+    @cached_property
+    def matched_filter(self) -> Image:
+        return _matched_filter(self.psf, self.filtered_psf)
+
+    @cached_property
+    def noise_gain(self) -> Array:
+        """How much the filter raises the variance that pixel noise alone gives a flux, in each band."""
+        plain, once = self.psf.centre, self.filtered_psf
+        twice = np.array(list(map(convolve_stamps, once, self.taps)))
+        return (plain**2).sum((1, 2)) * (twice**2).sum((1, 2)) / (once**2).sum((1, 2)) ** 2
+
+    @cached_property
+    def table(self) -> Image:
+        """The `phase_table` of each band's filtered PSF."""
+        return phase_table(self.filtered_psf, self.psf.stamp_size)
+
+    def distinctness(self, distance: Array) -> Array:
+        """The share of a source's χ² that a neighbour cannot mimic by changing its flux and position."""
+        distances, shares = self._distinctness
+        return shares[np.minimum(distance / distances[1] + 0.5, len(shares) - 1).astype(np.intp)]
+
+    @cached_property
+    def distinctness_table(self) -> Image:
+        """`distinctness` around a source, laid out like a `phase_table`."""
+        size = self.psf.stamp_size
+        offset = np.arange(size) - (size - 1) // 2 - (np.arange(PHASES)[:, None] + 0.5) / PHASES
+        distance = np.sqrt(offset[:, None, :, None] ** 2 + offset[None, :, None, :] ** 2)
+        return self.distinctness(distance).reshape(PHASES**2, size, size).astype(np.float32)
+
+    @cached_property
+    def _distinctness(self) -> tuple[Array, Array]:
+        side = 4 * self.psf.stamp_size
+        power = np.abs(np.fft.fft2(self.filtered_psf, (side, side))) ** 2
+        power = np.tensordot(self.weight[:, ::8, ::8].mean((1, 2)) + 1e-30, power.astype(float), 1)
+        along = (power.sum(0) + power.sum(1)) / (2 * power.sum())
+        frequency = 2 * np.pi * np.fft.fftfreq(side)
+        distances = np.linspace(0, self.psf.stamp_size / 2, 129)
+        phase = np.outer(distances, frequency)
+        by_flux, by_shift = np.cos(phase) @ along, np.sin(phase) @ (along * frequency)
+        shares = (1 - by_flux**2 - by_shift**2 / (along @ frequency**2)).clip(1e-6, 1)
+        shares[-1] = 1
+        return distances, shares
+
+
+def _filtered(psf: Psf, taps: Image) -> Image:
+    stamps = resized(psf.centre, psf.stamp_size // 2 + 9)
+    return stamps if taps.shape[-1] == 1 else np.array(list(map(convolve_stamps, stamps, taps)))
+
+
+def _matched_filter(psf: Psf, filtered_psf: Image) -> Image:
+    return np.ascontiguousarray(resized(filtered_psf, psf.stamp_size // 2 - 1))
+
+
+@kernel
+def _reciprocal(values: Image, weight: Image, added: Array, masked: Array) -> Image:
+    """1 / (values + added) where there is weight, else `masked`; both have an entry for each band."""
+    out = np.empty_like(values)
+    for band in range(len(values)):
+        source, usable, target = values[band].ravel(), weight[band].ravel(), out[band].ravel()
+        extra, fallback = added[band], masked[band]
+        for i in range(len(target)):
+            inverse = np.float32(1) / max(source[i] + extra, np.float32(1e-30))
+            target[i] = inverse if usable[i] > 0 else fallback
+    return out

@@ -1,0 +1,1 @@
+"""Cutting an image into subregions, fitting each, and joining them again."""

@@ -1,0 +1,131 @@
+"""What must be measured over the whole image before its subregions are fitted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.interpolation import resized
+from ..kernels.pairs import close_pairs
+from ..loop import run_passes
+from ..model.drawing import envelope
+from ..model.psf import Psf, psf_at
+from ..model.scene import Scene
+from ..model.sources import Sources
+from ..observation import Observation, PsfModel
+from ..settings import FitSettings
+from ..steps.saturation import fit_wings, has_wings
+from .holes import find_holes
+from .subregions import Subregion, plan_subregions
+
+_BRIGHT_PEAK = 1000  # times the pixel noise
+_MOST_BRIGHT_STARS = 300  # in a subregion
+_WING_STEPS = 6
+_CELL = 32
+_CELLS_ACROSS = 10
+
+
+@dataclass(frozen=True)
+class Calibration:
+    bright_stars: Sources
+    """Stars whose wings reach into other subregions; the saturated ones also seed their own."""
+    psf_change: Image | None
+    """To be added to the centre of the PSF."""
+
+
+def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
+    subregions = plan_subregions(observation.shape, settings)
+    stars = _saturated_stars(observation, psf, subregions)
+    if len(subregions) == 1:
+        return Calibration(stars, None)  # the subregion sees every star itself
+    central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
+    peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
+    return Calibration(stars + peaks, _psf_change(observation, central, peaks, settings))
+
+
+def _saturated_stars(observation: Observation, model: PsfModel, subregions: list[Subregion]) -> Sources:
+    bands = len(observation.image)
+    holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
+    stars = Sources.at(holes.x, holes.y, np.zeros((len(holes.x), bands)), saturated=True)
+    real, psf = np.zeros(len(stars), bool), None
+    for subregion in subregions:
+        if len(rows := np.flatnonzero(stars.inside(*subregion.primary) & ~stars.flux.any(1))):
+            psf = psf_at(model, *subregion.centre, bands)
+            for _ in range(_WING_STEPS):
+                fitted, errors = fit_wings(
+                    observation.image, observation.weight, psf, stars[rows], subtracted=False
+                )
+                stars, rows = stars.with_rows(rows, fitted), rows[has_wings(fitted, errors)]
+            real[rows] = True
+    stars = stars[real]
+    return stars if psf is None else stars[~_is_spike(stars, holes.radius[real], psf)]
+
+
+def _is_spike(stars: Sources, radius: Array, psf: Psf) -> Array:
+    """The saturated spikes of a very bright star look like holes too, but it outshines their rims."""
+    profile = np.append(envelope(psf.stamps[0]), 0)
+    first, second, _ = close_pairs(stars.x, stars.y, len(profile))
+    host, guest = np.minimum(first, second), np.maximum(first, second)  # the larger hole comes first
+    offset = np.maximum(abs(stars.x[host] - stars.x[guest]), abs(stars.y[host] - stars.y[guest]))
+    flux = stars.flux.sum(1)
+    glare, rim = (
+        flux[star] * profile.take(distance, mode="clip")
+        for star, distance in ((host, offset.astype(int)), (guest, radius[guest]))
+    )
+    return np.bincount(guest[glare > rim], minlength=len(stars)) > 0
+
+
+def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
+    """The brightest unsaturated peaks, brightest first, with fluxes good to about a tenth."""
+    typical_weight = np.median(np.nan_to_num(observation.weight[:, ::16, ::16]), axis=(1, 2))
+    band = int(typical_weight.argmax())
+    image, (height, width) = observation.image[band], observation.shape
+    level = np.nanmedian(image[::16, ::16]) + _BRIGHT_PEAK / np.sqrt(typical_weight[band] + 1e-30)
+    row, column = np.divmod(np.flatnonzero(image > level), width)
+    inside = (np.minimum(row, height - 1 - row) >= 3) & (np.minimum(column, width - 1 - column) >= 3)
+    row, column = row[inside], column[inside]
+    for down, across in np.delete(np.mgrid[-1:2, -1:2].reshape(2, -1).T, 4, axis=0):
+        higher = image[row, column] > image[row + down, column + across]
+        row, column = row[higher], column[higher]
+    down, across = np.mgrid[-3:4, -3:4]
+    pixels = slice(None), row[:, None, None] + down, column[:, None, None] + across
+    clean = ((observation.weight[pixels] > 0) & np.isfinite(observation.image[pixels])).all((0, 2, 3))
+    cutouts, row, column = observation.image[pixels][:, clean], row[clean], column[clean]
+    rim = np.maximum(abs(down), abs(across)) == 3
+    light = (cutouts - np.median(cutouts[..., rim], axis=-1)[..., None, None])[..., 2:5, 2:5].clip(1e-9)
+    flux = light.sum((2, 3)).T / resized(psf.stamps, 1).sum((1, 2))
+    x, y = (
+        start + (light[band] * offset[2:5, 2:5]).sum((1, 2)) / light[band].sum((1, 2))
+        for start, offset in ((column, across), (row, down))
+    )
+    # A hot pixel has no wings to cast into other subregions.
+    share, of_star = (a[..., 1, 1] / a.sum((-2, -1)) for a in (light[band], resized(psf.stamps[band], 1)))
+    starlike = np.flatnonzero(share < (1 + 2 * of_star) / 3)
+    return Sources.at(x, y, flux)[starlike[np.argsort(-flux[starlike, band])[:most]]]
+
+
+def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: FitSettings) -> Image | None:
+    """Fit a mosaic of the brightest stars, which tells as much about the PSF as the whole image does."""
+    height, width = observation.shape
+    peaks = peaks[peaks.inside(slice(0, height), slice(0, width), -_CELL / 2)]
+    if observation.no_deblend is not None:
+        peaks = peaks[observation.no_deblend[peaks.pixels] == 0]
+    across = min(int(np.sqrt(len(peaks))), _CELLS_ACROSS)
+    if across < 3 or not settings.refine_psf:
+        return None
+    row, column = (pixel[: across**2, None, None] for pixel in peaks.pixels)
+    offset = np.arange(_CELL) - _CELL // 2
+    cells, weights = (
+        a[:, row + offset[:, None], column + offset] for a in (observation.image, observation.weight)
+    )
+    cells = cells - np.nanmedian(cells[..., ::2, ::2], axis=(2, 3), keepdims=True)
+
+    def mosaic(pieces: Array) -> Image:
+        grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
+        return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
+
+    brief = replace(settings, min_passes=5, max_passes=5, sky_cell=_CELL, sky_terms=0)
+    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
+    run_passes(scene)
+    return scene.psf_change

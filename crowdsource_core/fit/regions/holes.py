@@ -1,0 +1,48 @@
+"""The patches of saturated pixels, each of which may hide a star."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+_BEYOND = 4  # a patch that the edge cuts is taken to go on for this many pixels
+
+
+class Holes(NamedTuple):
+    x: Array
+    y: Array
+    radius: Array
+
+
+def find_holes(saturated: Array) -> Holes:
+    """The largest circles that fit in the patches, largest first. Round patches that touch count apart."""
+    if not saturated.any():
+        return Holes(np.empty(0), np.empty(0), np.empty(0, int))
+    y, x, depth = _deepest_pixels(np.pad(np.pad(saturated, _BEYOND, "edge"), 1))
+    free, holes = np.ones(len(x), bool), []
+    for peak in np.argsort(-depth, kind="stable"):
+        if free[peak]:
+            reach = depth[peak] + 1
+            near = np.arange(*np.searchsorted(y, [y[peak] - reach, y[peak] + reach + 1]))
+            near = near[free[near] & (np.hypot(x[near] - x[peak], y[near] - y[peak]) <= reach)]
+            plateau = near[depth[near] == depth[peak]]
+            holes.append((x[plateau].mean() - _BEYOND - 1, y[plateau].mean() - _BEYOND - 1, depth[peak]))
+            free[near] = False
+    x, y, radius = np.array(holes).T
+    return Holes(x.clip(0, saturated.shape[1] - 1), y.clip(0, saturated.shape[0] - 1), radius.astype(int))
+
+
+def _deepest_pixels(mask: Array) -> tuple[Array, Array, Array]:
+    """The rows, columns and depths of the pixels that outlast as many erosions as any of their neighbours."""
+    width, depth = mask.shape[1], mask.astype(np.int16).ravel()
+    pixels = alive = np.flatnonzero(depth)
+    around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])
+    level = 1
+    while len(alive):
+        # Crosses and squares in turn erode nearly as a disc would.
+        alive = alive[(depth[alive[:, None] + around[: 4 if level % 2 else 8]] >= level).all(1)]
+        level += 1
+        depth[alive] = level
+    peaks = pixels[(depth[pixels[:, None] + around] <= depth[pixels, None]).all(1)]
+    return peaks // width, peaks % width, depth[peaks].astype(int)

@@ -1,0 +1,83 @@
+"""Removal of the sources that the data do not need."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+from ..kernels.pairs import close_pairs
+from ..model.scene import Scene
+from ..model.sources import Sources
+from .misfit import is_mimic
+from .saturation import HOLE_RADIUS
+from .significance import distinctness_by_colour, signal_to_noise
+
+_PAPER_SEPARATION = 1.0  # pixels
+_LEAST_SEPARATION = 0.7
+_EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
+_FAINTEST_AT_RIM = 0.05  # of the saturated star
+_MERGE_WITHIN = 1.3  # PSF sigmas
+
+
+def prune_sources(scene: Scene, passno: int) -> None:
+    """Drop faint sources, and fold the weaker of a close pair into the stronger."""
+    sources, settings = scene.sources, scene.settings
+    over_noise = signal_to_noise(
+        sources.flux, scene.plain_view.flux_weight[:, *sources.pixels], scene.colours
+    )
+    strength = over_noise.max(0)
+    rank = np.where(sources.saturated, np.inf, strength)
+
+    first, second, distance = close_pairs(sources.x, sources.y, scene.psf.stamp_size / 2)
+    swap = rank[first] < rank[second]
+    host, guest = np.where(swap, second, first), np.where(swap, first, second)
+    drop = strength < settings.prune_threshold
+    drop[guest[distance < (_LEAST_SEPARATION if settings.adaptive else _PAPER_SEPARATION)]] = True
+    if settings.adaptive:
+        # A new source must live up to its detection once it is fitted.
+        needed = np.where(
+            sources.passno == passno, _EVIDENCE_TO_STAY * settings.threshold, settings.prune_threshold
+        )
+        drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
+        drop |= is_mimic(scene, sources, passno)
+    drop &= ~sources.saturated
+    # At the rim of a saturated star, a faint source would only be making up for an error in the star's flux.
+    rim = np.flatnonzero(sources.saturated[host])
+    faint = sources.flux[guest[rim]].sum(1) < _FAINTEST_AT_RIM * sources.flux[host[rim]].sum(1)
+    drop[guest[rim[(distance[rim] < HOLE_RADIUS) | faint & (distance[rim] < HOLE_RADIUS + 1)]]] = True
+
+    close = (
+        drop[guest] & ~drop[host] & ~sources.saturated[host] & (distance < _MERGE_WITHIN * scene.psf.width)
+    )
+    nearest_first = np.flatnonzero(close)[np.argsort(distance[close])]
+    once = nearest_first[np.unique(guest[nearest_first], return_index=True)[1]]
+    # In order of row, neighbours in the list share their pixels in the processor's cache.
+    kept = np.flatnonzero(~drop)
+    kept = kept[np.argsort(sources.pixels[0][kept].astype(np.uint16) // 4, kind="stable")]
+    scene.set_sources(scene.confined(_merged(sources, host[once], guest[once])[kept]))
+
+
+def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:
+    """Which sources save too little χ², once stronger neighbours may adjust.
+
+    `over_noise` is their S/N against the pixel noise, in units of what they need.
+    """
+    sources = scene.sources
+    alone = signal_to_noise(sources.flux, scene.view.flux_weight[:, *sources.pixels], scene.colours)
+    alone /= scene.scatter_mesh.at(scene.scatter, sources.x, sources.y)
+    distinctness = np.exp(np.bincount(guest, np.log(scene.view.distinctness(distance)), len(sources)))
+    over_scatter = alone / (_EVIDENCE_TO_STAY * scene.settings.scatter_threshold)
+    share = np.sqrt(distinctness_by_colour(scene, distinctness))
+    weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
+    # Of two weak neighbours, the stronger may be needed once the other has gone.
+    weak[host[weak[host] & weak[guest] & (distance < 2 * scene.psf.width)]] = False
+    return weak
+
+
+def _merged(sources: Sources, host: Array, guest: Array) -> Sources:
+    """Hosts take their guests' flux, and move to the centre of light."""
+    host_light, guest_light = (sources.flux[rows].clip(0).sum(1) for rows in (host, guest))
+    pull = guest_light / (guest_light + host_light + 1e-30)
+    dx, dy = (np.bincount(host, pull * (a[guest] - a[host]), len(sources)) for a in (sources.x, sources.y))
+    dflux = np.zeros_like(sources.flux)
+    np.add.at(dflux, host, sources.flux[guest])
+    return sources.moved(dx, dy, dflux)

@@ -1,0 +1,108 @@
+"""Significance images, and the scatter in them."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.interpolation import locate
+from ..kernels.mesh import MAD_TO_SIGMA, smoothed
+from ..kernels.simd import kernel, load8, store, total, zeros8
+from ..model.scene import Scene
+
+LEAST_DISTINCTNESS = 0.05
+
+
+def significance(scene: Scene, numerator: Image, colour: Array, distinctness: Image) -> Image:
+    """The paper's joint significance image, raised where neighbours would hide a source."""
+    likeness = _likeness(scene, colour[None])[0]
+    return _significance(numerator, scene.view.flux_weight, colour, distinctness, likeness)
+
+
+def distinctness_by_colour(scene: Scene, distinctness: Array) -> Array:
+    """The distinctness of sources in each of the scene's colours, as (colours, sources).
+
+    A neighbour's position is shared by the bands, so by moving it can only mimic light of its own colour.
+    What its fluxes alone cannot mimic is close to the square root of the distinctness.
+    """
+    likeness = _likeness(scene, scene.colours)[:, None]
+    return likeness * distinctness + (1 - likeness) * np.sqrt(distinctness)
+
+
+def _likeness(scene: Scene, colours: Array) -> Array:
+    """The squared cosine between each colour and a flat one, with the bands weighted by their depth."""
+    weight = (scene.noise**-2.0 if scene.whitening is None else 1 / scene.whitening.residual_variance) + 1e-15
+    return ((colours @ weight) ** 2 / (colours**2 @ weight * weight.sum())).astype(np.float32)
+
+
+def signal_to_noise(flux: Array, flux_weight: Array, colours: Array) -> Array:
+    """The significance of known fluxes through each colour's filter, as (colours, sources)."""
+    return colours @ (flux.T * flux_weight) / np.sqrt(colours**2 @ flux_weight + 1e-30)
+
+
+def matched_at(scene: Scene, images: Image, weight: Image, pixels: tuple[Array, Array]) -> Array:
+    """The paper's N, without whitening, at some pixels only: (bands, pixels)."""
+    whole_vectors = np.pad(scene.plain_view.matched_filter, ((0, 0), (0, 0), (0, 1)))
+    return _matched_at(images, weight, whole_vectors, *pixels)
+
+
+def distinctness_image(scene: Scene) -> Image:
+    """At each pixel, the share of a new source's χ² that the sources already there cannot mimic."""
+    image = np.ones(scene.shape, np.float32)
+    places = locate(scene.sources.x, scene.sources.y, scene.psf.stamp_size)
+    _multiply_stamps(image, scene.view.distinctness_table, *places)
+    return np.maximum(image, LEAST_DISTINCTNESS, out=image)
+
+
+def local_scatter(scene: Scene, image: Image, colour: Array) -> Image:
+    """The robust scatter of a significance image in each cell of the scene's scatter mesh."""
+    weight = scene.best_weight if np.count_nonzero(colour) > 1 else scene.weight[colour.argmax()]
+    medians = scene.scatter_mesh.medians(image, weight, absolute=True, stride=2)
+    return np.float32(MAD_TO_SIGMA) * np.maximum(smoothed(medians), 0.1)
+
+
+@kernel
+def _multiply_stamps(image: Image, stamps: Image, top: Array, left: Array, phase: Array) -> None:
+    size = stamps.shape[-1]
+    for i in range(len(top)):
+        for row in range(size):
+            for column in range(0, size, 8):
+                at = (top[i] + row) * image.shape[1] + left[i] + column
+                store(image, at, load8(image, at) * load8(stamps, (phase[i] * size + row) * size + column))
+
+
+@kernel
+def _significance(
+    numerator: Image, variance: Image, colour: Array, distinctness: Image, likeness: float
+) -> Image:
+    out = np.empty_like(distinctness)
+    signal, noise = np.empty(out.shape[1], np.float32), np.empty(out.shape[1], np.float32)
+    for row in range(len(out)):
+        signal[:], noise[:] = 0, 1e-30
+        for band in range(len(colour)):
+            weight, band_signal, band_noise = colour[band], numerator[band, row], variance[band, row]
+            if weight > 0:
+                for column in range(len(signal)):
+                    signal[column] += weight * band_signal[column]
+                    noise[column] += weight * weight * band_noise[column]
+        target, share = out[row], distinctness[row]
+        for column in range(len(signal)):
+            distinct = likeness * share[column] + (np.float32(1) - likeness) * np.sqrt(share[column])
+            target[column] = signal[column] / np.sqrt(noise[column] * distinct)
+    return out
+
+
+@kernel
+def _matched_at(images: Image, weight: Image, taps: Image, rows: Array, columns: Array) -> Image:
+    bands, height, width = images.shape
+    half = taps.shape[1] // 2
+    out = np.empty((bands, len(rows)), np.float32)
+    for band in range(bands):
+        for i in range(len(rows)):
+            value = zeros8()
+            for row in range(taps.shape[1]):
+                for column in range(0, taps.shape[2], 8):
+                    at = (band * height + rows[i] - half + row) * width + columns[i] - half + column
+                    tap = (band * taps.shape[1] + row) * taps.shape[2] + column
+                    value += load8(images, at) * load8(weight, at) * load8(taps, tap)
+            out[band, i] = total(value)
+    return out

@@ -1,0 +1,1 @@
+"""A user's pixels: reading them, and finding their gaps, sky and noise."""

@@ -1,0 +1,56 @@
+"""Pixels that hold no measurement, though no weight map says so: padding and saturation."""
+
+import numpy as np
+from scipy import ndimage
+
+from crowdsource_core.arrays import Array, Image
+
+from .background import differences, scatter, without_sky
+
+_FLAT_PATCH = 7
+_CLIPPED_PIXELS = 5  # four can be equal around the centre of a star
+_BRIGHT_RIM = 20  # times the scatter of the image
+_WIDEST_CORE = 200
+
+
+def without_extremes(image: Array) -> Image:
+    """NaN for the ±1e30 and the like that some programs write for no data, in an image of values near 1."""
+    return np.where(np.abs(image) < 1e14, image, np.nan).astype(np.float32)
+
+
+def without_padding(image: Image) -> Image:
+    """NaN in the flat patches with which mosaics fill their gaps, if the rest of the image is noisy."""
+    level = np.nan_to_num(image, nan=np.inf)
+    flat = ndimage.maximum_filter(level, _FLAT_PATCH) == ndimage.minimum_filter(level, _FLAT_PATCH)
+    rest = np.where(ndimage.maximum_filter(flat, _FLAT_PATCH), np.nan, image)
+    steps = differences(rest, 2)
+    is_noisy = (
+        scatter(steps) > 0.05 * scatter(without_sky(rest))
+        and np.sum(steps == 0) < np.isfinite(steps).sum() / 20
+    )
+    return rest if is_noisy else image
+
+
+def without_clipping(image: Image) -> Image:
+    """NaN where a detector's highest count is reached, as is shown by several pixels that share it."""
+    known = image[np.isfinite(image)]
+    is_clipped = known.size and _CLIPPED_PIXELS <= np.sum(known == known.max()) < known.size / 10
+    if is_clipped and known.max() - np.median(known) > _BRIGHT_RIM * scatter(without_sky(image)):
+        return np.where(image == known.max(), np.nan, image)
+    return image
+
+
+def saturated_cores(light: Image, fwhm: float) -> Array:
+    """The gaps that hide the core of a bright star, and their rims, which are seldom linear."""
+    labels, _ = ndimage.label(np.isnan(light))
+    sizes, found = np.bincount(labels.ravel()), np.zeros(light.shape, bool)
+    bright = _BRIGHT_RIM * scatter(light)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if sizes[label] < 1.5 * fwhm**2 or max(span.stop - span.start for span in box) > _WIDEST_CORE:
+            continue
+        box = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in box)
+        grown = ndimage.binary_dilation(labels[box] == label)
+        rim = light[box][grown & np.isfinite(light[box])]
+        if rim.size and np.quantile(rim, 0.25) > bright:
+            found[box] |= grown
+    return found

@@ -1,0 +1,129 @@
+"""The noise of an image, measured from what a first fit leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.convolution import correlate
+from crowdsource_core.fit.kernels.interpolation import resized
+
+from .background import differences, scatter, scatter_map
+
+_NOISELESS = 0.05  # of the stated sigma
+_FAINT = 3  # sigma
+_WHITE, _STEADY = 0.75, 0.85
+_FEWEST_IN_A_BIN = 15
+_ENOUGH_PIXELS = 200
+_MOST_SHARPENING = 0.15  # the least share of the scatter that counts as white
+
+
+class Noise(NamedTuple):
+    """A pixel's variance is `background` + `shot`·light + (`misfit`·light)², for the light of its sources."""
+
+    background: Image
+    shot: float = 0.0
+    misfit: float = 0.0
+    pixel_factor: float = 1.0
+    flux_factor: float = 1.0
+    """If the noise is correlated, how many times greater the true variances of a pixel and of a flux are."""
+    surprise: float = 1.0
+    """The white noise that was found, over that which was given."""
+
+    def weight(self, light: Image) -> Image:
+        """Weights that fell as the square of the light would leave a star's flux to its wings."""
+        sigma = np.sqrt(self.background)
+        # A faint source is to be judged against the noise that there would be without it.
+        variance = self.background + (self.shot + self.misfit * sigma) * (light - _FAINT * sigma).clip(0)
+        return np.nan_to_num(1 / variance).astype(np.float32)
+
+
+def first_guess(light: Image, floor: float) -> Image:
+    """The variance of the background, from an image less its sky."""
+    steps = differences(light, 2)
+    sigma = np.maximum(scatter_map(steps if np.isfinite(steps).sum() > 20 else light), scatter(light) / 4)
+    return np.maximum(sigma, floor) ** 2
+
+
+def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | None, floor: float) -> Noise:
+    """`variance` is the user's, if there is one. It stands unless the pixels prove to be correlated.
+
+    Only white noise is measured. The fit finds the rest, which is like confusion, for itself.
+    """
+    surprise = 1.0
+    if variance is None:
+        variance = _background(residual, floor)
+        # Confusion fades towards fine scales, down to the noise. Smoothed noise goes on fading.
+        is_white = _finest(residual, 6) >= _STEADY * _finest(residual)
+    else:
+        pulls: Array = residual / np.sqrt(variance)
+        is_white = _finest(pulls) > _WHITE * min(scatter(pulls), 1) or scatter(pulls) < _NOISELESS
+        surprise = _finest(pulls, 6) if is_white and _finest(residual) > floor else 1.0
+        variance = variance if is_white else variance * _white_level(pulls) ** 2
+    noise = Noise(variance, *_source_terms(residual, model, variance), surprise=surprise)
+    if is_white:
+        return noise
+    pulls = residual * np.sqrt(noise.weight(model))
+    return noise._replace(
+        pixel_factor=max(scatter(pulls) ** 2, 1), flux_factor=max(_matched_variance(pulls, psf), 1)
+    )
+
+
+def least_noise(pixels: Image) -> float:
+    """Single precision sets a floor. In an image with no noise at all, the PSF's errors set one."""
+    known = np.abs(pixels[np.isfinite(pixels)])
+    brightest = max(float(np.quantile(known, 0.999)) if known.size else 0, 1)
+    if scatter(differences(pixels, 2)) > 1e-5 * brightest:
+        return 1e-6 * brightest
+    return 1e-3 * max(brightest - float(np.median(known) if known.size else 0), brightest / 100)
+
+
+def _finest(residual: Image, order: int = 4) -> float:
+    """The sigma on scales finer than a PSF, where only white noise is left."""
+    steps = differences(residual, order)
+    return scatter(
+        steps if np.isfinite(steps).sum() > _ENOUGH_PIXELS else differences(residual, 2)
+    ) or scatter(residual)
+
+
+def _white_level(residual: Image) -> float:
+    return max(_finest(residual), _MOST_SHARPENING * scatter(residual))
+
+
+def _background(residual: Image, floor: float) -> Image:
+    steps = differences(residual, 2)
+    shape = steps if np.isfinite(steps).sum() > _ENOUGH_PIXELS and scatter(steps) else residual
+    sigma = scatter_map(shape) * (_white_level(residual) / (scatter(shape) or 1))
+    return np.maximum(sigma, floor) ** 2
+
+
+def _source_terms(residual: Image, model: Image, variance: Image) -> tuple[float, float]:
+    """Fit the fine-scale scatter against the light of the sources, in bins a factor of 2 wide."""
+    residual, model = differences(residual, 2), ndimage.correlate(model, np.outer([1, 4, 1], [1, 4, 1]) / 36)
+    known = np.isfinite(residual)
+    sigma = np.sqrt(variance[known])
+    pulls, light = residual[known] / sigma, model[known]
+    level = np.log2(np.maximum(light / sigma, 1)).astype(int)
+    rows = []
+    for step in np.flatnonzero(np.bincount(level) >= _FEWEST_IN_A_BIN):
+        here = level == step
+        if (found := scatter(pulls[here]) ** 2) > 0:
+            terms = 1, np.median(light[here] / sigma[here] ** 2), np.median(light[here] / sigma[here]) ** 2
+            rows.append(np.array([*terms, found]) / found / np.hypot(0.15, 2.4 / np.sqrt(here.sum())))
+    if len(rows) < 3:
+        return 0.0, 0.0
+    design, target = np.array(rows)[:, :3], np.array(rows)[:, 3]
+    size = np.linalg.norm(design, axis=0)
+    amounts, misfit = nnls(design / size, target)
+    if nnls(design[:, :1], target)[1] ** 2 < misfit**2 + 9:  # the background explains it all
+        return 0.0, 0.0
+    return float(amounts[1] / size[1]), float(np.sqrt(amounts[2] / size[2]))
+
+
+def _matched_variance(pulls: Image, psf: Image) -> float:
+    """1 for white noise of unit variance."""
+    taps = resized(psf, 7) / np.linalg.norm(resized(psf, 7))
+    filtered: Array = correlate(np.pad(np.nan_to_num(pulls), 8)[None], taps[None])[0, 8:-8, 8:-8]
+    return scatter(filtered[np.isfinite(pulls)]) ** 2

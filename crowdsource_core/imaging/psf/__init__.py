@@ -1,0 +1,1 @@
+"""The PSF of a user's image: given, or built from its stars."""

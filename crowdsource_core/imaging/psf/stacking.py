@@ -1,0 +1,188 @@
+"""A PSF from a stack of stars."""
+
+import numpy as np
+from scipy import ndimage
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.interpolation import LOBES, resample
+from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, middle
+from crowdsource_core.fit.model.psf import radii
+
+from ..pixels.background import scatter
+from .stars import SIGMA_TO_FWHM, filled
+
+RADIUS = 40
+MOST_STARS = 150
+_MOFFAT_BETA = 4.765  # that of atmospheric turbulence
+_STEPS = 4
+_PAD = LOBES + 2
+_WING_SLOPES = -np.geomspace(3, 16, 20)  # from that of diffraction to next to no wings
+_LEAST_RING_SNR = 4
+_CAUTION = 3  # a departure must have this many times the power of the noise
+_NEIGHBOUR = 5  # sigma
+_MOST_CONTRAST = 8  # of a diffraction spike over the round profile
+_VARIATION = 0.03  # of one star's light from the next, at a pixel
+
+
+def moffat(fwhm: float) -> Image:
+    """A round guess, with unit sum."""
+    core = fwhm / 2 / np.sqrt(2 ** (1 / _MOFFAT_BETA) - 1)
+    stamp = (1 + (radii(RADIUS) / core) ** 2) ** -_MOFFAT_BETA
+    return (stamp / stamp.sum()).astype(np.float32)
+
+
+def cutouts(image: Image, x: Array, y: Array) -> tuple[Image, Array]:
+    """The pixels around each position, NaN off the image, and its offset (x, y) from their centre."""
+    offsets = np.arange(-RADIUS - _PAD, RADIUS + _PAD + 1)
+    rows, columns = (np.rint(along).astype(int)[:, None] + offsets for along in (y, x))
+    pixels = image[rows.clip(0, image.shape[0] - 1)[:, :, None], columns.clip(0, image.shape[1] - 1)[:, None]]
+    inside = ((rows >= 0) & (rows < image.shape[0]))[:, :, None] & (
+        (columns >= 0) & (columns < image.shape[1])
+    )[:, None]
+    return np.where(inside, pixels, np.nan), np.stack([x - np.rint(x), y - np.rint(y)], 1)
+
+
+def without_neighbours(stars: Image, fwhm: float) -> Image:
+    """Cutouts with NaN over the other stars in them. On a regular grid those would survive any stacking."""
+    cleaned, distance = stars.copy(), radii(RADIUS + _PAD)
+    for star in cleaned:
+        smooth = filled(star - np.nanmedian(star), fwhm / 4, everywhere=True)
+        level = _NEIGHBOUR * scatter(smooth[np.isfinite(star)])
+        peaks = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > level) & (distance > 2 * fwhm)
+        # A knot in the star's own wings is no higher than they are, a little nearer in.
+        for row, column in np.argwhere(peaks):
+            inward = (
+                np.array([row, column])
+                - fwhm * (np.array([row, column]) - RADIUS - _PAD) / distance[row, column]
+            )
+            peaks[row, column] = smooth[row, column] > 2 * smooth[*np.rint(inward).astype(int)]
+        if peaks.any():
+            apart = ndimage.distance_transform_edt(~peaks)
+            star[apart < np.minimum(2.5 * fwhm, distance / 1.5)] = np.nan
+    return cleaned
+
+
+def placed(psf: Image, offset: Array) -> Image:
+    """The PSF on the pixels of a cutout whose star lies at `offset`."""
+    side = 2 * (RADIUS + _PAD) + 1
+    start = len(psf) // 2 - RADIUS - _PAD
+    return resample(np.ascontiguousarray(psf, np.float32), start - offset[0], start - offset[1], side, side)
+
+
+def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
+    """Improve a PSF with cutouts of stars. Neighbours are outliers, and the far wings are round."""
+    offsets = offsets.copy()
+    for _ in range(_STEPS):
+        residuals, noise = np.empty((len(stars), *psf.shape), np.float32), np.empty(len(stars))
+        for i, star in enumerate(stars):
+            residuals[i], noise[i] = _residual(star, offsets[i], psf, fwhm)
+        if not np.isfinite(noise).any():
+            break
+        change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
+        # Faint neighbours raise a mean above the median sky.
+        change -= np.median(change[radii(RADIUS) > RADIUS / 2])
+        psf = _regularised(_centred(psf + change, fwhm), variance, fwhm)
+    return psf
+
+
+def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Image, float]:
+    """A star's residual for unit flux, centred, and the scatter around it. It corrects `offset`."""
+    distance = radii(RADIUS + _PAD)
+    core, outskirts = (distance < max(fwhm, 2)) & np.isfinite(star), distance > RADIUS / 2
+    model, known = placed(psf, offset), np.isfinite(star)
+    flux = np.sum(star[core] * model[core]) / np.sum(model[core] ** 2 + 1e-30)
+    around = (star - flux * model)[known & outskirts if (known & outskirts).sum() > 50 else known]
+    star = star - middle(around)
+    for _ in range(2):
+        design = np.stack([model, *np.gradient(model)[::-1]])[:, core].T
+        flux, *shift = np.linalg.lstsq(design, star[core])[0]
+        if not flux > 0:
+            return np.zeros_like(psf), np.nan
+        offset[:] = (offset - np.clip(np.divide(shift, flux), -0.5, 0.5)).clip(-2, 2)
+        model = placed(psf, offset)
+    flux = np.sum(star[core] * model[core]) / np.sum(model[core] ** 2)
+    left = np.nan_to_num(star / flux - model).astype(np.float32)
+    centred = resample(left, _PAD + offset[0], _PAD + offset[1], *psf.shape)
+    row, column = np.rint(_PAD + offset[::-1]).astype(int)
+    centred[~known[row : row + len(psf), column : column + len(psf)]] = np.nan
+    return centred, MAD_TO_SIGMA * middle(np.abs(around - middle(around))) / flux + 1e-6 * psf.max()
+
+
+def _robust_mean(residuals: Image, noise: Array, psf: Image, fwhm: float) -> tuple[Array, Array]:
+    known, values = np.isfinite(residuals), np.nan_to_num(residuals)
+    noise = np.maximum(noise, np.sort(noise)[:4][-1])  # or the brightest star would outvote the rest
+    variance = noise[:, None, None] ** 2 + (_VARIATION * psf) ** 2
+    mean = _weighted_median(values, known / np.sqrt(variance))
+    # Galaxies and close pairs are wrong all over the core, and count for that much less.
+    core = radii(RADIUS) < 1.5 * fwhm
+    misfit = np.mean((known * (values - mean) ** 2 / variance)[:, core], axis=1)
+    variance *= np.maximum(misfit / max(np.median(misfit), 1), 1)[:, None, None]
+    for _ in range(3):
+        weight = known / (variance + (values - mean) ** 2 / 4)
+        total = weight.sum(0) + 1e-30
+        mean = (weight * values).sum(0) / total
+    return mean, 1.5 / total
+
+
+def _weighted_median(values: Array, weight: Array) -> Array:
+    order = np.argsort(values, axis=0)
+    below = np.take_along_axis(weight, order, 0).cumsum(0)
+    halfway = np.take_along_axis(order, (below < below[-1] / 2).sum(0)[None], 0)
+    return np.take_along_axis(values, halfway, 0)[0]
+
+
+def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
+    """A round profile, plus the departures from it that stand above the noise."""
+    distance = radii(RADIUS)
+    ring = np.rint(distance).astype(int)
+    count, weight = np.bincount(ring.ravel()), 1 / variance
+
+    def ring_sum(values: Array) -> Array:
+        return np.bincount(ring.ravel(), values.ravel())
+
+    means, radius = ring_sum(psf * weight) / ring_sum(weight), ring_sum(distance) / count
+    outskirts = (distance > RADIUS / 2) & (distance < RADIUS) & (weight > 1e-3 * weight.max())
+    errors = _correlation(psf * np.sqrt(weight), outskirts, fwhm) / np.sqrt(ring_sum(weight))
+    profile = _with_far_wings(radius, means, errors, fwhm)
+    round_psf = np.exp(np.interp(distance, radius, np.log(np.maximum(profile, 1e-9 * psf.max()))))
+
+    departure = psf - round_psf - np.interp(distance, radius, means - profile)
+    broad = ndimage.gaussian_filter(departure, fwhm / SIGMA_TO_FWHM)
+    smooth = round_psf
+    # Confusion hides broad departures, and white noise fine ones. The outskirts show how much of each.
+    for part in (broad, departure - broad):
+        power = ndimage.gaussian_filter(part**2, fwhm)
+        keep = 1 - _CAUTION * (np.median(power[outskirts]) if outskirts.any() else 0) / (power + 1e-30)
+        smooth = smooth + part * keep.clip(0, 1)
+    smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
+    smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
+    smooth *= ((RADIUS + 1 - distance) / 8).clip(0, 1)
+    return (smooth / smooth.sum()).astype(np.float32)
+
+
+def _correlation(pulls: Array, outskirts: Array, fwhm: float) -> float:
+    """How much noisier a mean of many pixels is than if they were independent, as confusion makes it."""
+    sigma = fwhm / SIGMA_TO_FWHM
+    if outskirts.sum() < 100:
+        return 1.0
+    broad = ndimage.gaussian_filter(pulls * outskirts, sigma) * np.sqrt(4 * np.pi) * sigma
+    fine, broad = (scatter(a[outskirts] - np.median(a[outskirts])) for a in (pulls, broad))
+    return float(np.clip(broad / (fine + 1e-30), 1, fwhm))
+
+
+def _with_far_wings(radius: Array, means: Array, errors: Array, fwhm: float) -> Array:
+    """The means of the rings, continued by a power law from where they sink into the noise."""
+    lost = ((means < _LEAST_RING_SNR * errors) & (radius > fwhm)) | (radius > RADIUS / 2)
+    last = max(int(lost.argmax()) - 1, 1)
+    edge = max(means[last], 1e-6 * means[0])
+    wings = edge * (radius[last + 1 :] / radius[last]) ** _WING_SLOPES[:, None]
+    misfits = (((wings - means[last + 1 :]) / errors[last + 1 :])[:, : RADIUS - last] ** 2).sum(1)
+    return np.append(means[: last + 1], np.average(wings, 0, np.exp((misfits.min() - misfits) / 2)))
+
+
+def _centred(psf: Array, fwhm: float) -> Image:
+    """A position is the centre of the light in the core."""
+    window = np.exp(-0.5 * (radii(RADIUS) / (fwhm / SIGMA_TO_FWHM)) ** 2)
+    y, x = np.ogrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]
+    dx, dy = (np.clip(2 * np.sum(psf * window * along) / np.sum(psf * window), -1, 1) for along in (x, y))
+    return resample(psf.astype(np.float32), dx, dy, *psf.shape).copy()

@@ -1,0 +1,127 @@
+"""Finding the bright stars of an image whose PSF is unknown, and measuring their width."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.mesh import middle
+
+from ..pixels.background import differences, scatter
+
+SIGMA_TO_FWHM = 2.3548
+_FEW_PEAKS, _MOST_PEAKS = 20, 400
+_LEAST_HEIGHT = 10  # times the scatter of the smoothed image
+_NARROWEST, _WIDEST = 0.5, 20  # sigma in pixels; a hot pixel measures less
+_MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2
+_LOCUS_WIDTH = 0.12  # in the logarithm of the width
+
+
+class Peak(NamedTuple):
+    x: float
+    y: float
+    height: float
+    sigma: float
+    ellipticity: float
+
+
+class Stars(NamedTuple):
+    """Brightest first."""
+
+    x: Array
+    y: Array
+    height: Array
+    sigma: Array
+
+    @classmethod
+    def none(cls) -> "Stars":
+        return cls(*np.empty((4, 0)))
+
+    def take(self, rows: Array | slice) -> "Stars":
+        return Stars(*(column[rows] for column in self))
+
+    @property
+    def fwhm(self) -> float:
+        return float(SIGMA_TO_FWHM * np.median(self.sigma))
+
+
+def find_stars(light: Image, fwhm: float | None = None) -> Stars:
+    """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
+    smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
+    maxima, spread = smooth == ndimage.maximum_filter(smooth, 5), scatter(smooth[known])
+    tops = maxima & (smooth > _LEAST_HEIGHT * spread)
+    if tops.sum() < _FEW_PEAKS:  # where stars cover the image, its scatter is theirs and not the noise's
+        tops |= maxima & (smooth > max(spread, 3 * _LEAST_HEIGHT * scatter(differences(light, 2))))
+    rows, columns = np.nonzero(tops)
+    brightest = np.argsort(-smooth[rows, columns], kind="stable")[: 5 * _MOST_PEAKS]
+    whole, peaks = filled(light), []
+    for peak in brightest:
+        if (measured := measure_peak(whole, columns[peak], rows[peak])) and _is_starlike(measured, known):
+            peaks.append(measured[:4])
+        if len(peaks) == _MOST_PEAKS:
+            break
+    stars = Stars(*np.array(peaks).reshape(-1, 4).T)
+    stars = stars.take(
+        np.sort(np.unique(np.round(stars.x / 2) + 1j * np.round(stars.y / 2), return_index=True)[1])
+    )
+    return stars.take(_stellar_locus(stars, fwhm)) if len(stars.x) else stars
+
+
+def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Image:
+    """The image with its NaNs, or all its pixels, replaced by a mean of the good pixels around."""
+    known = np.isfinite(image)
+    if known.all() and not everywhere:
+        return image
+    total, share = (
+        ndimage.gaussian_filter(a, sigma) for a in (np.where(known, image, 0), known.astype(np.float32))
+    )
+    mean = total / np.maximum(share, 1e-3)
+    return mean if everywhere else np.where(known, image, mean)
+
+
+def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak | None:
+    """The Gaussian that fits a peak best, by adaptive moments; None if it is too sharp or near the edge."""
+    for _ in range(30):
+        radius, row, column = int(3.5 * sigma + 1.5), round(y), round(x)
+        if not (radius <= row < image.shape[0] - radius and radius <= column < image.shape[1] - radius):
+            return None
+        cutout = image[row - radius : row + radius + 1, column - radius : column + radius + 1]
+        dy, dx = (
+            np.arange(-radius, radius + 1)[:, None] + row - y,
+            np.arange(-radius, radius + 1) + column - x,
+        )
+        window = np.exp(-(dx**2 + dy**2) / (2 * sigma**2))
+        light = window * (cutout - middle(cutout[window < 0.011]))
+        if (total := light.sum()) <= 0:
+            return None
+        mx, my, xx, yy, xy = ((light * term).sum() / total for term in (dx, dy, dx**2, dy**2, dx * dy))
+        before, sigma = sigma, np.sqrt(max(xx + yy - mx**2 - my**2, 0))
+        x, y = x + mx, y + my
+        if not _NARROWEST < sigma < _WIDEST:
+            return None
+        if abs(sigma / before - 1) < 0.003 and np.hypot(mx, my) < 0.02:
+            return Peak(x, y, total / (window**2).sum(), sigma, np.hypot(xx - yy, 2 * xy) / (xx + yy))
+    return None
+
+
+def _is_starlike(peak: Peak, known: Array) -> bool:
+    """No streak, and with few gaps in its core."""
+    row, column, reach = round(peak.y), round(peak.x), round(peak.sigma)
+    core = known[row - reach : row + reach + 1, column - reach : column + reach + 1]
+    return peak.ellipticity < _MOST_ELLIPTICAL and known[row, column] and core.mean() > 0.85
+
+
+def _stellar_locus(stars: Stars, fwhm: float | None) -> Array:
+    """Bright peaks count for more: faint ones may be galaxies, and their widths are noisy."""
+    size = np.log(stars.sigma)
+    alike = np.exp(-0.5 * ((size[:, None] - size) / (_LOCUS_WIDTH / 2)) ** 2)
+    votes = alike @ (1 / (np.arange(len(size)) + 10))
+    if fwhm is not None:
+        votes *= np.abs(size - np.log(fwhm / SIGMA_TO_FWHM)) < 0.4
+    if not votes.any():
+        return np.zeros(len(size), bool)
+    # Blends, galaxies and saturation only ever widen, so take the narrowest width that is well attested.
+    attested = size[votes > 0.6 * votes.max()].min()
+    centre = size[np.argmax(votes * (size < attested + _LOCUS_WIDTH))]
+    return np.abs(size - centre) < _LOCUS_WIDTH

@@ -1,0 +1,153 @@
+"""An image in a FITS file: gzipped or not, in any HDU, scaled or fpacked.
+
+Importing astropy.io.fits takes longer than reading a tile's nine files, so it is left only the unpacking.
+"""
+
+import io
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from isal import igzip, isal_zlib
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.limits import LONGEST_SIDE, check_image_size
+
+from .fits_header import Header, format_header, inherit, parse_header, read_cards, whole_blocks
+
+_TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_GZIP_MAGIC = b"\x1f\x8b"
+_MOST_BYTES_A_PIXEL = 64  # even a packed image, with its table
+_PIECE = 2**25  # bytes read at a time, so that memory follows what a file holds and not what it claims
+
+
+@dataclass(frozen=True)
+class FitsImage:
+    name: str
+    header: Header
+    pixels: NDArray  # perhaps read-only, and in the byte order of the file
+    cards: str
+    """The header as text. That of an extension also has the primary's keywords that it lacks."""
+
+
+def read_image(path: Path, hdu: int | str | None = None, longest: int = LONGEST_SIDE) -> FitsImage:
+    """The first image in a file, or the one in an HDU given by its number or EXTNAME."""
+    with path.open("rb") as file:
+        return _from_file(str(path), file, hdu, longest)
+
+
+def decode_image(name: str, content: bytes, longest: int = LONGEST_SIDE) -> FitsImage:
+    """The first image in the bytes of a file; `name` is for messages."""
+    return _from_file(name, io.BufferedReader(io.BytesIO(content)), None, longest)
+
+
+def encode_image(pixels: NDArray, header: Header, *, gzipped: bool) -> bytes:
+    """A FITS file holding `pixels` as its primary image."""
+    dtype = pixels.dtype.newbyteorder(">")
+    bitpix = next(bits for bits, code in _TYPES.items() if dtype == code)
+    layout = {"BITPIX": bitpix, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]}
+    data = pixels.astype(dtype).tobytes()
+    content = format_header({**layout, **header}) + data.ljust(whole_blocks(len(data)), b"\0")
+    return igzip.compress(content, mtime=0) if gzipped else content
+
+
+def _from_file(name: str, file: Any, hdu: int | str | None, longest: int) -> FitsImage:
+    if not file.peek(2).startswith(_GZIP_MAGIC):
+        return _find_image(name, file, hdu, longest)
+    try:
+        with igzip.IGzipFile(fileobj=file) as stream:
+            image = _find_image(name, stream, hdu, longest)
+            stream.read(2**20)  # the checksum is tested at the end
+            return image
+    except EOFError:
+        raise InputError(f"{name}: truncated (the gzip stream ends early)") from None
+    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
+        raise InputError(f"{name}: corrupt gzip data ({error})") from None
+
+
+def _find_image(name: str, stream: Any, wanted: int | str | None, longest: int) -> FitsImage:
+    number, primary = 0, ""
+    while cards := read_cards(name, stream, first=number == 0):
+        header = parse_header(cards)
+        try:
+            size, shape = _data_size(header), _image_shape(header)
+            if shape and wanted in (None, number, str(header.get("EXTNAME", "")).upper()):
+                check_image_size(name, *shape, longest=longest)
+                if size > _MOST_BYTES_A_PIXEL * math.prod(shape) + _PIECE:
+                    raise ValueError
+                data = _read_exactly(name, stream, size)
+                if header.get("ZIMAGE") == "T":
+                    pixels, cards = _unpacked(name, cards, data)
+                else:
+                    pixels = _scaled(np.frombuffer(data, _TYPES[int(header["BITPIX"])]), header)
+                cards = inherit(cards, primary)
+                return FitsImage(name, parse_header(cards), pixels.reshape(shape), cards)
+        except InputError:
+            raise
+        except (KeyError, ValueError, OverflowError):
+            raise InputError(f"{name}: the FITS header is damaged") from None
+        _skip(stream, whole_blocks(size))
+        number, primary = number + 1, primary or cards
+    if wanted is not None:
+        raise InputError(f"{name}: no 2-D image in an HDU {wanted} (it has {number}, counted from 0)")
+    raise InputError(f"{name}: not a 2-D image (no HDU has one; a cube must be split into planes)")
+
+
+def _axes(header: Header, prefix: str = "") -> list[int]:
+    axes = [int(header[f"{prefix}NAXIS{axis + 1}"]) for axis in range(int(header[f"{prefix}NAXIS"]))]
+    if min(axes, default=0) < 0:
+        raise ValueError
+    return axes
+
+
+def _data_size(header: Header) -> int:
+    values = math.prod(_axes(header) or [0]) + max(int(header.get("PCOUNT", 0)), 0)
+    return values * np.dtype(_TYPES[int(header["BITPIX"])]).itemsize
+
+
+def _image_shape(header: Header) -> tuple[int, int] | None:
+    """Rows and columns, if the HDU is an image whose further axes, if any, have one pixel."""
+    packed = header.get("ZIMAGE") == "T"
+    axes = _axes(header, "Z" if packed else "")
+    is_image = packed or header.get("XTENSION", "IMAGE") == "IMAGE"
+    return (axes[1], axes[0]) if is_image and len(axes) > 1 and min(axes) and set(axes[2:]) <= {1} else None
+
+
+def _read_exactly(name: str, stream: IO[bytes], size: int) -> bytes:
+    pieces, missing = [], size
+    while missing and (piece := stream.read(min(missing, _PIECE))):
+        pieces.append(piece)
+        missing -= len(piece)
+    if missing:
+        raise InputError(f"{name}: truncated ({size - missing} of {size} bytes of pixels)")
+    return b"".join(pieces)
+
+
+def _skip(stream: IO[bytes], size: int) -> None:
+    while size and (piece := stream.read(min(size, _PIECE))):
+        size -= len(piece)
+
+
+def _scaled(stored: NDArray, header: Header) -> NDArray:
+    scale, zero = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
+    pixels = stored if (scale, zero) == (1, 0) else stored * scale + zero
+    if stored.dtype.kind != "f" and "BLANK" in header:
+        return np.where(stored == float(header["BLANK"]), np.nan, pixels)
+    return pixels
+
+
+def _unpacked(name: str, cards: str, data: bytes) -> tuple[NDArray, str]:
+    from astropy.io import fits
+
+    text = f"{cards}END".encode("ascii", "replace")
+    content = format_header({"BITPIX": 8, "NAXIS": 0}) + text.ljust(whole_blocks(len(text)))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about the style of the header
+            hdu = fits.HDUList.fromstring(content + data.ljust(whole_blocks(len(data)), b"\0"))[1]
+            return hdu.data, hdu.header.tostring(endcard=False, padding=False)
+    except Exception as error:  # each codec has exceptions of its own
+        raise InputError(f"{name}: corrupt packed data ({' '.join(str(error).split())})") from None

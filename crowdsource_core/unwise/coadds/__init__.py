@@ -1,0 +1,1 @@
+"""The coadds: finding their files, reading them, and weighting their pixels."""

@@ -1,0 +1,66 @@
+"""The time-resolved coadds of a tile, an epoch at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.fits_header import parse_header
+
+from .files import LAST_EPOCH, NoCoadd, epoch_base, full_depth_bases, is_remote, local_epochs
+from .reading import Coadds, load_coadds
+
+_LONGEST_GAP = 12  # epochs in a row that a server may lack; it gives no listing
+_BY_BAND = ("image", "invvar", "n_m", "n_u")
+
+
+def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int] | None) -> Iterator[Coadds]:
+    """The named epochs, or else all that the tile has. A band that an epoch lacks has no weight there."""
+    if epochs is not None:
+        yield from (_load_any_bands(epoch_base(base, epoch), tile, bands) for epoch in epochs)
+        return
+    listed = range(LAST_EPOCH + 1) if is_remote(base) else local_epochs(base)
+    last = None
+    for epoch in listed:
+        if is_remote(base) and epoch > (last or 0) + _LONGEST_GAP:
+            break
+        with suppress(NoCoadd):
+            yield _load_any_bands(epoch_base(base, epoch), tile, bands)
+            last = epoch
+    if last is None:
+        raise InputError(f"{base}: no epoch of {tile} (expected folders such as e000/{tile[:3]}/{tile}/)")
+
+
+def load_full_depth(base: str, tile: str, bands: Sequence[str]) -> Coadds | None:
+    """The full-depth coadds that lie in or beside a folder of epochs, if any."""
+    for place in full_depth_bases(base):
+        with suppress(NoCoadd):
+            return load_coadds(place, tile, bands)
+    return None
+
+
+def mjd_ranges(coadds: Coadds) -> np.ndarray:
+    """The first and the last MJD of each band; NaN if its header does not say."""
+    headers = [parse_header(cards) for cards in coadds.headers]
+    found = [[header.get(keyword) for keyword in ("MJDMIN", "MJDMAX")] for header in headers]
+    return np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
+
+
+def _load_any_bands(base: str, tile: str, bands: Sequence[str]) -> Coadds:
+    try:
+        return load_coadds(base, tile, bands)
+    except NoCoadd:
+        for place, band in enumerate(bands):
+            with suppress(NoCoadd):
+                return _with_blank_bands(load_coadds(base, tile, [band]), bands, place)
+        raise
+
+
+def _with_blank_bands(coadds: Coadds, bands: Sequence[str], place: int) -> Coadds:
+    padding = (place, len(bands) - place - 1), (0, 0), (0, 0)
+    planes: dict[str, Any] = {name: np.pad(getattr(coadds, name), padding) for name in _BY_BAND}
+    headers = tuple(coadds.headers[0] if band in coadds.bands else "" for band in bands)
+    return replace(coadds, bands=tuple(bands), headers=headers, **planes)

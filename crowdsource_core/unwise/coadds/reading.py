@@ -1,0 +1,176 @@
+"""The coadds of a tile: reading them, and checking that they belong together."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.io.fits_header import Header, without_layout
+from crowdsource_core.io.fits_image import FitsImage, encode_image
+
+from ..grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
+from ..grid.tiles import tile_frame
+from .files import MASK, NoCoadd, TileFiles, epoch_base, epoch_of, locate
+
+BANDS = ("w1", "w2")
+
+# Each field of Coadds that has a file for every band: the end of that file's name, and the type in memory.
+_PLANES: dict[str, tuple[str, type[np.generic]]] = {
+    "image": ("img-m.fits", np.float32),
+    "invvar": ("invvar-m.fits.gz", np.float32),
+    "n_m": ("n-m.fits.gz", np.int16),
+    "n_u": ("n-u.fits.gz", np.int16),
+}
+_COST_OF_ABSENCE = {
+    "n_m": "nm is 0, and saturation is judged without the coverage",
+    "n_u": "saturation is judged without the coverage",
+    "mask": "no artifact, bright star or large galaxy is flagged",
+}
+_FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
+# Degrees, pixels and degrees a pixel. Each is a few milliarcseconds or more, and under a tenth of a pixel.
+_WCS_TOLERANCE = {"CRVAL": 5e-5, "CRPIX": 1e-3, "CD": 1e-8}
+
+
+@dataclass(frozen=True)
+class Coadds:
+    """The survey's images of a tile or cutout: (bands, rows, columns), with one mask for all bands."""
+
+    frame: TileFrame
+    bands: tuple[str, ...]
+    image: NDArray[np.float32]
+    invvar: NDArray[np.float32]
+    n_m: NDArray[np.integer]
+    n_u: NDArray[np.integer]
+    mask: NDArray[np.int32]
+    headers: tuple[str, ...] = ()
+    """The FITS cards of each band's image."""
+    epoch: int | None = None
+    warnings: tuple[str, ...] = ()
+    """The files that were absent, and what that costs."""
+
+
+def read_coadds(
+    base: str | os.PathLike[str], tile: str, bands: Sequence[str] = BANDS, *, epoch: int | None = None
+) -> Coadds:
+    """Read a tile from a folder or fsspec URL, or one `epoch` of the time-resolved coadds there.
+
+    The files may be gzipped or fpacked, and in `base/149/1497p015/`, `base/1497p015/` or `base` itself. An
+    absent mask or coverage map gives an InputWarning.
+    """
+    coadds = load_coadds(epoch_base(locate(base), epoch), tile, bands)
+    for message in coadds.warnings:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return coadds
+
+
+def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
+    """`read_coadds` from a located base, leaving the warnings to the caller."""
+    check_bands(bands)
+    full_tile, files = tile_frame(tile), TileFiles(base, tile)
+    first_ending = f"{bands[0]}-img-m.fits"
+    if (first := files.find(first_ending)) is None:
+        raise NoCoadd(files.missing(first_ending))
+    frame = _cutout_frame(first, full_tile)
+    headers, absent = [], []
+
+    def fill(plane: NDArray, field: str, ending: str) -> bool:
+        if (file := first if ending == first_ending else files.find(ending)) is None:
+            if field not in _COST_OF_ABSENCE:
+                raise (NoCoadd if field == "image" else InputError)(files.missing(ending))
+            absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
+            return False
+        _check_grid(file, frame, first.name)
+        band = file.header.get("BAND")
+        if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
+            raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
+        if field == "image":
+            headers.append(without_layout(file.cards))
+        _convert(file.pixels, plane)
+        return True
+
+    planes = {field: np.zeros((len(bands), *frame.shape), dtype) for field, (_, dtype) in _PLANES.items()}
+    for i, band in enumerate(bands):
+        found = {field: fill(planes[field][i], field, f"{band}-{_PLANES[field][0]}") for field in _PLANES}
+        if not found["n_m"]:
+            planes["n_u"][i] = 0  # or every pixel would seem rejected in every frame
+    mask = np.zeros(frame.shape, np.int32)
+    fill(mask, "mask", MASK)
+    image, invvar, n_m, n_u = planes.values()
+    return Coadds(
+        frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(absent)
+    )
+
+
+def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
+    """Write a tile's files under a local folder, in the survey's layout."""
+    tile = coadds.frame.tile
+    folder = Path(base, tile[:3], tile)
+    folder.mkdir(parents=True, exist_ok=True)
+    files: dict[str, NDArray] = {MASK: np.asarray(coadds.mask, np.int32)}
+    for field, (ending, dtype) in _PLANES.items():
+        for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
+            files[f"{band}-{ending}"] = np.asarray(plane, dtype)
+    header = {**wcs_header(coadds.frame), "MAGZP": 22.5}
+    for ending, pixels in files.items():
+        content = encode_image(pixels, header, gzipped=ending.endswith(".gz"))
+        (folder / f"unwise-{tile}-{ending}").write_bytes(content)
+
+
+def wcs_header(frame: TileFrame) -> Header:
+    """The FITS keywords that place an image on a frame."""
+    return {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRVAL1": frame.ra,
+        "CRVAL2": frame.dec,
+        "CRPIX1": _FULL_TILE_CRPIX - frame.x0,
+        "CRPIX2": _FULL_TILE_CRPIX - frame.y0,
+        "CD1_1": -PIXEL_ARCSEC / 3600,
+        "CD1_2": 0.0,
+        "CD2_1": 0.0,
+        "CD2_2": PIXEL_ARCSEC / 3600,
+    }
+
+
+def check_bands(bands: Sequence[str]) -> None:
+    if not bands or len(set(bands)) < len(bands) or not set(bands) <= set(BANDS):
+        raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
+
+
+def _convert(pixels: NDArray, plane: NDArray) -> None:
+    if plane.dtype.kind == "i" and pixels.dtype.kind == "f":
+        pixels = np.rint(np.nan_to_num(pixels, posinf=0, neginf=0)).astype(np.int64)
+    with np.errstate(over="ignore", invalid="ignore"):  # a pixel beyond single precision gets no weight
+        plane[:] = pixels
+
+
+def _cutout_frame(image: FitsImage, full_tile: TileFrame) -> TileFrame:
+    try:
+        x0, y0 = (_FULL_TILE_CRPIX - float(image.header[key]) for key in ("CRPIX1", "CRPIX2"))
+    except (KeyError, ValueError):
+        raise InputError(f"{image.name}: no WCS (CRPIX1 or CRPIX2 is missing)") from None
+    rows, columns = image.pixels.shape
+    frame = replace(full_tile, shape=(rows, columns), x0=x0, y0=y0)
+    _check_grid(image, frame, f"tile {frame.tile}")
+    return frame
+
+
+def _check_grid(image: FitsImage, frame: TileFrame, reference: str) -> None:
+    if image.pixels.shape != frame.shape:
+        found, expected = ("{1}×{0}".format(*shape) for shape in (image.pixels.shape, frame.shape))
+        raise InputError(f"{image.name}: different shape ({found} pixels, but {reference} has {expected})")
+    for keyword, wanted in wcs_header(frame).items():
+        value = image.header.get(keyword, wanted)
+        if isinstance(value, str) or isinstance(wanted, str):
+            agrees = value == wanted
+        else:
+            agrees = abs(value - wanted) <= _WCS_TOLERANCE[keyword.rstrip("12_")]
+        if not agrees:
+            raise InputError(
+                f"{image.name}: different WCS ({keyword} = {value}, but {reference} has {wanted})"
+            )

@@ -1,0 +1,1 @@
+"""The survey's tiles, and the pixel grid of each."""

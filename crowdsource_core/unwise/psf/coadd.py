@@ -1,0 +1,70 @@
+"""The PSF of a coadd at a place on the sky."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdsource_core.catalog.columns import FLUX_RADIUS
+from crowdsource_core.errors import InputError
+
+from ..grid.frame import TileFrame, unit_vectors
+from .models import model_image, model_version
+from .turning import TurnableImage
+
+_ECLIPTIC_POLE = (270.0, 66.560708)  # RA and Dec
+_SPREAD_ON_ECLIPTIC = 0.777
+_LARGEST_SPREAD = 90.0
+
+
+class ScanGeometry(NamedTuple):
+    """How the exposures at one place were turned, in degrees."""
+
+    angle: float
+    """Direction of ecliptic north, from +y towards −x."""
+    spread: float
+    """Full range of the exposures' directions about `angle`."""
+
+
+def scan_geometry(frame: TileFrame, x: float, y: float) -> ScanGeometry:
+    """The scan directions at pixel (`x`, `y`) of `frame`."""
+    here, pole = unit_vectors(*frame.to_sky(x, y)), unit_vectors(*_ECLIPTIC_POLE)
+    sin_latitude = float(here @ pole)
+    cos_latitude = np.sqrt(max(1 - sin_latitude**2, 1e-12))
+    # Great circles are straight on a gnomonic grid, so any step along the one to the pole gives the angle.
+    a, b, c = here + 0.01 * pole
+    x_ahead, y_ahead = frame.to_pixel(np.degrees(np.arctan2(b, a)), np.degrees(np.arctan2(c, np.hypot(a, b))))
+    return ScanGeometry(
+        angle=float(np.degrees(np.arctan2(x - x_ahead, y_ahead - y))),
+        spread=float(min(_SPREAD_ON_ECLIPTIC / cos_latitude, _LARGEST_SPREAD)),
+    )
+
+
+def coadd_psf(
+    band: str, frame: TileFrame, x: float, y: float, radius: int = 162, psf_dir: Path | None = None
+) -> NDArray[np.float32]:
+    """The PSF at pixel (`x`, `y`), `2 * radius + 1` pixels a side, summing to 1 in its central 19×19.
+
+    It comes from the official models in `psf_dir`, or else from the built-in one.
+    """
+    if radius < FLUX_RADIUS:
+        raise InputError(f"the PSF radius must be at least {FLUX_RADIUS} px, not {radius}")
+    model = _turnable_model(band, psf_dir, model_version(band, psf_dir))
+    psf = model.turned(*scan_geometry(frame, x, y), radius)
+    psf /= flux_box(psf).sum()
+    return psf
+
+
+def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:
+    """The central 19×19 pixels."""
+    span = slice(len(psf) // 2 - FLUX_RADIUS, len(psf) // 2 + FLUX_RADIUS + 1)
+    return psf[span, span]
+
+
+@lru_cache(maxsize=4)
+def _turnable_model(band: str, psf_dir: Path | None, version: object) -> TurnableImage:
+    """`version` is only a cache key: a long-lived worker must notice a replaced file."""
+    image = model_image(band, psf_dir)
+    return TurnableImage((image + image[::-1, ::-1]) / 2)  # WISE scans each field in both directions

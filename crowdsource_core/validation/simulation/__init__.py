@@ -1,0 +1,1 @@
+"""Simulated unWISE tiles with known sources."""

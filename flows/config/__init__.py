@@ -1,0 +1,1 @@
+"""What users write: survey.toml and tile lists."""

@@ -1,0 +1,211 @@
+"""What survey.toml can say."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from crowdsource_core.errors import InputError, did_you_mean
+from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.unwise.coadds.files import LAST_EPOCH, is_remote, locate
+from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
+from flows.config.settings_file import SettingsFile, read_settings
+from flows.config.tile_lists import names_a_file
+
+
+def _absolute(path: Path, info: ValidationInfo) -> Path:
+    """A relative path starts at the settings file, so that it means the same to a scheduled run."""
+    if "://" in str(path) or ":/" in str(path):
+        raise ValueError("must be a local path, not a URL")
+    if "\ufffd" in str(path):
+        raise ValueError("has characters that are not UTF-8: save the file as UTF-8")
+    return Path((info.context or {}).get("folder", ""), path.expanduser()).resolve()
+
+
+def _size(text: str) -> str:
+    from dask.utils import parse_bytes
+
+    if parse_bytes(text) < 10**8:
+        raise ValueError(f"{text!r} is too little: give a size such as '4GB'")
+    return text
+
+
+LocalPath = Annotated[Path, AfterValidator(_absolute)]
+Size = Annotated[str, AfterValidator(_size)]
+PathText = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Tls(_Section):
+    """The certificate that the driver, the scheduler and the workers show each other."""
+
+    ca_file: LocalPath
+    cert: LocalPath
+    key: LocalPath
+
+
+class Slurm(_Section):
+    """Jobs of `cores` one-thread workers, submitted as the run needs them."""
+
+    interface: str
+    cores: int = Field(ge=1)
+    memory: Size
+    max_jobs: int = Field(ge=1)
+    walltime_minutes: int = Field(default=240, ge=1)
+    queue: str | None = None
+    account: str | None = None
+    directives: list[str] = []
+    prologue: list[str] = []
+
+
+class Cluster(_Section):
+    """Where tiles are fitted, and how faults are met. None of it changes the catalog."""
+
+    workers: int | None = Field(default=None, ge=1, le=4096)
+    scheduler: str | None = None
+    slurm: Slurm | None = None
+    tls: Tls | None = None
+    memory_limit: Size | None = None
+    dashboard: str = Field(default="127.0.0.1:8787", pattern=r"^[\w.-]+:\d{1,5}$")
+    retries: int = Field(default=3, ge=0, le=20)
+    retry_seconds: float = Field(default=10, ge=0)
+    timeout_seconds: float = Field(default=1800, gt=0)
+    max_downloads: int = Field(default=8, ge=1)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(kind is not None for kind in (self.workers, self.scheduler, self.slurm)) > 1:
+            raise ValueError("give only one of workers, scheduler and slurm")
+        return self
+
+
+class Survey(_Section):
+    """A run: which coadds, which tiles, how to fit them, and where the results go."""
+
+    coadds: PathText
+    tiles: PathText | list[str]
+    out: LocalPath
+    epoch: int | None = Field(default=None, ge=0, le=LAST_EPOCH)
+    bands: tuple[str, ...] = BANDS
+    psf_dir: LocalPath | None = None
+    preset: str = "default"
+    fit: dict[str, Any] = {}
+    keep_images: bool = False
+    cluster: Cluster = Cluster()
+
+    def fit_settings(self) -> FitSettings:
+        return FitSettings.preset(self.preset, **self.fit)
+
+    @field_validator("coadds")
+    @classmethod
+    def _locate_coadds(cls, base: str, info: ValidationInfo) -> str:
+        return locate(base if is_remote(base) else _absolute(Path(base), info))
+
+    @field_validator("tiles")
+    @classmethod
+    def _locate_tile_list(cls, spec: str | list[str], info: ValidationInfo) -> str | list[str]:
+        return str(_absolute(Path(spec), info)) if isinstance(spec, str) and names_a_file(spec) else spec
+
+    @model_validator(mode="after")
+    def _fit_suits_bands(self) -> Self:
+        check_bands(self.bands)
+        self.fit_settings().detection_colours(len(self.bands))
+        return self
+
+
+def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Survey:
+    """Read a survey.toml. Overrides replace its keys; those of `fit` and `cluster` are merged in."""
+    file = _read(path)
+    settings = dict(file.settings) if file else {}
+    for key, value in overrides.items():
+        if key in ("coadds", "tiles", "out", "psf_dir"):
+            value = _from_working_directory(key, value)
+        settings[key] = _merged(settings.get(key, {}), value) if key in ("fit", "cluster") else value
+    return _validated(Survey, settings, file)
+
+
+def load_cluster(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Cluster:
+    """Only the [cluster] section of a survey.toml."""
+    file = _read(path)
+    return _validated(
+        Cluster, _merged(file.settings.get("cluster", {}) if file else {}, overrides), file, "cluster"
+    )
+
+
+def _read(path: str | os.PathLike[str] | None) -> SettingsFile | None:
+    known = {*Survey.model_fields, *Cluster.model_fields, *FitSettings.__dataclass_fields__}
+    return read_settings(Path(path), known) if path else None
+
+
+def _from_working_directory(key: str, value: Any) -> Any:
+    is_path = isinstance(value, str | Path) and not is_remote(str(value))
+    return (
+        Path(value).expanduser().absolute()
+        if is_path and (key != "tiles" or names_a_file(str(value)))
+        else value
+    )
+
+
+def _merged(section: Any, overrides: dict[str, Any]) -> Any:
+    if not isinstance(section, dict):
+        return section
+    kinds = {"workers", "scheduler", "slurm"}
+    replaced = kinds if kinds & overrides.keys() else set()
+    return {key: value for key, value in section.items() if key not in replaced} | overrides
+
+
+_Model = TypeVar("_Model", bound=_Section)
+
+
+def _validated(model: type[_Model], settings: Any, file: SettingsFile | None, *section: str) -> _Model:
+    try:
+        return model.model_validate(settings, context={"folder": file.path.parent if file else Path()})
+    except ValidationError as errors:
+        # A misspelt key also leaves the right one missing, and is the better clue.
+        error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        key = [*section, *(str(part) for part in error["loc"] if "[" not in str(part))]
+        problem = "required" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
+        if error["type"] == "extra_forbidden":
+            problem = _unknown(key)
+        # The fit's settings are checked together, and their messages name the one at fault.
+        fit = settings.get("fit", {}) if model is Survey and not key else {}
+        named = [name for name in re.findall(r"\w+", problem) if name in fit]
+        where = key or (
+            ["fit", named[0]] if named else [name for name in ("preset", "bands") if name in problem]
+        )
+        place = file.place(where) if file else ""
+        raise InputError(": ".join(part for part in (place, ".".join(key), problem) if part)) from None
+
+
+def _unknown(key: list[str]) -> str:
+    *parents, name = key
+    sections: dict[str, type[_Section]] = {
+        "": Survey,
+        "cluster": Cluster,
+        "cluster.slurm": Slurm,
+        "cluster.tls": Tls,
+    }
+    known: dict[str, Iterable[str]] = {section: model.model_fields for section, model in sections.items()}
+    known["fit"] = FitSettings.__dataclass_fields__
+    if home := next((section for section, names in known.items() if name in names), None):
+        return f"unknown setting (it belongs under [{home}])"
+    if name in known[""]:
+        return "unknown setting (it belongs at the top, before any section)"
+    anywhere = [f"{section}.{each}".lstrip(".") for section, names in known.items() for each in names]
+    return "unknown setting" + (did_you_mean(name, known[".".join(parents)]) or did_you_mean(name, anywhere))

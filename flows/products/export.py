@@ -1,0 +1,100 @@
+"""`crowdsource export`: a run as the FITS files of the published unWISE Catalog."""
+
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from astropy.io import fits
+
+from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.fits_header import format_cards, without_layout
+from crowdsource_core.unwise import legacy
+from crowdsource_core.unwise.coadds.files import TileFiles, epoch_of
+from crowdsource_core.unwise.coadds.reading import wcs_header
+from crowdsource_core.unwise.grid.frame import TileFrame
+from flows.config.tile_lists import TileSpec, select_tiles
+from flows.products.reading import Run
+from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import frame_of, read_tile
+
+log = logging.getLogger(__name__)
+
+_DETECTED = 5  # sigma
+
+
+def export_run(
+    run: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    tiles: TileSpec | None = None,
+    *,
+    per_band: bool = False,
+    release: str | None = None,
+) -> list[Path]:
+    """Write the catalog of each finished tile, and its model and PSF if the run kept them.
+
+    With `per_band`, a joint run also gives each band's own file, of the sources detected in it.
+    """
+    opened, out = Run(run), Path(out)
+    suffix = legacy.id_suffix(epoch_of(opened.settings["coadds"]), release)
+    done = opened.tiles
+    chosen = done if tiles in (None, "all") else select_tiles(tiles)
+    if absent := sorted(set(chosen) - set(done)):
+        raise InputError(f"{opened.path}: has no table for {absent[0]}")
+    if not chosen:
+        raise InputError(f"{opened.path}: no tile is done, so there is nothing to export")
+    out.mkdir(parents=True, exist_ok=True)
+    written = []
+    for number, tile in enumerate(chosen, 1):
+        for name, hdus in _files_of(opened, tile, per_band, suffix):
+            with written_atomically(out / name) as partial:
+                hdus.writeto(partial, output_verify="ignore")
+            written.append(out / name)
+        if number % 100 == 0:
+            log.info("Exported %d of %d tiles", number, len(chosen))
+    return written
+
+
+def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[tuple[str, fits.HDUList]]:
+    folder = RunFolder(run.path)
+    table = read_tile(folder, tile)
+    headers = dict(zip(run.bands, _coadd_headers(run, tile, table), strict=True))
+    yield (
+        legacy.file_name(tile, run.bands, "cat"),
+        legacy.catalog_file(table, run.bands, headers[min(run.bands)], suffix),
+    )
+    for band in run.bands if per_band and len(run.bands) > 1 else ():
+        detected = table.filter(pc.field(f"flux_{band}") > pc.field(f"dflux_{band}") * _DETECTED)
+        yield (
+            legacy.file_name(tile, [band], "cat"),
+            legacy.catalog_file(detected, [band], headers[band], suffix),
+        )
+    if not folder.images(tile).exists():
+        return
+    images, frame = run.images(tile), frame_of(tile, table)
+    radius, centres = images["psf"].shape[-1] // 2, images["psf_centres"]
+    wcs = [_wcs_cards(replace(frame, x0=frame.x0 + x - radius, y0=frame.y0 + y - radius)) for x, y in centres]
+    for i, band in enumerate(run.bands):
+        model, sky = images["model"][i], images["sky"][i]
+        yield legacy.file_name(tile, [band], "mod"), legacy.model_file(model, sky, headers[band])
+        yield legacy.file_name(tile, [band], "psf"), legacy.psf_file(images["psf"][:, i], centres, wcs)
+
+
+def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
+    """Version 0.1 did not keep them with the table: then they come from the coadds, or hold only the WCS."""
+    if kept := provenance_of(table.schema).get("headers"):
+        return kept
+    files = TileFiles(run.settings["coadds"], tile)
+    images = [files.find(f"{band}-img-m.fits") for band in run.bands]
+    if None in images:
+        log.warning("warning: %s: its coadds are gone, so its header holds only the WCS", tile)
+    return [without_layout(image.cards) if image else _wcs_cards(frame_of(tile, table)) for image in images]
+
+
+def _wcs_cards(frame: TileFrame) -> str:
+    return format_cards(wcs_header(frame))

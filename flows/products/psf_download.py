@@ -1,0 +1,39 @@
+"""Fetching the official PSF models."""
+
+import hashlib
+import os
+from functools import partial
+from pathlib import Path
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.remote import download
+from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS
+
+
+def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list[Path]:
+    """Put the models in `folder`, from their repository or a mirror, unless the right files are there."""
+    paths = []
+    for model in OFFICIAL_MODELS.values():
+        path = Path(folder, model.filename)
+        if not (path.is_file() and _sha256(path.read_bytes()) == model.sha256):
+            url = f"{mirror.rstrip('/')}/{model.filename}" if mirror else model.url
+            try:
+                content = download(url, partial(_verified, url, model.sha256))
+            except FileNotFoundError:
+                raise InputError(f"{url}: no such file") from None
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with written_atomically(path) as partial_file:
+                partial_file.write_bytes(content)
+        paths.append(path)
+    return paths
+
+
+def _verified(url: str, expected: str, content: bytes) -> bytes:
+    if _sha256(content) != expected:
+        raise InputError(f"{url}: not the official model (its SHA-256 is {_sha256(content)}, not {expected})")
+    return content
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

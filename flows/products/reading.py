@@ -1,0 +1,61 @@
+"""Reading what a run has made."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError, did_you_mean
+from crowdsource_core.unwise.grid.tiles import tile_frame
+from flows.store.kept_images import read_images
+from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import read_tile
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+class Run:
+    """A run folder, open for reading; `open_run` makes one."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = RunFolder(path)
+        self.path: Path = self._folder.path
+        self.settings: dict[str, Any] = self._folder.plan()["settings"]
+        self.bands: tuple[str, ...] = tuple(self.settings.get("bands", ()))
+        self.catalog_path: Path = self._folder.catalog
+        """The HATS collection, for `lsdb.open_catalog`."""
+
+    def __repr__(self) -> str:
+        return f"<Run {self.path}: {len(self.tiles):,} tiles of {', '.join(self.bands)}>"
+
+    @property
+    def tiles(self) -> list[str]:
+        """The tiles that have a table."""
+        return sorted(self._folder.tiles_with_tables())
+
+    def tile(self, tile: str) -> "Table":
+        """Every source of a tile, with units and magnitudes."""
+        from crowdsource_core.catalog.tables import to_astropy
+
+        return to_astropy(read_tile(self._folder, self._present(tile)))
+
+    def images(self, tile: str) -> dict[str, NDArray]:
+        """A tile's `model`, `sky`, `psf` and `psf_centres`, if the run kept them."""
+        path = self._folder.images(tile := self._present(tile))
+        if not path.exists():
+            remedy = f"`crowdsource rerun --tiles {tile} --keep-images` makes them"
+            raise InputError(f"{self.path}: no images were kept for {tile}; {remedy}")
+        return read_images(path)
+
+    def _present(self, tile: str) -> str:
+        tile = tile_frame(tile.lower()).tile
+        if not self._folder.table(tile).exists():
+            raise InputError(f"{self.path}: has no table for {tile}{did_you_mean(tile, self.tiles)}")
+        return tile
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run folder, finished or not."""
+    return Run(path)

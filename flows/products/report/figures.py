@@ -1,0 +1,35 @@
+"""The report's number counts and colour–magnitude diagram."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from flows.products.report.summaries import COLOUR_EDGES, MAGNITUDE_EDGES, RunSummary
+
+_SIZE = 5.6, 4.4
+_BAND_COLOURS = {"w1": "#2166ac", "w2": "#b2182b"}
+_BINS_JOINED = 2
+
+
+def number_counts(summary: RunSummary) -> Figure:
+    figure = Figure(_SIZE, layout="constrained")
+    axes = figure.add_subplot(xlabel="Vega magnitude", ylabel="sources a square degree and magnitude")
+    edges = MAGNITUDE_EDGES[::_BINS_JOINED]
+    counts = summary.counts.reshape(len(summary.bands), -1, _BINS_JOINED).sum(2)
+    for band, each in zip(summary.bands, counts / np.diff(edges) / summary.square_degrees, strict=True):
+        axes.stairs(each, edges, label=band.upper(), color=_BAND_COLOURS[band], linewidth=1.5)
+    filled = np.flatnonzero(counts.any(0))
+    axes.set(yscale="log", xlim=(edges[filled[0]] - 0.5, edges[filled[-1] + 1] + 0.5))
+    axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def colour_magnitude(summary: RunSummary) -> Figure:
+    figure = Figure(_SIZE, layout="constrained")
+    axes = figure.add_subplot(xlabel="W1 − W2 (Vega)", ylabel="W1 (Vega)")
+    scale = LogNorm(1, max(summary.colours.max(), 10))
+    cells = axes.pcolormesh(COLOUR_EDGES, MAGNITUDE_EDGES, summary.colours, norm=scale, cmap="viridis")
+    filled = np.flatnonzero(summary.colours.any(1))
+    axes.set_ylim(MAGNITUDE_EDGES[filled[-1] + 1] + 0.5, MAGNITUDE_EDGES[filled[0]] - 0.5)
+    figure.colorbar(cells, label="sources in a cell")
+    return figure

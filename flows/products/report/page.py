@@ -1,0 +1,150 @@
+"""Putting the report together."""
+
+import base64
+import io
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+from zipfile import BadZipFile
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from crowdsource_core import __version__
+from crowdsource_core.imaging.pictures import fit_picture
+from crowdsource_core.io.atomic import written_atomically
+from flows.products.report import outliers
+from flows.products.report.figures import colour_magnitude, number_counts
+from flows.products.report.sky_maps import sky_map, view_of
+from flows.products.report.summaries import RunSummary, summarise
+from flows.store.previews import Preview
+from flows.store.run_folder import RunFolder
+from flows.watch.status import RunStatus, describe_rows, read_status
+
+# These keep the page under 10 MB whatever went wrong. Every tile is still named.
+_MOST_REASONS, _LONGEST_REASON, _MOST_CAUSES = 1000, 500, 20
+_MOST_OUTLIER_CUTOUTS = 3
+
+
+class Picture(NamedTuple):
+    caption: str
+    source: str
+    wide: bool = False
+
+
+class Listing(NamedTuple):
+    """Tiles with their reasons, and the further ones that there is no room to explain."""
+
+    explained: list[tuple[str, str]]
+    others: list[str]
+
+
+def write_report(run: str | os.PathLike[str]) -> Path:
+    """Write `report.html` in a run folder, finished or not, and return its path."""
+    folder = RunFolder(run)
+    plan, status = folder.plan(), read_status(run)
+    summary = summarise(folder, sorted(folder.tiles_with_tables()), plan["settings"]["bands"])
+    failed = {tile: failure.reason for tile, failure in status.failed.items()} | summary.unreadable
+    odd = outliers.find_outliers(summary)
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        status=status,
+        done=len(set(status.done) - summary.unreadable.keys()),
+        plan=plan,
+        made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by crowdsource-survey {__version__}",
+        summary=summary,
+        catalog=describe_rows(status.rows) if status.catalog_is_current else [],
+        depths={band: _median(summary, f"depth_{band}") for band in summary.bands},
+        maps=list(_maps(summary, failed)),
+        counts=list(_counts(summary)),
+        cutouts=list(_cutouts(folder, summary, odd)),
+        causes=_causes(status),
+        failed=_listing(failed),
+        outliers=_listing({tile: "; ".join(reasons) for tile, reasons in odd.items()}),
+        rules=outliers,
+    )
+    with written_atomically(folder.report) as partial:
+        partial.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return folder.report
+
+
+def _maps(summary: RunSummary, failed: dict[str, str]) -> Iterator[Picture]:
+    if not (summary.tiles or failed):
+        return
+    view = view_of(summary.tiles, failed)
+    layers = {
+        "density": ("Source density", "sources a square degree", "viridis"),
+        "rchi2": ("Fit quality: the median of rchi2_joint", "χ² a pixel", "cividis"),
+    }
+    for band in summary.bands:
+        caption = f"{band.upper()} depth: five times the median total error"
+        layers[f"depth_{band}"] = caption, "Vega magnitude", "YlGnBu"
+    for name, (caption, label, colours) in layers.items():
+        image, log = view.paint(summary.tiles, name), not name.startswith("depth")
+        figure = sky_map(view, image, view.outline(failed), label, colours, log=log)
+        yield Picture(caption, _embedded(figure), view.is_all_sky)
+
+
+def _counts(summary: RunSummary) -> Iterator[Picture]:
+    if summary.counts.any():
+        yield Picture("Number counts of the sources over 5σ in each band", _embedded(number_counts(summary)))
+    if summary.colours.any():
+        yield Picture("Colours of the sources over 5σ in both bands", _embedded(colour_magnitude(summary)))
+
+
+def _cutouts(folder: RunFolder, summary: RunSummary, odd: dict[str, list[str]]) -> Iterator[Picture]:
+    """The tiles that tell the most: a typical one, the extremes, and some outliers."""
+    tiles = [tile for tile in summary.tiles if folder.preview(tile).exists()]
+    if not tiles:
+        return
+
+    def ranked(name: str) -> list[str]:
+        return sorted(tiles, key=lambda tile: np.nan_to_num(summary.tiles[tile].overall[name]))
+
+    by_density, by_fit = ranked("density"), ranked("rchi2")
+    roles = defaultdict(list)
+    roles[by_density[(len(tiles) - 1) // 2]].append("of median density")
+    if len(tiles) > 1:
+        roles[by_density[-1]].append("the most crowded")
+        roles[by_fit[-1]].append("the highest χ²")
+    for tile in [tile for tile in reversed(by_fit) if tile in odd][:_MOST_OUTLIER_CUTOUTS]:
+        roles[tile].append("an outlier")
+    for tile, role in roles.items():
+        try:
+            preview = Preview.load(folder.preview(tile))
+        except (OSError, ValueError, KeyError, EOFError, BadZipFile):  # the page can do without it
+            continue
+        figure = fit_picture(preview.model, preview.residual, summary.bands, preview.origin.tolist())
+        yield Picture(f"{tile}: {', '.join(role)}", _embedded(figure), wide=True)
+
+
+def _causes(status: RunStatus) -> list[tuple[str, int]]:
+    causes = Counter(failure.cause[:_LONGEST_REASON] for failure in status.failed.values())
+    return causes.most_common(_MOST_CAUSES)
+
+
+def _listing(reasons: dict[str, str]) -> Listing:
+    def shortened(text: str) -> str:
+        half = _LONGEST_REASON // 2  # the start names the file, and the end the cause
+        return text if len(text) <= _LONGEST_REASON else f"{text[:half]}…{text[-half:]}"
+
+    tiles = sorted(reasons)
+    return Listing(
+        [(tile, shortened(reasons[tile])) for tile in tiles[:_MOST_REASONS]], tiles[_MOST_REASONS:]
+    )
+
+
+def _median(summary: RunSummary, name: str) -> float | None:
+    values = [each.overall[name] for each in summary.tiles.values() if np.isfinite(each.overall[name])]
+    return float(np.median(values)) if values else None
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"

@@ -1,0 +1,26 @@
+"""The images by which to judge a fit."""
+
+import os
+from pathlib import Path
+
+from astropy.io import fits
+
+from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.unwise.coadds.reading import Coadds, wcs_header
+from crowdsource_core.unwise.tile import TileFit
+
+
+def write_residuals(path: str | os.PathLike[str], coadds: Coadds, fitted: TileFit) -> None:
+    """Write `MODEL_W1`, `SKY_W1`, `RESIDUAL_W1` and so on. The three add up to the coadd."""
+    if fitted.model is None or fitted.sky is None:
+        raise ValueError("residuals need a fit made with keep_images=True")
+    planes = {"MODEL": fitted.model, "SKY": fitted.sky, "RESIDUAL": coadds.image - fitted.model - fitted.sky}
+    header = fits.Header({**wcs_header(coadds.frame), "BUNIT": "nanomaggy", "MAGZP": 22.5})
+    images = [
+        fits.ImageHDU(pixels[index], header, name=f"{kind}_{band.upper()}")
+        for index, band in enumerate(coadds.bands)
+        for kind, pixels in planes.items()
+    ]
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    with written_atomically(Path(path)) as partial:
+        fits.HDUList([fits.PrimaryHDU(), *images]).writeto(partial, overwrite=True)

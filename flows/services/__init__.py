@@ -1,0 +1,1 @@
+"""The Dask cluster, Slurm, and the Prefect server."""

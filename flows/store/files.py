@@ -1,0 +1,86 @@
+"""Writing JSON, and replacing and locking folders."""
+
+import ctypes
+import fcntl
+import json
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.atomic import written_atomically
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+class Busy(InputError):
+    """Another process holds a folder."""
+
+
+def write_json(path: Path, content: Any) -> None:
+    with written_atomically(path) as partial:
+        partial.write_text(json.dumps(content, indent=1) + "\n")
+
+
+def replace_folder(new: Path, target: Path) -> None:
+    """Put a folder in another's place. The caller removes whatever is then left at `new`.
+
+    Linux exchanges them in one step. A filesystem that cannot, such as NFS, takes two renames, and
+    `restore_folder` mends an interruption between those.
+    """
+    if not target.exists():
+        new.rename(target)
+    elif not _exchange(new, target):
+        target.rename(_set_aside(target))
+        try:
+            new.rename(target)
+        finally:
+            restore_folder(target)
+
+
+def restore_folder(target: Path) -> None:
+    if target.exists():
+        shutil.rmtree(_set_aside(target), ignore_errors=True)
+    elif _set_aside(target).exists():
+        _set_aside(target).rename(target)
+
+
+def _set_aside(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.previous")
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return (
+        rename is not None
+        and rename(_AT_FDCWD, bytes(first), _AT_FDCWD, bytes(second), _RENAME_EXCHANGE) == 0
+    )
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder against other processes. The system lets go if this one dies."""
+    with (folder / ".lock").open("a") as file:
+        for _ in range(10):  # `is_locked` holds it for an instant
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                time.sleep(0.05)
+            except OSError as error:
+                raise InputError(f"{folder}: the filesystem cannot lock files ({error.strerror})") from None
+        else:
+            raise Busy(f"{folder}: in use by another run")
+        yield
+
+
+def is_locked(folder: Path) -> bool:
+    try:
+        with (folder / ".lock").open() as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

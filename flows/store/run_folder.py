@@ -1,0 +1,185 @@
+"""The run folder, which alone knows what is done: a tile is done when its table is in place."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from crowdsource_core.errors import InputError
+from flows.errors import RunStopped, is_disk_full
+from flows.store.files import locked, replace_folder, restore_folder, write_json
+
+FORMAT_VERSION = 1
+_JOINABLE_VERSIONS = {"0.1.0"}  # earlier releases whose tables have today's columns
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a tile has no table. `cause` is a few words that like failures share; `reason` names the file."""
+
+    cause: str
+    reason: str
+    attempts: int
+    traceback: str
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).resolve()
+        self.catalog = self.path / "catalog"
+        self.staging = self.path / "staging"
+        self.report = self.path / "report.html"
+        self.logs = self.path / "logs"
+        self.rate_file = self.path / ".rate.json"
+        self._plan_file = self.path / "run.json"
+        self._tables = self.path / "tiles"
+        self._failures = self.path / "failures"
+
+    def plan(self) -> dict[str, Any]:
+        """The content of run.json."""
+        try:
+            plan = json.loads(self._plan_file.read_bytes())
+            if plan["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self._plan_file}: format {plan['format_version']} needs a newer crowdsource-survey"
+                    f" (this one reads format {FORMAT_VERSION})"
+                )
+            if not (isinstance(plan["tiles"], list) and isinstance(plan["settings"], dict)):
+                raise TypeError
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path}: not a run folder (it has no run.json)") from None
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            raise InputError(f"{self._plan_file}: damaged, or not written by crowdsource") from None
+        return plan
+
+    def exists(self) -> bool:
+        return self._plan_file.exists()
+
+    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], keep_images: bool = False) -> None:
+        """Start a run, or add tiles to one. Its recipe may change only until a tile is done."""
+        if self.exists():
+            self._plan_for(recipe)
+        elif taken := [p for p in (self._tables, self._failures, self.catalog, self.staging) if p.exists()]:
+            raise InputError(f"{self.path}: has {taken[0].name}/ but no run.json; choose another folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with locked(self.path):
+            created = datetime.now(UTC).isoformat(timespec="seconds")
+            fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
+            plan = self._plan_for(recipe) if self.exists() else fresh
+            plan["tiles"] = sorted({*plan["tiles"], *tiles})
+            if keep_images:
+                plan["keep_images"] = True
+            if not self.exists() or plan != self.plan():
+                write_json(self._plan_file, plan)
+
+    def _plan_for(self, recipe: dict[str, Any]) -> dict[str, Any]:
+        return self.check_recipe(recipe) if self.tiles_with_tables() else self.plan() | recipe
+
+    def check_recipe(self, recipe: dict[str, Any]) -> dict[str, Any]:
+        """The plan, if tables made by `recipe` may join those in the folder."""
+        plan = self.plan()
+        if (earlier := plan.get("software_version")) in _JOINABLE_VERSIONS:
+            plan["earlier_versions"] = [*plan.get("earlier_versions", []), earlier]
+            plan["software_version"] = recipe["software_version"]
+        old, new = _flatten({key: plan.get(key) for key in recipe}), _flatten(recipe)
+        changes = [
+            f"{key.removeprefix('settings.')} was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+            for key in sorted(old | new)
+            if old.get(key) != new.get(key)
+        ]
+        if changes:
+            raise InputError(
+                f"{self.path}: made with other settings ({'; '.join(changes)}); use a new folder"
+            )
+        return plan
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Become the folder's only writer, with an empty staging area."""
+        self.plan()
+        with locked(self.path):
+            self._clear_leftovers()
+            try:
+                self.staging.mkdir(exist_ok=True)
+                yield
+            except OSError as error:
+                if is_disk_full(error):
+                    raise RunStopped(f"{self.path}: the disk is full; make room, then rerun") from error
+                raise
+            finally:
+                self._clear_leftovers()
+
+    def table(self, tile: str) -> Path:
+        return self._tables / tile[:3] / f"{tile}.parquet"
+
+    def tiles_with_tables(self) -> set[str]:
+        return {path.stem for path in self._tables.glob("*/[0-9]*.parquet")}
+
+    def images(self, tile: str) -> Path:
+        return self.path / "images" / tile[:3] / f"{tile}.zarr"
+
+    def preview(self, tile: str) -> Path:
+        return self.path / "previews" / tile[:3] / f"{tile}.npz"
+
+    def accept_pictures(self, tile: str, preview: Path, images: Path | None) -> None:
+        """They go before the table. No images outlive the fit that they show."""
+        if images:
+            self.images(tile).parent.mkdir(parents=True, exist_ok=True)
+            replace_folder(images, self.images(tile))
+        elif self.images(tile).exists():
+            discard(self.images(tile))
+        self.preview(tile).parent.mkdir(parents=True, exist_ok=True)
+        preview.replace(self.preview(tile))
+
+    def accept_table(self, tile: str, finished: Path) -> None:
+        self.table(tile).parent.mkdir(parents=True, exist_ok=True)
+        finished.replace(self.table(tile))
+        (self._failures / f"{tile}.json").unlink(missing_ok=True)
+
+    def record_failure(self, tile: str, failure: Failure) -> None:
+        self._failures.mkdir(exist_ok=True)
+        write_json(self._failures / f"{tile}.json", asdict(failure))
+
+    def failures(self) -> dict[str, Failure]:
+        found = {}
+        for path in sorted(self._failures.glob("[0-9]*.json")):
+            try:
+                found[path.stem] = Failure(**json.loads(path.read_bytes()))
+            except FileNotFoundError:  # the tile has just succeeded
+                continue
+            except (ValueError, TypeError):
+                found[path.stem] = Failure("unknown", f"{path}: damaged record of a failure", 0, "")
+        return found
+
+    def _clear_leftovers(self) -> None:
+        restore_folder(self.catalog)
+        self.rate_file.unlink(missing_ok=True)
+        discard(self.staging)
+
+
+def discard(folder: Path) -> None:
+    """Remove a folder. It is renamed first, so that a task still writing there fails and leaves nothing."""
+    shutil.rmtree(_grave(folder), ignore_errors=True)
+    try:
+        folder = folder.rename(_grave(folder))
+    except FileNotFoundError:
+        return
+    except OSError:  # on a full disk even a rename can fail
+        pass
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _grave(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.discarded")
+
+
+def _flatten(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

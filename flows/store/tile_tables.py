@@ -1,0 +1,35 @@
+"""The tile tables of a run folder."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.grid.frame import TileFrame
+from crowdsource_core.unwise.grid.tiles import tile_frame
+from flows.errors import one_line
+from flows.store.run_folder import RunFolder
+
+
+def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
+    try:
+        with pq.ParquetFile(folder.table(tile)) as file:
+            return file.read(columns, use_threads=False)
+    except (pa.ArrowInvalid, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        remedy = f"`crowdsource rerun --tiles {tile}` makes it again"
+        raise InputError(f"{folder.table(tile)}: damaged ({one_line(error)}); {remedy}") from None
+
+
+def frame_of(tile: str, table: pa.Table) -> TileFrame:
+    """The pixel grid of a tile's table. Version 0.1 did not record it, so there it is read off the rows."""
+    if recorded := provenance_of(table.schema).get("frame"):
+        return TileFrame(**recorded | {"shape": tuple(recorded["shape"])})
+    full = tile_frame(tile)
+    if not len(table):
+        return full
+    x, y, ra, dec = (table[name].to_numpy() for name in ("x", "y", "ra", "dec"))
+    x0, y0 = np.subtract(full.to_pixel(ra[0], dec[0]), (x[0], y[0])).round(3).tolist()
+    return TileFrame(tile, full.ra, full.dec, (round(y.max()) + 1, round(x.max()) + 1), x0, y0)

@@ -1,0 +1,1 @@
+"""Tiles as Dask tasks: their graph, their dispatch and their faults."""

@@ -1,0 +1,50 @@
+"""A tile's images as a Zarr group, from which each worker reads only its subregion.
+
+Each array is one uncompressed chunk, which readers map into memory. Subregions overlap, so on any grid of
+chunks they would decode several times the pixels that they need, at a fifth of the cost of the fit.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from crowdsource_core.unwise.grid.frame import TileFrame
+from crowdsource_core.unwise.tile import TileImages
+
+_ARRAYS = ("image", "weight", "n_m", "mask", "saturated")
+
+
+def stage_images(images: TileImages, path: Path) -> None:
+    group = zarr.create_group(path, overwrite=True)
+    for name in _ARRAYS:
+        pixels = getattr(images, name)
+        array = group.create_array(
+            name,
+            shape=pixels.shape,
+            dtype=pixels.dtype,
+            chunks=pixels.shape,
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
+        array[...] = pixels
+
+
+def open_images(path: Path, frame: TileFrame, bands: tuple[str, ...]) -> TileImages:
+    return TileImages(frame, bands, **{name: _MappedArray(path / name) for name in _ARRAYS})
+
+
+class _MappedArray:
+    """A one-chunk Zarr array. Unlike Zarr's own reader, it fails if the chunk is missing."""
+
+    def __init__(self, path: Path) -> None:
+        metadata = json.loads((path / "zarr.json").read_bytes())
+        self.shape = tuple(metadata["shape"])
+        dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
+        self._pixels = np.memmap(path.joinpath("c", *"0" * len(self.shape)), dtype, "r", shape=self.shape)
+
+    def __getitem__(self, where: Any) -> NDArray:
+        return np.array(self._pixels[where])

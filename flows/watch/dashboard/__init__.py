@@ -1,0 +1,87 @@
+"""The Survey page of the Dask dashboard: the driver posts its progress, and the scheduler serves it."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Scheduler
+from tornado.web import RequestHandler
+
+from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
+from flows.tiles.work import State
+from flows.watch.progress import Progress
+from flows.watch.status import describe_hours
+
+_METADATA_KEY = "crowdsource-survey"
+_NOT_IN_RUN = " "
+
+
+def add_survey_page(client: Client) -> str | None:
+    """Returns the page's address, or None if the scheduler runs without a dashboard."""
+    if not client.run_on_scheduler(_add_routes):
+        return None
+    return f"{client.dashboard_link.removesuffix('status')}survey"
+
+
+def post_progress(client: Client, progress: Progress) -> None:
+    pace = progress.pace()
+    snapshot = {
+        "run": str(progress.run),
+        "step": progress.step,
+        "counts": {state.value: progress.counts[state] for state in State},
+        "rate": pace["tiles_per_hour"],
+        "left": None if pace["hours_left"] is None else describe_hours(pace["hours_left"]),
+        "states": "".join([progress.states.get(tile, _NOT_IN_RUN) for tile in _sky()["ids"]]),
+    }
+    client.set_metadata([_METADATA_KEY], snapshot)
+
+
+@cache
+def _sky() -> dict[str, list[Any]]:
+    frames = [tile_frame(tile) for tile in tile_ids()]
+    return {
+        "ids": [frame.tile for frame in frames],
+        "ra": [round(frame.ra, 3) for frame in frames],
+        "dec": [round(frame.dec, 3) for frame in frames],
+    }
+
+
+class _SurveyHandler(RequestHandler):
+    def initialize(self, scheduler: Scheduler, navigation: dict[str, Any]) -> None:
+        self.scheduler, self.navigation = scheduler, navigation
+
+    def get(self, resource: str | None) -> None:
+        if resource == "/progress.json":
+            self.write(self.scheduler.get_metadata([_METADATA_KEY], {}))
+        elif resource == "/tiles.json":
+            self.write(_sky())
+        else:
+            self.write(_render_page(self.navigation))
+
+
+def _render_page(navigation: dict[str, Any]) -> str:
+    import distributed.http
+    from jinja2 import Environment, FileSystemLoader
+
+    folders = [Path(__file__).parent, Path(distributed.http.__file__).parent / "templates"]
+    return (
+        Environment(loader=FileSystemLoader(folders), autoescape=True)
+        .get_template("survey.html")
+        .render(navigation)
+    )
+
+
+def _add_routes(dask_scheduler: Scheduler) -> bool:
+    dashboards = [app for app in dask_scheduler.http_application.applications if hasattr(app, "app_paths")]
+    if not dashboards:
+        return False
+    from distributed.dashboard.scheduler import template_variables
+
+    # Dask's own pages draw their menu from this same list.
+    navigation = template_variables(dask_scheduler)
+    if "survey" not in navigation["pages"]:
+        navigation["pages"].insert(1, "survey")
+        route = r"(?:/.*)?/survey(/progress\.json|/tiles\.json)?"
+        arguments = {"scheduler": dask_scheduler, "navigation": navigation}
+        dask_scheduler.http_application.add_handlers(".*$", [(route, _SurveyHandler, arguments)])
+    return True

@@ -1,0 +1,106 @@
+"""How far a run has come, read from its folder."""
+
+import json
+import os
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from flows.merge.inputs import is_current, read_counts
+from flows.store.files import is_locked
+from flows.store.run_folder import Failure, RunFolder
+
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class RunStatus:
+    """Every planned tile is in exactly one of `done`, `failed` and `pending`."""
+
+    path: Path
+    done: list[str]
+    failed: dict[str, Failure]
+    pending: list[str]
+    running: bool
+    tiles_per_hour: float | None
+    hours_left: float | None
+    catalog_is_current: bool
+    rows: dict[str, int] = field(default_factory=dict)
+    """What the last merge did with the tiles' rows, as in the catalog's provenance.json."""
+
+    @property
+    def total(self) -> int:
+        return len(self.done) + len(self.failed) + len(self.pending)
+
+    def __str__(self) -> str:
+        counts = f"{len(self.done):,} done, {len(self.failed):,} failed, {len(self.pending):,} pending"
+        lines = [f"{self.path}: {counts}, of {self.total:,} tiles"]
+        if self.running:
+            lines.append(f"Running: {describe_pace(self.tiles_per_hour, self.hours_left)}")
+        elif self.pending:
+            lines.append("Not running: `crowdsource rerun` resumes it")
+        if self.catalog_is_current:
+            lines += [
+                f"Catalog: {self.path / 'catalog'}",
+                *(f"  {line}" for line in describe_rows(self.rows)),
+            ]
+        elif self.done and not self.running:
+            lines.append("Catalog: not up to date with the tiles; `crowdsource merge` makes it")
+        return "\n".join([*lines, *self._failures_by_cause()])
+
+    def _failures_by_cause(self) -> list[str]:
+        groups = defaultdict(list)
+        for tile, failure in self.failed.items():
+            groups[failure.cause].append(f"  {tile}  {failure.reason}")
+        lines = []
+        for cause, examples in sorted(groups.items(), key=lambda group: -len(group[1])):
+            lines += [f"Failed, {cause}: {len(examples):,}", *examples[:_EXAMPLES]]
+            if len(examples) > _EXAMPLES:
+                lines.append(f"  and {len(examples) - _EXAMPLES:,} more")
+        return lines
+
+
+def read_status(run: str | os.PathLike[str]) -> RunStatus:
+    """The state of a run. Safe to call while it goes on."""
+    folder = RunFolder(run)
+    tiles = folder.plan()["tiles"]
+    failed, tables = folder.failures(), folder.tiles_with_tables()
+    running = is_locked(folder.path)
+    try:
+        pace = json.loads(folder.rate_file.read_bytes()) if running else {}
+    except FileNotFoundError:
+        pace = {}
+    return RunStatus(
+        path=folder.path,
+        done=[tile for tile in tiles if tile in tables and tile not in failed],
+        failed=failed,
+        pending=[tile for tile in tiles if tile not in tables and tile not in failed],
+        running=running,
+        tiles_per_hour=pace.get("tiles_per_hour"),
+        hours_left=pace.get("hours_left"),
+        catalog_is_current=not running and is_current(folder),
+        rows=read_counts(folder.catalog),
+    )
+
+
+def describe_rows(rows: dict[str, int]) -> list[str]:
+    if not rows:
+        return []
+    left = f"{rows['non_primary_left']:,} non-primary rows stayed in the tile tables"
+    if uncovered := rows["non_primary_uncovered"]:
+        left += f"; {uncovered:,} of them belong to tiles that the catalog lacks"
+    seams = f"{rows['seam_rows_dropped']:,} dropped and {rows['seam_rows_added']:,} added at tile boundaries"
+    return [f"{rows['sources']:,} sources ({seams})", left]
+
+
+def describe_pace(tiles_per_hour: float | None, hours_left: float | None) -> str:
+    if tiles_per_hour is None or hours_left is None:
+        return "no rate yet"
+    return f"{tiles_per_hour:,.0f} tiles an hour, {describe_hours(hours_left)} left"
+
+
+def describe_hours(hours: float) -> str:
+    minutes, seconds = divmod(round(hours * 3600), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60} min"
+    return f"{minutes} min" if minutes else f"{seconds} s"
