@@ -1,71 +1,33 @@
-"""FITS headers, as text and as keywords."""
+"""FITS headers, kept as the text of their cards and read by astropy.
+
+The text is what tile tables record, and astropy would restyle it. Astropy is imported only when a value is
+wanted, because commands that read no image come through here too.
+"""
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import IO, Any
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
-from crowdsource_core.errors import InputError
-
-_CARD, _BLOCK = 80, 2880
-_MOST_BLOCKS = 5000
+BLOCK, CARD = 2880, 80
+_CONTINUED_CARD = re.compile(r".{1,80}(?:CONTINUE.{72})*", re.DOTALL)
 _LAYOUT = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|EXTNAME|CHECKSUM|DATASUM"
 )
 _WCS = re.compile(r"(CD|PC|PV)\d+_\d|C(DELT|ROTA|UNIT|RPIX|RVAL)\d|[AB]P?_(\d|ORDER)|L(ON|AT)POLE")
 
 Header = Mapping[str, float | str]
+"""Numbers are floats, and all else is text: "T" or "F" for a logical value, and "" for none."""
 
 
-def read_cards(name: str, stream: IO[bytes], *, first: bool) -> str:
-    """The text of the next header, without its END; empty after the last HDU."""
-    block = stream.read(_BLOCK)
-    if not block.startswith(b"SIMPLE  =" if first else b"XTENSION="):
-        if first:
-            raise InputError(f"{name}: {'not a FITS file' if block else 'the file is empty'}")
-        return ""
-    cards: list[str] = []
-    for _ in range(_MOST_BLOCKS):
-        for card in _split(block.decode("latin-1")):
-            if card[:8].rstrip() == "END":
-                return "".join(cards)
-            cards.append(card)
-        if not (block := stream.read(_BLOCK)):
-            break
-    raise InputError(f"{name}: truncated (the header has no end)")
-
-
-def parse_header(cards: str) -> Header:
-    return {card[:8].rstrip(): _value(card[10:].strip()) for card in _split(cards) if card[8:10] == "= "}
-
-
-def format_header(header: Header) -> bytes:
-    """A whole primary header."""
-    text = f"SIMPLE  = {'T':>20}".ljust(_CARD) + format_cards(header) + "END"
-    return text.encode("ascii").ljust(whole_blocks(len(text)))
-
-
-def format_cards(header: Header) -> str:
-    def card(keyword: str, value: float | str) -> str:
-        text = f"'{value:<8}'" if isinstance(value, str) else f"{str(value).upper():>20}"
-        return f"{keyword:<8}= {text}".ljust(_CARD)
-
-    return "".join(card(*item) for item in header.items())
-
-
-def inherit(cards: str, primary: str) -> str:
-    """An extension's cards, and those of the primary header that it lacks, unless that has its own image."""
-    own = parse_header(cards)
-    if parse_header(primary).get("NAXIS") and own.get("INHERIT") != "T":
-        return cards
-    more = (card for card in _split(without_layout(primary)) if card[:8].rstrip() not in own)
-    return cards + "".join(card for card in more if not ("CTYPE1" in own and _WCS.match(card)))
-
-
-def without_layout(cards: str) -> str:
-    """The cards that would still be true above other pixels, in printable ASCII."""
-    kept = "".join(card for card in _split(cards) if not _LAYOUT.fullmatch(card[:8].rstrip()))
-    return re.sub(r"[^ -~]", "?", kept)
+def header_values(cards: str) -> Header:
+    """Of a repeated keyword the first counts, as in astropy."""
+    values: dict[str, float | str] = {}
+    for card in _split(_printable(re.sub(r"\s", " ", cards))):
+        if card[8:10] == "= ":
+            values.setdefault(_keyword(card), _value(card))
+    return values
 
 
 def to_astropy_header(cards: str, **more: Any) -> Any:
@@ -79,19 +41,71 @@ def to_astropy_header(cards: str, **more: Any) -> Any:
     return header
 
 
+def inherit(cards: str, primary: str) -> str:
+    """An extension's cards, and those of the primary header that it lacks.
+
+    INHERIT says whether it takes them. Without that, it does unless the primary has an image of its own.
+    """
+    own = header_values(cards)
+    if own.get("INHERIT") == "F" or (own.get("INHERIT") != "T" and header_values(primary).get("NAXIS")):
+        return cards
+    more = (card for card in _split(without_layout(primary)) if _keyword(card) not in own)
+    return cards + "".join(card for card in more if not ("CTYPE1" in own and _WCS.match(card)))
+
+
+def without_layout(cards: str) -> str:
+    """The cards that would still be true above other pixels, in printable ASCII."""
+    return _printable("".join(card for card in _split(cards) if not _LAYOUT.fullmatch(_keyword(card))))
+
+
+def format_header(header: Header) -> bytes:
+    """A whole primary header."""
+    text = format_cards({"SIMPLE": True, **header}) + "END"
+    return text.encode("ascii").ljust(whole_blocks(len(text)))
+
+
+def format_cards(header: Header) -> str:
+    from astropy.io import fits
+
+    def card(keyword: str, value: float | str) -> str:
+        if isinstance(value, float):  # astropy would cut it to 20 characters, and lose the last digits
+            return f"{keyword:<8}= {str(value).upper():>20}".ljust(CARD)
+        return fits.Card(keyword, value).image
+
+    return "".join(card(*item) for item in header.items())
+
+
 def whole_blocks(size: int) -> int:
-    return -(-size // _BLOCK) * _BLOCK
+    return -(-size // BLOCK) * BLOCK
 
 
-def _split(text: str) -> Iterator[str]:
-    return (text[start : start + _CARD] for start in range(0, len(text), _CARD))
+def _split(cards: str) -> list[str]:
+    """Each card with those that continue it."""
+    return _CONTINUED_CARD.findall(cards)
+
+
+def _keyword(card: str) -> str:
+    return card[:8].rstrip()
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[^ -~]", "?", text)
 
 
 def _value(text: str) -> float | str:
-    if text.startswith("'"):
-        return text[1:].partition("'")[0].rstrip()
-    token = text.partition("/")[0].strip()
+    """Card by card, so that one that is malformed spoils no other."""
+    from astropy.io import fits
+
+    value = None
     try:
-        return float(token.replace("D", "E"))
-    except ValueError:
-        return token
+        value = fits.Card.fromstring(text).rawvalue
+    except fits.VerifyError:
+        with suppress(fits.VerifyError, ValueError):
+            card = fits.Card.fromstring(text[:CARD])
+            card.verify("silentfix+ignore")
+            value = card.rawvalue
+    if isinstance(value, bool):
+        return "T" if value else "F"
+    if isinstance(value, int | float):
+        return float(value)
+    return str(value).rstrip() if isinstance(value, str | complex) else ""

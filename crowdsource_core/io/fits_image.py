@@ -1,14 +1,16 @@
-"""An image in a FITS file: gzipped or not, in any HDU, scaled or fpacked.
+"""An image in a FITS file: compressed or not, in any HDU, scaled or fpacked.
 
-Importing astropy.io.fits takes longer than reading a tile's nine files, so it is left only the unpacking.
+Astropy reads the headers and undoes fpack, but the file is walked here, once and forwards: `fits.open`
+decompresses past an image before its size can be refused, and then again to read it.
 """
 
+import bz2
 import io
 import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from isal import igzip, isal_zlib
@@ -17,10 +19,12 @@ from numpy.typing import NDArray
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import LONGEST_SIDE, check_image_size
 
-from .fits_header import Header, format_header, inherit, parse_header, read_cards, whole_blocks
+from .fits_header import BLOCK, CARD, Header, format_header, header_values, inherit, whole_blocks
 
 _TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_GZIP_MAGIC = b"\x1f\x8b"
+# By a file's first bytes. ISA-L takes 0.18 s to gunzip a tile's files, and zlib 0.41 s.
+_COMPRESSIONS: dict[bytes, tuple[str, Any]] = {b"\x1f\x8b": ("gzip", igzip.open), b"BZ": ("bzip2", bz2.open)}
+_MOST_HEADER_BLOCKS = 5000
 _MOST_BYTES_A_PIXEL = 64  # even a packed image, with its table
 _PIECE = 2**25  # bytes read at a time, so that memory follows what a file holds and not what it claims
 
@@ -34,8 +38,22 @@ class FitsImage:
     """The header as text. That of an extension also has the primary's keywords that it lacks."""
 
 
-def read_image(path: Path, hdu: int | str | None = None, longest: int = LONGEST_SIDE) -> FitsImage:
-    """The first image in a file, or the one in an HDU given by its number or EXTNAME."""
+class Extension(NamedTuple):
+    """An HDU's EXTNAME, in any case, and perhaps its EXTVER."""
+
+    name: str
+    version: int | None = None
+
+    def matches(self, header: Header) -> bool:
+        is_named = str(header.get("EXTNAME", "")).upper() == self.name.upper()
+        return is_named and self.version in (None, header.get("EXTVER", 1))
+
+    def __str__(self) -> str:
+        return self.name if self.version is None else f"{self.name},{self.version}"
+
+
+def read_image(path: Path, hdu: int | Extension | None = None, longest: int = LONGEST_SIDE) -> FitsImage:
+    """The first image in a file, or the one in an HDU given by its number or name."""
     with path.open("rb") as file:
         return _from_file(str(path), file, hdu, longest)
 
@@ -55,27 +73,31 @@ def encode_image(pixels: NDArray, header: Header, *, gzipped: bool) -> bytes:
     return igzip.compress(content, mtime=0) if gzipped else content
 
 
-def _from_file(name: str, file: Any, hdu: int | str | None, longest: int) -> FitsImage:
-    if not file.peek(2).startswith(_GZIP_MAGIC):
+def _from_file(name: str, file: Any, hdu: int | Extension | None, longest: int) -> FitsImage:
+    if not (compression := _COMPRESSIONS.get(file.peek(2)[:2])):
         return _find_image(name, file, hdu, longest)
+    kind, decompress = compression
     try:
-        with igzip.IGzipFile(fileobj=file) as stream:
+        with decompress(file) as stream:
             image = _find_image(name, stream, hdu, longest)
             stream.read(2**20)  # the checksum is tested at the end
             return image
     except EOFError:
-        raise InputError(f"{name}: truncated (the gzip stream ends early)") from None
-    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
-        raise InputError(f"{name}: corrupt gzip data ({error})") from None
+        raise InputError(f"{name}: truncated (the {kind} stream ends early)") from None
+    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]
+        if getattr(error, "errno", None):  # the disk's fault, and not the file's
+            raise
+        raise InputError(f"{name}: corrupt {kind} data ({error})") from None
 
 
-def _find_image(name: str, stream: Any, wanted: int | str | None, longest: int) -> FitsImage:
+def _find_image(name: str, stream: Any, wanted: int | Extension | None, longest: int) -> FitsImage:
     number, primary = 0, ""
-    while cards := read_cards(name, stream, first=number == 0):
-        header = parse_header(cards)
+    while cards := _read_cards(name, stream, first=number == 0):
+        header = header_values(cards)
         try:
             size, shape = _data_size(header), _image_shape(header)
-            if shape and wanted in (None, number, str(header.get("EXTNAME", "")).upper()):
+            is_wanted = wanted.matches(header) if isinstance(wanted, Extension) else wanted in (None, number)
+            if shape and is_wanted:
                 check_image_size(name, *shape, longest=longest)
                 if size > _MOST_BYTES_A_PIXEL * math.prod(shape) + _PIECE:
                     raise ValueError
@@ -85,16 +107,34 @@ def _find_image(name: str, stream: Any, wanted: int | str | None, longest: int) 
                 else:
                     pixels = _scaled(np.frombuffer(data, _TYPES[int(header["BITPIX"])]), header)
                 cards = inherit(cards, primary)
-                return FitsImage(name, parse_header(cards), pixels.reshape(shape), cards)
+                return FitsImage(name, header_values(cards), pixels.reshape(shape), cards)
         except InputError:
             raise
         except (KeyError, ValueError, OverflowError):
             raise InputError(f"{name}: the FITS header is damaged") from None
-        _skip(stream, whole_blocks(size))
+        if _skip(stream, whole_blocks(size)) < size:
+            raise InputError(f"{name}: truncated (it ends within HDU {number})")
         number, primary = number + 1, primary or cards
     if wanted is not None:
         raise InputError(f"{name}: no 2-D image in an HDU {wanted} (it has {number}, counted from 0)")
     raise InputError(f"{name}: not a 2-D image (no HDU has one; a cube must be split into planes)")
+
+
+def _read_cards(name: str, stream: IO[bytes], *, first: bool) -> str:
+    """The text of the next header, without its END; empty after the last HDU."""
+    block = stream.read(BLOCK)
+    if not block.startswith(b"SIMPLE  =" if first else b"XTENSION="):
+        if first:
+            raise InputError(f"{name}: {'not a FITS file' if block else 'the file is empty'}")
+        return ""
+    blocks: list[bytes] = []
+    while block and len(blocks) < _MOST_HEADER_BLOCKS:
+        for start in range(0, len(block), CARD):
+            if block[start : start + 8].rstrip() == b"END":
+                return b"".join([*blocks, block[:start]]).decode("latin-1")
+        blocks.append(block)
+        block = stream.read(BLOCK)
+    raise InputError(f"{name}: truncated (the header has no end)")
 
 
 def _axes(header: Header, prefix: str = "") -> list[int]:
@@ -127,9 +167,12 @@ def _read_exactly(name: str, stream: IO[bytes], size: int) -> bytes:
     return b"".join(pieces)
 
 
-def _skip(stream: IO[bytes], size: int) -> None:
-    while size and (piece := stream.read(min(size, _PIECE))):
-        size -= len(piece)
+def _skip(stream: IO[bytes], size: int) -> int:
+    """Returns the number of bytes that were there."""
+    skipped = 0
+    while skipped < size and (piece := stream.read(min(size - skipped, _PIECE))):
+        skipped += len(piece)
+    return skipped
 
 
 def _scaled(stored: NDArray, header: Header) -> NDArray:

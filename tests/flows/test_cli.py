@@ -151,15 +151,19 @@ def test_tile_writes_a_catalog_and_residuals_that_are_noise(crowdsource, sky):
 @pytest.mark.parametrize(
     ("line", "too_slow"),
     [
-        ("status {run}", "numpy pydantic pyarrow dask prefect"),
+        ("--help", "astropy numpy pydantic pyarrow dask prefect"),
+        ("status {run}", "astropy numpy pydantic pyarrow dask prefect"),
         (
             "tile 1497p015 --coadds {coadds} --out {run}/a.parquet",
-            "astropy pandas pydantic dask prefect fsspec",
+            "astropy.table astropy.wcs astropy.coordinates pandas pydantic dask prefect fsspec",
         ),
     ],
 )
 def test_light_commands_import_nothing_heavy(folder, sky, line, too_slow):
-    script = "import sys; from flows.cli import main; assert main(sys.argv[1:]) < 2; print(*sys.modules)"
+    script = (
+        "import atexit, sys; from flows.cli import main; atexit.register(lambda: print(*sys.modules)); "
+        "assert main(sys.argv[1:]) < 2"
+    )
     words = line.format(run=folder.path, coadds=sky / "coadds").split()
     modules = (
         subprocess.check_output([sys.executable, "-c", script, *words], text=True).splitlines()[-1].split()

@@ -1,5 +1,6 @@
 """The files that `fit` reads and writes."""
 
+import bz2
 import gzip
 import tracemalloc
 
@@ -63,7 +64,7 @@ def test_a_broken_wcs_costs_only_the_sky_positions(field, fit, save, header):
 
 
 @pytest.mark.parametrize(
-    "form", ["gzip", "packed", "extension", "named", "numbered", "integers", "cube of one"]
+    "form", ["gzip", "bzip2", "packed", "extension", "named", "numbered", "integers", "cube of one"]
 )
 def test_however_an_image_was_saved(field, fit, save, tmp_path, form):
     image, header = np.rint(4 * field((40, 60)).image) / 4, fits.Header(grid(MAGZP=21.0))
@@ -71,6 +72,8 @@ def test_however_an_image_was_saved(field, fit, save, tmp_path, form):
     clean, path, name = save(image, **header), tmp_path / "other.fits", ""
     if form == "gzip":
         path.write_bytes(gzip.compress(clean.read_bytes()))
+    elif form == "bzip2":
+        path.write_bytes(bz2.compress(clean.read_bytes()))
     elif form == "packed":
         fits.CompImageHDU(image, header, compression_type="GZIP_2", quantize_level=0).writeto(path)
     elif form == "integers":

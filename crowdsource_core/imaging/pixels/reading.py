@@ -13,16 +13,17 @@ import psutil
 
 from crowdsource_core.arrays import Image
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.fits_header import parse_header, without_layout
-from crowdsource_core.io.fits_image import FitsImage, read_image
+from crowdsource_core.io.fits_header import header_values, without_layout
+from crowdsource_core.io.fits_image import Extension, FitsImage, read_image
 from crowdsource_core.limits import check_image_size
 
 from .astrometry import Astrometry, read_astrometry
 from .gaps import without_clipping, without_extremes, without_padding
 
 FileName = str | os.PathLike[str]
-"""A path, perhaps followed by an HDU's number or name, as in `image.fits[SCI]`."""
+"""A path, perhaps followed by an HDU's number, or its name and version, as in `image.fits[SCI,2]`."""
 
+_WITH_HDU = re.compile(r"(.+)\[ *([\w -]+?) *(?:, *(\d+) *)?\]")
 _ZERO_POINT = 22.5
 _BYTES_A_PIXEL = 110
 _GRID_TOLERANCE = 0.2  # pixels
@@ -45,9 +46,7 @@ class Band:
 
 
 def open_image(name: FileName) -> tuple[FitsImage, Path]:
-    path, hdu = Path(name).expanduser(), None
-    if not path.exists() and (suffix := re.fullmatch(r"(.+)\[([\w -]+)\]", str(path))):
-        path, hdu = Path(suffix[1]), int(suffix[2]) if suffix[2].isdecimal() else suffix[2].upper()
+    path, hdu = _path_and_hdu(Path(name).expanduser())
     try:
         return read_image(path, hdu), path
     except OSError as error:
@@ -78,9 +77,18 @@ def read_bands(
         if not np.isfinite(pixels).any():
             warnings.warn(f"{image.name}: no pixel has both a value and a weight", InputWarning, stacklevel=2)
         cards = without_layout(image.cards)
-        unit = str(parse_header(cards).get("BUNIT", ""))
+        unit = str(header_values(cards).get("BUNIT", ""))
         bands.append(Band(image.name, pixels, variance, scale, _nanomaggies(image), unit, cards, astrometry))
     return bands
+
+
+def _path_and_hdu(name: Path) -> tuple[Path, int | Extension | None]:
+    if name.exists() or not (parts := _WITH_HDU.fullmatch(str(name))):
+        return name, None
+    path, hdu, version = parts.groups()
+    if version:
+        return Path(path), Extension(hdu.upper(), int(version))
+    return Path(path), int(hdu) if hdu.isdecimal() else Extension(hdu.upper())
 
 
 def _check_memory(image: FitsImage, bands: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.fits_header import parse_header
+from crowdsource_core.io.fits_header import header_values
 
 from .files import LAST_EPOCH, NoCoadd, epoch_base, full_depth_bases, is_remote, local_epochs
 from .reading import Coadds, load_coadds
@@ -44,7 +44,7 @@ def load_full_depth(base: str, tile: str, bands: Sequence[str]) -> Coadds | None
 
 def mjd_ranges(coadds: Coadds) -> np.ndarray:
     """The first and the last MJD of each band; NaN if its header does not say."""
-    headers = [parse_header(cards) for cards in coadds.headers]
+    headers = [header_values(cards) for cards in coadds.headers]
     found = [[header.get(keyword) for keyword in ("MJDMIN", "MJDMAX")] for header in headers]
     return np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
 
