@@ -29,7 +29,7 @@ def test_the_demo_runs_from_a_wheel_with_its_own_server_and_cluster(spawn, tmp_p
         site / "bin/crowdsource", "demo", "demo", "--workers", 2, PREFECT_API_URL=None, PYTHONPATH=site
     )
     assert demo.wait() == 0
-    assert list(site.rglob("*.nbi")), "the installed copy, and not the checkout, compiled the kernels"
+    assert list(site.rglob("*.nbc")), "the installed copy, and not the checkout, compiled the kernels"
     assert "Dask dashboard: http://127.0.0.1:" in demo.output()
     assert "[####################] 4 of 4 tiles done" in demo.output()
     assert "W1 15 to 16:" in demo.output()

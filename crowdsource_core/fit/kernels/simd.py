@@ -14,22 +14,17 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from .cache import KernelCache
+
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
 
 
 def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
     """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": True,
-        "error_model": "numpy",
-        "forceinline": forceinline,
-    }
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
+    compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", forceinline=forceinline)(function)
+    compiled._cache = KernelCache(compiled)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -140,6 +135,8 @@ def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruc
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)
 
+        # Numba tells namesakes apart by a counter, which differs between the processes that share a cache.
+        implementation.__qualname__ = f"vector_{instruction}"
         return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
 
     overload(operation)(choose)
