@@ -9,7 +9,7 @@ from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.unwise.grid.tiles import tile_ids
 from flows import load_survey, select_tiles
 
-TILE_LISTS = sorted((Path(__file__).parents[2] / "tile_lists").glob("*.txt"))
+TILE_LISTS = sorted((Path(__file__).parents[3] / "tile_lists").glob("*.txt"))
 SURVEY = 'coadds = "coadds"  # für alle\ntiles = "mine.txt"\nout = "runs/a"\n'
 SAVED_AS = [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-32", "\n"), ("cp1252", "\r")]
 

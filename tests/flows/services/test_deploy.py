@@ -18,7 +18,7 @@ from crowdsource_core.errors import InputError
 from flows.services import cluster
 from flows.services.slurm import retirement
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
+DEPLOY = Path(__file__).parents[3] / "deploy"
 
 
 def free_port():

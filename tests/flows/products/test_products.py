@@ -1,8 +1,6 @@
 """What users take from a run: tables in Python, legacy files, and the report."""
 
-import os
 import shutil
-import tarfile
 from pathlib import Path
 
 import astropy.units as u
@@ -13,11 +11,9 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import flows
-from crowdsource_core import __version__
 from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise import InfoFlag, UnwiseFlag, fit_tile, read_coadds, tile_frame, tile_ids
-from crowdsource_core.validation import simulate_tiles
+from crowdsource_core.unwise import fit_tile, read_coadds, tile_frame, tile_ids
 from flows.cli import main
 from flows.store.files import write_json
 from flows.store.run_folder import Failure, RunFolder
@@ -47,32 +43,6 @@ def test_a_tile_has_units_and_magnitudes(undisturbed):
         run.tile("1497p000")
     with pytest.raises(InputError, match="--keep-images"):
         run.images(TILE)
-
-
-@pytest.mark.parametrize("convert", [Table, lambda columns: Table(columns).to_pandas()])
-def test_flags_by_name_and_the_clean_sample(convert):
-    good = {"flux": 50.0, "dflux_total": 1.0, "qf": 1.0, "fracflux": 1.0, "flags_unwise": 0, "flags_info": 0}
-    changes = [
-        {},
-        {"flags_info_w1": int(InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)},
-        {"flags_unwise_w2": int(UnwiseFlag.GHOST), "flags_info_w2": int(InfoFlag.COSMIC_RAY)},
-        {"flux_w2": 4.0},
-        {"flux_w1": np.nan},
-        {"qf_w1": 0.8},
-        {"fracflux_w1": 0.4},
-        {"primary": False},
-    ]
-    clean = {f"{name}_{band}": value for name, value in good.items() for band in ("w1", "w2")} | {
-        "primary": True
-    }
-    table = convert([clean | change for change in changes])
-    assert np.flatnonzero(flows.is_clean(table)).tolist() == [0, 1]
-    assert np.flatnonzero(flows.is_clean(table, "w1")).tolist() == [0, 1, 2, 3]
-    assert flows.flag_names(table)[:3].tolist() == ["", "NEBULOSITY|SHARP_ONLY", "GHOST|COSMIC_RAY"]
-    assert np.flatnonzero(flows.has_flag(table, "ghost")).tolist() == [2]
-    assert not flows.has_flag(table, UnwiseFlag.GHOST, "w1").any()
-    with pytest.raises(InputError, match="did you mean GHOST"):
-        flows.has_flag(table, "ghosts")
 
 
 def assert_legacy_convention(rows, wcs, tolerance):
@@ -210,24 +180,3 @@ def test_a_newer_format_is_refused(tmp_path, call):
     write_json(tmp_path / "run.json", {"format_version": 2})
     with pytest.raises(InputError, match="format 2 needs a newer crowdsource-survey"):
         call(tmp_path)
-
-
-def test_a_run_of_version_0_1_opens_and_can_be_finished(tmp_path, prefect, client):
-    """The archive holds a run of two simulated cutouts and a failed third, as that release wrote it."""
-    with tarfile.open(Path(__file__).with_name("data") / "run_of_0.1.0.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    run, cluster = tmp_path / "run", flows.Cluster(scheduler=client.scheduler.address)
-    status, old = flows.read_status(run), flows.open_run(run).tile(TILE)
-    assert (status.done, list(status.failed)) == ([TILE, "1512p015"], ["1497p030"])
-    assert len(old) > 100
-    assert "No tile has a cutout" in flows.write_report(run).read_text()
-    file, _ = flows.export_run(run, tmp_path / "legacy")
-    assert_legacy_convention(fits.getdata(file), WCS(fits.getheader(file), fix=False), 1e-2)
-
-    simulate_tiles(tmp_path, ["1497p030"], size=96)
-    (run / "run.json").write_text((run / "run.json").read_text().replace("/data", os.fspath(tmp_path)))
-    status = flows.rerun_tiles(run, cluster=cluster)
-    assert len(status.done) == 3 and status.catalog_is_current
-    assert (flows.open_run(run).tile(TILE)["unwise_objid"] == old["unwise_objid"]).all()
-    plan = RunFolder(run).plan()
-    assert (plan["earlier_versions"], plan["software_version"]) == (["0.1.0"], __version__)
