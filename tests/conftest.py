@@ -1,4 +1,5 @@
 import os
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,6 +18,18 @@ def shared_data():
     if not (folder := os.environ.get("CROWDSOURCE_TEST_DATA")):
         pytest.skip("needs real survey files: set CROWDSOURCE_TEST_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """Keeps the tests, and the processes they start, away from the user's own Prefect."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+            patch.delenv(name)
+        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
+        patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+        patch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+        yield patch
 
 
 class FileServer(ThreadingHTTPServer):

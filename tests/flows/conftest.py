@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -29,18 +28,6 @@ def sky(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sky")
     simulate_tiles(folder, TILES, size=128, centre=(150.5, 2.27))
     return folder
-
-
-@pytest.fixture(scope="session")
-def environment(tmp_path_factory):
-    """Keeps the tests, and the processes they start, away from the user's own Prefect."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("PREFECT_")]:
-            patch.delenv(name)
-        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
-        patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
-        patch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-        yield patch
 
 
 @pytest.fixture(scope="session")

@@ -20,8 +20,10 @@ import llvmlite
 import numba
 import numpy as np
 from numba import types
-from numba.core import caching, compiler, config, serialize
+from numba.core import caching, compiler, serialize
 from numba.extending import is_jitted
+
+config: Any = numba.config  # it makes its attributes as it runs, which would upset mypy
 
 MOST_FILES = 1000  # a fit makes about 50 for each kind of CPU
 _HERE = Path(__file__).parent
@@ -87,7 +89,7 @@ def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int
     if isinstance(value, frozenset):
         return sorted(map(repr, value))
     if isinstance(value, types.BaseTuple):  # its name leaves out the names of its fields
-        return str(value), getattr(value, "fields", None), each(value.types)
+        return str(value), getattr(value, "fields", None), each(value)
     if isinstance(value, types.Dispatcher):
         return each([value.dispatcher])
     if isinstance(value, int | float | complex | str | bytes | types.Type | None):
