@@ -1,10 +1,13 @@
 """Run folders as earlier releases wrote them. Their coadds were in /data."""
 
 import os
+import shutil
 import tarfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
@@ -47,3 +50,38 @@ def test_a_run_of_version_0_1_opens_and_can_be_finished(tmp_path, prefect, clien
     assert (flows.open_run(run).tile(TILE)["unwise_objid"] == old["unwise_objid"]).all()
     plan = RunFolder(run).plan()
     assert (plan["earlier_versions"], plan["software_version"]) == (["0.1.0"], __version__)
+
+
+def catalog_rows(run):
+    files = sorted((run / "catalog/objects/dataset").rglob("Npix=*.parquet"))
+    return pa.concat_tables(pq.ParquetFile(file).read() for file in files).sort_by("unwise_objid")
+
+
+def test_a_run_of_version_0_2_opens_merges_and_can_be_finished(tmp_path, prefect, client):
+    """Of four simulated cutouts that overlap, two are done and merged, one failed and one is pending."""
+    run, cluster = unpacked("0.2.0", tmp_path), flows.Cluster(scheduler=client.scheduler.address)
+    done, failed, pending = [TILE, "1512p015"], "1497p030", "1512p030"
+    status = flows.read_status(run)
+    assert (status.done, list(status.failed), status.pending) == (done, [failed], [pending])
+    tables = {tile: pq.ParquetFile(RunFolder(run).table(tile)).read() for tile in done}
+    assert len(flows.open_run(run).tile(TILE)) == len(tables[TILE]) > 20
+    assert "2 of 4" in flows.write_report(run).read_text()
+    assert_header_places_rows(flows.export_run(run, tmp_path / "legacy")[0])
+
+    # Later releases may add columns, so only those that 0.2.0 wrote are compared.
+    merged = catalog_rows(run)
+    shutil.rmtree(run / "catalog")
+    assert flows.merge_run(run, cluster).catalog_is_current
+    np.testing.assert_equal(catalog_rows(run).select(merged.column_names).to_pydict(), merged.to_pydict())
+
+    simulate_tiles(tmp_path, [failed, pending], size=64, centre=(150.5, 2.27))
+    (run / "run.json").write_text((run / "run.json").read_text().replace("/data", os.fspath(tmp_path)))
+    status = flows.rerun_tiles(run, cluster=cluster)
+    assert len(status.done) == 4 and status.catalog_is_current
+    assert set(catalog_rows(run)["coadd_id"].to_pylist()) == set(status.done)
+    for tile, old in tables.items():
+        now = flows.open_run(run).tile(tile)
+        for name in old.column_names:
+            np.testing.assert_array_equal(now[name], old[name].to_numpy())
+    plan = RunFolder(run).plan()
+    assert "0.2.0" in [*plan.get("earlier_versions", []), plan["software_version"]]
