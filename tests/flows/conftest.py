@@ -23,6 +23,11 @@ TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
 FIT = {"subregion_size": 64}
 
 
+def pytest_itemcollected(item):
+    if {"prefect", "client", "spawn"} & set(item.fixturenames):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def sky(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sky")

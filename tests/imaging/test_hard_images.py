@@ -9,7 +9,7 @@ from scipy import ndimage
 import flows
 from crowdsource_core.errors import InputWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no star is bright enough")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*no star is bright enough")]
 
 
 @pytest.fixture(params=["blind", "told"])

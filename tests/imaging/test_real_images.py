@@ -1,10 +1,13 @@
 """Real images, with no PSF given and no tuning."""
 
 import numpy as np
+import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 import flows
+
+pytestmark = pytest.mark.slow
 
 
 def scatter(values):

@@ -12,6 +12,7 @@ from crowdsource_core.fit import FitSettings
 from crowdsource_core.unwise import InfoFlag, fit_tile
 from crowdsource_core.validation import PsfMismatch, simulate_coadds
 
+pytestmark = pytest.mark.slow
 WRONG_PSF = PsfMismatch(width=1.05, ellipticity=0.04, wings=1.3)
 
 
