@@ -44,7 +44,6 @@ def test_every_import_is_a_declared_dependency():
         re.match(r"[\w-]+", each)[0]
         for each in project["dependencies"] + project["optional-dependencies"]["slurm"]
     }
-    declared |= {"distributed", "llvmlite", "tornado"}  # each is part of how dask or numba is installed
     imported = set()
     for file in (file for name in PACKAGES for file in (ROOT / name).rglob("*.py")):
         for node in ast.walk(ast.parse(file.read_text())):
