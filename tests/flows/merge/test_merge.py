@@ -179,7 +179,7 @@ def test_a_cone_search_a_cross_match_and_a_query(undisturbed, sky):
     pattern = str(undisturbed.out / "catalog/objects/dataset/**/*.parquet")
     query = "SELECT count(*), max(flux_w1) FROM read_parquet(?) WHERE flux_w1 > 10 * dflux_total_w1"
     bright = rows[rows["flux_w1"] > 10 * rows["dflux_total_w1"]]
-    assert duckdb.execute(query, [pattern]).fetchone() == (len(bright), bright["flux_w1"].max())
+    assert duckdb.execute(query, [pattern]).fetchall() == [(len(bright), bright["flux_w1"].max())]
 
 
 @pytest.mark.parametrize("place", [(0, 90), (359.24, 0.757), (150.5, 2.27), (3, -80.2)])
