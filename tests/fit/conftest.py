@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from crowdsource_core.fit import FitSettings, Observation
+from crowdsource_core.fit.model.data import MARGIN
 from crowdsource_core.fit.model.psf import Psf
-from crowdsource_core.fit.model.scene import MARGIN, Scene
+from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.steps.wings import draw_wings
 
 
 def profile(dx, dy, sigma):
@@ -32,10 +34,9 @@ class Stars:
     def scene(self, weight=None, **settings):
         """A scene that holds the true sources."""
         masks = {} if weight is None else {"weight": weight}
-        scene = Scene(self.observation(**masks), Psf(self.psf), FitSettings(**settings))
-        scene.set_sources(Sources.at(self.x + MARGIN, self.y + MARGIN, self.flux))
-        scene.draw_wings()
-        return scene
+        scene = Scene.empty(self.observation(**masks), Psf(self.psf), FitSettings(**settings))
+        scene = scene.having(Sources.at(self.x + MARGIN, self.y + MARGIN, self.flux))
+        return scene.having(draw_wings(scene))
 
     def nearest_rows(self, columns):
         """For each star, the nearest row of a fit and its distance."""

@@ -1,6 +1,7 @@
 """Each numba kernel against a plain twin."""
 
 import re
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -14,7 +15,7 @@ from crowdsource_core.fit.kernels import convolution, mesh
 from crowdsource_core.fit.kernels.interpolation import LOBES, lanczos_taps, resample
 from crowdsource_core.fit.kernels.pairs import close_pairs
 from crowdsource_core.fit.model.scene import _subtract
-from crowdsource_core.fit.model.view import _reciprocal
+from crowdsource_core.fit.model.view import Weighting, _reciprocal
 from crowdsource_core.fit.model.whitening import Whitening
 from crowdsource_core.fit.solver.normal import invert_blocks
 from crowdsource_core.fit.steps import significance
@@ -109,22 +110,24 @@ def test_significance_is_the_papers(scatter):
     scene = scatter().scene(weight=np.exp(noise(1, 2, 96, 96)))
     colour, taps = np.array([0.3, 0.7], np.float32), scene.view.matched_filter
     n, v = (
-        np.array([ndimage.correlate(a, tap) for a, tap in zip(images, filters, strict=True)])[:, *scene.box]
-        for images, filters in ((scene.image * scene.weight, taps), (scene.weight, taps**2))
+        np.array([ndimage.correlate(a, tap) for a, tap in zip(images, filters, strict=True)])[
+            :, *scene.data.box
+        ]
+        for images, filters in ((scene.data.image * scene.data.weight, taps), (scene.data.weight, taps**2))
     )
-    numerator, ones = scene.view.matched(scene.image), np.ones(scene.shape, np.float32)
+    numerator, ones = scene.view.matched(scene.data.image), np.ones(scene.data.shape, np.float32)
     found = significance.significance(scene, numerator, colour, ones)
     twin = np.tensordot(colour, n, 1) / np.sqrt(np.tensordot(colour**2, v, 1))
-    np.testing.assert_allclose(found[scene.box], twin, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(found[scene.data.box], twin, rtol=1e-4, atol=1e-3)
 
     pixel = np.array([40]), np.array([51])
-    at = significance.matched_at(scene, scene.image, scene.weight, pixel)
+    at = significance.matched_at(scene, scene.data.image, scene.data.weight, pixel)
     np.testing.assert_allclose(at[:, 0], numerator[:, 40, 51], rtol=1e-4)
 
 
 def test_distinctness_is_what_a_neighbour_cannot_absorb(draw):
     scene = draw([30], [30], [[100]]).scene()
-    image = significance.distinctness_image(scene)[scene.box]
+    image = significance.distinctness_image(scene)[scene.data.box]
     host, left, right = (draw([30 + step], [30], [[1]], noise=0).image.ravel() for step in (0, -0.01, 0.01))
     for distance in (2, 3):
         guest = draw([30 + distance], [30], [[1]], noise=0).image.ravel()
@@ -143,9 +146,11 @@ def test_stamps_beside_a_mask_are_the_filtered_unmasked_psf(draw):
     weight[:, 20:29, 30:40] = 0
     scene, taps = stars.scene(weight), np.pad(noise(3, 1, 3, 3), ((0, 0), (2, 2), (2, 2)))
     taps += taps[:, ::-1, ::-1]
-    scene.set_whitening(Whitening(taps, np.ones(1, np.float32), np.ones(1, np.float32)))
-    table, (top,), (left,), (entry,) = scene.stamps(scene.sources)
-    twin = ndimage.correlate(scene.image[0], taps[0])[top : top + 8, left : left + 8]
+    whitening = Whitening(taps, np.ones(1, np.float32), np.ones(1, np.float32))
+    weighting = Weighting.of(scene.model.psf, scene.data.weight, whitening)
+    scene = scene.having(replace(scene.noise, weighting=weighting))
+    table, (top,), (left,), (entry,) = scene.stamps(scene.model.sources)
+    twin = ndimage.correlate(scene.data.image[0], taps[0])[top : top + 8, left : left + 8]
     np.testing.assert_allclose(table[0, entry, 0], twin, atol=2e-3)
 
 

@@ -18,8 +18,8 @@ def test_both_solvers_take_the_same_step(scatter, bands, sky_terms, sigma):
     weight = rng.uniform(0.2, 2, stars.image.shape) * (rng.random(stars.image.shape) > 0.03)
     stars.image += 3
     scene = stars.scene(weight, sky_terms=sky_terms)
-    wrong = scene.sources.moved(*rng.normal(0, 0.1, (2, len(stars.x))), 0.1 * stars.flux)
-    scene.set_sources(wrong)
+    wrong = scene.model.sources.moved(*rng.normal(0, 0.1, (2, len(stars.x))), 0.1 * stars.flux)
+    scene = scene.having(wrong)
     problem = replace(linear_problem(scene, wrong), tolerance=1e-5, reach=np.inf)
     fast, paper = solve(problem, "normal"), solve(problem, "lsqr")
     assert np.abs(paper.sources[:, -2:]).max() > 0.1
@@ -49,7 +49,7 @@ def test_both_solvers_make_the_same_catalog(scatter, preset):
 
 def test_marginal_variances_of_a_pair_are_exact(draw):
     scene = draw([30, 31.5], [30, 30.8], [[500, 300], [200, 400]]).scene()
-    matrix = normal_matrix(linear_problem(scene, scene.sources))
+    matrix = normal_matrix(linear_problem(scene, scene.model.sources))
     order = [matrix.first[0], matrix.second[0]]
     (a, b), (c,) = matrix.diagonal[order], matrix.pairs
     twin = np.diag(np.linalg.inv(np.block([[a, c], [c.T, b]]).astype(float))).reshape(2, 4)

@@ -12,7 +12,7 @@ def test_columns_follow_their_definitions(draw):
     stars.x[0], stars.y[0] = x, y = x + 1 / 32, y + 1 / 32  # the middle of a tabulated phase
     stars.image += 0.7
     scene = stars.scene(weight)
-    found = {name: values[0].item() for name, values in measure(scene, scene.sources).items()}
+    found = {name: values[0].item() for name, values in measure(scene, scene.model.sources).items()}
 
     stamp = np.s_[0, 22:41, 21:40]
 
@@ -20,7 +20,7 @@ def test_columns_follow_their_definitions(draw):
         return draw([x + dx], [y + dy], [[1]], noise=0).image[stamp].astype(float)
 
     p, px, py = psf(), (psf(dx=0.01) - psf(dx=-0.01)) / 0.02, (psf(dy=0.01) - psf(dy=-0.01)) / 0.02
-    w, d, r = weight[stamp], stars.image[stamp], scene.residual[:, *scene.box][stamp]
+    w, d, r = weight[stamp], stars.image[stamp], scene.residual[:, *scene.data.box][stamp]
     n, seen = r + flux * p, w > 0
 
     def least_squares(*columns):
@@ -51,7 +51,7 @@ def test_spread_model_tells_points_from_galaxies_within_its_error(scatter, sigma
     stars = scatter(1, (200, 200), spacing=16, fluxes=(500, 600), sigmas=[sigma])
     stars.psf = scatter(1).psf
     scene = stars.scene()
-    found = measure(scene, scene.sources)
+    found = measure(scene, scene.model.sources)
     pull = found["spread_model"] / found["dspread_model"]
     if extended:
         assert pull.min() > 3

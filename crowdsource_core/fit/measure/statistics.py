@@ -19,20 +19,20 @@ _SUMS = "pu ppu rp dp w pw rw rrpw ppw pxw pyw xxw xyw yyw rpw rxw ryw gpw ggw r
 
 def measure(scene: Scene, sources: Sources) -> Columns:
     """The statistics of some of the scene's sources. A band with no weight on a stamp gives NaN."""
-    fwhm = 1.18 * np.sqrt(scene.psf.area / np.pi)
+    fwhm = 1.18 * np.sqrt(scene.model.psf.area / np.pi)
     places = locate(sources.x, sources.y, _SIZE)
     sums = np.empty((len(_SUMS), len(fwhm), len(sources)), np.float32)
-    for band, psf in enumerate(resized(scene.psf.stamps, FLUX_RADIUS + LOBES)):
+    for band, psf in enumerate(resized(scene.model.psf.stamps, FLUX_RADIUS + LOBES)):
         blurred = _blurred(psf, fwhm[band] / 16)
         tables = phase_table(psf[None], _SIZE), phase_table(blurred[None], _SIZE, derivatives=False)
-        images = scene.residual[band], scene.image[band] - scene.sky[band], scene.weight[band]
+        images = scene.residual[band], scene.data.image[band] - scene.model.sky[band], scene.data.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, *places).T
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = _from_sums(
-            dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T, scene.psf.light
+            dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T, scene.model.psf.light
         )
     columns["fwhm"] = np.broadcast_to(fwhm[:, None], sums.shape[1:])
-    columns["sky"] = scene.sky[:, *sources.pixels]
+    columns["sky"] = scene.model.sky[:, *sources.pixels]
     return {
         name: np.where(np.isfinite(values), values, np.nan).astype(np.float32).T
         for name, values in columns.items()

@@ -25,27 +25,31 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     That scatter is what a source placed there would suffer from noise, confusion and a wrong sky.
     A flux that could not be fitted, for lack of weight, gets NaN.
     """
-    sources, bands = scene.sources, len(scene.image)
+    sources, bands = scene.model.sources, scene.data.bands
     problem = linear_problem(scene, sources, move=move)
-    matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.psf.width))
+    matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.model.psf.width))
     errors = np.sqrt(_marginal_variances(*matrix))
     covered = np.einsum("beyx->be", problem.stamps.table[:, :, 0] != 0)[:, problem.stamps.entry].T
     errors[:, :bands][~covered] = np.nan
 
-    numerator, distinctness = scene.view.matched(scene.filtered_residual), distinctness_image(scene)
+    numerator, distinctness = scene.matched_residual, distinctness_image(scene)
     # The bands share their confusion, so positions take the scatter of the joint filter.
     colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
     scatter = [
         local_scatter(scene, significance(scene, numerator, colour, distinctness), colour)
         for colour in colours
     ]
-    errors *= scene.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y).T
+    errors *= scene.data.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y).T
     # Companions too close to leave a residual add a variance in step with the density of sources.
-    errors *= np.sqrt(1 + _HIDDEN_COMPANIONS * len(sources) * scene.psf.area.min() / scene.usable_pixels)
+    errors *= np.sqrt(
+        1 + _HIDDEN_COMPANIONS * len(sources) * scene.model.psf.area.min() / scene.data.usable_pixels
+    )
     errors[:, :bands] = np.hypot(errors[:, :bands], FLUX_ERROR * true_misfit(scene) * sources.flux)
 
     stars = sources[sources.saturated]
-    _, wing_errors = fit_wings(scene.residual, scene.weight, scene.psf, stars, subtracted=True, move=move)
+    _, wing_errors = fit_wings(
+        scene.residual, scene.data.weight, scene.model.psf, stars, subtracted=True, move=move
+    )
     wing_errors[:, :bands] = np.hypot(wing_errors[:, :bands], WING_ERROR * stars.flux)
     wing_errors[:, :bands][stars.flux == 0] = np.nan
     errors[sources.saturated] = wing_errors

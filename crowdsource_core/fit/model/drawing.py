@@ -12,8 +12,8 @@ from .sources import Sources
 _EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half a pixel is lost in the noise
 
 
-def draw_cores(sources: Sources, psf: Psf, shape: tuple[int, int]) -> Image:
-    images = np.zeros((len(psf.stamps), *shape), np.float32)
+def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:
+    images = np.zeros(like.shape, np.float32)
     places = locate(sources.x, sources.y, psf.core_table.shape[-1])
     _draw_cores(images, psf.core_table, *places, sources.x, sources.y, sources.flux)
     return images

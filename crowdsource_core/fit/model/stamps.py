@@ -23,6 +23,17 @@ class Stamps(NamedTuple):
     """Where each source's stamp begins on the image, and its entry in the table."""
 
 
+def near_masked(weight: Image, stamp_size: int) -> Array:
+    """The pixels whose stamps, once filtered, feel a masked pixel."""
+    near: Array = weight.min(0) == 0
+    for _ in range(stamp_size // 2 + 1):
+        near[1:] |= near[:-1]
+        near[:-1] |= near[1:]
+        near[:, 1:] |= near[:, :-1]
+        near[:, :-1] |= near[:, 1:]
+    return near
+
+
 def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> Stamps:
     """Stamps from the view's table, but with entries of their own for the sources `near` masked pixels.
 
@@ -31,7 +42,9 @@ def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> S
     table = view.table
     top, left, entry = locate(sources.x, sources.y, table.shape[-1])
     if near.any():
-        own = _filter_masked(view.psf.core_table, weight, view.taps, top[near], left[near], entry[near])
+        own = _filter_masked(
+            view.psf.core_table, weight, view.weighting.taps, top[near], left[near], entry[near]
+        )
         entry[near] = table.shape[1] + np.arange(own.shape[1])
         table = np.concatenate([table, own], axis=1)
     return Stamps(table, top, left, entry)

@@ -15,8 +15,7 @@ from .whitening import Whitening
 
 
 @dataclass(frozen=True)
-class View:
-    psf: Psf
+class Weighting:
     taps: Image
     """The filter of each band."""
     weight: Image
@@ -25,25 +24,33 @@ class View:
     """The inverse variance of a point source's flux at each pixel: the paper's V."""
 
     @classmethod
-    def of(cls, psf: Psf, weight: Image, whitening: Whitening | None = None) -> "View":
+    def of(cls, psf: Psf, weight: Image, whitening: Whitening | None = None) -> "Weighting":
         taps = np.ones((len(weight), 1, 1), np.float32)
         if whitening is not None:
             # The filter sees a masked pixel as zero, which is wrong by about the scatter of the residual.
             taps, unseen = whitening.taps, whitening.residual_variance
             variance = correlate(_reciprocal(weight, weight, np.zeros_like(unseen), unseen), taps**2)
             weight = _reciprocal(variance, weight, whitening.structure_variance, np.zeros_like(unseen))
-        return cls(psf, taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
+        return cls(taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
 
     def filtered(self, images: Image) -> Image:
         return images if self.taps.shape[-1] == 1 else correlate(images, self.taps)
 
+
+@dataclass(frozen=True)
+class View:
+    """A PSF under a weighting."""
+
+    psf: Psf
+    weighting: Weighting
+
     def matched(self, filtered: Image) -> Image:
         """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
-        return correlate(filtered * self.weight, self.matched_filter)
+        return correlate(filtered * self.weighting.weight, self.matched_filter)
 
     @cached_property
     def filtered_psf(self) -> Image:
-        return _filtered(self.psf, self.taps)
+        return _filtered(self.psf, self.weighting.taps)
 
     @cached_property
     def matched_filter(self) -> Image:
@@ -53,7 +60,7 @@ class View:
     def noise_gain(self) -> Array:
         """How much the filter raises the variance that pixel noise alone gives a flux, in each band."""
         plain, once = self.psf.centre, self.filtered_psf
-        twice = np.array(list(map(convolve_stamps, once, self.taps)))
+        twice = np.array(list(map(convolve_stamps, once, self.weighting.taps)))
         return (plain**2).sum((1, 2)) * (twice**2).sum((1, 2)) / (once**2).sum((1, 2)) ** 2
 
     @cached_property
@@ -78,7 +85,7 @@ class View:
     def _distinctness(self) -> tuple[Array, Array]:
         side = 4 * self.psf.stamp_size
         power = np.abs(np.fft.fft2(self.filtered_psf, (side, side))) ** 2
-        power = np.tensordot(self.weight[:, ::8, ::8].mean((1, 2)) + 1e-30, power.astype(float), 1)
+        power = np.tensordot(self.weighting.weight[:, ::8, ::8].mean((1, 2)) + 1e-30, power.astype(float), 1)
         along = (power.sum(0) + power.sum(1)) / (2 * power.sum())
         frequency = 2 * np.pi * np.fft.fftfreq(side)
         distances = np.linspace(0, self.psf.stamp_size / 2, 129)

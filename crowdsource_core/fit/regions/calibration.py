@@ -126,6 +126,5 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
     brief = replace(settings, min_passes=5, max_passes=5, sky_cell=_CELL, sky_terms=0)
-    scene = Scene(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
-    run_passes(scene)
-    return scene.psf_change
+    scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
+    return run_passes(scene).model.psf_change

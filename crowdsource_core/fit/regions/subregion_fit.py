@@ -11,13 +11,15 @@ from ..kernels.interpolation import resized
 from ..loop import finish, run_forced_passes, run_passes
 from ..measure.statistics import measure
 from ..measure.uncertainty import total_errors
+from ..model.data import BORDER, MARGIN
 from ..model.defects import touches_defect
 from ..model.psf import psf_at
-from ..model.scene import BORDER, MARGIN, Scene
+from ..model.scene import Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
 from ..steps.saturation import HOLE_RADIUS
+from ..steps.wings import draw_wings
 from .calibration import Calibration
 from .seams import SEAM
 from .subregions import Subregion
@@ -73,9 +75,8 @@ def fit_subregion(
     stars = calibration.bright_stars
     seeds = stars[stars.saturated & stars.inside(*subregion.box, BORDER)]
     scene = _scene(cutout, psf, calibration, subregion, settings, seeds)
-    run_passes(scene)
-    finish(scene)
-    found = scene.sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
+    scene = finish(run_passes(scene))
+    found = scene.model.sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
     depth = subregion.depth(found.x, found.y)
     beyond = found[np.isneginf(depth) & found.inside(*subregion.primary, BORDER + 0.5) & ~found.saturated]
     result = _result(scene, subregion, depth > -SEAM, keep_images)
@@ -99,7 +100,7 @@ def force_subregion(
     rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
     stars, others = _claim_saturated(targets[rows], calibration.bright_stars, subregion)
     scene = _scene(cutout, psf, calibration, subregion, settings, stars, others)
-    run_forced_passes(scene)
+    scene = run_forced_passes(scene)
     own = targets[rows].inside(*subregion.primary)
     result = _result(scene, subregion, own, keep_images, move=False)
     result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
@@ -119,7 +120,7 @@ def _claim_saturated(targets: Sources, bright: Sources, subregion: Subregion) ->
 
 def _scene(
     cutout: Observation,
-    model: PsfModel,
+    psf_model: PsfModel,
     calibration: Calibration,
     subregion: Subregion,
     settings: FitSettings,
@@ -127,23 +128,25 @@ def _scene(
     fixed: Sources | None = None,
 ) -> Scene:
     """A scene that fits `sources`. Bright stars beyond it, and `fixed` ones, shine in but are not fitted."""
-    psf = psf_at(model, *subregion.centre, len(cutout.image))
+    psf = psf_at(psf_model, *subregion.centre, len(cutout.image))
     change = calibration.psf_change
-    scene = Scene(cutout, psf if change is None else psf.corrected(change), settings)
-    scene.psf_trusted_until = 0 if change is None else 1
+    scene = Scene.empty(cutout, psf if change is None else psf.corrected(change), settings)
+    noise = replace(scene.noise, psf_trusted_until=0 if change is None else 1)
     to_canvas = MARGIN - subregion.origin[0], MARGIN - subregion.origin[1]
     stars = calibration.bright_stars
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~stars.inside(*subregion.box, BORDER)
-    scene.outside_stars = (stars[outside] + fixed if fixed else stars[outside]).moved(*to_canvas)
-    scene.set_sources(scene.confined(sources.moved(*to_canvas)))
-    scene.draw_wings()
-    return scene
+    model = replace(
+        scene.model,
+        sources=scene.data.confined(sources.moved(*to_canvas)),
+        outside_stars=(stars[outside] + fixed if fixed else stars[outside]).moved(*to_canvas),
+    )
+    return scene.having(draw_wings(scene.having(model)), noise)
 
 
 def _result(
     scene: Scene, subregion: Subregion, rows: Array, keep_images: bool, *, move: bool = True
 ) -> FitResult:
-    sources = scene.sources[rows]
+    sources = scene.model.sources[rows]
     columns = measure(scene, sources) | {name: a[rows] for name, a in total_errors(scene, move=move).items()}
     # A large saturated core can leave a stamp with no weight, and the wings still give a flux.
     unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
@@ -156,8 +159,9 @@ def _result(
         flux=np.where(np.isnan(columns["dflux_total"]), np.nan, sources.flux).astype(np.float32),
         snr_joint=np.sqrt(np.nansum(snr**2, axis=1), dtype=np.float32),
         passno=sources.passno,
-        nebulous=scene.is_nebulous(sources),
-        defective=touches_defect(scene.defects, sources, scene.psf, columns) & ~sources.saturated[:, None],
+        nebulous=scene.noise.is_nebulous(sources),
+        defective=touches_defect(scene.data.defects, sources, scene.model.psf, columns)
+        & ~sources.saturated[:, None],
     )
     if not keep_images:
         return FitResult(columns)
@@ -165,5 +169,7 @@ def _result(
         slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
         for primary, span in zip(subregion.primary, subregion.box, strict=True)
     ]
-    model, sky, defects = (a[:, *own] for a in (scene.cores + scene.wings, scene.sky, scene.defects))
-    return FitResult(columns, model, sky, scene.psf.stamps[None], defects=defects)
+    model, sky, defects = (
+        a[:, *own] for a in (scene.cores + scene.model.wings, scene.model.sky, scene.data.defects)
+    )
+    return FitResult(columns, model, sky, scene.model.psf.stamps[None], defects=defects)

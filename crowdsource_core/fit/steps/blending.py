@@ -15,20 +15,20 @@ _AROUND = np.mgrid[-1:2, -1:2].reshape(2, 9)
 def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
     """Which peaks are strong beside the model under them. For glare, B counts as never lowered."""
     pixels = peaks.sources.pixels
-    for_model = np.where(scene.no_deblend[pixels], _LARGE_GALAXY_THRESHOLD, blend_threshold)
+    for_model = np.where(scene.data.no_deblend[pixels], _LARGE_GALAXY_THRESHOLD, blend_threshold)
     for_glare = np.maximum(scene.settings.blend_threshold - for_model, 0)
 
     def smoothed_and_raw(images: Image) -> Array:
-        both = [matched_at(scene, images, scene.weight, pixels), images[:, *pixels]]
+        both = [matched_at(scene, images, scene.data.weight, pixels), images[:, *pixels]]
         return np.einsum("kbn,nb->kn", both, peaks.colour)
 
-    cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.wings, scene.glare))
+    cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.model.wings, scene.model.glare))
     smoothed_limit, raw_limit = for_model * np.maximum(cores + wings, glare) + for_glare * glare
     excess = peaks.sources.flux * peaks.distinctness[:, None]
-    smoothed = np.einsum("nb,bn,nb->n", excess, scene.plain_view.flux_weight[:, *pixels], peaks.colour)
+    smoothed = np.einsum("nb,bn,nb->n", excess, scene.noise.plain.flux_weight[:, *pixels], peaks.colour)
     raw = np.einsum("bn,nb->n", scene.residual[:, *pixels], peaks.colour)
     passes = (smoothed > 2 * smoothed_limit) | ((smoothed > smoothed_limit) & (raw > raw_limit))
-    if len(in_galaxy := np.flatnonzero(passes & scene.no_deblend[pixels])):
+    if len(in_galaxy := np.flatnonzero(passes & scene.data.no_deblend[pixels])):
         passes[in_galaxy] = _is_summit(scene, peaks[in_galaxy])
     return passes
 
@@ -36,5 +36,5 @@ def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
 def _is_summit(scene: Scene, peaks: Peaks) -> Array:
     """Which peaks of the residual are peaks of the smoothed image too, and not just slopes of it."""
     row, column = (pixel[:, None] + step for pixel, step in zip(peaks.sources.pixels, _AROUND, strict=True))
-    light = matched_at(scene, scene.image, np.ones_like(scene.image), (row.ravel(), column.ravel()))
+    light = matched_at(scene, scene.data.image, np.ones_like(scene.data.image), (row.ravel(), column.ravel()))
     return np.einsum("bnk,nb->nk", light.reshape(-1, *row.shape), peaks.colour).argmax(1) == 4

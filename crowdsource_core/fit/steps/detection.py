@@ -1,11 +1,13 @@
 """New sources: the peaks of the significance images that deserve a place in the model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.pairs import close_pairs
-from ..model.scene import Scene
+from ..model.scene import Noise, Scene
 from ..model.sources import Sources
 from .blending import stands_out
 from .galaxies import is_outskirts
@@ -27,41 +29,44 @@ _STRENGTH_IN_HOLE = 4  # times the threshold
 _ECHO_REACH = 3.3  # PSF sigmas
 
 
-def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> Sources:
-    numerator = scene.view.matched(scene.filtered_residual)
-    peaks = _significant_peaks(scene, numerator, passno)
+def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> tuple[Sources, Noise]:
+    """The new sources, and the scatter that they were judged against."""
+    numerator = scene.matched_residual
+    peaks, noise = _significant_peaks(scene, numerator, passno)
+    scene = scene.having(noise)
     peaks = peaks[stands_out(scene, peaks, blend_threshold)]
     peaks = peaks[~_is_too_broad(scene, peaks, numerator)]
     if scene.settings.adaptive:
         peaks = peaks[~is_outskirts(scene, peaks, numerator)]
         peaks = peaks[~_is_echo(scene, peaks)]
         peaks = peaks[~_is_below_sky(scene, peaks)]
-        peaks = peaks[~is_mimic(scene, peaks.sources + scene.sources, passno)[: len(peaks.sources)]]
-    return peaks.sources
+        peaks = peaks[~is_mimic(scene, peaks.sources + scene.model.sources, passno)[: len(peaks.sources)]]
+    return peaks.sources, noise
 
 
-def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
+def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Peaks, Noise]:
     """Peaks in any colour that stand above the pixel noise and, if adaptive, above the local scatter."""
-    settings, flux_weight = scene.settings, scene.view.flux_weight
-    distinctness = distinctness_image(scene) if settings.adaptive else np.ones(scene.shape, np.float32)
+    settings, flux_weight = scene.settings, scene.noise.weighting.flux_weight
+    distinctness = distinctness_image(scene) if settings.adaptive else np.ones(scene.data.shape, np.float32)
     penalties = np.where(np.arange(len(scene.colours)) > 0, _OTHER_COLOURS_PENALTY, 1.0)
-    strength = np.zeros(scene.shape, np.float32)
+    strength = np.zeros(scene.data.shape, np.float32)
+    scatter = scene.noise.scatter.copy()
     for index, colour in enumerate(scene.colours):
         image = significance(scene, numerator, colour, distinctness)
         if settings.adaptive:
-            scene.scatter[index] = local_scatter(scene, image, colour)
-            image /= scene.scatter_mesh.to_pixels(
-                settings.scatter_threshold * penalties[index] * scene.scatter[index]
+            scatter[index] = local_scatter(scene, image, colour)
+            image /= scene.data.scatter_mesh.to_pixels(
+                settings.scatter_threshold * penalties[index] * scatter[index]
             )
         else:
             image /= np.float32(settings.threshold * penalties[index])
         np.maximum(strength, image, out=strength)
 
     # A star just off the image peaks out there. It starts on the edge, and the fit moves it.
-    rows, columns = scene.box
+    rows, columns = scene.data.box
     strength[[rows.start - 1, rows.stop]] = strength[:, [columns.start - 1, columns.stop]] = 0
     x, y = local_maxima(strength, rows.start, rows.stop, columns.stop)
-    found = scene.confined(Sources.at(x, y, np.zeros((len(x), len(numerator))), passno=passno))
+    found = scene.data.confined(Sources.at(x, y, np.zeros((len(x), len(numerator))), passno=passno))
     pixels = found.pixels
     excess = (numerator[:, *pixels] / (flux_weight[:, *pixels] + 1e-30)).T
     shares = distinctness_by_colour(scene, distinctness[pixels])
@@ -70,24 +75,26 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> Peaks:
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
-    if len(masked := np.flatnonzero(scene.best_weight[pixels] == 0)):
+    if len(masked := np.flatnonzero(scene.data.best_weight[pixels] == 0)):
         real[masked] &= _is_seen_around(scene, found[masked], strength[pixels][masked])
-    return Peaks(found, strength[pixels], share, scene.colours[best])[real]
+    return Peaks(found, strength[pixels], share, scene.colours[best])[real], replace(
+        scene.noise, scatter=scatter
+    )
 
 
 def _is_seen_around(scene: Scene, peaks: Sources, strength: Array) -> Array:
     """A peak may lie on a dead pixel. In a hole it must be strong, and no part of a star in the model."""
     row, column = peaks.pixels
     down, across = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
-    is_speck = (scene.best_weight[row + down, column + across] > 0).sum(0) >= 6
-    own = peaks.flux.clip(0) @ scene.psf.centre.max((1, 2))
+    is_speck = (scene.data.best_weight[row + down, column + across] > 0).sum(0) >= 6
+    own = peaks.flux.clip(0) @ scene.model.psf.centre.max((1, 2))
     return is_speck | (strength > _STRENGTH_IN_HOLE) & (scene.cores[:, row, column].sum(0) < 0.1 * own)
 
 
 def _over_pixel_noise(scene: Scene, excess: Array, shares: Array, pixels: tuple[Array, Array]) -> Array:
     """The S/N against the noise of the pixels alone: through the whitening filter or without, if better."""
-    flux_weight = scene.plain_view.flux_weight[:, *pixels]
-    unfiltered = matched_at(scene, scene.residual, scene.weight, pixels) / (flux_weight + 1e-30)
+    flux_weight = scene.noise.plain.flux_weight[:, *pixels]
+    unfiltered = matched_at(scene, scene.residual, scene.data.weight, pixels) / (flux_weight + 1e-30)
     return np.maximum(
         signal_to_noise(excess, flux_weight / scene.view.noise_gain[:, None], scene.colours)
         / np.sqrt(shares),
@@ -97,10 +104,10 @@ def _over_pixel_noise(scene: Scene, excess: Array, shares: Array, pixels: tuple[
 
 def _is_too_broad(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
     """Where only sharp peaks are accepted, which ones fall off slowly in some direction."""
-    broad = scene.sharp_only[peaks.sources.pixels] | scene.is_nebulous(peaks.sources)
+    broad = scene.data.sharp_only[peaks.sources.pixels] | scene.noise.is_nebulous(peaks.sources)
     tested = peaks[broad]
     height, _, flattest = curvatures(numerator, tested.sources.x, tested.sources.y, tested.colour)
-    taps = scene.view.matched_filter[scene.noise.argmin()]
+    taps = scene.view.matched_filter[scene.data.sigma.argmin()]
     of_point = 2 * (np.sum(taps[1:] * taps[:-1]) / np.sum(taps**2) - 1)
     broad[broad.copy()] = flattest > _LEAST_SHARPNESS * of_point * height
     return broad
@@ -109,14 +116,14 @@ def _is_too_broad(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
 def _is_below_sky(scene: Scene, peaks: Peaks) -> Array:
     """The whitening filter puts a ring of peaks around a dark spot, where there is no light at all."""
     pixels = peaks.sources.pixels
-    light = matched_at(scene, scene.image, scene.weight, pixels) - matched_at(
-        scene, scene.sky, scene.weight, pixels
+    light = matched_at(scene, scene.data.image, scene.data.weight, pixels) - matched_at(
+        scene, scene.model.sky, scene.data.weight, pixels
     )
     return np.einsum("bn,nb->n", light, peaks.colour) < 0
 
 
 def _is_echo(scene: Scene, peaks: Peaks) -> Array:
     """One hidden companion leaves peaks on both sides of its host, and only the stronger is wanted."""
-    first, second, _ = close_pairs(peaks.sources.x, peaks.sources.y, _ECHO_REACH * scene.psf.width)
+    first, second, _ = close_pairs(peaks.sources.x, peaks.sources.y, _ECHO_REACH * scene.model.psf.width)
     weaker = np.where(peaks.strength[first] < peaks.strength[second], first, second)
     return np.bincount(weaker[peaks.distinctness[weaker] < 0.9], minlength=len(peaks.sources)) > 0

@@ -1,10 +1,12 @@
 """The linear fit and the refinement of positions."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from ..model.scene import Scene
+from ..model.scene import Model, Scene
 from ..model.sources import Sources
 from ..solver import LinearProblem, solve
 from ..solver.normal import solve_alone
@@ -19,10 +21,10 @@ _PAIR_REACH = 0.7  # of the stamp size
 def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> LinearProblem:
     terms = sky_terms(scene)
     if terms is not None:
-        terms = np.array([scene.view.filtered(term * (scene.weight > 0)) for term in terms])
+        terms = np.array([scene.noise.weighting.filtered(term * (scene.data.weight > 0)) for term in terms])
     return LinearProblem(
         residual=scene.filtered_residual,
-        weight=scene.view.weight,
+        weight=scene.noise.weighting.weight,
         stamps=scene.stamps(sources),
         x=sources.x,
         y=sources.y,
@@ -30,46 +32,51 @@ def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> Line
         sky_terms=terms,
         damping=_DAMPING if move else 1e-4,
         tolerance=0.03 if move else 3e-3,
-        reach=_PAIR_REACH * scene.psf.stamp_size,
+        reach=_PAIR_REACH * scene.model.psf.stamp_size,
     )
 
 
-def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -> Array:
-    """Solve for the fluxes, the shifts if `move`, and the sky terms, and return which sources are unsettled.
+def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -> tuple[Model, Array]:
+    """Solve for the fluxes, the shifts if `move`, and the sky terms; and say which sources are unsettled.
 
-    `new` sources join the scene. Their light is still in the residual, so their fluxes start from zero.
+    `new` sources join the model. Their light is still in the residual, so their fluxes start from zero.
     """
-    guesses = current = scene.sources
+    guesses = current = scene.model.sources
     if new is not None:
         guesses, current = current + new, current + new.moved(0, 0, -new.flux)
-    step = _solve_for(scene, guesses, ~guesses.saturated, move=move)
-    unsettled = _take_step(scene, current, step)
-    unsettled[len(current) - len(new or ()) :] = True
-    return unsettled
+    model, step = _solve_for(scene, guesses, ~guesses.saturated, move=move)
+    unsettled = np.sqrt(step[:, -2] ** 2 + step[:, -1] ** 2) > _SETTLED_SHIFT
+    unsettled[len(scene.model.sources) :] = True
+    return replace(model, sources=_stepped(scene, current, step)), unsettled
 
 
-def refine_positions(scene: Scene, unsettled: Array) -> None:
+def refine_positions(scene: Scene, unsettled: Array) -> Model:
     """Fit the unsettled sources again, or else take the paper's centroids of neighbour-subtracted images."""
+    model, sources = scene.model, scene.model.sources
     if scene.settings.adaptive:
-        _take_step(scene, scene.sources, _solve_for(scene, scene.sources, unsettled))
+        model, step = _solve_for(scene, sources, unsettled)
     else:
         # Both of a close pair move at once, so each goes half way.
-        step = solve_alone(linear_problem(scene, scene.sources)) / 2
-        _take_step(scene, scene.sources, step * ~scene.sources.saturated[:, None])
+        step = solve_alone(linear_problem(scene, sources)) / 2 * ~sources.saturated[:, None]
+    return replace(model, sources=_stepped(scene, sources, step))
 
 
-def _solve_for(scene: Scene, sources: Sources, free: Array, *, move: bool = True) -> Array:
-    solution = solve(linear_problem(scene, sources[free], move=move), scene.settings.solver)
+def _solve_for(scene: Scene, sources: Sources, free: Array, *, move: bool = True) -> tuple[Model, Array]:
+    """The model with its new sky, and each source's step."""
+    model, solution = (
+        scene.model,
+        solve(linear_problem(scene, sources[free], move=move), scene.settings.solver),
+    )
     if (terms := sky_terms(scene)) is not None:
-        scene.set_sky(scene.sky + np.einsum("kb,kbyx->byx", solution.sky, terms).astype(np.float32))
+        model = replace(
+            model, sky=model.sky + np.einsum("kb,kbyx->byx", solution.sky, terms).astype(np.float32)
+        )
     step = np.zeros((len(sources), solution.sources.shape[1]))
     step[np.flatnonzero(free)] = np.nan_to_num(solution.sources, posinf=0, neginf=0)
-    return step
+    return model, step
 
 
-def _take_step(scene: Scene, sources: Sources, step: Array) -> Array:
+def _stepped(scene: Scene, sources: Sources, step: Array) -> Sources:
     dx, dy = step[:, -2], step[:, -1]
-    shift = np.sqrt(dx**2 + dy**2)
-    scale = _LONGEST_SHIFT / np.maximum(shift, _LONGEST_SHIFT)
-    scene.set_sources(scene.confined(sources.moved(scale * dx, scale * dy, step[:, :-2])))
-    return shift > _SETTLED_SHIFT
+    scale = _LONGEST_SHIFT / np.maximum(np.sqrt(dx**2 + dy**2), _LONGEST_SHIFT)
+    return scene.data.confined(sources.moved(scale * dx, scale * dy, step[:, :-2]))

@@ -29,9 +29,9 @@ def is_outskirts(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
     """Which peaks are more likely part of a source in the model than its companions."""
     host, peak, distance = _neighbouring(scene, peaks)
     odds = _odds_of_companion(scene, peaks.sources.flux[peak] @ scene.colours[0], distance)
-    flux_weight = scene.view.flux_weight[:, *scene.sources.pixels].T[host]
+    flux_weight = scene.noise.weighting.flux_weight[:, *scene.model.sources.pixels].T[host]
     own, hosts_own = (
-        flux * np.sqrt(flux_weight) for flux in (peaks.sources.flux[peak], scene.sources.flux[host])
+        flux * np.sqrt(flux_weight) for flux in (peaks.sources.flux[peak], scene.model.sources.flux[host])
     )
     alike = (own * hosts_own).sum(1) > _SAME_COLOUR * np.sqrt((own**2).sum(1) * (hosts_own**2).sum(1))
     suspect = alike & (odds < _ODDS_OF_ROUND_GALAXY)
@@ -46,33 +46,37 @@ def is_outskirts(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
 
 def _neighbouring(scene: Scene, peaks: Peaks) -> tuple[Array, Array, Array]:
     """Each source that has a peak nearby, that peak, and their distance."""
-    both, count = scene.sources + peaks.sources, len(scene.sources)
-    first, second, distance = close_pairs(both.x, both.y, _REACH * scene.psf.width)
+    both, count = scene.model.sources + peaks.sources, len(scene.model.sources)
+    first, second, distance = close_pairs(both.x, both.y, _REACH * scene.model.psf.width)
     host, peak = np.minimum(first, second), np.maximum(first, second)
     mixed = (host < count) & (peak >= count)
-    return host[mixed], peak[mixed] - count, distance[mixed] / scene.psf.width
+    return host[mixed], peak[mixed] - count, distance[mixed] / scene.model.psf.width
 
 
 def _odds_of_companion(scene: Scene, flux: Array, distance: Array) -> Array:
     """The chance of so bright a neighbour so close, raised by the share of bright sources that are stars."""
-    brightness = np.sort(scene.sources.flux @ scene.colours[0])
+    brightness = np.sort(scene.model.sources.flux @ scene.colours[0])
 
     def density_above(limit: Array | float) -> Array:
-        return (len(brightness) + 1 - np.searchsorted(brightness, limit)) / scene.usable_pixels
+        return (len(brightness) + 1 - np.searchsorted(brightness, limit)) / scene.data.usable_pixels
 
-    area = scene.psf.area.min()
-    crowding = np.maximum(area * density_above(_BRIGHT * scene.noise.min() * np.sqrt(area)), _LEAST_CROWDING)
-    return density_above(flux) * np.pi * (np.minimum(distance, 2) * scene.psf.width) ** 2 * crowding
+    area = scene.model.psf.area.min()
+    crowding = np.maximum(
+        area * density_above(_BRIGHT * scene.data.sigma.min() * np.sqrt(area)), _LEAST_CROWDING
+    )
+    return density_above(flux) * np.pi * (np.minimum(distance, 2) * scene.model.psf.width) ** 2 * crowding
 
 
 def _residual_shapes(scene: Scene, rows: Array, numerator: Image) -> tuple[Array, Array]:
     """Whether the residual rises in every direction from some sources, and its steepest rise as a flux."""
     rows, repeats = np.unique(rows, return_inverse=True)
-    hosts, colour = scene.sources[rows], scene.colours[0]
+    hosts, colour = scene.model.sources[rows], scene.colours[0]
     _, least, most = (
-        curvatures(numerator, hosts.x, hosts.y, np.tile(colour, (len(hosts), 1))) * scene.psf.width**2
+        curvatures(numerator, hosts.x, hosts.y, np.tile(colour, (len(hosts), 1))) * scene.model.psf.width**2
     )
-    flux_weight = scene.view.flux_weight[:, *hosts.pixels]
-    noise = np.sqrt(colour**2 @ flux_weight) * scene.scatter_mesh.at(scene.scatter[0], hosts.x, hosts.y)
+    flux_weight = scene.noise.weighting.flux_weight[:, *hosts.pixels]
+    noise = np.sqrt(colour**2 @ flux_weight) * scene.data.scatter_mesh.at(
+        scene.noise.scatter[0], hosts.x, hosts.y
+    )
     is_round = least > np.maximum(0.5 * noise, 0.15 * most)
     return is_round[repeats], (most / (colour @ flux_weight + 1e-30))[repeats]

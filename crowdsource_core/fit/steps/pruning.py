@@ -18,16 +18,16 @@ _FAINTEST_AT_RIM = 0.05  # of the saturated star
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
-def prune_sources(scene: Scene, passno: int) -> None:
+def prune_sources(scene: Scene, passno: int) -> Sources:
     """Drop faint sources, and fold the weaker of a close pair into the stronger."""
-    sources, settings = scene.sources, scene.settings
+    sources, settings = scene.model.sources, scene.settings
     over_noise = signal_to_noise(
-        sources.flux, scene.plain_view.flux_weight[:, *sources.pixels], scene.colours
+        sources.flux, scene.noise.plain.flux_weight[:, *sources.pixels], scene.colours
     )
     strength = over_noise.max(0)
     rank = np.where(sources.saturated, np.inf, strength)
 
-    first, second, distance = close_pairs(sources.x, sources.y, scene.psf.stamp_size / 2)
+    first, second, distance = close_pairs(sources.x, sources.y, scene.model.psf.stamp_size / 2)
     swap = rank[first] < rank[second]
     host, guest = np.where(swap, second, first), np.where(swap, first, second)
     drop = strength < settings.prune_threshold
@@ -46,14 +46,17 @@ def prune_sources(scene: Scene, passno: int) -> None:
     drop[guest[rim[(distance[rim] < HOLE_RADIUS) | faint & (distance[rim] < HOLE_RADIUS + 1)]]] = True
 
     close = (
-        drop[guest] & ~drop[host] & ~sources.saturated[host] & (distance < _MERGE_WITHIN * scene.psf.width)
+        drop[guest]
+        & ~drop[host]
+        & ~sources.saturated[host]
+        & (distance < _MERGE_WITHIN * scene.model.psf.width)
     )
     nearest_first = np.flatnonzero(close)[np.argsort(distance[close])]
     once = nearest_first[np.unique(guest[nearest_first], return_index=True)[1]]
     # In order of row, neighbours in the list share their pixels in the processor's cache.
     kept = np.flatnonzero(~drop)
     kept = kept[np.argsort(sources.pixels[0][kept].astype(np.uint16) // 4, kind="stable")]
-    scene.set_sources(scene.confined(_merged(sources, host[once], guest[once])[kept]))
+    return scene.data.confined(_merged(sources, host[once], guest[once])[kept])
 
 
 def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:
@@ -61,15 +64,17 @@ def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, 
 
     `over_noise` is their S/N against the pixel noise, in units of what they need.
     """
-    sources = scene.sources
-    alone = signal_to_noise(sources.flux, scene.view.flux_weight[:, *sources.pixels], scene.colours)
-    alone /= scene.scatter_mesh.at(scene.scatter, sources.x, sources.y)
+    sources = scene.model.sources
+    alone = signal_to_noise(
+        sources.flux, scene.noise.weighting.flux_weight[:, *sources.pixels], scene.colours
+    )
+    alone /= scene.data.scatter_mesh.at(scene.noise.scatter, sources.x, sources.y)
     distinctness = np.exp(np.bincount(guest, np.log(scene.view.distinctness(distance)), len(sources)))
     over_scatter = alone / (_EVIDENCE_TO_STAY * scene.settings.scatter_threshold)
     share = np.sqrt(distinctness_by_colour(scene, distinctness))
     weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
     # Of two weak neighbours, the stronger may be needed once the other has gone.
-    weak[host[weak[host] & weak[guest] & (distance < 2 * scene.psf.width)]] = False
+    weak[host[weak[host] & weak[guest] & (distance < 2 * scene.model.psf.width)]] = False
     return weak
 
 

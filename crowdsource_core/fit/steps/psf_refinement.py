@@ -5,6 +5,7 @@ fitted as a few smooth modes (size, shape and the strength of the wings) and fre
 each with a prior, so that a field with few stars changes the PSF only as far as they can tell.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from ..kernels.interpolation import resample, resized
 from ..kernels.mesh import MAD_TO_SIGMA, median, middle
 from ..kernels.simd import kernel
 from ..model.psf import CENTRE_RADIUS, radii
-from ..model.scene import Scene
+from ..model.scene import Model, Noise, Scene
+from .wings import draw_wings
 
 _RADIUS = 10
 _MOST_STARS = 100
@@ -45,51 +47,56 @@ class Stack(NamedTuple):
     """The part of that which noise and confusion do not explain."""
 
 
-def refine_psf(scene: Scene, passno: int) -> None:
+def refine_psf(scene: Scene, passno: int) -> tuple[Model, Noise]:
     """Correct the PSF, and measure how far single stars still differ from it."""
-    if passno < scene.psf_trusted_until:
-        return
-    changes = np.zeros_like(scene.psf.centre)
+    if passno < scene.noise.psf_trusted_until:
+        return scene.model, scene.noise
+    changes = np.zeros_like(scene.model.psf.centre)
     stacks = []
-    for band, psf in enumerate(scene.psf.centre):
-        stars = scene.sources[_bright_stars(scene, band)]
+    for band, psf in enumerate(scene.model.psf.centre):
+        stars = scene.model.sources[_bright_stars(scene, band)]
         if len(stars) >= _FEWEST_STARS:
             cutouts = _cutouts(scene.filtered_residual[band], stars.x, stars.y, stars.flux[:, band].copy())
             stack = _stack(cutouts, resized(scene.view.filtered_psf[band], _RADIUS).ravel())
             changes[band] = _fit_change(
-                scene.first_psf.centre[band], psf, scene.view.taps[band], stack, scene.psf.width
+                scene.model.first_psf.centre[band],
+                psf,
+                scene.noise.weighting.taps[band],
+                stack,
+                scene.model.psf.width,
             )
             stacks.append(stack)
-    scene.psf_misfit = min((stack.misfit for stack in stacks), default=0.0)
-    scene.psf_variation = min((stack.variation for stack in stacks), default=0.0)
-    refined = scene.first_psf.corrected(changes)
-    difference = np.abs(refined.centre - scene.psf.centre).max() / scene.psf.centre.max()
+    noise = replace(
+        scene.noise,
+        psf_misfit=min((stack.misfit for stack in stacks), default=0.0),
+        psf_variation=min((stack.variation for stack in stacks), default=0.0),
+    )
+    refined = scene.model.first_psf.corrected(changes)
+    difference = np.abs(refined.centre - scene.model.psf.centre).max() / scene.model.psf.centre.max()
     if not (scene.settings.refine_psf and _SETTLED_CHANGE < difference < _WILDEST_CHANGE):
-        scene.psf_trusted_until = 2 * passno + 2
-        return
-    old = scene.view.filtered_psf
-    scene.set_psf(refined, changes)
+        return scene.model, replace(noise, psf_trusted_until=2 * passno + 2)
+    old, sources = scene.view.filtered_psf, scene.model.sources
+    scene = scene.having(replace(scene.model, psf=refined, psf_change=changes))
     new = scene.view.filtered_psf
     gain = (old * new).sum((1, 2)) / (new * new).sum((1, 2))
-    scene.set_sources(scene.sources.moved(0, 0, scene.sources.flux * (gain - 1)))
-    scene.draw_wings()
+    return draw_wings(scene.having(sources.moved(0, 0, sources.flux * (gain - 1)))), noise
 
 
 def _bright_stars(scene: Scene, band: int) -> Array:
     """The brightest unmasked stars, brightest first."""
-    flux = scene.sources.flux[:, band]
+    flux = scene.model.sources.flux[:, band]
     brightest = np.flatnonzero(
-        flux > _LEAST_SIGNAL_TO_NOISE * scene.noise[band] * np.sqrt(scene.psf.area[band])
+        flux > _LEAST_SIGNAL_TO_NOISE * scene.data.sigma[band] * np.sqrt(scene.model.psf.area[band])
     )
     brightest = brightest[np.argsort(-flux[brightest])[: 2 * _MOST_STARS]]
-    stars = scene.sources[brightest]
+    stars = scene.model.sources[brightest]
     row, column = stars.pixels
     down, across = np.mgrid[-6:7, -6:7].reshape(2, 1, -1)
-    seen = scene.weight[band, row[:, None] + down, column[:, None] + across] > 0
+    seen = scene.data.weight[band, row[:, None] + down, column[:, None] + across] > 0
     # Some detectors have dead pixels under every star, so only stars with more than their share are left out.
     gaps = 1 - seen.mean(1)
     usable = gaps <= min(2 * middle(gaps), _MOST_GAPS) if len(gaps) else np.zeros(0, bool)
-    usable &= ~stars.saturated & ~scene.no_deblend[row, column] & stars.inside(*scene.box, -_RADIUS)
+    usable &= ~stars.saturated & ~scene.data.no_deblend[row, column] & stars.inside(*scene.data.box, -_RADIUS)
     return brightest[usable][:_MOST_STARS]
 
 

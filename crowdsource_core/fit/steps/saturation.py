@@ -7,8 +7,9 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.interpolation import resample
 from ..kernels.mesh import MAD_TO_SIGMA, middle
 from ..model.psf import Psf
-from ..model.scene import Scene
+from ..model.scene import Model, Scene
 from ..model.sources import Sources
+from .wings import draw_wings
 
 WING_ERROR = 0.03
 """How wrong the wings of a PSF are taken to be, as a share of their light."""
@@ -54,17 +55,16 @@ def has_wings(stars: Sources, errors: Array) -> Array:
     return (stars.flux - _LEAST_SIGNIFICANCE * errors[:, :-2]).max(1) > 0
 
 
-def refit_saturated(scene: Scene, *, move: bool = True) -> None:
-    saturated = scene.sources.saturated
-    if saturated.any():
-        sources = scene.sources[saturated]
-        stars, errors = fit_wings(
-            scene.residual, scene.weight, scene.psf, sources, subtracted=True, move=move
-        )
-        keep = ~saturated
-        keep[saturated] = has_wings(stars, errors) | (not move)
-        scene.set_sources(scene.sources.with_rows(saturated, scene.confined(stars))[keep])
-        scene.draw_wings()
+def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
+    sources, saturated = scene.model.sources, scene.model.sources.saturated
+    if not saturated.any():
+        return scene.model
+    stars, errors = fit_wings(
+        scene.residual, scene.data.weight, scene.model.psf, sources[saturated], subtracted=True, move=move
+    )
+    keep = ~saturated
+    keep[saturated] = has_wings(stars, errors) | (not move)
+    return draw_wings(scene.having(sources.with_rows(saturated, scene.data.confined(stars))[keep]))
 
 
 def _window(

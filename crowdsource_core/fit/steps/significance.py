@@ -15,7 +15,7 @@ LEAST_DISTINCTNESS = 0.05
 def significance(scene: Scene, numerator: Image, colour: Array, distinctness: Image) -> Image:
     """The paper's joint significance image, raised where neighbours would hide a source."""
     likeness = _likeness(scene, colour[None])[0]
-    return _significance(numerator, scene.view.flux_weight, colour, distinctness, likeness)
+    return _significance(numerator, scene.noise.weighting.flux_weight, colour, distinctness, likeness)
 
 
 def distinctness_by_colour(scene: Scene, distinctness: Array) -> Array:
@@ -30,7 +30,11 @@ def distinctness_by_colour(scene: Scene, distinctness: Array) -> Array:
 
 def _likeness(scene: Scene, colours: Array) -> Array:
     """The squared cosine between each colour and a flat one, with the bands weighted by their depth."""
-    weight = (scene.noise**-2.0 if scene.whitening is None else 1 / scene.whitening.residual_variance) + 1e-15
+    weight = (
+        scene.data.sigma**-2.0
+        if scene.noise.whitening is None
+        else 1 / scene.noise.whitening.residual_variance
+    ) + 1e-15
     return ((colours @ weight) ** 2 / (colours**2 @ weight * weight.sum())).astype(np.float32)
 
 
@@ -47,16 +51,16 @@ def matched_at(scene: Scene, images: Image, weight: Image, pixels: tuple[Array, 
 
 def distinctness_image(scene: Scene) -> Image:
     """At each pixel, the share of a new source's χ² that the sources already there cannot mimic."""
-    image = np.ones(scene.shape, np.float32)
-    places = locate(scene.sources.x, scene.sources.y, scene.psf.stamp_size)
+    image = np.ones(scene.data.shape, np.float32)
+    places = locate(scene.model.sources.x, scene.model.sources.y, scene.model.psf.stamp_size)
     _multiply_stamps(image, scene.view.distinctness_table, *places)
     return np.maximum(image, LEAST_DISTINCTNESS, out=image)
 
 
 def local_scatter(scene: Scene, image: Image, colour: Array) -> Image:
     """The robust scatter of a significance image in each cell of the scene's scatter mesh."""
-    weight = scene.best_weight if np.count_nonzero(colour) > 1 else scene.weight[colour.argmax()]
-    medians = scene.scatter_mesh.medians(image, weight, absolute=True, stride=2)
+    weight = scene.data.best_weight if np.count_nonzero(colour) > 1 else scene.data.weight[colour.argmax()]
+    medians = scene.data.scatter_mesh.medians(image, weight, absolute=True, stride=2)
     return np.float32(MAD_TO_SIGMA) * np.maximum(smoothed(medians), 0.1)
 
 

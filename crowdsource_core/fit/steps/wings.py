@@ -1,0 +1,26 @@
+"""The light beyond the sources' cores."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..model.drawing import add_stamps
+from ..model.scene import Model, Scene
+
+_FAINTEST_WING = 0.1  # of the scatter of the pixels
+_FAINTEST_HALO = 10
+
+
+def draw_wings(scene: Scene) -> Model:
+    model, whitening = scene.model, scene.noise.whitening
+    scatter = scene.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
+    sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
+    wings = np.zeros_like(scene.data.image)
+    add_stamps(wings, psf.wings, sources, level)
+    add_stamps(wings, psf.stamps, model.outside_stars, level)
+    glare = wings.copy()
+    add_stamps(glare, psf.core, sources[sources.saturated], level, exact=False)
+    add_stamps(glare, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
+    if scene.settings.adaptive:
+        add_stamps(glare, model.first_psf.ringing, sources, 3 * scatter, exact=False)
+    return replace(model, wings=wings, glare=glare)
