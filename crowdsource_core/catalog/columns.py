@@ -48,7 +48,7 @@ BAND_COLUMNS = (
     Column("spread_model", "float32", "", "SExtractor's measure of extent; 0 for a point"),
     Column("dspread_model", "float32", "", "Error of spread_model"),
     Column("sky", "float32", "nmgy/pix", "Sky at the source"),
-    Column("nm", "int16", "", "Frames in the coadd at the source"),
+    Column("nm", "int32", "", "Frames in the coadd at the source"),
     Column("flags_unwise", "int16", "", "Artifacts at the source"),
     Column("flags_info", "int16", "", "How the fit treated the place"),
 )

@@ -106,8 +106,7 @@ def prepare_tile(coadds: Coadds) -> TileImages:
     for i, band in enumerate(coadds.bands):
         saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
         weight[i] = pixel_weights(band, coadds.image[i], coadds.invvar[i], saturated[i])
-    n_m = coadds.n_m if coadds.n_m.dtype == np.int16 else coadds.n_m.clip(0, 2**15 - 1).astype(np.int16)
-    return TileImages(coadds.frame, coadds.bands, coadds.image, weight, n_m, coadds.mask, saturated)
+    return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)
 
 
 def calibrate_tile(images: TileImages, settings: FitSettings, psf_dir: Path | None = None) -> Calibration:

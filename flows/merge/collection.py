@@ -57,12 +57,12 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
                 shutil.copyfile(old, new)
 
 
-def write_metadata(any_table: Path, build: Path, layout: Layout) -> None:
+def write_metadata(run: Path, any_tile: str, build: Path, layout: Layout) -> None:
     from hats.catalog import CollectionProperties
     from hats.io.skymap import write_skymap
 
     partitions, rows = layout.partitions, layout.sky_map
-    schema = pq.read_schema(any_table).remove_metadata().insert(0, _INDEX)
+    schema = read_tile(RunFolder(run), any_tile).schema.remove_metadata().insert(0, _INDEX)
     (build / OBJECTS).mkdir(parents=True, exist_ok=True)
     write_skymap(rows, build / OBJECTS)
     written = _describe_catalog(

@@ -20,6 +20,7 @@ from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
 from flows.store.files import replace_folder, write_json
 from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import COLUMN_TYPES
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +44,10 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     with _submitter(client, token) as submit:
         layout = _plan(submit, folder, tiles, folder.staging / f"seams-{token}")
         partitions, _, counts = layout.result()
+        # A partition that an earlier release wrote with other columns cannot stand beside new ones.
         signatures = {
-            each.name: inputs.signature(each.tiles, versions, each.overruled) for each in partitions
+            each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES)
+            for each in partitions
         }
         writing = []
         for each in sorted(partitions, key=lambda each: -len(each.tiles)):
@@ -53,7 +56,7 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
             else:
                 writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
         client.gather(writing)
-        submit("metadata", write_metadata, folder.table(tiles[0]), build, layout).result()
+        submit("metadata", write_metadata, folder.path, tiles[0], build, layout).result()
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})

@@ -4,23 +4,35 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from crowdsource_core.catalog.columns import catalog_columns
 from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.coadds.reading import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from flows.errors import one_line
 from flows.store.run_folder import RunFolder
 
+COLUMN_TYPES = {column.name: column.type for column in catalog_columns(BANDS)}
+
 
 def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
     try:
         with pq.ParquetFile(folder.table(tile)) as file:
-            return file.read(columns, use_threads=False)
+            return upgraded(file.read(columns, use_threads=False))
     except (pa.ArrowInvalid, OSError) as error:
         if getattr(error, "errno", None):
             raise
         remedy = f"`crowdsource rerun --tiles {tile}` makes it again"
         raise InputError(f"{folder.table(tile)}: damaged ({one_line(error)}); {remedy}") from None
+
+
+def upgraded(table: pa.Table) -> pa.Table:
+    """A table of any release, or some of its columns, in today's schema. Its file is left as it is."""
+    for index, field in enumerate(table.schema):
+        if field.name in COLUMN_TYPES and field.type != (kind := pa.type_for_alias(COLUMN_TYPES[field.name])):
+            table = table.set_column(index, field.with_type(kind), table[index].cast(kind))
+    return table
 
 
 def frame_of(tile: str, table: pa.Table) -> TileFrame:

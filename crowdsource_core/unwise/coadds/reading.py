@@ -16,6 +16,7 @@ from crowdsource_core.io.fits_image import FitsImage, encode_image
 from ..grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
 from ..grid.tiles import tile_frame
 from .files import MASK, NoCoadd, TileFiles, epoch_base, epoch_of, locate
+from .standard import ZERO_POINT, check_wcs, check_zero_point
 
 BANDS = ("w1", "w2")
 
@@ -23,8 +24,8 @@ BANDS = ("w1", "w2")
 _PLANES: dict[str, tuple[str, type[np.generic]]] = {
     "image": ("img-m.fits", np.float32),
     "invvar": ("invvar-m.fits.gz", np.float32),
-    "n_m": ("n-m.fits.gz", np.int16),
-    "n_u": ("n-u.fits.gz", np.int16),
+    "n_m": ("n-m.fits.gz", np.int32),
+    "n_u": ("n-u.fits.gz", np.int32),
 }
 _COST_OF_ABSENCE = {
     "n_m": "nm is 0, and saturation is judged without the coverage",
@@ -32,8 +33,6 @@ _COST_OF_ABSENCE = {
     "mask": "no artifact, bright star or large galaxy is flagged",
 }
 _FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
-# Degrees, pixels and degrees a pixel. Each is a few milliarcseconds or more, and under a tenth of a pixel.
-_WCS_TOLERANCE = {"CRVAL": 5e-5, "CRPIX": 1e-3, "CD": 1e-8}
 
 
 @dataclass(frozen=True)
@@ -88,6 +87,8 @@ def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
         band = file.header.get("BAND")
         if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
             raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
+        if field in ("image", "invvar"):
+            check_zero_point(file)
         if field == "image":
             headers.append(without_layout(file.cards))
         _convert(file.pixels, plane)
@@ -100,7 +101,7 @@ def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
             planes["n_u"][i] = 0  # or every pixel would seem rejected in every frame
     mask = np.zeros(frame.shape, np.int32)
     fill(mask, "mask", MASK)
-    image, invvar, n_m, n_u = planes.values()
+    image, invvar, n_m, n_u = map(_narrowed, planes.values())
     return Coadds(
         frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(absent)
     )
@@ -114,8 +115,8 @@ def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
     files: dict[str, NDArray] = {MASK: np.asarray(coadds.mask, np.int32)}
     for field, (ending, dtype) in _PLANES.items():
         for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
-            files[f"{band}-{ending}"] = np.asarray(plane, dtype)
-    header = {**wcs_header(coadds.frame), "MAGZP": 22.5}
+            files[f"{band}-{ending}"] = _narrowed(np.asarray(plane, dtype))
+    header = {**wcs_header(coadds.frame), "MAGZP": ZERO_POINT}
     for ending, pixels in files.items():
         content = encode_image(pixels, header, gzipped=ending.endswith(".gz"))
         (folder / f"unwise-{tile}-{ending}").write_bytes(content)
@@ -142,6 +143,12 @@ def check_bands(bands: Sequence[str]) -> None:
         raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
 
 
+def _narrowed(plane: NDArray) -> NDArray:
+    """Coverage has 16 bits, as in the survey's files, except where it needs more: at the ecliptic poles."""
+    fits_16_bits = plane.dtype.kind == "i" and -(2**15) <= plane.min() <= plane.max() < 2**15
+    return plane.astype(np.int16) if fits_16_bits else plane
+
+
 def _convert(pixels: NDArray, plane: NDArray) -> None:
     if plane.dtype.kind == "i" and pixels.dtype.kind == "f":
         pixels = np.rint(np.nan_to_num(pixels, posinf=0, neginf=0)).astype(np.int64)
@@ -164,13 +171,4 @@ def _check_grid(image: FitsImage, frame: TileFrame, reference: str) -> None:
     if image.pixels.shape != frame.shape:
         found, expected = ("{1}×{0}".format(*shape) for shape in (image.pixels.shape, frame.shape))
         raise InputError(f"{image.name}: different shape ({found} pixels, but {reference} has {expected})")
-    for keyword, wanted in wcs_header(frame).items():
-        value = image.header.get(keyword, wanted)
-        if isinstance(value, str) or isinstance(wanted, str):
-            agrees = value == wanted
-        else:
-            agrees = abs(value - wanted) <= _WCS_TOLERANCE[keyword.rstrip("12_")]
-        if not agrees:
-            raise InputError(
-                f"{image.name}: different WCS ({keyword} = {value}, but {reference} has {wanted})"
-            )
+    check_wcs(image, wcs_header(frame), reference)

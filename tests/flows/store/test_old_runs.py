@@ -1,5 +1,6 @@
 """Run folders as earlier releases wrote them. Their coadds were in /data."""
 
+import json
 import os
 import shutil
 import tarfile
@@ -15,6 +16,9 @@ from astropy.wcs import WCS
 import flows
 from crowdsource_core import __version__
 from crowdsource_core.validation import simulate_tiles
+from flows.merge import inputs
+from flows.merge.partitions import plan_partitions
+from flows.merge.seams import reconcile, take_census
 from flows.store.run_folder import RunFolder
 
 TILE = "1497p015"
@@ -79,9 +83,31 @@ def test_a_run_of_version_0_2_opens_merges_and_can_be_finished(tmp_path, prefect
     status = flows.rerun_tiles(run, cluster=cluster)
     assert len(status.done) == 4 and status.catalog_is_current
     assert set(catalog_rows(run)["coadd_id"].to_pylist()) == set(status.done)
+    assert catalog_rows(run)["nm_w1"].type == pa.int32() != tables[TILE]["nm_w1"].type
     for tile, old in tables.items():
         now = flows.open_run(run).tile(tile)
         for name in old.column_names:
             np.testing.assert_array_equal(now[name], old[name].to_numpy())
     plan = RunFolder(run).plan()
     assert "0.2.0" in [*plan.get("earlier_versions", []), plan["software_version"]]
+
+
+def test_partitions_with_an_earlier_releases_columns_are_not_reused(tmp_path, prefect, client):
+    run, far = unpacked("0.2.0", tmp_path), "2709p666"
+    simulate_tiles(tmp_path, [far], size=64)
+    plan = json.loads((run / "run.json").read_text().replace("/data", os.fspath(tmp_path)))
+    (run / "run.json").write_text(json.dumps(plan | {"tiles": [TILE, "1512p015", far]}))
+    # The archive keeps whole seconds of the tables' times, so the partitions are signed again as 0.2.0 did.
+    folder = RunFolder(run)
+    signatures = {
+        each.name: inputs.signature(each.tiles, inputs.table_versions(folder), each.overruled)
+        for each in layout_of(run, [TILE, "1512p015"], tmp_path / "seams").partitions
+    }
+    inputs.write_record(folder.catalog, {}, signatures)
+    flows.rerun_tiles(run, far, flows.Cluster(scheduler=client.scheduler.address))
+    assert catalog_rows(run)["nm_w1"].type == pa.int32()
+
+
+def layout_of(run, tiles, scratch):
+    scratch.mkdir()
+    return plan_partitions([take_census(run, scratch, tiles)], [reconcile(scratch, tiles)], 10**6)

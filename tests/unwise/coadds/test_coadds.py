@@ -16,9 +16,13 @@ from crowdsource_core.io.fits_header import format_header
 from crowdsource_core.io.fits_image import decode_image, encode_image
 from crowdsource_core.unwise.coadds.reading import Coadds, read_coadds, write_coadds
 from crowdsource_core.unwise.grid.tiles import tile_frame
+from crowdsource_core.unwise.legacy import catalog_file
+from crowdsource_core.unwise.tile import fit_tile
+from crowdsource_core.validation.simulation.tiles import simulate_coadds
 
 TILE = "1497p015"
 HUGE = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": 9000, "NAXIS2": 9000}
+SCALE = 2.75 / 3600
 FOLDER = f"149/{TILE}"
 
 
@@ -140,6 +144,30 @@ def test_an_absent_mask_or_coverage_map_gives_a_warning(base, coadds, ending, bl
     assert_same(found, coadds)
 
 
+def in_place_of_cd(**cards):
+    def rewrite(file):
+        pixels, header = fits.getdata(file, header=True)
+        del header["CD?_?"]
+        header.update(cards)
+        fits.writeto(file, pixels, header, overwrite=True)
+
+    return rewrite
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CDELT1": -SCALE, "CDELT2": SCALE, "CROTA2": 0},
+        {"CDELT1": 1, "CDELT2": 1, "PC1_1": -SCALE, "PC2_2": SCALE},  # as astropy writes it
+        {"CDELT1": SCALE, "CDELT2": SCALE, "PC1_1": -1},
+        {"CDELT1": 1, "CDELT2": 1, "CD1_1": -SCALE, "CD2_2": SCALE},
+    ],
+)
+def test_the_tiles_grid_is_accepted_in_any_notation(base, coadds, cards):
+    in_place_of_cd(**cards)(file_of(base, "w1-img-m.fits"))
+    assert_same(read_coadds(base, TILE), coadds)
+
+
 def cut(file):
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
 
@@ -164,6 +192,18 @@ def crop(file):
         ("w2-img-m.fits", lambda file: fits.setval(file, "CRPIX2", value=7.5), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CRVAL1", value=151.26), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.delval(file, "CRPIX1"), "no WCS"),
+        ("w2-img-m.fits", lambda file: fits.setval(file, "MAGZP", value=20.0), "another zero point"),
+        ("w1-invvar-m.fits.gz", lambda file: fits.setval(file, "MAGZP", value=25), "another zero point"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "MAGZERO", value="none"), "another zero point"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "CDELT1", value=-SCALE / 2), "different WCS"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "LONPOLE", value=90), "different WCS"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "CUNIT1", value="arcsec"), "different WCS"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "PV2_1", value=0.1), "different WCS"),
+        ("w1-img-m.fits", in_place_of_cd(CDELT1=-SCALE / 2, CDELT2=SCALE / 2), "different WCS"),
+        ("w2-img-m.fits", in_place_of_cd(CDELT1=-SCALE, CDELT2=SCALE, CROTA2=1), "different WCS"),
+        ("w2-img-m.fits", in_place_of_cd(CDELT1=-SCALE, CDELT2=SCALE, PC1_2=0.01), "different WCS"),
+        ("msk.fits.gz", in_place_of_cd(PC1_1=SCALE, PC2_2=SCALE), "different WCS"),
+        ("msk.fits.gz", in_place_of_cd(CDELT1="fine"), "different WCS"),
     ],
 )
 def test_a_bad_file_gets_one_line_with_its_name_and_the_cause(base, ending, damage, cause):
@@ -253,3 +293,12 @@ def test_s3(base, coadds, monkeypatch):
             read_coadds("s3://unwise/neo9", "1512p015")
     finally:
         server.stop()
+
+
+def test_the_coverage_of_the_ecliptic_poles_is_kept_whole(tmp_path):
+    coadds, _ = simulate_coadds("2709p666", size=48)
+    deep = np.full(coadds.n_m.shape, 70_000)
+    write_coadds(tmp_path, replace(coadds, n_m=deep, n_u=deep))
+    table = fit_tile(read_coadds(tmp_path, "2709p666")).table
+    assert set(table["nm_w1"].to_pylist()) == {70_000}
+    assert set(catalog_file(table, ["w2"], "")[1].data["nm"]) == {70_000}
