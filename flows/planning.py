@@ -12,8 +12,11 @@ from flows.tiles.work import Work
 
 def plan_run(survey: Survey) -> Work:
     folder, recipe, tiles = RunFolder(survey.out), Recipe.of_survey(survey), select_tiles(survey.tiles)
+    astrometry = recipe.astrometry_of(tiles)
     folder.extend_plan(recipe.record(), tiles, survey.keep_images)
-    return Work(folder, recipe, tiles, keep_images=folder.plan().get("keep_images", False))
+    return Work(
+        folder, recipe, tiles, keep_images=folder.plan().get("keep_images", False), astrometry=astrometry
+    )
 
 
 def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_images: bool = False) -> Work:
@@ -26,4 +29,5 @@ def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_
             f"{folder.path}: {strangers[0]} is not a tile of this run; `crowdsource run` adds tiles"
         )
     folder.extend_plan(recipe.record(), [])  # the PSF files or the software may have changed since
-    return Work(folder, recipe, named, tiles is not None, keep_images or plan.get("keep_images", False))
+    keep_images = keep_images or plan.get("keep_images", False)
+    return Work(folder, recipe, named, tiles is not None, keep_images, recipe.astrometry_of(named))

@@ -102,8 +102,9 @@ def _was_interrupted(run: Path) -> bool:
 def _checked_out_folder(config: Path) -> Path:
     """Finds now what would otherwise fail the first firing."""
     survey = load_survey(config)
-    select_tiles(survey.tiles)
-    Recipe.of_survey(survey).record()
+    recipe = Recipe.of_survey(survey)
+    recipe.astrometry_of(select_tiles(survey.tiles))
+    recipe.record()
     if RunFolder(survey.out).exists():
         raise InputError(f"{survey.out}: is a run folder, but a schedule's `out` holds one for each firing")
     return survey.out

@@ -4,9 +4,12 @@ import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 from hypothesis import settings
+
+from crowdsource_core.unwise.coadds import search
 
 settings.register_profile("quick", max_examples=50, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -41,26 +44,38 @@ class FileServer(ThreadingHTTPServer):
         self.root = None
         self.fault = lambda path, nth: None
         self.retry_after = "0"
+        self.absent, self.denial = 404, "AccessDenied"
         self.requests = []
         self.lock = threading.Lock()
         self.busy = self.most_busy = 0
 
 
 class FileHandler(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        file = self.server.root / self.path.lstrip("/")
+        self.send_response(200 if file.is_file() else self.server.absent)
+        if file.is_file():
+            self.send_header("Content-Length", str(file.stat().st_size))
+            self.send_header("ETag", f'"{file.stat().st_mtime_ns}"')
+        self.end_headers()
+
     def do_GET(self):
-        server, file = self.server, self.server.root / self.path.lstrip("/")
+        # Asked as a proxy, it gets a whole URL, and answers from its own files.
+        server, file = self.server, self.server.root / urlsplit(self.path).path.lstrip("/")
         with server.lock:
             server.requests.append((self.path, time.monotonic()))
             nth = sum(path == self.path for path, _ in server.requests)
             server.busy += 1
             server.most_busy = max(server.most_busy, server.busy)
-        fault = server.fault(self.path, nth) if file.is_file() else 404
+        fault = server.fault(self.path, nth) if file.is_file() else server.absent
         with server.lock:
             server.busy -= 1
         if isinstance(fault, int):
             self.send_response(fault)
             self.send_header("Retry-After", server.retry_after)
             self.end_headers()
+            if fault == 403:  # as S3 words it
+                self.wfile.write(f"<Error><Code>{server.denial}</Code></Error>".encode())
         elif fault != "hang up":
             content = file.read_bytes()
             self.send_response(200)
@@ -78,4 +93,5 @@ def file_server():
     with FileServer() as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
+        search._habits.clear()  # another server may get this port
         server.shutdown()

@@ -58,6 +58,14 @@ def without_layout(cards: str) -> str:
     return _printable("".join(card for card in _split(cards) if not _LAYOUT.fullmatch(_keyword(card))))
 
 
+def with_values(cards: str, values: Header) -> str:
+    """The cards, with new values for those of these keywords that they have."""
+    return "".join(
+        format_cards({name: values[name]}) if (name := _keyword(card)) in values else card
+        for card in _split(cards)
+    )
+
+
 def format_header(header: Header) -> bytes:
     """A whole primary header."""
     text = format_cards({"SIMPLE": True, **header}) + "END"

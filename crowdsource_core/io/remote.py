@@ -3,8 +3,10 @@
 import random
 import threading
 import time
-from collections.abc import Callable
-from email.utils import parsedate_to_datetime
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import aiohttp
@@ -12,76 +14,112 @@ import fsspec
 
 from crowdsource_core.errors import InputError
 
+from .download_cache import DownloadCache
+from .remote_errors import Unavailable, lacks_credentials, passing_cause, retry_after
+
 ATTEMPTS = 5
 FIRST_PAUSE = 0.5  # seconds; doubles with each attempt
-LONGEST_PAUSE = 120.0
 
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=30, sock_read=120)
-_TRY_AGAIN_STATUSES = {408, 425, 429, 500, 502, 503, 504}
+_VERSION_FIELDS = "ETag", "Last-Modified", "LastModified", "Content-MD5", "etag", "mtime"
 _connections = threading.BoundedSemaphore(4)
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Manner:
+    """How downloads go. Rather than wait more than `longest_pause` seconds to ask again, they give up."""
+
+    longest_pause: float = 120.0
+    cache: DownloadCache | None = None
+
+
+_manner: ContextVar[Manner | None] = ContextVar("manner", default=None)
+
+
+@contextmanager
+def downloading(manner: Manner) -> Iterator[None]:
+    token = _manner.set(manner)
+    try:
+        yield
+    finally:
+        _manner.reset(token)
 
 
 def download(url: str, decode: Callable[[bytes], T]) -> T:
     """Fetch a file and decode it, again if the server falters or `decode` finds it cut short.
 
     Raises FileNotFoundError if there is no such file, InputError if asking again will not help, and
-    ConnectionError if the server stayed unavailable.
+    Unavailable if the server stayed so.
     """
-    filesystem, path = _open_filesystem(url)
-    rejected = None
+    manner, rejected = _manner.get() or Manner(), None
     for attempt in range(ATTEMPTS):
-        pause = FIRST_PAUSE * 2**attempt * random.uniform(1, 1.5)
+        asked = 0.0
         try:
-            with _connections:
-                content = filesystem.cat_file(path)
-        except FileNotFoundError:
+            key = _cache_key(url) if manner.cache else None
+            if key and manner.cache and (kept := manner.cache.read(key)):
+                with suppress(InputError):  # a damaged copy is replaced
+                    return decode(kept)
+            content = _ask(url, "cat_file")
+        except (FileNotFoundError, InputError):
             raise
         except Exception as error:  # each filesystem has exceptions of its own
-            cause = _passing_cause(error, url)
-            pause = max(pause, _retry_after(error))
+            cause, asked = passing_cause(error, url), retry_after(error)
         else:
             try:
-                return decode(content)
+                decoded = decode(content)
             except InputError:
                 # A connection can end early without an error. The same bytes twice are the file's own fault.
                 if content == rejected:
                     raise
                 rejected, cause = content, "incomplete download"
-        if attempt + 1 == ATTEMPTS or pause > LONGEST_PAUSE:
+            else:
+                if key and manner.cache:
+                    manner.cache.keep(key, content)
+                return decoded
+        pause = max(FIRST_PAUSE * 2**attempt * random.uniform(1, 1.5), asked)
+        if attempt + 1 == ATTEMPTS or pause > manner.longest_pause:
             break
         time.sleep(pause)
-    raise ConnectionError(f"{url}: download failed ({cause})")
+    raise Unavailable.at(url, cause, asked)
 
 
-def _open_filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+def _cache_key(url: str) -> str | None:
+    """Names the version of a file that the server has now; None if it will not say."""
+    try:
+        info = _ask(url, "info")
+    except (FileNotFoundError, PermissionError) as error:
+        # fsspec reports any failure of HTTP as an absent file. The download will explain a lasting one.
+        cause = error.__cause__
+        if isinstance(cause, aiohttp.ClientError | TimeoutError):
+            with suppress(InputError):
+                passing_cause(cause, url)
+                raise cause from None
+        return None
+    version = [str(info[field]) for field in _VERSION_FIELDS if info.get(field)]
+    return " ".join([url, str(info.get("size")), *version]) if version else None
+
+
+def _ask(url: str, method: str, *, anonymous: bool = False) -> Any:
+    filesystem, path = _open_filesystem(url, anonymous)
+    try:
+        with _connections:
+            return getattr(filesystem, method)(path)
+    except Exception as error:
+        if anonymous or not lacks_credentials(error):
+            raise
+    return _ask(url, method, anonymous=True)  # the bucket may be public
+
+
+def _open_filesystem(url: str, anonymous: bool) -> tuple[fsspec.AbstractFileSystem, str]:
     options: dict[str, Any] = {}
     if url.startswith(("http://", "https://")):
         options["client_kwargs"] = {"timeout": _TIMEOUT, "trust_env": True}
+    elif url.startswith(("s3://", "s3a://")):
+        options["use_listings_cache"] = False
+        options |= {"anon": True} if anonymous else {}
     try:
         return fsspec.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(f"{url}: cannot open this kind of URL ({error})") from None
-
-
-def _passing_cause(error: Exception, url: str) -> str:
-    """What went wrong, in a few words; raises InputError if it would go wrong again."""
-    if isinstance(error, aiohttp.ClientResponseError):
-        if error.status not in _TRY_AGAIN_STATUSES:
-            raise InputError(f"{url}: refused by the server (HTTP {error.status})") from None
-        return f"HTTP {error.status}"
-    if isinstance(error, PermissionError) or type(error).__name__ == "NoCredentialsError":
-        raise InputError(f"{url}: access denied ({error})") from None
-    if isinstance(error, aiohttp.InvalidURL):
-        raise InputError(f"{url}: not a valid URL") from None
-    return " ".join(str(error).split()) or type(error).__name__
-
-
-def _retry_after(error: Exception) -> float:
-    """The seconds that the server asked us to wait, given as a number or a date."""
-    value = (getattr(error, "headers", None) or {}).get("Retry-After", "0")
-    try:
-        return float(value) if value.isdigit() else parsedate_to_datetime(value).timestamp() - time.time()
-    except ValueError:
-        return 0.0

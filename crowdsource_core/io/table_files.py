@@ -93,6 +93,15 @@ class TableFile:
             return np.ma.filled(np.ma.asarray(column.data).astype(float), np.nan)
         return np.array([self._number(cell, name, row) for row, cell in enumerate(self.texts(name))], float)
 
+    def pairs(self, name: str) -> NDArray[np.float64]:
+        """A column with two numbers in each row, with NaN for blanks."""
+        cells = self._column(name).data
+        try:
+            values = np.array(list(cells), float) if cells.dtype == object else cells.astype(float)
+            return np.ma.filled(values, np.nan).reshape(len(cells), 2)
+        except (ValueError, TypeError):
+            raise InputError(f"{self._path}: column {name!r} does not have two numbers in each row") from None
+
     def _column(self, name: str) -> Column:
         if name not in self:
             known = ", ".join(self._table.colnames[:30]) + ", …" * (len(self._table.colnames) > 30)
@@ -212,7 +221,11 @@ def _from_delimited(lines: list[str], keys: Collection[str]) -> Table:
     cells_by_column = np.array(rows, object).reshape(len(rows), len(names)).T
     columns = {name: cells_by_column[names.index(name)] for name in names if name}
     # Positions always have decimals, so they show whether a comma is a decimal mark or groups thousands.
-    decimal_comma = any("," in cell for cell in cells_by_column[key][:100])
+    decimal_comma = any("," in cell for cell in cells_by_column[key][:100]) or any(
+        re.fullmatch(r"\d{4,},\d+", cell)
+        for row in rows[:100]
+        for cell in row  # no grouping looks so
+    )
     return Table(columns, meta={"line_numbers": line_numbers, "decimal_comma": decimal_comma, "units": units})
 
 

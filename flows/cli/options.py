@@ -51,6 +51,12 @@ def add_epoch_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--astrometry", type=Path, metavar="TABLE", help="each tile's and band's corrected CRPIX"
+    )
+
+
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
     from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
 

@@ -9,6 +9,7 @@ from crowdsource_core.errors import InputError
 from flows.cli.options import (
     TILES_HELP,
     Subparsers,
+    add_astrometry_option,
     add_cluster_options,
     add_command,
     add_epoch_option,
@@ -27,6 +28,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--out", metavar="RUN", help="the run folder")
     parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
     add_epoch_option(parser)
+    add_astrometry_option(parser)
     add_cluster_options(parser)
     add_fit_options(parser)
 
@@ -54,7 +56,9 @@ def register(subparsers: Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Fit tiles on a Dask cluster and merge them; run it again to resume."""
-    settings = given(args, "coadds", "tiles", "out", "bands", "psf_dir", "preset", "epoch", "keep_images")
+    settings = given(
+        args, "coadds", "tiles", "out", "bands", "psf_dir", "preset", "epoch", "keep_images", "astrometry"
+    )
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
         raise InputError(f"run needs --{missing[0]}, or a --config that sets it")
     cluster = given(args, "workers", "scheduler")

@@ -9,6 +9,7 @@ from crowdsource_core import __version__
 from crowdsource_core.io.text import counted
 from flows.cli.options import (
     Subparsers,
+    add_astrometry_option,
     add_catalog_option,
     add_command,
     add_epoch_option,
@@ -32,25 +33,32 @@ def register(subparsers: Subparsers) -> None:
     )
     add_threads_option(parser)
     add_epoch_option(parser)
+    add_astrometry_option(parser)
     add_fit_options(parser)
 
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile in this process, with no cluster."""
+    from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
     from crowdsource_core.unwise.coadds.reading import read_coadds
     from crowdsource_core.unwise.psf.models import psf_provenance
 
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    check_outputs([(args.out, ".parquet .fits"), (args.residuals, ".fits")])
+    check_outputs(
+        [(args.out, ".parquet .fits"), (args.residuals, ".fits")],
+        [args.astrometry] if args.astrometry else [],
+    )
     bands, settings = fit_bands(args), fit_settings(args)
     psf = psf_provenance(args.psf_dir, bands)
-    coadds = read_coadds(args.coadds, args.tile, bands, epoch=args.epoch)
+    coadds = read_coadds(args.coadds, args.tile, bands, epoch=args.epoch, astrometry=args.astrometry)
 
     from crowdsource_core.catalog.files import with_provenance
     from crowdsource_core.unwise.tile import fit_tile
 
     fitted = fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=bool(args.residuals))
-    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)} | astrometry_provenance(
+        args.astrometry
+    )
     save_catalog(with_provenance(fitted.table, record), args.out)
     if args.residuals:
         from flows.products.residuals import write_residuals

@@ -107,6 +107,7 @@ class Survey(_Section):
     preset: str = "default"
     fit: dict[str, Any] = {}
     keep_images: bool = False
+    astrometry: LocalPath | None = None
     cluster: Cluster = Cluster()
 
     def fit_settings(self) -> FitSettings:
@@ -134,7 +135,7 @@ def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) ->
     file = _read(path)
     settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
-        if key in ("coadds", "tiles", "out", "psf_dir"):
+        if key in ("coadds", "tiles", "out", "psf_dir", "astrometry"):
             value = _from_working_directory(key, value)
         settings[key] = _merged(settings.get(key, {}), value) if key in ("fit", "cluster") else value
     return _validated(Survey, settings, file)

@@ -15,8 +15,9 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.fits_header import format_cards, without_layout
 from crowdsource_core.unwise import legacy
-from crowdsource_core.unwise.coadds.files import TileFiles, epoch_of
+from crowdsource_core.unwise.coadds.files import epoch_of
 from crowdsource_core.unwise.coadds.reading import wcs_header
+from crowdsource_core.unwise.coadds.search import TileFiles
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.config.tile_lists import TileSpec, select_tiles
 from flows.products.reading import Run

@@ -1,6 +1,7 @@
 """Everything that decides what a tile's table holds. A run folder keeps to one recipe."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.unwise.coadds.astrometry import Offsets, astrometry_provenance, read_astrometry
 from crowdsource_core.unwise.coadds.files import epoch_base, is_remote
 from crowdsource_core.unwise.psf.models import psf_provenance
 from flows.config.settings import Survey
@@ -19,23 +21,33 @@ class Recipe:
     bands: tuple[str, ...]
     psf_dir: Path | None
     fit: FitSettings
+    astrometry: Path | None = None
 
     @classmethod
     def of_survey(cls, survey: Survey) -> Self:
-        return cls(
-            epoch_base(survey.coadds, survey.epoch), survey.bands, survey.psf_dir, survey.fit_settings()
-        )
+        coadds = epoch_base(survey.coadds, survey.epoch)
+        return cls(coadds, survey.bands, survey.psf_dir, survey.fit_settings(), survey.astrometry)
 
     @classmethod
     def from_record(cls, settings: dict[str, Any]) -> Self:
-        psf_dir = Path(settings["psf_dir"]) if settings["psf_dir"] else None
-        return cls(
-            settings["coadds"], tuple(settings["bands"]), psf_dir, FitSettings.preset(**settings["fit"])
+        psf_dir, astrometry = (
+            Path(settings[key]) if settings.get(key) else None for key in ("psf_dir", "astrometry")
         )
+        fit = FitSettings.preset(**settings["fit"])
+        return cls(settings["coadds"], tuple(settings["bands"]), psf_dir, fit, astrometry)
+
+    def astrometry_of(self, tiles: Sequence[str]) -> dict[str, Offsets]:
+        """Refuses a table that lacks any of the tiles."""
+        if not self.astrometry:
+            return {}
+        table = read_astrometry(self.astrometry, self.bands)
+        return {tile: table.of_tile(tile) for tile in tiles}
 
     def record(self) -> dict[str, Any]:
         """The recipe as run.json holds it, once its inputs prove to be there."""
         if not is_remote(self.coadds) and not Path(self.coadds).is_dir():
             raise InputError(f"{self.coadds}: no such folder of coadds")
         settings = asdict(self) | {"psf": psf_provenance(self.psf_dir, self.bands)}
+        del settings["astrometry"]  # a run without it keeps the record that earlier releases wrote
+        settings |= astrometry_provenance(self.astrometry)
         return {"software_version": __version__, "settings": json.loads(json.dumps(settings, default=str))}

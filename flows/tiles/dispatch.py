@@ -88,7 +88,14 @@ class Dispatcher:
         self._tries[tile] += 1
         self._mark(tile, State.RUNNING)
         work, token = self._work, f"{self._token}.{self._tries[tile]}"
-        attempt = Attempt(tile, token, work.recipe, work.folder.path, keep_images=work.keep_images)
+        attempt = Attempt(
+            tile,
+            token,
+            work.recipe,
+            work.folder.path,
+            keep_images=work.keep_images,
+            astrometry=work.astrometry.get(tile),
+        )
         future = submit_stage(self._client, attempt)
         self._staging.add(future)
         self._follow(future, attempt)

@@ -14,6 +14,7 @@ from distributed import Client, Future
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.coadds.astrometry import Offsets, corrected
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.recipe import Recipe
@@ -35,6 +36,7 @@ class Attempt:
     run: Path
     version: str = __version__
     keep_images: bool = False
+    astrometry: Offsets | None = None
 
     def key(self, step: str) -> str:
         """Dask groups and colours tasks by the first word."""
@@ -95,6 +97,8 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     _make_scratch(attempt)
     recipe = attempt.recipe
     coadds = load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    if attempt.astrometry:
+        coadds = corrected(coadds, attempt.astrometry)
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
     staged = Staged(coadds.frame, len(subregions), _origin(coadds))
     if len(subregions) == 1:  # a small cutout has nothing to share out
@@ -153,7 +157,9 @@ def _open_images(attempt: Attempt, frame: TileFrame) -> TileImages:
 
 
 def _origin(coadds: Coadds) -> dict[str, Any]:
-    return {"frame": asdict(coadds.frame), "headers": coadds.headers, "warnings": coadds.warnings}
+    frame = asdict(coadds.frame)
+    del frame["band_shifts"]  # only the fit needs them, and the headers have each band's CRPIX
+    return {"frame": frame, "headers": coadds.headers, "warnings": coadds.warnings}
 
 
 def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview) -> Delivered:

@@ -1,8 +1,9 @@
 """The tiles that a run has to fit, and the states that each passes through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
+from crowdsource_core.unwise.coadds.astrometry import Offsets
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
 
@@ -26,6 +27,7 @@ class Work:
     tiles: list[str]
     again: bool = False
     keep_images: bool = False
+    astrometry: dict[str, Offsets] = field(default_factory=dict)
 
     def remaining(self) -> list[str]:
         done = set() if self.again else self.folder.tiles_with_tables() - self.folder.failures().keys()

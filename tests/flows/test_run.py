@@ -124,3 +124,25 @@ def test_the_real_cutout_gives_a_catalog(job, shared_data):
     options = ["--coadds", shared_data / "unwise_1866p257/fulldepth", "--tiles", "1866p257", "--out", job.out]
     assert main(["run", *map(str, options), "--scheduler", job.cluster["scheduler"]]) == 0
     assert len(pq.read_table(job.out / "catalog/objects/dataset")) >= 3
+
+
+def test_the_astrometry_table_is_applied_and_is_part_of_the_recipe(job):
+    table, tile = job.folder / "crpix.csv", "1497p015"
+    table.write_text(
+        f"coadd_id,crpix1_w1,crpix2_w1,crpix1_w2,crpix2_w2\n{tile},1024.56,1024.47,1024.45,1024.57"
+    )
+    job.settings["astrometry"] = table.name
+    with pytest.raises(InputError, match=r"crpix.csv: has no row for 1497p030"):
+        job.run()
+    assert not job.out.exists()
+
+    job.run(tiles=tile)
+    job.rerun(tile)
+    alone = fit_tile(
+        read_coadds(job.coadds, tile, astrometry=table), FitSettings(**job.settings["fit"])
+    ).table
+    assert pq.read_table(RunFolder(job.out).table(tile)).to_pandas().equals(alone.to_pandas())
+
+    table.write_text(table.read_text().replace("56", "55"))
+    with pytest.raises(InputError, match="astrometry_sha256 was"):
+        job.rerun(tile)

@@ -1,5 +1,6 @@
 """The time-resolved coadds of a tile, an epoch at a time."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -7,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_header import header_values
 
+from .atlas import ATLAS, listed_epochs
 from .files import LAST_EPOCH, NoCoadd, epoch_base, full_depth_bases, is_remote, local_epochs
 from .reading import Coadds, load_coadds
+from .search import Series
 
 _LONGEST_GAP = 12  # epochs in a row that a server may lack; it gives no listing
 _BY_BAND = ("image", "invvar", "n_m", "n_u")
@@ -19,17 +22,25 @@ _BY_BAND = ("image", "invvar", "n_m", "n_u")
 
 def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int] | None) -> Iterator[Coadds]:
     """The named epochs, or else all that the tile has. A band that an epoch lacks has no weight there."""
+    series, last = Series(), None
     if epochs is not None:
-        yield from (_load_any_bands(epoch_base(base, epoch), tile, bands) for epoch in epochs)
+        yield from (_load_any_bands(epoch_base(base, epoch), tile, bands, series) for epoch in epochs)
         return
-    listed = range(LAST_EPOCH + 1) if is_remote(base) else local_epochs(base)
-    last = None
-    for epoch in listed:
-        if is_remote(base) and epoch > (last or 0) + _LONGEST_GAP:
-            break
-        with suppress(NoCoadd):
-            yield _load_any_bands(epoch_base(base, epoch), tile, bands)
-            last = epoch
+    if is_remote(base) and (atlas := listed_epochs(base, tile)):
+        for epoch, listed in atlas.items():
+            if present := [band for band in bands if band in listed]:
+                try:
+                    yield _load_any_bands(epoch_base(base, epoch), tile, bands, series, present)
+                    last = epoch
+                except NoCoadd as error:
+                    warnings.warn(f"{error}, though {ATLAS} lists it", InputWarning, stacklevel=2)
+    else:
+        for epoch in range(LAST_EPOCH + 1) if is_remote(base) else local_epochs(base):
+            if is_remote(base) and epoch > (last or 0) + _LONGEST_GAP:
+                break
+            with suppress(NoCoadd):
+                yield _load_any_bands(epoch_base(base, epoch), tile, bands, series)
+                last = epoch
     if last is None:
         raise InputError(f"{base}: no epoch of {tile} (expected folders such as e000/{tile[:3]}/{tile}/)")
 
@@ -49,14 +60,19 @@ def mjd_ranges(coadds: Coadds) -> np.ndarray:
     return np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
 
 
-def _load_any_bands(base: str, tile: str, bands: Sequence[str]) -> Coadds:
+def _load_any_bands(
+    base: str, tile: str, bands: Sequence[str], series: Series, present: Sequence[str] | None = None
+) -> Coadds:
+    present = present or bands
     try:
-        return load_coadds(base, tile, bands)
-    except NoCoadd:
-        for place, band in enumerate(bands):
-            with suppress(NoCoadd):
-                return _with_blank_bands(load_coadds(base, tile, [band]), bands, place)
-        raise
+        coadds = load_coadds(base, tile, present, series)
+    except NoCoadd as error:
+        if not (others := [band for band in present if error.band not in (band, None)]):
+            raise
+        coadds = load_coadds(base, tile, others, series)
+    if len(coadds.bands) == len(bands):
+        return coadds
+    return _with_blank_bands(coadds, bands, bands.index(coadds.bands[0]))
 
 
 def _with_blank_bands(coadds: Coadds, bands: Sequence[str], place: int) -> Coadds:

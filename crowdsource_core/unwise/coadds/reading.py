@@ -13,9 +13,11 @@ from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_header import Header, without_layout
 from crowdsource_core.io.fits_image import FitsImage, encode_image
 
-from ..grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
+from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
-from .files import MASK, NoCoadd, TileFiles, epoch_base, epoch_of, locate
+from .astrometry import corrected, read_astrometry
+from .files import MASK, NoCoadd, epoch_base, epoch_of, locate
+from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
 
 BANDS = ("w1", "w2")
@@ -32,7 +34,6 @@ _COST_OF_ABSENCE = {
     "n_u": "saturation is judged without the coverage",
     "mask": "no artifact, bright star or large galaxy is flagged",
 }
-_FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
 
 
 @dataclass(frozen=True)
@@ -54,33 +55,44 @@ class Coadds:
 
 
 def read_coadds(
-    base: str | os.PathLike[str], tile: str, bands: Sequence[str] = BANDS, *, epoch: int | None = None
+    base: str | os.PathLike[str],
+    tile: str,
+    bands: Sequence[str] = BANDS,
+    *,
+    epoch: int | None = None,
+    astrometry: str | os.PathLike[str] | None = None,
 ) -> Coadds:
     """Read a tile from a folder or fsspec URL, or one `epoch` of the time-resolved coadds there.
 
     The files may be gzipped or fpacked, and in `base/149/1497p015/`, `base/1497p015/` or `base` itself. An
-    absent mask or coverage map gives an InputWarning.
+    absent mask or coverage map gives an InputWarning. `astrometry` names a table of corrected CRPIX.
     """
+    check_bands(bands)
+    offsets = read_astrometry(astrometry, bands).of_tile(tile_frame(tile).tile) if astrometry else None
     coadds = load_coadds(epoch_base(locate(base), epoch), tile, bands)
+    if offsets:
+        coadds = corrected(coadds, offsets)
     for message in coadds.warnings:
         warnings.warn(message, InputWarning, stacklevel=2)
     return coadds
 
 
-def load_coadds(base: str, tile: str, bands: Sequence[str]) -> Coadds:
+def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | None = None) -> Coadds:
     """`read_coadds` from a located base, leaving the warnings to the caller."""
     check_bands(bands)
-    full_tile, files = tile_frame(tile), TileFiles(base, tile)
+    full_tile, files = tile_frame(tile), TileFiles(base, tile, series)
     first_ending = f"{bands[0]}-img-m.fits"
     if (first := files.find(first_ending)) is None:
-        raise NoCoadd(files.missing(first_ending))
+        raise NoCoadd(files.missing(first_ending), bands[0])
     frame = _cutout_frame(first, full_tile)
     headers, absent = [], []
 
     def fill(plane: NDArray, field: str, ending: str) -> bool:
         if (file := first if ending == first_ending else files.find(ending)) is None:
+            if field == "image":
+                raise NoCoadd(files.missing(ending), ending[:2])
             if field not in _COST_OF_ABSENCE:
-                raise (NoCoadd if field == "image" else InputError)(files.missing(ending))
+                raise InputError(files.missing(ending))
             absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
             return False
         _check_grid(file, frame, first.name)
@@ -129,8 +141,8 @@ def wcs_header(frame: TileFrame) -> Header:
         "CTYPE2": "DEC--TAN",
         "CRVAL1": frame.ra,
         "CRVAL2": frame.dec,
-        "CRPIX1": _FULL_TILE_CRPIX - frame.x0,
-        "CRPIX2": _FULL_TILE_CRPIX - frame.y0,
+        "CRPIX1": FULL_TILE_CRPIX - frame.x0,
+        "CRPIX2": FULL_TILE_CRPIX - frame.y0,
         "CD1_1": -PIXEL_ARCSEC / 3600,
         "CD1_2": 0.0,
         "CD2_1": 0.0,
@@ -158,7 +170,7 @@ def _convert(pixels: NDArray, plane: NDArray) -> None:
 
 def _cutout_frame(image: FitsImage, full_tile: TileFrame) -> TileFrame:
     try:
-        x0, y0 = (_FULL_TILE_CRPIX - float(image.header[key]) for key in ("CRPIX1", "CRPIX2"))
+        x0, y0 = (FULL_TILE_CRPIX - float(image.header[key]) for key in ("CRPIX1", "CRPIX2"))
     except (KeyError, ValueError):
         raise InputError(f"{image.name}: no WCS (CRPIX1 or CRPIX2 is missing)") from None
     rows, columns = image.pixels.shape

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 TILE_PIXELS = 2048
 PIXEL_ARCSEC = 2.75
 PIXEL_RADIANS = np.radians(PIXEL_ARCSEC / 3600)
+FULL_TILE_CRPIX = (TILE_PIXELS + 1) / 2
 _TANGENT_PIXEL = (TILE_PIXELS - 1) / 2
 
 
@@ -30,6 +31,8 @@ class TileFrame:
     shape: tuple[int, int] = (TILE_PIXELS, TILE_PIXELS)
     x0: float = 0
     y0: float = 0
+    band_shifts: tuple[tuple[str, float, float], ...] = ()
+    """Each band whose image shows a source not at its x and y, but this much farther along them."""
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """RA and Dec, in degrees, of pixel positions."""

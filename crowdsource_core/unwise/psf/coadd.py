@@ -17,6 +17,7 @@ from .turning import TurnableImage
 _ECLIPTIC_POLE = (270.0, 66.560708)  # RA and Dec
 _SPREAD_ON_ECLIPTIC = 0.777
 _LARGEST_SPREAD = 90.0
+_LANCZOS = 8
 
 
 class ScanGeometry(NamedTuple):
@@ -53,6 +54,9 @@ def coadd_psf(
         raise InputError(f"the PSF radius must be at least {FLUX_RADIUS} px, not {radius}")
     model = _turnable_model(band, psf_dir, model_version(band, psf_dir))
     psf = model.turned(*scan_geometry(frame, x, y), radius)
+    for shifted, dx, dy in frame.band_shifts:
+        if shifted == band:
+            psf = _shifted(psf, dx, dy)
     psf /= flux_box(psf).sum()
     return psf
 
@@ -61,6 +65,17 @@ def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:
     """The central 19×19 pixels."""
     span = slice(len(psf) // 2 - FLUX_RADIUS, len(psf) // 2 + FLUX_RADIUS + 1)
     return psf[span, span]
+
+
+def _shifted(psf: NDArray[np.float32], dx: float, dy: float) -> NDArray[np.float32]:
+    """By Lanczos interpolation: a spline falls short of the shift of so narrow a PSF."""
+    from scipy.ndimage import convolve1d
+
+    for axis, shift in enumerate((dy, dx)):
+        distance = np.arange(-_LANCZOS, _LANCZOS + 1) - shift
+        taps = np.sinc(distance) * np.sinc(distance / _LANCZOS)
+        psf = convolve1d(psf, taps / taps.sum(), axis, mode="nearest")
+    return psf
 
 
 @lru_cache(maxsize=4)

@@ -252,7 +252,8 @@ def test_a_refusal_is_final(server):
     server.fault = lambda path, nth: 403
     with pytest.raises(InputError, match="HTTP 403"):
         read_coadds(server.url, TILE)
-    assert len(server.requests) == 1
+    paths = [path for path, _ in server.requests]
+    assert len(paths) == len(set(paths))
 
 
 def test_a_password_in_the_url_is_refused_without_being_shown(server):

@@ -1,0 +1,104 @@
+"""The corrected CRPIX of each tile and band, which mends the coadds' error of about 50 mas."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.fits_header import with_values
+
+from ..grid.frame import FULL_TILE_CRPIX
+
+if TYPE_CHECKING:
+    from crowdsource_core.io.table_files import TableFile
+
+    from .reading import Coadds
+
+Offsets = Mapping[str, tuple[float, float]]
+"""For each band, its corrected CRPIX1 and CRPIX2 less the nominal ones."""
+
+_ID_COLUMNS = "coadd_id", "tile"
+# Pixels. Real corrections reach 0.07, and a table that counts pixels from 0 would be off by 1.
+_LARGEST_OFFSET = 0.5
+
+
+@dataclass(frozen=True)
+class Astrometry:
+    path: Path
+    rows: dict[str, int]
+    offsets: dict[str, NDArray[np.float64]]
+
+    def of_tile(self, tile: str) -> Offsets:
+        if (row := self.rows.get(tile)) is None:
+            raise InputError(f"{self.path}: has no row for {tile}")
+        found = {band: (float(each[row, 0]), float(each[row, 1])) for band, each in self.offsets.items()}
+        for band, offset in found.items():
+            if not all(abs(along) < _LARGEST_OFFSET for along in offset):
+                crpix = ", ".join(f"{FULL_TILE_CRPIX + along:g}" for along in offset)
+                raise InputError(
+                    f"{self.path}: the CRPIX of {tile} in {band} is ({crpix}),"
+                    f" not within {_LARGEST_OFFSET} px of {FULL_TILE_CRPIX}"
+                )
+        return found
+
+
+def read_astrometry(path: str | os.PathLike[str], bands: Sequence[str]) -> Astrometry:
+    """Read `coadd_id`, and for each band the pair `crpix_w1` or else `crpix1_w1` and `crpix2_w1`."""
+    from crowdsource_core.io.table_files import TableFile
+
+    path = Path(path)
+    file = TableFile(path, *_ID_COLUMNS)
+    offsets = {band: _crpix(path, file, band) - FULL_TILE_CRPIX for band in bands}
+    rows: dict[str, int] = {}
+    for row, tile in enumerate(file.texts(file.first_of(_ID_COLUMNS) or _ID_COLUMNS[0])):
+        first = rows.setdefault(tile.lower(), row)
+        if first != row and tile and any((each[first] != each[row]).any() for each in offsets.values()):
+            raise InputError(f"{path}, {file.place(row)}: {tile} is there twice, with different values")
+    return Astrometry(path, rows, offsets)
+
+
+def astrometry_provenance(path: Path | None) -> dict[str, str]:
+    if path is None:
+        return {}
+    try:
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the table ({error.strerror})") from None
+    return {"astrometry": str(path.resolve()), "astrometry_sha256": digest}
+
+
+def corrected(coadds: "Coadds", offsets: Offsets) -> "Coadds":
+    """The coadds on the corrected grid of their first band, from which the other's is a small shift.
+
+    No pixel is resampled: the shift goes into that band's PSF.
+    """
+    frame, (dx, dy) = coadds.frame, offsets[min(coadds.bands)]
+    # A cutout starts at a whole pixel, so a small remainder is an earlier correction, which this replaces.
+    x0, y0 = (round(start) if abs(start - round(start)) < 0.25 else start for start in (frame.x0, frame.y0))
+    shifts = tuple((band, offsets[band][0] - dx, offsets[band][1] - dy) for band in sorted(coadds.bands)[1:])
+    headers = tuple(
+        with_values(
+            cards,
+            {
+                "CRPIX1": FULL_TILE_CRPIX - x0 + offsets[band][0],
+                "CRPIX2": FULL_TILE_CRPIX - y0 + offsets[band][1],
+            },
+        )
+        for band, cards in zip(coadds.bands, coadds.headers, strict=False)
+    )
+    return replace(coadds, frame=replace(frame, x0=x0 - dx, y0=y0 - dy, band_shifts=shifts), headers=headers)
+
+
+def _crpix(path: Path, file: "TableFile", band: str) -> NDArray[np.float64]:
+    if f"crpix_{band}" in file:
+        return file.pairs(f"crpix_{band}")
+    if f"crpix1_{band}" not in file:
+        raise InputError(f"{path}: no column crpix_{band}, nor crpix1_{band} and crpix2_{band}")
+    return np.column_stack([file.numbers(f"crpix{axis}_{band}") for axis in (1, 2)])

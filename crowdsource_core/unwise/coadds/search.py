@@ -1,0 +1,152 @@
+"""Finding a tile's files among the layouts and spellings that people keep them in."""
+
+import re
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.fits_image import FitsImage, decode_image, read_image
+from crowdsource_core.io.remote_errors import Forbidden
+from crowdsource_core.limits import LONGEST_COADD_SIDE
+
+from .files import MASK, NoCoadd, epoch_of, full_depth_bases, is_remote, local_epochs
+
+
+class _Place(NamedTuple):
+    """One way to keep a file."""
+
+    base: int
+    """Which of the file's possible bases."""
+    layout: int
+    compression: str
+
+
+# Each miss at a server is a request, so for each server and kind of file the last hit is tried first.
+_habits: dict[tuple[str, str], _Place] = {}
+
+
+@dataclass
+class Series:
+    """What the epochs of one tile at a server have shown so far, which later ones are taken to follow."""
+
+    image_place: _Place | None = None
+    masks: dict[str, FitsImage | None] = field(default_factory=dict)
+    """By location, for those outside the epochs' own folders."""
+
+
+class TileFiles:
+    """Finds a tile's files, in as few requests as it can."""
+
+    def __init__(self, base: str, tile: str, series: Series | None = None) -> None:
+        self._base, self._tile, self._series = base, tile, series or Series()
+        self._layouts = [f"{tile[:3]}/{tile}/", f"{tile}/", ""]
+        self._layout: int | None = None
+        self._known_image_place = self._series.image_place
+        self._forbidden: set[str] = set()
+
+    def find(self, ending: str) -> FitsImage | None:
+        name, bases = self._name(ending).removesuffix(".gz"), self._bases(ending)
+        refusal, says_absent = None, False
+        for place in self._places(ending):
+            location = f"{bases[place.base]}/{self._layouts[place.layout]}{name}{place.compression}"
+            try:
+                image = self._read(location, is_shared=place.base > 0)
+            except Forbidden as error:
+                if place.base == 0:  # the other bases are guesses, and may be closed to us
+                    refusal = refusal or error
+                continue
+            if image:
+                self._remember(ending, place)
+                return image
+            says_absent |= place.base == 0
+        if refusal and says_absent:  # this server has another word for a file that it lacks
+            raise refusal
+        if refusal:
+            self._forbidden.add(ending)
+        return None
+
+    def missing(self, ending: str) -> str:
+        """The message for a file that `find` did not."""
+        has_epochs = "img" in ending and not is_remote(self._base) and bool(local_epochs(self._base))
+        hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
+        hint += ", or access denied: HTTP 403" * (ending in self._forbidden)
+        return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
+
+    def _places(self, ending: str) -> list[_Place]:
+        """The likeliest first."""
+        if "img" in ending and self._known_image_place:
+            return [self._known_image_place]
+        usual = ".gz" if ending.endswith(".gz") else ""
+        habit = _habits.get(self._topic(ending), _Place(0, 0, usual))
+        layout = habit.layout if self._layout is None else self._layout
+        choices = range(len(self._bases(ending))), range(3), dict.fromkeys([usual, "", ".gz", ".fz"])
+        places = [_Place(*each) for each in product(*choices)]
+        if is_remote(self._base) and self._layout is not None:  # a server keeps a tile's files together
+            places = [place for place in places if place.base or place.layout == layout]
+        return sorted(
+            places,
+            key=lambda place: (
+                place.base != habit.base,
+                place.base,
+                place.layout != (habit.layout if 0 < place.base == habit.base else layout),
+                place.layout,
+                place.compression != habit.compression,
+            ),
+        )
+
+    def _remember(self, ending: str, place: _Place) -> None:
+        if place.base == 0:
+            self._layout = place.layout
+        if is_remote(self._base):
+            _habits[self._topic(ending)] = place
+            if "img" in ending:
+                self._series.image_place = place
+
+    def _read(self, location: str, is_shared: bool) -> FitsImage | None:
+        if not is_shared:
+            return _read_if_present(location)
+        if location not in self._series.masks:
+            self._series.masks[location] = None  # which stands if it is refused
+            self._series.masks[location] = _read_if_present(location)
+        return self._series.masks[location]
+
+    def _name(self, ending: str) -> str:
+        return f"unwise-{self._tile}-{ending}"
+
+    def _likeliest_folder(self) -> str:
+        folders = [f"{self._base}/{layout}" for layout in self._layouts]
+        if is_remote(self._base) or self._layout is not None:
+            return folders[self._layout or 0]
+        if not Path(self._base).is_dir():
+            raise NoCoadd(f"{self._base}: no such folder of coadds")
+        return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
+
+    def _bases(self, ending: str) -> list[str]:
+        """An epoch of the time-resolved coadds shares the full-depth mask."""
+        if ending != MASK:
+            return [self._base]
+        if epoch_of(self._base) is None:
+            return [self._base, f"{self._base}/fulldepth"]
+        return [self._base, *full_depth_bases(self._base.rpartition("/")[0])]
+
+    def _topic(self, ending: str) -> tuple[str, str]:
+        """All the epochs under a base have the same habits, and both bands do."""
+        return re.sub(r"/e\d{3}$", "/e", self._base), re.sub(r"^w\d-", "", ending)
+
+
+def _read_if_present(location: str) -> FitsImage | None:
+    try:
+        if is_remote(location):
+            from crowdsource_core.io.remote import download
+
+            return download(location, partial(decode_image, location, longest=LONGEST_COADD_SIDE))
+        return read_image(Path(location), longest=LONGEST_COADD_SIDE)
+    except (FileNotFoundError, NotADirectoryError):
+        if not is_remote(location) and Path(location).is_symlink():
+            raise InputError(f"{location}: a link to nothing") from None
+        return None
+    except (PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{location}: {error.strerror}") from None
