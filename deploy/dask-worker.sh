@@ -11,4 +11,6 @@ fi
 
 # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
 export MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432
+# A paused worker waits for its results to be spilled to disk, and ours hold almost none.
+export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=${DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE:-False}
 exec dask worker "${options[@]}" "$@"

@@ -17,12 +17,12 @@ from flows.watch.status import RunStatus, read_status
 
 def run_survey(survey: Survey) -> RunStatus:
     """Fit the survey's tiles that are not yet done, and merge. Failed tiles are reported, not raised."""
-    plan_run(survey)
-    with prefect_server():
+    with prefect_server(plan_run(survey).folder.prefect_history):
         from flows.survey import TilesFailed, survey_flow
+        from flows.watch.flow_runs import call_flow
 
         with suppress(TilesFailed):
-            survey_flow(survey)
+            call_flow(survey_flow, survey=survey)
     return read_status(survey.out)
 
 
@@ -36,11 +36,13 @@ def rerun_tiles(
     """Fit a run's failed and pending tiles, or else the named ones, and bring its catalog up to date."""
     work = plan_rerun(run, tiles)
     path = work.folder.path
-    with prefect_server():
+    with prefect_server(work.folder.prefect_history):
         from flows.survey import TilesFailed, rerun_flow
+        from flows.watch.flow_runs import call_flow
 
         with suppress(TilesFailed):
-            rerun_flow(path, work.tiles if work.again else None, cluster, keep_images)
+            named = work.tiles if work.again else None
+            call_flow(rerun_flow, run=path, tiles=named, cluster=cluster, keep_images=keep_images)
     return read_status(path)
 
 
@@ -52,7 +54,9 @@ def merge_run(run: str | os.PathLike[str], cluster: Cluster | None = None) -> Ru
             raise InputError(f"{folder.path}: no tile is done, so there is nothing to merge")
         from flows.merge.graph import merge_tiles
         from flows.services.cluster import connect
+        from flows.tiles.watchdog import Watchdog
 
-        with connect(cluster or Cluster(), folder.logs) as client:
-            merge_tiles(client, folder, reuse=False)
+        cluster = cluster or Cluster()
+        with connect(cluster, folder.logs) as client:
+            merge_tiles(client, folder, Watchdog(client, cluster), reuse=False)
     return read_status(run)

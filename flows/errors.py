@@ -7,6 +7,10 @@ class RunStopped(RuntimeError):
     """The run cannot go on for now. What is done is kept, and the same command resumes it."""
 
 
+class Cancelled(KeyboardInterrupt):
+    """Cancel was pressed in the Prefect UI, which stops a run as Ctrl-C does."""
+
+
 def is_disk_full(error: BaseException) -> bool:
     if not isinstance(error, OSError):
         return False

@@ -17,13 +17,15 @@ from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
 from crowdsource_core.errors import InputError
-from flows.config.settings import load_survey
+from flows import errors
+from flows.config.settings import Survey, load_survey
 from flows.config.tile_lists import select_tiles
 from flows.services.prefect_server import prefect_server
 from flows.store.files import Busy, locked
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
 from flows.survey import TilesFailed, rerun_flow, survey_flow
+from flows.watch.flow_runs import call_flow
 from flows.watch.status import read_status
 
 log = logging.getLogger(__name__)
@@ -47,7 +49,7 @@ def serve_schedule(
             name, parameters=parameters, entrypoint_type=EntrypointType.MODULE_PATH, **options
         )
 
-    with prefect_server(full=True):
+    with prefect_server(out / "prefect.db", full=True):
         log.info("Prefect UI: %s", PREFECT_UI_URL.value() or PREFECT_API_URL.value().removesuffix("/api"))
         log.info("Serving %r on the schedule %r (%s); runs go to %s", name, cron, timezone, out)
         serve(
@@ -63,20 +65,16 @@ def scheduled_flow(config: Path) -> State | None:
     survey = load_survey(config)
     survey.out.mkdir(parents=True, exist_ok=True)
     with suppress(Busy), locked(survey.out):
-        for run in filter(_was_interrupted, dated_runs(survey.out)):
-            try:
-                rerun_flow(run, cluster=survey.cluster)
-            except Busy:  # someone is finishing it by hand
-                raise
-            except (InputError, TilesFailed) as error:
-                get_run_logger().warning("The interrupted run is still incomplete: %s", error)
-        survey_flow(survey.model_copy(update={"out": survey.out / datetime.now(UTC).strftime(_DATED)}))
+        try:
+            _fire(survey)
+        except errors.Cancelled:
+            return Cancelled()
         return None
     return Cancelled(name="Skipped", message="The previous run is still going.")
 
 
 @flow(name="scheduled-rerun", persist_result=False)
-def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = None) -> None:
+def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = None) -> State | None:
     """Rerun one of the schedule's runs, named by its folder. `tiles` defaults to the failed and pending."""
     survey = load_survey(config)
     runs = {path.name: path for path in dated_runs(survey.out)}
@@ -84,7 +82,23 @@ def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = 
     if name not in runs:
         raise InputError(f"{survey.out}: has no run {run!r}")
     with locked(survey.out):
-        rerun_flow(runs[name], tiles or None, survey.cluster)
+        try:
+            call_flow(rerun_flow, run=runs[name], tiles=tiles or None, cluster=survey.cluster)
+        except errors.Cancelled:
+            return Cancelled()
+    return None
+
+
+def _fire(survey: Survey) -> None:
+    for run in filter(_was_interrupted, dated_runs(survey.out)):
+        try:
+            call_flow(rerun_flow, run=run, cluster=survey.cluster)
+        except Busy:  # someone is finishing it by hand
+            raise
+        except (InputError, TilesFailed) as error:
+            get_run_logger().warning("The interrupted run is still incomplete: %s", error)
+    dated = survey.out / datetime.now(UTC).strftime(_DATED)
+    call_flow(survey_flow, survey=survey.model_copy(update={"out": dated}))
 
 
 def dated_runs(out: Path) -> list[Path]:

@@ -1,11 +1,10 @@
-"""The Prefect flows. Prefect sees a run and its steps; the tiles, being many, belong to Dask."""
+"""The Prefect flows. Prefect sees a run, its batches of tiles and its merge; subregions belong to Dask."""
 
 import logging
+from dataclasses import dataclass
 from pathlib import Path
 
-from distributed import Client
-from prefect import flow, task
-from prefect.cache_policies import NO_CACHE
+from prefect import flow
 
 from flows.config.settings import Cluster, Survey
 from flows.merge.graph import merge_tiles
@@ -15,9 +14,11 @@ from flows.services.cluster import connect
 from flows.store.files import write_json
 from flows.store.run_folder import RunFolder
 from flows.tiles.dispatch import Dispatcher
-from flows.tiles.work import Work
+from flows.tiles.watchdog import Watchdog
+from flows.tiles.work import State, Work
 from flows.watch.dashboard import add_survey_page, post_progress
-from flows.watch.prefect_reports import logs_in_ui, progress_in_ui, show_failures
+from flows.watch.flow_runs import reporting
+from flows.watch.prefect_reports import Reporter
 from flows.watch.progress import Progress, every, progress_bar
 from flows.watch.status import read_status
 
@@ -31,8 +32,8 @@ class TilesFailed(Exception):
 @flow(name="survey", flow_run_name="{survey.out.name}", persist_result=False)
 def survey_flow(survey: Survey) -> None:
     """Fit a survey's tiles, or those that an earlier run left, and merge them."""
-    with logs_in_ui():
-        _process(plan_run(survey), survey.cluster)
+    with reporting() as reporter:
+        _process(plan_run(survey), survey.cluster, reporter)
 
 
 @flow(name="rerun", flow_run_name="{run.name}", persist_result=False)
@@ -40,11 +41,11 @@ def rerun_flow(
     run: Path, tiles: str | list[str] | None = None, cluster: Cluster | None = None, keep_images: bool = False
 ) -> None:
     """Fit a run's failed and pending tiles, or the named ones, and bring its catalog up to date."""
-    with logs_in_ui():
-        _process(plan_rerun(run, tiles, keep_images), cluster or Cluster())
+    with reporting() as reporter:
+        _process(plan_rerun(run, tiles, keep_images), cluster or Cluster(), reporter)
 
 
-def _process(work: Work, cluster: Cluster) -> None:
+def _process(work: Work, cluster: Cluster, reporter: Reporter) -> None:
     folder = work.folder
     with folder.claim():
         folder.check_recipe(
@@ -53,31 +54,37 @@ def _process(work: Work, cluster: Cluster) -> None:
         tiles = work.remaining()
         if tiles or not is_current(folder):
             progress = Progress(read_status(folder.path), tiles)
+            reporter.follow(tiles, progress)
             with connect(cluster, folder.logs) as client:
                 if page := add_survey_page(client):
                     log.info("Dask dashboard: %s", page)
+                watchdog = Watchdog(client, cluster, reporter.cancelled)
                 with every(2, lambda: post_progress(client, progress)):
-                    fit_tiles(client, cluster, work, tiles, progress)
+                    with progress_bar(progress), every(2, lambda: _write_rate(folder, progress)):
+                        Dispatcher(client, cluster, work, watchdog, _Audience(progress, reporter)).run(tiles)
                     progress.step = "Merging"
-                    merge(client, folder)
+                    if not is_current(folder):
+                        with reporter.step("merge"):
+                            merge_tiles(client, folder, watchdog)
                     progress.step = "Finished"
     status = read_status(folder.path)
     if status.failed:
-        show_failures(status)
+        reporter.show_failures(status)
         raise TilesFailed(f"{len(status.failed):,} of {status.total:,} tiles failed in {folder.path}")
 
 
-@task(name="fit tiles", cache_policy=NO_CACHE, persist_result=False)
-def fit_tiles(client: Client, cluster: Cluster, work: Work, tiles: list[str], progress: Progress) -> None:
-    with (
-        progress_bar(progress),
-        progress_in_ui(progress),
-        every(2, lambda: write_json(work.folder.rate_file, progress.pace())),
-    ):
-        Dispatcher(client, cluster, work, progress.mark).run(tiles)
+def _write_rate(folder: RunFolder, progress: Progress) -> None:
+    write_json(folder.rate_file, {**progress.pace(), "waiting": progress.waiting})
 
 
-@task(name="merge", cache_policy=NO_CACHE, persist_result=False)
-def merge(client: Client, folder: RunFolder) -> None:
-    if not is_current(folder):
-        merge_tiles(client, folder)
+@dataclass(frozen=True)
+class _Audience:
+    progress: Progress
+    reporter: Reporter
+
+    def mark(self, tile: str, state: State, reason: str = "") -> None:
+        self.progress.mark(tile, state)
+        self.reporter.mark(tile, state, reason)
+
+    def wait(self, why: str | None) -> None:
+        self.progress.waiting = why

@@ -117,7 +117,8 @@ def _open_filesystem(url: str, anonymous: bool) -> tuple[fsspec.AbstractFileSyst
     if url.startswith(("http://", "https://")):
         options["client_kwargs"] = {"timeout": _TIMEOUT, "trust_env": True}
     elif url.startswith(("s3://", "s3a://")):
-        options["use_listings_cache"] = False
+        # With more than one connection, s3fs first asks for the size, and that answer gives no cause.
+        options |= {"use_listings_cache": False, "max_concurrency": 1}
         options |= {"anon": True} if anonymous else {}
     try:
         return fsspec.url_to_fs(url, **options)

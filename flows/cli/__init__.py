@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
 from flows.cli import demo, fit, force, products, reference, runs, tile, validate
-from flows.errors import RunStopped, one_line
+from flows.errors import Cancelled, RunStopped, one_line
 from flows.services.threads import ONE_THREAD
 
 
@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(one_line(error), 2)
     except MemoryError as error:
         return _fail(f"out of memory ({one_line(error) or 'no detail'})", 1)
+    except Cancelled:
+        return _fail("cancelled in Prefect; what was finished is kept", 130)
     except KeyboardInterrupt:
         return _fail("interrupted; what was finished is kept", 130)
     return status

@@ -25,6 +25,9 @@ from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
 from flows.config.settings_file import SettingsFile, read_settings
 from flows.config.tile_lists import names_a_file
 
+LEAST_MEMORY = 1_250_000_000
+"""Bytes. A tile takes up to 1 GB, and Dask may pause a worker at 80% of its limit."""
+
 
 def _absolute(path: Path, info: ValidationInfo) -> Path:
     """A relative path starts at the settings file, so that it means the same to a scheduled run."""
@@ -35,10 +38,21 @@ def _absolute(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", ""), path.expanduser()).resolve()
 
 
-def _size(text: str) -> str:
+def check_memory(size: float, subject: str) -> None:
+    if size < LEAST_MEMORY:
+        raise InputError(
+            f"{subject} {size / 1e9:.3g} GB of memory, but a tile needs {LEAST_MEMORY / 1e9:g} GB"
+        )
+
+
+def _bytes(text: str) -> int:
     from dask.utils import parse_bytes
 
-    if parse_bytes(text) < 10**8:
+    return parse_bytes(text)
+
+
+def _size(text: str) -> str:
+    if _bytes(text) < 10**8:
         raise ValueError(f"{text!r} is too little: give a size such as '4GB'")
     return text
 
@@ -73,6 +87,11 @@ class Slurm(_Section):
     directives: list[str] = []
     prologue: list[str] = []
 
+    @model_validator(mode="after")
+    def _enough_memory(self) -> Self:
+        check_memory(_bytes(self.memory) / self.cores, "each core gets")
+        return self
+
 
 class Cluster(_Section):
     """Where tiles are fitted, and how faults are met. None of it changes the catalog."""
@@ -87,6 +106,17 @@ class Cluster(_Section):
     retry_seconds: float = Field(default=10, ge=0)
     timeout_seconds: float = Field(default=1800, gt=0)
     max_downloads: int = Field(default=8, ge=1)
+    outage_seconds: float = Field(default=21_600, gt=0)
+    stall_seconds: float | None = Field(default=None, gt=0)
+    cache_dir: LocalPath | None = None
+    cache_size: Size = "100GB"
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _enough_memory(cls, limit: str | None) -> str | None:
+        if limit:
+            check_memory(_bytes(limit), "that is")
+        return limit
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

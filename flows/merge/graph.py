@@ -13,6 +13,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
 from flows.merge.collection import reuse_partition, write_metadata, write_partition
@@ -21,14 +22,18 @@ from flows.merge.seams import reconcile, take_census
 from flows.store.files import replace_folder, write_json
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import COLUMN_TYPES
+from flows.tiles.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
 MAX_PARTITION_ROWS = 1_000_000
 _LARGEST_BATCH = 64  # tiles in a task
+_FETCH_SECONDS = 600
 
 
-def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> None:
+def merge_tiles(
+    client: Client, folder: RunFolder, watchdog: Watchdog | None = None, *, reuse: bool = True
+) -> None:
     """Replace the catalog of a claimed folder, rewriting only partitions whose tiles changed if `reuse`."""
     started = time.monotonic()
     versions = inputs.table_versions(folder)
@@ -36,14 +41,15 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     if not tiles:
         log.warning("No tile is done, so there is no catalog")
         return
-    token = token_hex(4)
+    token, wait = token_hex(4), (watchdog or Watchdog(client, Cluster())).wait
     build = folder.staging / f"catalog-{token}"
     build.mkdir()
     previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
 
     with _submitter(client, token) as submit:
-        layout = _plan(submit, folder, tiles, folder.staging / f"seams-{token}")
-        partitions, _, counts = layout.result()
+        layout = _plan(submit, wait, folder, tiles, folder.staging / f"seams-{token}")
+        wait([layout])
+        partitions, _, counts = layout.result(timeout=_FETCH_SECONDS)
         # A partition that an earlier release wrote with other columns cannot stand beside new ones.
         signatures = {
             each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES)
@@ -55,8 +61,8 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
                 reuse_partition(folder.catalog, build, each)
             else:
                 writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
-        client.gather(writing)
-        submit("metadata", write_metadata, folder.path, tiles[0], build, layout).result()
+        wait(writing)
+        wait([submit("metadata", write_metadata, folder.path, tiles[0], build, layout)])
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
@@ -69,14 +75,21 @@ def merge_tiles(client: Client, folder: RunFolder, *, reuse: bool = True) -> Non
     )
 
 
-def _plan(submit: Callable[..., Future], folder: RunFolder, tiles: list[str], scratch: Path) -> Future:
+def _plan(
+    submit: Callable[..., Future],
+    wait: Callable[[list[Future]], None],
+    folder: RunFolder,
+    tiles: list[str],
+    scratch: Path,
+) -> Future:
     """Resolves to the catalog's `Layout`."""
     scratch.mkdir()
     step = min(_LARGEST_BATCH, len(tiles) // 8 + 1)
     batches = [tiles[start : start + step] for start in range(0, len(tiles), step)]
     census = [submit(f"census-{batch[0]}", take_census, folder.path, scratch, batch) for batch in batches]
-    submit("counted", len, census).result()  # every tile must have left its seam
+    wait(census)  # every tile must have left its seam
     rulings = [submit(f"seams-{batch[0]}", reconcile, scratch, batch) for batch in batches]
+    wait(rulings)
     return submit("plan", plan_partitions, census, rulings, MAX_PARTITION_ROWS)
 
 
@@ -93,6 +106,8 @@ def _submitter(client: Client, token: str) -> Iterator[Callable[..., Future]]:
         yield submit
     except KilledWorker as error:
         raise RunStopped(f"{error.task} killed its workers: give them more memory, then merge") from error
+    except TimeoutError as error:
+        raise RunStopped("the merge lost touch with its workers; merge again") from error
     finally:
         for future in futures:
             future.release()

@@ -6,6 +6,7 @@ neither. The merge pairs the rows near each boundary, and overrules the flag so 
 
 from collections.abc import Sequence
 from pathlib import Path
+from secrets import token_hex
 
 import numpy as np
 
@@ -48,7 +49,9 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
                 primary[rows],
                 covered[rows],
             )
-            np.save(scratch / tile, np.rec.fromarrays(fields, _SEAM_ROW))
+            # A worker that was cut off may write it again while it is read.
+            np.save(own := scratch / f"{tile}.{token_hex(4)}.npy", np.rec.fromarrays(fields, _SEAM_ROW))
+            own.replace(scratch / f"{tile}.npy")
         census.append(
             Census(tile, *np.unique(cells[primary], return_counts=True), len(table), int(np.sum(~covered)))
         )

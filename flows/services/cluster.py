@@ -2,10 +2,11 @@
 
 import logging
 import ssl
+import threading
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
 from logging.handlers import MemoryHandler
 from pathlib import Path
 
@@ -13,9 +14,10 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, SpecCluster
 from distributed.comm import CommClosedError
+from distributed.system import MEMORY_LIMIT
 
 from crowdsource_core.errors import InputError
-from flows.config.settings import Cluster, Tls
+from flows.config.settings import LEAST_MEMORY, Cluster, Tls, check_memory
 from flows.errors import RunStopped, one_line
 from flows.services.slurm import slurm_cluster
 from flows.services.threads import ONE_THREAD
@@ -24,9 +26,12 @@ WORKER_ENVIRONMENT = ONE_THREAD | {
     # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    # A paused worker waits for its results to be spilled to disk, and ours hold almost none.
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
 }
 _DASK_CONFIG = {
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    "distributed.worker.memory.pause": False,
     # The dispatcher tells a guilty tile from a bystander, so the scheduler need not spend workers on it.
     "distributed.scheduler.allowed-failures": 1,
     # Otherwise a worker that is down twice in 15 seconds is written off, though its nanny is restarting it.
@@ -54,13 +59,20 @@ def connect(settings: Cluster, logs: Path) -> Iterator[Client]:
             stack.enter_context(dask.config.set(_DASK_CONFIG))
             cluster = stack.enter_context(_start(settings, security, logs))
             client = Client(cluster, security=security, set_as_default=False)
-        stack.callback(client.close)
+        stack.callback(_leave, client)
         try:
             yield client
         except Exception as error:
+            if isinstance(error, RunStopped):
+                raise
             if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
                 raise RunStopped("lost the connection to the Dask scheduler; rerun to resume") from error
             raise
+
+
+def _leave(client: Client) -> None:
+    with suppress(TimeoutError):  # the scheduler may be frozen or cut off
+        client.close(timeout=_CONNECT_SECONDS)
 
 
 @contextmanager
@@ -91,17 +103,34 @@ def _start(settings: Cluster, security: Security | None, logs: Path) -> SpecClus
 
 
 def _join(address: str, security: Security | None) -> Client:
+    """Dask's own time limit ends when the connection is accepted, which that of a frozen scheduler is."""
+    joined: Future[Client] = Future()
+
+    def join() -> None:
+        try:
+            joined.set_result(
+                Client(address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
+        except Exception as error:
+            joined.set_exception(error)
+
+    threading.Thread(target=join, daemon=True).start()
     try:
-        return Client(address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return joined.result(3 * _CONNECT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{address}: cannot connect to a Dask scheduler ({one_line(error)})") from None
+        joined.add_done_callback(lambda late: late.exception() or _leave(late.result()))
+        cause = one_line(error) or "it does not answer"
+        raise InputError(f"{address}: cannot connect to a Dask scheduler ({cause})") from None
 
 
 def _local_cluster(settings: Cluster, security: Security | None) -> SpecCluster:
+    workers = settings.workers or max(min(CPU_COUNT, MEMORY_LIMIT // LEAST_MEMORY), 1)
+    if not settings.memory_limit:
+        check_memory(MEMORY_LIMIT / workers, f"workers = {workers} gives each")
     return LocalCluster(
-        n_workers=settings.workers or CPU_COUNT,
+        n_workers=workers,
         threads_per_worker=1,
-        memory_limit=settings.memory_limit or "auto",
+        memory_limit=settings.memory_limit or MEMORY_LIMIT // workers,
         host="127.0.0.1",
         dashboard_address=settings.dashboard,
         worker_dashboard_address="127.0.0.1:0",

@@ -1,69 +1,169 @@
 """The Prefect server of a run: the configured one, or else one of its own on loopback."""
 
+import ipaddress
+import logging
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
 
 from crowdsource_core.errors import InputError
 from flows.errors import RunStopped, one_line
+from flows.services import prefect_process
+
+log = logging.getLogger(__name__)
 
 _SERVER_DEFAULTS = {
     "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
 }
+_START_SECONDS, _STOP_SECONDS = 180, 15
 
 
 @contextmanager
-def prefect_server(*, full: bool = False) -> Iterator[None]:
-    """Prefect calls in this block have a server. Only a `full` one has the UI and fires schedules."""
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+def prefect_server(history: Path | None = None, *, full: bool = False) -> Iterator[None]:
+    """Prefect calls in this block have a server, or else PREFECT_API_URL is unset in it.
 
-    if PREFECT_API_URL.value():
-        if error := _health_error():
-            raise InputError(
-                f"{PREFECT_API_URL.value()}: no answer from the Prefect server ({one_line(error)})"
-            )
-        yield
-        return
-    with own_server(full=full) as url, temporary_settings({PREFECT_API_URL: url}):
-        yield
+    Only a `full` server fires schedules, and only the want of that one is an error.
+    """
+    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
+
+    with ExitStack() as stack:
+        try:
+            if url := PREFECT_API_URL.value():
+                stack.enter_context(past_any_proxy(url))
+                _check_health(url)
+            else:
+                url = stack.enter_context(own_server(history, full=full))
+                stack.enter_context(temporary_settings({PREFECT_UI_URL: url.removesuffix("/api")}))
+        except RunStopped as error:
+            if full:
+                raise
+            warn_of_loss(error)
+            url = None
+        with temporary_settings({PREFECT_API_URL: url}):
+            yield
+
+
+def warn_of_loss(error: BaseException) -> None:
+    cause = one_line(error) or type(error).__name__
+    log.warning("warning: the run goes on without Prefect, whose UI will be out of date: %s", cause)
+
+
+def impatient() -> AbstractContextManager[Any]:
+    """Prefect's client and its threads would spend minutes on each call to a server that is gone."""
+    from prefect import settings
+
+    return settings.temporary_settings(
+        {
+            settings.PREFECT_CLIENT_MAX_RETRIES: 1,
+            settings.PREFECT_API_REQUEST_TIMEOUT: 15,
+            settings.PREFECT_LOGGING_TO_API_ENABLED: False,
+            settings.PREFECT_FLOWS_HEARTBEAT_FREQUENCY: None,
+        }
+    )
 
 
 @contextmanager
-def own_server(*, full: bool) -> Iterator[str]:
-    """Yields the API's address. Unlike Prefect's temporary server, this one never outlives a killed run."""
-    import httpx
+def own_server(history: Path | None = None, *, full: bool) -> Iterator[str]:
+    """Yields the API's address. Unlike Prefect's temporary server, this one never outlives a killed run.
 
-    with socket.create_server(("127.0.0.1", 0)) as listener, tempfile.TemporaryFile("w+") as log:
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
-        environment = _SERVER_DEFAULTS | dict(os.environ) | {"PREFECT_SERVER_UI_API_URL": url}
-        command = [sys.executable, "-m", __name__, str(listener.fileno()), "full" if full else "minimal"]
-        with subprocess.Popen(
-            command,
-            env=environment,
-            stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
-            pass_fds=[listener.fileno()],
-            start_new_session=True,  # Ctrl-C must leave it up, to record the interruption
-        ) as server:
-            listener.close()
-            try:
-                httpx.get(f"{url}/health", timeout=300, trust_env=False)
-            except httpx.HTTPError:
-                server.kill()
-                log.seek(0)
-                last_words = (log.read().strip().splitlines() or ["no message"])[-1]
-                raise RunStopped(f"the Prefect server did not start ({last_words})") from None
+    It starts from the database in the file `history`, and leaves its own there.
+    """
+    with ExitStack() as stack:
+        try:
+            url = stack.enter_context(_server_process(history, full, resume=True))
+        except RunStopped:
+            if not (history and history.is_file()):
+                raise
+            log.warning("warning: %s: Prefect cannot use this history, and starts another", history)
+            history.replace(history.with_suffix(".unusable"))
+            url = stack.enter_context(_server_process(history, full, resume=False))
+        with past_any_proxy(url):
             try:
                 yield url
             finally:
-                _send_queued_reports()
+                if full:
+                    _send_queued_reports()
+
+
+@contextmanager
+def past_any_proxy(url: str) -> Iterator[None]:
+    """A proxy cannot reach our loopback. Only this port is exempted, so downloads still go through it."""
+    address, before = urlsplit(url), os.environ.get("no_proxy")
+    exempt = before or os.environ.get("NO_PROXY", "")
+    if exempt == "*" or not _is_loopback(address.hostname or ""):
+        yield
+        return
+    os.environ["no_proxy"] = f"{exempt},{address.netloc.rpartition('@')[2]}".lstrip(",")
+    try:
+        yield
+    finally:
+        os.environ.pop("no_proxy", None)
+        os.environ.update({} if before is None else {"no_proxy": before})
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+@contextmanager
+def _server_process(history: Path | None, full: bool, *, resume: bool) -> Iterator[str]:
+    import httpx
+
+    with ExitStack() as stack:
+        try:
+            home = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="prefect-", ignore_cleanup_errors=True)
+            )
+            output = stack.enter_context(tempfile.TemporaryFile("w+"))
+            if resume and history and history.is_file():
+                shutil.copyfile(history, Path(home, prefect_process.DATABASE))
+            listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        except OSError as error:
+            raise RunStopped(f"the Prefect server did not start ({one_line(error)})") from None
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
+        ours = {
+            "PREFECT_HOME": home,
+            "PREFECT_SERVER_UI_API_URL": "/api",
+            "PREFECT_UI_STATIC_DIRECTORY": f"{home}/ui",
+        }
+        arguments = [str(listener.fileno()), home, str(history or ""), "full" if full else "minimal"]
+        server = subprocess.Popen(
+            [sys.executable, "-m", prefect_process.__name__, *arguments],
+            env=_SERVER_DEFAULTS | dict(os.environ) | ours,
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            pass_fds=[listener.fileno()],
+            start_new_session=True,  # Ctrl-C must leave it up, to record the interruption
+        )
+        stack.callback(_stop, server)
+        listener.close()
+        try:
+            httpx.get(f"{url}/health", timeout=_START_SECONDS, trust_env=False)
+        except httpx.HTTPError:
+            output.seek(0)
+            last_words = (output.read().strip().splitlines() or ["no message"])[-1]
+            raise RunStopped(f"the Prefect server did not start ({last_words})") from None
+        yield url
+
+
+def _stop(server: subprocess.Popen[bytes]) -> None:
+    try:
+        server.communicate(timeout=_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        server.kill()
+        server.wait()
 
 
 def _send_queued_reports() -> None:
@@ -75,34 +175,19 @@ def _send_queued_reports() -> None:
     EventsWorker.drain_all(timeout=10)
 
 
-def _health_error() -> Exception | None:
+def _check_health(url: str) -> None:
+    """A refusal is a mistake in the settings, but silence may pass."""
+    import httpx
     from prefect.client.orchestration import get_client
 
     try:
-        with get_client(sync_client=True) as client:
+        with impatient(), get_client(sync_client=True) as client:
             client.read_flows(limit=1)  # the health check alone would pass with a wrong password
     except Exception as error:
-        return error
-    return None
-
-
-def _serve(descriptor: int, full: bool) -> None:
-    import uvicorn
-    from prefect.server.api.server import create_app
-
-    app = create_app(ephemeral=not full, final=True)
-    server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
-
-    def stop_with_parent() -> None:
-        sys.stdin.read()
-        server.should_exit = True
-        threading.Event().wait(5)
-        os._exit(0)
-
-    threading.Thread(target=stop_with_parent, daemon=True).start()
-    server.run([socket.socket(fileno=descriptor)])
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    _serve(int(sys.argv[1]), full=sys.argv[2] == "full")
+        is_refusal = isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (
+            401,
+            403,
+            404,
+        )
+        kind = InputError if is_refusal else RunStopped
+        raise kind(f"{url}: no answer from the Prefect server ({one_line(error)})") from None

@@ -1,6 +1,7 @@
 """Writing JSON, and replacing and locking folders."""
 
 import ctypes
+import errno
 import fcntl
 import json
 import shutil
@@ -31,9 +32,13 @@ def replace_folder(new: Path, target: Path) -> None:
     Linux exchanges them in one step. A filesystem that cannot, such as NFS, takes two renames, and
     `restore_folder` mends an interruption between those.
     """
-    if not target.exists():
+    try:
         new.rename(target)
-    elif not _exchange(new, target):
+        return
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+    if not _exchange(new, target):
         target.rename(_set_aside(target))
         try:
             new.rename(target)

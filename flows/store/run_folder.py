@@ -35,6 +35,7 @@ class RunFolder:
         self.staging = self.path / "staging"
         self.report = self.path / "report.html"
         self.logs = self.path / "logs"
+        self.prefect_history = self.logs / "prefect.db"
         self.rate_file = self.path / ".rate.json"
         self._plan_file = self.path / "run.json"
         self._tables = self.path / "tiles"
@@ -128,13 +129,14 @@ class RunFolder:
 
     def accept_pictures(self, tile: str, preview: Path, images: Path | None) -> None:
         """They go before the table. No images outlive the fit that they show."""
+        # The preview was written first, so it is gone if the folder was discarded under the images' writer.
+        self.preview(tile).parent.mkdir(parents=True, exist_ok=True)
+        preview.replace(self.preview(tile))
         if images:
             self.images(tile).parent.mkdir(parents=True, exist_ok=True)
             replace_folder(images, self.images(tile))
         elif self.images(tile).exists():
             discard(self.images(tile))
-        self.preview(tile).parent.mkdir(parents=True, exist_ok=True)
-        preview.replace(self.preview(tile))
 
     def accept_table(self, tile: str, finished: Path) -> None:
         self.table(tile).parent.mkdir(parents=True, exist_ok=True)

@@ -5,20 +5,20 @@ The science is imported inside the tasks, because the driver and the scheduler l
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future
 
 from crowdsource_core import __version__
-from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds.astrometry import Offsets, corrected
+from crowdsource_core.io.remote_errors import Unavailable
+from crowdsource_core.unwise.coadds.astrometry import corrected
+from crowdsource_core.unwise.coadds.files import is_remote
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.grid.frame import TileFrame
-from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder, discard
+from flows.tiles.attempt import Attempt
 
 if TYPE_CHECKING:
     from crowdsource_core.fit import FitResult
@@ -26,32 +26,8 @@ if TYPE_CHECKING:
     from flows.store.previews import Preview
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """One try at one tile. Its token keeps its tasks and files apart from those of any other."""
-
-    tile: str
-    token: str
-    recipe: Recipe
-    run: Path
-    version: str = __version__
-    keep_images: bool = False
-    astrometry: Offsets | None = None
-
-    def key(self, step: str) -> str:
-        """Dask groups and colours tasks by the first word."""
-        return f"{step}-{self.tile}-{self.token}"
-
-    def __dask_tokenize__(self) -> str:
-        """Spares the driver from hashing the whole recipe for each task."""
-        return self.key("attempt")
-
-    def owns(self, key: str) -> bool:
-        return f"{self.key('')}-" in f"{key}-"
-
-    @property
-    def scratch(self) -> Path:
-        return RunFolder(self.run).staging / f"{self.tile}-{self.token}"
+_LONGEST_PAUSE = 10.0  # seconds; a longer wait is the whole run's business
+_last_outage: dict[str, Unavailable] = {}
 
 
 @dataclass(frozen=True)
@@ -62,6 +38,8 @@ class Staged:
     subregions: int
     origin: dict[str, Any] = field(default_factory=dict)
     """What the tile's table records of its coadds."""
+    images: str = ""
+    """Where they are, within the attempt's scratch folder."""
 
 
 @dataclass(frozen=True)
@@ -78,10 +56,10 @@ def submit_stage(client: Client, attempt: Attempt) -> Future:
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
     """Resolves to `Delivered`."""
-    frame = staged.frame
-    calibration = Task(attempt.key("calibrate"), calibrate, attempt, frame)
+    brief = replace(staged, origin={})  # the headers are long, and only the last task needs them
+    calibration = Task(attempt.key("calibrate"), calibrate, attempt, brief)
     fits = [
-        Task(f"{attempt.key('fit')}-{index}", fit, attempt, frame, TaskRef(calibration.key), index)
+        Task(f"{attempt.key('fit')}-{index}", fit, attempt, brief, TaskRef(calibration.key), index)
         for index in range(staged.subregions)
     ]
     table = Task(attempt.key("stitch"), stitch, attempt, staged, *(TaskRef(part.key) for part in fits))
@@ -94,9 +72,8 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     from flows.store.previews import cut_preview
     from flows.tiles.staging import stage_images
 
-    _make_scratch(attempt)
-    recipe = attempt.recipe
-    coadds = load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    attempt.begin()
+    recipe, coadds = attempt.recipe, _read(attempt)
     if attempt.astrometry:
         coadds = corrected(coadds, attempt.astrometry)
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
@@ -104,26 +81,27 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     if len(subregions) == 1:  # a small cutout has nothing to share out
         fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
         return _deliver(attempt, staged, fitted, cut_preview(images, subregions[0], fitted))
-    stage_images(images, attempt.scratch / "images.zarr")
-    return staged
+    path = attempt.private_folder() / "images.zarr"
+    stage_images(images, path)
+    return replace(staged, images=str(path.relative_to(attempt.scratch)))
 
 
-def calibrate(attempt: Attempt, frame: TileFrame) -> Calibration:
+def calibrate(attempt: Attempt, staged: Staged) -> Calibration:
     from crowdsource_core.unwise.tile import calibrate_tile
 
-    return calibrate_tile(_open_images(attempt, frame), attempt.recipe.fit, attempt.recipe.psf_dir)
+    return calibrate_tile(_open_images(attempt, staged), attempt.recipe.fit, attempt.recipe.psf_dir)
 
 
-def fit(attempt: Attempt, frame: TileFrame, calibration: Calibration, index: int) -> FitResult:
+def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) -> FitResult:
     from crowdsource_core.fit.regions.subregions import plan_subregions
     from crowdsource_core.unwise.tile import fit_tile_subregion
     from flows.store.previews import previewed
 
     recipe = attempt.recipe
-    subregions = plan_subregions(frame.shape, recipe.fit)
+    subregions = plan_subregions(staged.frame.shape, recipe.fit)
     keep_images = attempt.keep_images or index == previewed(subregions)
     return fit_tile_subregion(
-        _open_images(attempt, frame), calibration, subregions[index], recipe.fit, recipe.psf_dir, keep_images
+        _open_images(attempt, staged), calibration, subregions[index], recipe.fit, recipe.psf_dir, keep_images
     )
 
 
@@ -137,23 +115,32 @@ def stitch(attempt: Attempt, staged: Staged, *parts: FitResult) -> Delivered:
     subregions = plan_subregions(frame.shape, recipe.fit)
     fitted = TileFit.of(stitch_tile(frame, recipe.bands, parts), joined({}, parts, subregions))
     shown = previewed(subregions)
-    preview = cut_preview(_open_images(attempt, frame), subregions[shown], parts[shown])
+    preview = cut_preview(_open_images(attempt, staged), subregions[shown], parts[shown])
     return _deliver(attempt, staged, fitted, preview)
 
 
-def _make_scratch(attempt: Attempt) -> None:
-    if attempt.version != __version__:
-        raise InputError(f"worker: other version (crowdsource-survey {__version__}, not {attempt.version})")
+def _read(attempt: Attempt) -> Coadds:
+    recipe = attempt.recipe
+    if not is_remote(recipe.coadds):
+        return load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    from crowdsource_core.io.remote import Manner, downloading
+
+    # Tiles are already queued on this worker when it meets an outage, and must not ask in their turn.
+    if error := _last_outage.get(attempt.spell):
+        raise error.with_traceback(None)
     try:
-        attempt.scratch.mkdir(exist_ok=True)
-    except FileNotFoundError:
-        raise InputError(f"{attempt.run}: not visible to a worker (it must be on a shared disk)") from None
+        with downloading(Manner(_LONGEST_PAUSE, attempt.cache)):
+            return load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    except Unavailable as outage:
+        _last_outage.clear()
+        _last_outage[attempt.spell] = outage
+        raise
 
 
-def _open_images(attempt: Attempt, frame: TileFrame) -> TileImages:
+def _open_images(attempt: Attempt, staged: Staged) -> TileImages:
     from flows.tiles.staging import open_images
 
-    return open_images(attempt.scratch / "images.zarr", frame, attempt.recipe.bands)
+    return open_images(attempt.scratch / staged.images, staged.frame, attempt.recipe.bands)
 
 
 def _origin(coadds: Coadds) -> dict[str, Any]:
@@ -166,9 +153,8 @@ def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview
     from crowdsource_core.catalog.files import with_provenance, write_catalog
     from flows.store.kept_images import write_images
 
-    table, picture, images = (
-        attempt.scratch / name for name in ("table.parquet", "preview.npz", "kept.zarr")
-    )
+    own = attempt.private_folder()
+    table, picture, images = (own / name for name in ("table.parquet", "preview.npz", "kept.zarr"))
     write_catalog(with_provenance(fitted.table, {"software_version": __version__, **staged.origin}), table)
     preview.save(picture)
     if attempt.keep_images:

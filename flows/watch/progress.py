@@ -24,6 +24,7 @@ class Progress:
     def __init__(self, status: RunStatus, to_fit: Sequence[str]) -> None:
         self.run = status.path
         self.step = "Fitting"
+        self.waiting: str | None = None
         self.states = (
             dict.fromkeys(status.done, State.DONE)
             | dict.fromkeys(status.failed, State.FAILED)
@@ -55,7 +56,9 @@ class Progress:
 
     def __str__(self) -> str:
         counts = f"{self.counts[State.DONE]:,} of {len(self.states):,} tiles done"
-        return f"{counts}, {self.counts[State.FAILED]:,} failed; {describe_pace(**self.pace())}"
+        return (
+            f"{counts}, {self.counts[State.FAILED]:,} failed; {self.waiting or describe_pace(**self.pace())}"
+        )
 
 
 @contextmanager

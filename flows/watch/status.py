@@ -27,6 +27,8 @@ class RunStatus:
     catalog_is_current: bool
     rows: dict[str, int] = field(default_factory=dict)
     """What the last merge did with the tiles' rows, as in the catalog's provenance.json."""
+    waiting: str | None = None
+    """What holds up a run that is going, such as an outage of the coadds' server."""
 
     @property
     def total(self) -> int:
@@ -37,6 +39,7 @@ class RunStatus:
         lines = [f"{self.path}: {counts}, of {self.total:,} tiles"]
         if self.running:
             lines.append(f"Running: {describe_pace(self.tiles_per_hour, self.hours_left)}")
+            lines += [f"Waiting: {self.waiting}"] if self.waiting else []
         elif self.pending:
             lines.append("Not running: `crowdsource rerun` resumes it")
         if self.catalog_is_current:
@@ -80,6 +83,7 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
         hours_left=pace.get("hours_left"),
         catalog_is_current=not running and is_current(folder),
         rows=read_counts(folder.catalog),
+        waiting=pace.get("waiting"),
     )
 
 

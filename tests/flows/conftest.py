@@ -1,5 +1,6 @@
 """One small sky, one Prefect server and one two-worker cluster, shared by all the tests of the flows."""
 
+import contextvars
 import fcntl
 import json
 import os
@@ -7,7 +8,9 @@ import shutil
 import signal
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -74,6 +77,12 @@ class Job:
 
     def run(self, **overrides):
         return flows.run_survey(flows.load_survey(self.write_config(), **overrides))
+
+    @contextmanager
+    def running(self, **overrides):
+        """The future of a run that goes on beside the block."""
+        with ThreadPoolExecutor() as pool:
+            yield pool.submit(contextvars.copy_context().run, partial(self.run, **overrides))
 
     def rerun(self, tiles=None):
         return flows.rerun_tiles(self.out, tiles, flows.load_survey(self.write_config()).cluster)

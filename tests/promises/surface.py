@@ -95,7 +95,10 @@ def deployments(folder):
     schedule = importlib.import_module("flows.schedule")
     (folder / "survey.toml").write_text(f'coadds = "."\ntiles = "{TILE}"\nout = "runs"\n')
     with mock.patch.multiple(
-        schedule, serve=mock.DEFAULT, prefect_server=lambda full: nullcontext(), PREFECT_UI_URL=mock.DEFAULT
+        schedule,
+        serve=mock.DEFAULT,
+        prefect_server=lambda *_, full: nullcontext(),
+        PREFECT_UI_URL=mock.DEFAULT,
     ) as mocks:
         flows.serve_schedule(folder / "survey.toml", "0 2 1 * *")
     return {

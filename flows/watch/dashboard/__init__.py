@@ -14,11 +14,12 @@ from flows.watch.status import describe_hours
 
 _METADATA_KEY = "crowdsource-survey"
 _NOT_IN_RUN = " "
+_ANSWER_SECONDS = 60
 
 
 def add_survey_page(client: Client) -> str | None:
     """Returns the page's address, or None if the scheduler runs without a dashboard."""
-    if not client.run_on_scheduler(_add_routes):
+    if not client.run_on_scheduler(_add_routes, callback_timeout=_ANSWER_SECONDS):
         return None
     return f"{client.dashboard_link.removesuffix('status')}survey"
 
@@ -27,7 +28,7 @@ def post_progress(client: Client, progress: Progress) -> None:
     pace = progress.pace()
     snapshot = {
         "run": str(progress.run),
-        "step": progress.step,
+        "step": "Waiting" if progress.waiting else progress.step,
         "counts": {state.value: progress.counts[state] for state in State},
         "rate": pace["tiles_per_hour"],
         "left": None if pace["hours_left"] is None else describe_hours(pace["hours_left"]),

@@ -64,6 +64,11 @@ def test_options_override_the_file_and_start_at_the_working_directory(config, tm
         (SURVEY + "fit.band_weights = [1, 2, 3]", "do not match"),
         (SURVEY + "cluster.workers = 0", "cluster.workers: Input should be greater"),
         (SURVEY + "cluster.memory_limit = 'lots'", "cluster.memory_limit"),
+        (SURVEY + "cluster.memory_limit = '560MB'", "0.56 GB of memory, but a tile needs 1.25 GB"),
+        (
+            SURVEY + "cluster.slurm = {interface = 'lo', cores = 8, memory = '8GB', max_jobs = 1}",
+            "each core gets 1 GB",
+        ),
         (SURVEY + "cluster.workers = 2\ncluster.scheduler = 'a:1'", "only one of"),
         (SURVEY.replace("runs/a", "s3://bucket/a"), "out: must be a local path"),
     ],

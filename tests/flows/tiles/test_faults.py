@@ -16,6 +16,7 @@ from distributed import WorkerPlugin
 
 import crowdsource_core.unwise.tile
 import flows
+from crowdsource_core.io import remote
 from crowdsource_core.unwise.coadds.reading import load_coadds
 from flows.tiles import graph
 
@@ -168,7 +169,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(job, undisturbed, small_dis
     assert job.catalog() == undisturbed.catalog()
 
 
-def test_a_server_that_returns_503_and_drops_connections(job, undisturbed, file_server):
+def test_a_server_that_returns_503_and_drops_connections(job, undisturbed, file_server, client):
     faults = {"1497p015-w1-img": 503, "1512p015-w2-img": "cut", "1512p030-msk": "hang up"}
 
     def falter(path, nth):
@@ -176,7 +177,7 @@ def test_a_server_that_returns_503_and_drops_connections(job, undisturbed, file_
 
     file_server.root, job.settings["coadds"] = job.coadds, file_server.url
     file_server.fault = lambda path, nth: 503 if VICTIM in path else falter(path, nth)
-    file_server.retry_after = "3600"  # too long for a worker to wait, so the driver does the retrying
+    client.run(lambda: setattr(remote, "FIRST_PAUSE", 0.001))
     status = job.run(cluster={"retries": 2})
     assert len(status.done) == 3
     assert (status.failed[VICTIM].cause, status.failed[VICTIM].attempts) == ("download failed", 3)

@@ -1,11 +1,7 @@
-import shutil
-
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from flows.watch.dashboard import add_survey_page
 
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 PIXELS_OF_COLOUR = """([r, g, b]) => {
     const { data } = pen.getImageData(0, 0, canvas.width, canvas.height);
     let count = 0;
@@ -13,18 +9,6 @@ PIXELS_OF_COLOUR = """([r, g, b]) => {
     return count;
 }"""
 RUNNING, DONE, FAILED = [0xF0, 0xC4, 0x19], [0x3D, 0x85, 0xC0], [0xC6, 0x2D, 0x00]
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs chromium on the PATH")
-    expect.set_options(timeout=120_000)
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium, args=QUIET) as browser,
-    ):
-        yield browser.new_page()
 
 
 def test_the_survey_page_follows_a_run(job, client, page, spawn, tmp_path):
