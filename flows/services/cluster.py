@@ -118,7 +118,7 @@ def _join(address: str, security: Security | None) -> Client:
     try:
         return joined.result(3 * _CONNECT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        joined.add_done_callback(lambda late: late.exception() or _leave(late.result()))
+        joined.add_done_callback(lambda late: None if late.exception() else _leave(late.result()))
         cause = one_line(error) or "it does not answer"
         raise InputError(f"{address}: cannot connect to a Dask scheduler ({cause})") from None
 
