@@ -3,11 +3,12 @@
 import signal
 import socket
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psutil
 import pytest
 
+import flows
 from flows.services import prefect_process
 
 
@@ -40,13 +41,16 @@ def test_two_runs_at_once_behind_a_proxy_with_an_unusable_home(job, undisturbed,
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
-def test_the_run_outlives_its_server(job, undisturbed, spawn, fate):
+def test_the_run_outlives_its_server(job, undisturbed, spawn, wait_until, fate):
     with job.stalled(job.tiles[-1]):
         run = spawn("crowdsource", "run", "--config", job.write_config(), PREFECT_API_URL=None)
         job.wait_for_tables(1)
         children = psutil.Process(run.pid).children()
         (server,) = (child for child in children if prefect_process.__name__ in child.cmdline())
         server.send_signal(fate)
+    wait_until(lambda: "without Prefect" in run.output() and flows.read_status(job.out).catalog_is_current)
+    with suppress(psutil.NoSuchProcess):
+        server.kill()  # the driver would, but only after leaving it time to save its history
     assert run.wait() == 0
     assert not server.is_running()
     assert run.output().count("warning") == run.output().count("goes on without Prefect") == 1
