@@ -18,16 +18,14 @@ MATCH_RADIUS = 2 / 2.75
 WRONG_PSF = {"psf_mismatch": PsfMismatch(width=1.05, ellipticity=0.04, wings=1.3)}
 # The field, its size, the middle of its faint range, and the simulator's options.
 CASES = {
-    "sparse": ("sparse", 1024, 16.5, {}),
-    "plane": ("plane", 512, 15, {}),
-    "bulge": ("bulge", 512, 13, {}),
+    "sparse": ("sparse", 1024, 16.5, {"realistic": True}),
+    "plane": ("plane", 512, 15, {"realistic": True}),
+    "bulge": ("bulge", 512, 13, {"realistic": True}),
+    "sparse, only points": ("sparse", 1024, 16.5, {}),
     "sparse, wrong PSF": ("sparse", 1024, 16.5, WRONG_PSF),
     "bulge, wrong PSF": ("bulge", 512, 13, WRONG_PSF),
-    "sparse, 40% resolved": ("sparse", 1024, 16.5, {"resolved_share": 0.4}),
 }
-HEADER = (
-    "field | preset | depth | reliability | faint scatter | bright bias | pull | false rows a bright source"
-)
+HEADER = "field | preset | depth | reliability | faint scatter | bright bias | pull | false rows | galaxies"
 
 
 class Trial:
@@ -43,7 +41,7 @@ class Trial:
         pairs = KDTree(self.sources).sparse_distance_matrix(
             KDTree(self.found), MATCH_RADIUS, output_type="ndarray"
         )
-        ratio = self.rows["flux_w1"][pairs["j"]] / self.truth["flux_w1"][pairs["i"]]
+        ratio = self.rows["flux_model_w1"][pairs["j"]] / self.truth["flux_w1"][pairs["i"]]
         self.row, matched = np.full(len(self.sources), -1), np.zeros(len(self.found), bool)
         for source, row, _ in np.sort(pairs[(ratio > 1 / 3) & (ratio < 3)], order="v"):
             if self.row[source] < 0 and not matched[row]:
@@ -62,7 +60,7 @@ class Trial:
             if self.between(m - 0.15, m).any()
         ]
         depth = np.interp(-0.5, -np.minimum.accumulate(share), grid[: len(share)])
-        flux, true_flux = self.rows["flux_w1"][self.row], self.truth["flux_w1"]
+        flux, true_flux = self.rows["flux_model_w1"][self.row], self.truth["flux_w1"]
         points = (self.row >= 0) & (self.truth["kind"] == "point")
         faint, bright = (
             points & self.between(self.faint - 0.5, self.faint + 0.5),
@@ -72,6 +70,8 @@ class Trial:
         near = KDTree(self.found[self.false]).query_ball_point(
             self.sources[self.between(8, 14)], 4, return_length=True
         )
+        galaxies = (self.row >= 0) & (self.truth["kind"] == "resolved") & self.between(12, 15.5)
+        off = -2.5 * np.log10(flux[galaxies] / true_flux[galaxies])
         return [
             f"{depth:.2f}",
             f"{1 - self.false.sum() / self.significant.sum():.3f}",
@@ -79,6 +79,7 @@ class Trial:
             f"{np.median(-2.5 * np.log10(flux[bright] / true_flux[bright])):+.3f}",
             f"{median_abs_deviation(pull, scale='normal'):.2f}",
             f"{near.mean():.2f}",
+            f"{np.median(off):+.3f} ± {median_abs_deviation(off, scale='normal'):.3f}" if len(off) else "",
         ]
 
 
@@ -87,7 +88,7 @@ def draw(trials: dict[str, Trial], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    panels = ("sparse, wrong PSF", "point", 20), ("sparse, 40% resolved", "resolved", 10)
+    panels = ("sparse, wrong PSF", "point", 20), ("sparse", "resolved", 10)
     for axes, (case, kind, radius) in zip(figure.subplots(2, 6), panels, strict=True):
         trial = trials[case]
         inside = (np.abs(trial.sources - 512) < 512 - radius).all(1)
@@ -108,7 +109,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=11)
     parser.add_argument("--figure", type=Path, help="also draw the rows around bright stars and galaxies")
     args = parser.parse_args()
-    print(f"| {HEADER} |\n{'|---' * 8}|")
+    print(f"| {HEADER} |\n{'|---' * 9}|")
     trials = {}
     for case in CASES:
         for preset in ("paper", "default"):

@@ -29,11 +29,25 @@ SHARED_COLUMNS = (
     Column("dy_total", "float32", "pix", "Error of y from noise, neighbours, sky and confusion"),
     Column("rchi2_joint", "float32", "", "PSF-weighted chi-squared per pixel, over all bands"),
     Column("snr_joint", "float32", "", "flux / dflux in quadrature over the bands with positive flux"),
+    Column("extended", "bool", "", "The source is fitted as a galaxy"),
+    Column("radius", "float32", "arcsec", "Half-light radius along the major axis; 0 for a point"),
+    Column("axis_ratio", "float32", "", "Minor axis over major axis; 1 for a point"),
+    Column("position_angle", "float32", "deg", "Of the major axis, east of north; 0 for a point"),
+    Column(
+        "spergel_index", "float32", "", "Profile: 0.5 is exponential, -0.6 near de Vaucouleurs; 0 for a point"
+    ),
 )
 BAND_COLUMNS = (
     Column("flux", "float32", "nmgy", "PSF flux, Vega: the light in the central 19x19 pixels"),
     Column("dflux", "float32", "nmgy", "Error of the flux from pixel noise, for an isolated source"),
     Column("dflux_total", "float32", "nmgy", "Error of the flux from noise, neighbours, sky and confusion"),
+    Column("flux_model", "float32", "nmgy", "Whole flux of a galaxy, on the scale of flux; flux for a point"),
+    Column(
+        "dflux_model",
+        "float32",
+        "nmgy",
+        "Total error of flux_model, with that of the profile or an unseen size",
+    ),
     Column("dx", "float32", "pix", "Error of x from this band, for an isolated source"),
     Column("dy", "float32", "pix", "Error of y from this band, for an isolated source"),
     Column("qf", "float32", "", "Share of the PSF on pixels with weight"),
@@ -57,6 +71,8 @@ IMAGE_COLUMNS = (
     Column("ra", "float64", "deg", "Right ascension, ICRS; only if an image has a celestial WCS"),
     Column("dec", "float64", "deg", "Declination, ICRS"),
     Column("flux", "float32", "nmgy", "PSF flux: all the light in the stamp; without MAGZP, in image units"),
+    Column("radius", "float32", "pix", "Half-light radius along the major axis; 0 for a point"),
+    Column("position_angle", "float32", "deg", "Of the major axis, from +y towards -x; 0 for a point"),
 )
 """Where `crowdsource fit` differs from a tile."""
 FORCED_COLUMNS = (
@@ -70,6 +86,7 @@ FORCED_BAND_COLUMNS = (
     Column("mjdmin", "float64", "d", "First frame of the coadd"),
     Column("mjdmax", "float64", "d", "Last frame of the coadd"),
 )
+GALAXY_SHAPE = "radius", "axis_ratio", "position_angle", "spergel_index"
 _ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
 _NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy_total", "dx", "dy"}
 
@@ -81,8 +98,10 @@ def catalog_columns(bands: Sequence[str]) -> list[Column]:
 
 def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:
     """The columns of `crowdsource fit`, for bands with these units of flux."""
-    number, ra, dec, flux = IMAGE_COLUMNS
-    columns = [number, *([ra, dec] if has_sky else []), *_without(SHARED_COLUMNS, _ONLY_IN_TILES)]
+    number, ra, dec, flux, *in_pixels = IMAGE_COLUMNS
+    own = {column.name: column for column in in_pixels}
+    shared = [own.get(column.name, column) for column in _without(SHARED_COLUMNS, _ONLY_IN_TILES)]
+    columns = [number, *([ra, dec] if has_sky else []), *shared]
     for band, unit in flux_units.items():
         for column in (flux, *_without(BAND_COLUMNS[1:], _ONLY_IN_TILES)):
             is_converted = unit == "nmgy" or not column.unit.startswith("nmgy")

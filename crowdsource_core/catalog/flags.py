@@ -46,6 +46,7 @@ class InfoFlag(_Bits):
     LOW_COVERAGE = 1 << 10
     OFF_IMAGE = 1 << 11
     COINCIDENT = 1 << 12
+    POOR_FIT = 1 << 13
 
 
 class FlagRule(NamedTuple):
@@ -87,6 +88,9 @@ FLAG_RULES = {
         FlagRule(
             InfoFlag.COINCIDENT, "a forced position within half a pixel of another; each has their whole flux"
         ),
+        FlagRule(
+            InfoFlag.POOR_FIT, "its model leaves far more than noise, confusion and the PSF's error explain"
+        ),
     ),
 }
 
@@ -125,6 +129,8 @@ def place_flags(saturated: Array, nebulous: Array) -> Array:
 def outcome_flags(columns: Columns) -> Array:
     """The bits of `flags_info` that follow from how the fit went, for each source and band."""
     flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
+    flags |= columns["poorly_fitted"] * InfoFlag.POOR_FIT.value
+    flags |= columns["saturated"] * InfoFlag.SATURATED.value
     flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
     flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value
     if "coincident" in columns:

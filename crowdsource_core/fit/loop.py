@@ -1,32 +1,43 @@
 """The paper's loop, and the schedule that it follows."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .model.scene import Noise, Scene
-from .model.view import Weighting
-from .model.whitening import measure_whitening
+from .model.scene import Scene
+from .steps.bright_stars import refit_bright_stars
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, refine_positions
-from .steps.misfit import refit_bright_stars
 from .steps.pruning import prune_sources
-from .steps.psf_refinement import refine_psf
+from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
+from .steps.shapes.choice import choose_shapes
+from .steps.shapes.groups import refit_galaxies
 from .steps.sky import estimate_sky, find_nebulosity
+from .steps.weighting import reweight, whiten
 from .steps.wings import draw_wings
 
-# The field and the PSF are measured ever more rarely, as the model settles.
-_REVIEW_PASSES = (0, 1, 2, 5, 8, 12, 17)
 _BLEND_FALL = 0.3  # each pass
-_GROWTH_IN_NOISE, _GROWTH_IN_CONFUSION = 0.03, 0.012  # of the list in one pass, below which it has converged
+
+
+class _Pace(NamedTuple):
+    """Shares by which the list of sources grows."""
+
+    settled: float
+    """In one pass, once it has converged."""
+    review: float
+    """Before the field, the PSF and the shapes are measured again."""
+
+
+# Where confusion outweighs noise, each new source lowers the threshold for the next.
+_IN_NOISE, _IN_CONFUSION = _Pace(0.03, 0.5), _Pace(0.012, 0.25)
 
 
 def run_passes(scene: Scene) -> Scene:
     """Find and fit sources until few more appear."""
     settings = scene.settings
     blend_threshold = settings.blend_threshold
-    counts = [0, 0]
+    counts, reviewed = [0, 0], 0
     for passno in range(settings.max_passes):
         scene = scene.having(estimate_sky(scene))
         new, noise = detect_sources(scene, blend_threshold, passno)
@@ -37,60 +48,85 @@ def run_passes(scene: Scene) -> Scene:
         counts.append(len(scene.model.sources))
         if passno + 1 >= settings.min_passes and _has_converged(scene, counts):
             break
-        if passno in _REVIEW_PASSES:
-            scene = scene.having(draw_wings(scene))
-            scene = scene.having(refit_saturated(scene))
-            scene = scene.having(_adapt_to_field(scene))
-            scene = scene.having(*refine_psf(scene, passno))
+        if passno < 2 or counts[-1] > reviewed * (1 + _pace(scene).review) or not settings.adaptive:
+            scene, reviewed = _reviewed(scene, passno), counts[-1]
         blend_threshold = _lowered(scene, blend_threshold)
     return scene
 
 
+def _reviewed(scene: Scene, passno: int) -> Scene:
+    scene = scene.having(draw_wings(scene))
+    scene = scene.having(refit_saturated(scene))
+    if not scene.settings.adaptive:
+        return _with_refined_psf(scene)
+    scene = _with_refined_psf(scene.having(whiten(scene)))
+    scene = scene.having(choose_shapes(scene, passno))
+    scene = scene.having(draw_wings(scene))
+    scene = scene.having(find_nebulosity(scene))
+    return scene.having(reweight(scene))
+
+
+def _with_refined_psf(scene: Scene) -> Scene:
+    scene = scene.having(*refine_psf(scene))
+    if scene.settings.adaptive:
+        scene = scene.having(reweight(scene))
+    return scene.having(fit_linear(scene)[0])
+
+
 def finish(scene: Scene) -> Scene:
-    """The last pass: fluxes at fixed positions."""
+    """The last pass: the shapes, and then the fluxes at fixed positions."""
     scene = scene.having(draw_wings(scene))
     scene = scene.having(estimate_sky(scene))
     scene = scene.having(refit_saturated(scene))
+    if scene.settings.adaptive:
+        scene = scene.having(
+            choose_shapes(scene, int(scene.model.sources.passno.max(initial=0)), thorough=True)
+        )
+    return _last_fluxes(scene)
+
+
+def refit_fluxes(scene: Scene) -> Scene:
+    """Of sources that keep their places and their shapes."""
+    scene = scene.having(draw_wings(scene))
+    scene = scene.having(refit_saturated(scene, move=False))
+    scene = scene.having(refit_galaxies(scene))
+    return _last_fluxes(scene)
+
+
+def _last_fluxes(scene: Scene) -> Scene:
     scene = scene.having(fit_linear(scene, move=False)[0])
-    return scene.having(refit_bright_stars(scene))
+    return scene.having(refit_bright_stars(scene)) if scene.settings.adaptive else scene
 
 
 def run_forced_passes(scene: Scene) -> Scene:
-    """Fit the sky and the fluxes of the scene's sources, which stay where they are."""
+    """Fit the sky, the PSF and the fluxes of the scene's sources, which stay where they are."""
+    adaptive = scene.settings.adaptive
     for passno in range(4):
         scene = scene.having(estimate_sky(scene))
-        if passno in (1, 2):
-            scene = scene.having(_adapt_to_field(scene))
-        scene = scene.having(refit_saturated(scene, move=False))
-        scene = scene.having(fit_linear(scene, move=False)[0])
-        scene = scene.having(draw_wings(scene))
-        if passno in (1, 2):
-            scene = scene.having(*refine_psf(scene, passno))
-    return scene.having(refit_bright_stars(scene))
-
-
-def _adapt_to_field(scene: Scene) -> Noise:
-    if not scene.settings.adaptive:
-        return scene.noise
-    data, psf = scene.data, scene.model.psf
-    whitening = measure_whitening(scene.residual[:, *data.box], data.weight[:, *data.box], psf.centre)
-    return replace(
-        find_nebulosity(scene), whitening=whitening, weighting=Weighting.of(psf, data.weight, whitening)
-    )
+        scene = refit_fluxes(scene)
+        if passno < 3:
+            scene = scene.having(draw_wings(scene))
+            if adaptive:
+                scene = scene.having(find_nebulosity(scene))
+                scene = scene.having(whiten(scene))
+            scene = scene.having(*refine_psf(scene))
+            if adaptive:
+                scene = scene.having(reweight(scene))
+    return scene
 
 
 def _lowered(scene: Scene, blend_threshold: float) -> float:
     """Fainter companions can be believed once positions have settled, down to the misfit of the PSF."""
-    floor = max(scene.settings.blend_floor, 2 * scene.noise.psf_misfit)
+    floor = max(scene.settings.blend_floor, 2 * scene.noise.psf_errors.misfit)
     return min(max(blend_threshold * _BLEND_FALL, floor), scene.settings.blend_threshold)
 
 
+def _pace(scene: Scene) -> _Pace:
+    whitening = scene.noise.whitening
+    is_quiet = whitening is not None and np.all(2 * scene.data.sigma**2 > whitening.residual_variance)
+    return _IN_NOISE if is_quiet else _IN_CONFUSION
+
+
 def _has_converged(scene: Scene, counts: list[int]) -> bool:
-    """Where confusion outweighs noise, each new source lowers the threshold for the next, so wait longer."""
-    noise_limited = scene.noise.whitening is not None and np.all(
-        2 * scene.data.sigma**2 > scene.noise.whitening.residual_variance
-    )
-    earlier, before, now = counts[-3:]
-    if noise_limited:
-        return now <= before * (1 + _GROWTH_IN_NOISE)
-    return now <= earlier * (1 + _GROWTH_IN_CONFUSION) ** 2
+    passes = 1 if (pace := _pace(scene)) is _IN_NOISE else 2
+    return counts[-1] <= counts[-1 - passes] * (1 + pace.settled) ** passes

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import repeat
 
 import numpy as np
@@ -13,10 +14,12 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
 
 from .kernels.pairs import close_pairs
+from .model.shapes import shape_of
 from .model.sources import Sources
 from .observation import Observation, PsfModel
 from .regions.calibration import Calibration, calibrate
-from .regions.subregion_fit import FitResult, fit_subregion, force_subregion, joined
+from .regions.forced_fit import claimed, force_subregion
+from .regions.subregion_fit import FitResult, fit_subregion, joined
 from .regions.subregions import Subregion, plan_subregions, stitch
 from .settings import FitSettings
 
@@ -39,7 +42,8 @@ def fit_image(
             observation[subregion.box], psf, calibration, subregion, chosen, keep_images=keep_images
         )
 
-    results, subregions = _over_subregions(fit, observation, psf, chosen, threads)
+    subregions = plan_subregions(observation.shape, chosen)
+    results = _over_subregions(fit, observation, psf, chosen, subregions, threads)
     return joined(stitch([result.columns for result in results]), results, subregions)
 
 
@@ -59,7 +63,64 @@ def force_photometry(
     Positions too close to tell apart are fitted as one: each gets the whole flux, and is `coincident`.
     `neighbours` are pairs of x and y that are fitted too but get no row, and may lie just off the image.
     """
-    chosen = settings or FitSettings()
+    others = np.asarray(neighbours, float).reshape(-1, 2)
+    points = Sources.at(others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image))))
+    return _forced(
+        observation,
+        psf,
+        x,
+        y,
+        settings or FitSettings(),
+        lambda targets: targets + points,
+        threads,
+        keep_images,
+    )
+
+
+def force_among(
+    observation: Observation,
+    psf: PsfModel,
+    x: Array,
+    y: Array,
+    settings: FitSettings,
+    known: Sources | None,
+    threads: int,
+) -> FitResult:
+    """`force_photometry` beside the sources `known` from a deeper image, or else beside those found here.
+
+    A position that lies on one of them stands for it, and takes its shape.
+    """
+
+    def with_known(targets: Sources) -> Sources:
+        assert known is not None
+        targets, others = claimed(targets, known)
+        return targets + others
+
+    return _forced(observation, psf, x, y, settings, None if known is None else with_known, threads, False)
+
+
+def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
+    """Those of a fit, even just off its image, to be `known` to another, which finds the `saturated`."""
+    columns, beyond = result.columns, np.empty((0, 2)) if result.beyond_edge is None else result.beyond_edge
+    found = replace(
+        Sources.at(columns["x"], columns["y"], np.zeros(columns["flux"].shape)), shape=shape_of(columns)
+    )
+    return found[~saturated] + Sources.at(
+        beyond[:, 0], beyond[:, 1], np.zeros((len(beyond), found.flux.shape[1]))
+    )
+
+
+def _forced(
+    observation: Observation,
+    psf: PsfModel,
+    x: ArrayLike,
+    y: ArrayLike,
+    settings: FitSettings,
+    with_neighbours: Callable[[Sources], Sources] | None,
+    threads: int,
+    keep_images: bool,
+) -> FitResult:
+    """Without a way to add the neighbours after the targets, they are found."""
     check_row_count("the positions", np.size(x))
     x, y = np.asarray(x, float), np.asarray(y, float)
     if x.ndim != 1 or x.shape != y.shape:
@@ -69,16 +130,26 @@ def force_photometry(
     if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
     distinct, which = np.unique(_leaders(x, y), return_inverse=True)
-    others = np.asarray(neighbours, float).reshape(-1, 2)
-    targets = targets[distinct] + Sources.at(
-        others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image)))
-    )
+    targets = targets[distinct]
+    sources, find = targets if with_neighbours is None else with_neighbours(targets), with_neighbours is None
 
     def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         cutout = observation[subregion.box]
-        return force_subregion(cutout, psf, calibration, subregion, chosen, targets, keep_images=keep_images)
+        return force_subregion(
+            cutout,
+            psf,
+            calibration,
+            subregion,
+            settings,
+            sources,
+            find_neighbours=find,
+            keep_images=keep_images,
+        )
 
-    results, subregions = _over_subregions(fit, observation, psf, chosen, threads)
+    subregions = plan_subregions(observation.shape, settings)
+    if len(targets) and not keep_images:
+        subregions = [each for each in subregions if targets.inside(*each.primary).any()]
+    results = _over_subregions(fit, observation, psf, settings, subregions, threads)
     parts = [result.columns for result in results]
     order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
@@ -103,11 +174,10 @@ def _over_subregions(
     observation: Observation,
     psf: PsfModel,
     settings: FitSettings,
+    subregions: list[Subregion],
     threads: int,
-) -> tuple[list[FitResult], list[Subregion]]:
-    subregions = plan_subregions(observation.shape, settings)
+) -> list[FitResult]:
     # The matrices are small: BLAS's own threads would only spin, and make results depend on their number.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         calibrations = repeat(calibrate(observation, psf, settings))
-        results = list((map if threads == 1 else pool.map)(fit, subregions, calibrations))
-    return results, subregions
+        return list((map if threads == 1 else pool.map)(fit, subregions, calibrations))

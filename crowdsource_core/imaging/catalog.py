@@ -16,7 +16,7 @@ from .bootstrap import Bootstrap
 from .field import Field
 from .pixels.noise import Noise
 
-_LENGTHS = ("dx", "dy", "dx_joint", "dy_joint", "dx_total", "dy_total", "xiso", "yiso", "fwhm")
+_LENGTHS = ("dx", "dy", "dx_joint", "dy_joint", "dx_total", "dy_total", "xiso", "yiso", "fwhm", "radius")
 _FLUXES = [column.name for column in BAND_COLUMNS if column.unit.startswith("nmgy")]
 
 

@@ -10,16 +10,26 @@ from crowdsource_core.catalog.columns import catalog_columns
 from crowdsource_core.catalog.files import flat_columns, read_catalog, repeated_text, table_of, write_catalog
 from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag
 
-from .grid.frame import TileFrame
+from .grid.frame import PIXEL_ARCSEC, TileFrame
 from .grid.tiles import is_primary
 
-__all__ = ["InfoFlag", "UnwiseFlag", "build_catalog", "read_catalog", "write_catalog"]
+__all__ = ["InfoFlag", "UnwiseFlag", "build_catalog", "read_catalog", "with_sky_shapes", "write_catalog"]
 
 _ID_DIGITS = 7
 
 
+def with_sky_shapes(frame: TileFrame, fitted: Columns) -> Columns:
+    """The fit's columns with radii in arcseconds, and angles from north, which near a pole is not up."""
+    rows, angle = np.flatnonzero(fitted["extended"]), fitted["position_angle"].copy()
+    x, y = fitted["x"][rows], fitted["y"][rows]
+    ra, dec = frame.to_sky(x, y)
+    north_x, north_y = frame.to_pixel(ra, dec + 1e-5)
+    angle[rows] = (angle[rows] - np.degrees(np.arctan2(x - north_x, north_y - y))) % 180
+    return fitted | {"radius": fitted["radius"] * PIXEL_ARCSEC, "position_angle": angle}
+
+
 def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
-    columns = flat_columns(fitted, bands)
+    columns = flat_columns(with_sky_shapes(frame, fitted), bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])

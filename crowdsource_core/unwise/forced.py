@@ -9,15 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-from scipy.spatial import KDTree
 
 from crowdsource_core import __version__
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.columns import BAND_COLUMNS, forced_columns
+from crowdsource_core.catalog.columns import BAND_COLUMNS, GALAXY_SHAPE, forced_columns
 from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
 from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings
+from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
 
@@ -27,10 +27,9 @@ from .coadds.reading import BANDS, Coadds, load_coadds
 from .grid.frame import TileFrame
 from .grid.tiles import is_primary
 from .psf.models import psf_provenance
-from .tile import find_pixels, force_pixels
+from .tile import find_sources, force_pixels
 
 _SURROUNDINGS = 256  # pixels around the positions that are fitted too: beyond the reach of the PSF
-_SAME_SOURCE = 1.5  # pixels
 
 
 def force_tile(
@@ -53,14 +52,9 @@ def force_tile(
     record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
     exposures, deep = _exposures(base, tile, bands, epochs)
 
-    def neighbours_in(coadds: Coadds) -> tuple[Array, Array] | None:
-        if (part := _around(coadds, targets)) is None:
-            return None
-        return part.frame.to_sky(
-            *_unclaimed(find_pixels(part, settings, psf_dir, threads), part.frame, targets).T
-        )
-
-    known = neighbours_in(deep) if deep else None
+    known = None
+    if deep and (part := _around(deep, targets)):
+        known = part.frame, find_sources(part, settings, psf_dir, threads)
     measured: list[Columns] = []
     said = set()
     for coadds in exposures:
@@ -69,7 +63,7 @@ def force_tile(
             if (cost := message.rpartition("(")[2]) not in said:
                 warnings.warn(message, InputWarning, stacklevel=2)
                 said.add(cost)
-        measured.append(_measure(coadds, targets, known or neighbours_in(coadds), settings, psf_dir, threads))
+        measured.append(_measure(coadds, targets, known, settings, psf_dir, threads))
     return with_provenance(_table(measured, targets, tile, bands), record)
 
 
@@ -130,17 +124,10 @@ def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
     return replace(coadds, frame=part, **planes)
 
 
-def _unclaimed(found: Array, frame: TileFrame, targets: Positions) -> Array:
-    """The sources that no target stands for."""
-    x, y = frame.to_pixel(targets.ra, targets.dec)
-    distance, nearest = KDTree(found).query(np.column_stack([x, y])[_on_image(frame, x, y)], 2)
-    return np.delete(found, nearest[distance < (_SAME_SOURCE, _SAME_SOURCE / 2)], axis=0)
-
-
 def _measure(
     coadds: Coadds,
     targets: Positions,
-    neighbours: tuple[Array, Array] | None,
+    known: tuple[TileFrame, Sources] | None,
     settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
@@ -150,11 +137,17 @@ def _measure(
         name: np.full(shape, np.nan if kind == "float32" else 0, kind) for name, kind, *_ in BAND_COLUMNS
     }
     columns["flags_info"][:] = InfoFlag.OFF_IMAGE | InfoFlag.NO_DATA
-    columns |= {name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint")}
-    if (part := _around(coadds, targets)) and neighbours:
-        pixels, others = (np.column_stack(part.frame.to_pixel(*each)) for each in (targets[:2], neighbours))
+    columns |= {name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint", *GALAXY_SHAPE)}
+    columns["extended"] = np.zeros(count, bool)
+    if part := _around(coadds, targets):
+        neighbours = None
+        if known:
+            neighbours = known[1].moved(known[0].x0 - part.frame.x0, known[0].y0 - part.frame.y0)
+        else:
+            part = coadds  # whole, so that the subregions and the PSF are those of `fit_tile`
+        pixels = np.column_stack(part.frame.to_pixel(targets.ra, targets.dec))
         seen = _on_image(part.frame, *pixels.T)
-        fitted = force_pixels(part, pixels[seen], others, settings, psf_dir, threads)
+        fitted = force_pixels(part, pixels[seen], neighbours, settings, psf_dir, threads)
         for name, values in columns.items():
             values[seen] = fitted[name]
 

@@ -11,13 +11,14 @@ import pyarrow as pa
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
+from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
-from crowdsource_core.fit.photometry import fit_image, force_photometry
+from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion
 from crowdsource_core.fit.regions.subregions import Subregion, stitch
 
-from .catalog import build_catalog
+from .catalog import build_catalog, with_sky_shapes
 from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
@@ -76,29 +77,26 @@ def fit_tile(
     return TileFit.of(table, result)
 
 
-def find_pixels(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Array:
-    """The x and y of every source, even just off the image, but for saturated stars: any fit finds those."""
+def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:
+    """What a forced fit of other coadds of this sky should know."""
     images = prepare_tile(coadds)
     result = fit_image(_observation(images), _psf_model(images, psf_dir), settings, threads=threads)
-    columns = _with_flags(result.columns, images, (0, 0))
-    unsaturated = (columns["flags_info"] & InfoFlag.SATURATED.value == 0).all(1)
-    assert result.beyond_edge is not None
-    return np.vstack([np.column_stack([columns["x"], columns["y"]])[unsaturated], result.beyond_edge])
+    flags = _with_flags(result.columns, images, (0, 0))["flags_info"]
+    return unsaturated_sources(result, (flags & InfoFlag.SATURATED.value != 0).any(1))
 
 
 def force_pixels(
     coadds: Coadds,
     targets: Array,
-    neighbours: Array,
+    known: Sources | None,
     settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
 ) -> Columns:
-    """Both lists hold pairs of x and y."""
+    """The targets are pairs of x and y. Unless their neighbours are `known`, they are found."""
     images, (x, y) = prepare_tile(coadds), targets.T
-    observation, psf = _observation(images), _psf_model(images, psf_dir)
-    result = force_photometry(observation, psf, x, y, settings, neighbours=neighbours, threads=threads)
-    return _with_flags(result.columns, images, (0, 0))
+    result = force_among(_observation(images), _psf_model(images, psf_dir), x, y, settings, known, threads)
+    return with_sky_shapes(coadds.frame, _with_flags(result.columns, images, (0, 0)))
 
 
 def prepare_tile(coadds: Coadds) -> TileImages:

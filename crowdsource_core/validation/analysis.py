@@ -28,7 +28,7 @@ from crowdsource_core.validation.recovery import Catalogs
 from crowdsource_core.validation.results import Validation
 from crowdsource_core.validation.simulation.sky import distance_inside
 
-_BAND_COLUMNS = ("flux", "dflux", "sky", "flags_unwise", "flags_info")
+_BAND_COLUMNS = ("flux", "flux_model", "dflux", "sky", "flags_unwise", "flags_info")
 _FITS = ("single", "joint")
 
 

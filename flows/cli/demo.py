@@ -46,7 +46,7 @@ def _simulate(out: Path) -> None:
     log.info("Simulating the corner where %s meet", ", ".join(_TILES))
     out.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=out, prefix=".") as scratch:
-        simulate_tiles(scratch, _TILES, size=_PIXELS, centre=_CORNER)
+        simulate_tiles(scratch, _TILES, size=_PIXELS, centre=_CORNER, realistic=True)
         for name in ("coadds", "truth.parquet"):
             Path(scratch, name).rename(out / name)
 

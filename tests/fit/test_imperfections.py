@@ -8,7 +8,7 @@ from scipy import ndimage
 from crowdsource_core.fit.kernels.mesh import Mesh
 from crowdsource_core.fit.model import defects
 from crowdsource_core.fit.model.psf import Psf
-from crowdsource_core.fit.steps.misfit import light_weighted_steps
+from crowdsource_core.fit.steps.bright_stars import light_weighted_steps
 
 
 def plain_defects(image, sharpest):
@@ -51,11 +51,9 @@ def test_light_weighted_steps_are_weighted_least_squares(draw):
     stars = draw([30], [28], [[5000]])
     light, residual = stars.image[0], np.random.default_rng(1).normal(size=(64, 64)).astype(np.float32)
     weight = (ndimage.uniform_filter(residual, 2) < 0.5).astype(np.float32)
-    (step,) = light_weighted_steps(
-        residual, light, weight, stars.psf[0], stars.x, stars.y, stars.flux[0], 4, 900.0
-    )
+    (step,) = light_weighted_steps(residual, light, weight, stars.psf[0], stars.x, stars.y, stars.flux[0], 4)
     box, star = np.s_[24:33, 26:35], stars.psf[0, 16:25, 16:25]
-    trust = weight[box] / (900 + np.maximum(light[box], 5000 * star) * light[box].max())
+    trust = weight[box] / (50 * star.max() + np.maximum(light[box], 5000 * star))
     np.testing.assert_allclose(
         step, np.sum(trust * star * residual[box]) / np.sum(trust * star**2), rtol=1e-3
     )

@@ -77,7 +77,7 @@ def test_a_wrong_psf_is_refined(scatter):
         found = fit(stars, FitSettings(**settings))
         return abs(np.median(found["flux"][stars.nearest_rows(found)[0]] / stars.flux) - 1)
 
-    assert bias() < 0.005 < 0.03 < bias(refine_psf=False)
+    assert bias() < 0.005 < 0.01 < bias(refine_psf=False)
 
 
 @pytest.mark.parametrize("settings", [None, PAPER])

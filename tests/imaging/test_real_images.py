@@ -54,9 +54,33 @@ def test_allwise_stars_are_one_row_each_and_have_no_colour(fit, shared_data):
     assert len(bright) >= 10
     assert abs(np.median(bright["mag_w1"] - bright["mag_w2"])) < 0.1
     for star in bright:
-        assert np.sum(np.hypot(table["x"] - star["x"], table["y"] - star["y"]) < 6.5) == 1  # a FWHM
+        is_double = (
+            np.hypot(star["x"] - 118, star["y"] - 426) < 2
+        )  # one star leaves a companion in both bands
+        assert (
+            np.sum(np.hypot(table["x"] - star["x"], table["y"] - star["y"]) < 6.5) == 1 + is_double
+        )  # a FWHM
         around = np.s_[
             :, round(star["y"]) - 6 : round(star["y"]) + 7, round(star["x"]) - 6 : round(star["x"]) + 7
         ]
         peak = fit.result.model[around].max((1, 2))
         assert (fit.result.residual[around].std((1, 2)) < 0.03 * peak).all()
+
+
+def test_a_large_galaxy_is_one_row_with_its_whole_flux(fit, shared_data):
+    table = fit(shared_data / "unwise_cutouts/NGC3683-custom-image-W1.fits")
+    (galaxy,) = table[np.hypot(table["x"] - 67, table["y"] - 67) < 12]
+    assert 22.5 - 2.5 * np.log10(galaxy["flux_model_b1"]) == pytest.approx(8.23, abs=0.2)
+
+
+@pytest.mark.slow
+def test_galaxies_and_stars_agree_with_sdss(fit, shared_data):
+    table = fit(shared_data / "sdss/frame-r-000094-1-0012.fits.bz2", threads=2)
+    sdss = Table.read(shared_data / "sdss/stripe82_photoobj.csv")
+    sdss = sdss[(abs(sdss["cmodel_mag"] - 17.5) < 2.5) & (sdss["saturated"] == 0)]
+    rows = table[np.hypot(*(np.subtract.outer(np.array(sdss[a]), table[a].value) for a in "xy")).argmin(1)]
+    error, star = 22.5 - 2.5 * np.log10(rows["flux_model_b1"].value) - sdss["cmodel_mag"], sdss["star"] == 1
+    assert rows["extended"][~star].mean() > 0.9 > 0.1 > rows["extended"][star].mean()
+    assert abs(np.median(error[~star])) < 0.1
+    assert scatter(error[~star]) < 0.15
+    assert scatter(error[star]) < 0.03

@@ -1,3 +1,4 @@
+import tarfile
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from astropy.table import Table
 
 import flows
 from crowdsource_core.catalog.tables import to_astropy
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_coadds
@@ -140,3 +142,18 @@ def test_real_light_curves_average_to_the_full_depth_flux(shared_data):
         assert len(curve) == 12
         assert (np.diff(curve["mjd"]) > 100).all()
         assert curve[f"flux_{band}"].mean() == pytest.approx(brightest[f"flux_{band}"][0], rel=0.05)
+
+
+def test_force_agrees_with_the_blind_fit_on_a_real_spiral_and_its_stars(shared_data, tmp_path):
+    with tarfile.open(shared_data / "unwise_cutouts/agc14.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    with pytest.warns(InputWarning, match="no such file"):
+        blind = fit_tile(read_coadds(tmp_path, "0016p227")).table.to_pandas()
+        forced = force_tile(blind, tmp_path, "0016p227").to_pandas()
+    inner = blind[np.hypot(blind["x"] - 59, blind["y"] - 62) < 15]
+    assert inner["extended"].tolist() == [True, False, False]
+    assert inner["flux_model_w1"].iloc[0] > 6e4
+    for band in ("w1", "w2"):
+        assert (
+            abs(forced[f"flux_{band}"] - blind[f"flux_{band}"]) / blind[f"dflux_total_{band}"]
+        ).max() < 1 / 3

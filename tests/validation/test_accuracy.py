@@ -115,3 +115,45 @@ def test_slightly_resolved_galaxies_stay_whole():
     assert np.mean(result.distance[galaxies] < 0.3) > 0.85
     assert result.false_rows_near(galaxies, 4) < 0.5
     assert np.median(result.rows["spread_model_w1"][result.row[galaxies]]) > 0.005
+
+
+@pytest.mark.parametrize(("field", "bias", "scatter"), [("sparse", 0.006, 0.006), ("bulge", 0.02, 0.03)])
+def test_bright_stars_keep_their_fluxes_and_honest_errors_under_a_psf_that_varies(field, bias, scatter):
+    result = trial(field, realistic=True)
+    stars = result.between(8.5, 12.5)
+    errors = result.error[stars & result.matched]
+    assert abs(np.median(errors)) < bias
+    assert median_abs_deviation(errors, scale="normal") < scatter
+    assert 0.5 < result.pull(stars, "flux_w1", "dflux_total_w1") < 1.6
+    assert result.reliability > 0.93
+
+
+def test_galaxies_get_their_whole_flux_and_their_shape():
+    result = trial("sparse", realistic=True)
+    galaxies = result.between(12, 15.5, "resolved") & result.truth["clean"]
+    rows, truth = (
+        {name: a[at] for name, a in t.items()}
+        for t, at in ((result.rows, result.row[galaxies]), (result.truth, galaxies))
+    )
+    error = 2.5 * np.log10(rows["flux_model_w1"] / truth["flux_w1"])
+    assert rows["extended"].mean() > 0.85
+    assert abs(np.median(error)) < 0.03
+    assert median_abs_deviation(error, scale="normal") < 0.06
+    assert np.median(rows["flux_w1"] / rows["flux_model_w1"]) < 0.9
+    assert np.median(rows["radius"] / 2.75 / truth["half_light_radius"]) == pytest.approx(0.85, abs=0.15)
+    tilted = (truth["axis_ratio"] < 0.5) & (truth["half_light_radius"] > 0.8)
+    assert np.median(abs((rows["position_angle"] - truth["position_angle"] + 90) % 180 - 90)[tilted]) < 5
+    assert result.false_rows_near(galaxies, 4) < 0.3
+
+    stars = result.row[result.between(8.5, 17) & result.matched]
+    points = ~result.rows["extended"]
+    assert result.rows["extended"][stars].mean() < 0.07
+    np.testing.assert_array_equal(result.rows["flux_model_w1"][points], result.rows["flux_w1"][points])
+    assert {
+        tuple(each)
+        for each in np.c_[*(result.rows[n][points] for n in ("radius", "axis_ratio", "position_angle"))]
+    } == {(0, 1, 0)}
+
+
+def test_the_papers_method_knows_no_galaxies():
+    assert not trial("sparse", "paper", size=200, realistic=True).rows["extended"].any()

@@ -69,6 +69,18 @@ def locate(x: Array, y: Array, size: int) -> tuple[Array, Array, Array]:
     return top, left, phase
 
 
+@cache
+def _slope(size: int) -> Image:
+    """The matrix that differentiates a row of pixels. An exact one would ring far into the wings."""
+    forward = sum(tap * np.eye(size, k=k) for k, tap in enumerate([4 / 5, -1 / 5, 4 / 105, -1 / 280], 1))
+    return np.asarray(forward - np.transpose(forward), np.float32)
+
+
+def derivatives(stamp: Image) -> tuple[Image, Image]:
+    """Along x and along y."""
+    return stamp @ _slope(len(stamp)).T, _slope(len(stamp)) @ stamp
+
+
 def resized(stamp: Image, radius: int) -> Image:
     """A square stamp cut, or padded with zeros, to `radius` about its centre."""
     spare = stamp.shape[-1] // 2 - radius

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,6 +47,24 @@ class Mesh:
         down, (left, right, share) = self._pixel_brackets
         wide = values.take(left, 1) * (1 - share) + values.take(right, 1) * share
         return _blend_rows(np.ascontiguousarray(wide, np.float32), *down)
+
+    def to_curved(self, values: Image) -> Image:
+        """`to_pixels` about a paraboloid, which follows a bowl between the cells and on to the edges."""
+        (down, cells_down), (across, cells_across) = self._parabolas
+        terms = np.linalg.pinv(cells_down) @ values @ np.linalg.pinv(cells_across).T
+        image = self.to_pixels((values - cells_down @ terms @ cells_across.T).astype(np.float32))
+        image += (down @ terms).astype(np.float32) @ across.T.astype(np.float32)
+        return image
+
+    @cached_property
+    def _parabolas(self) -> list[tuple[Array, Array]]:
+        """For each axis, the first powers of position at each pixel and in each cell; few cells get fewer."""
+        bases = []
+        for edges, side in zip((self.row_edges, self.column_edges), self.shape, strict=True):
+            along = (np.arange(side).clip(edges[0], edges[-1]) - edges[0]) / (edges[-1] - edges[0])
+            powers = np.vander(along, min(max(len(edges) - 2, 1), 3))
+            bases.append((powers, np.array([powers[a:b].mean(0) for a, b in pairwise(edges)])))
+        return bases
 
     def at(self, values: Image, x: Array, y: Array) -> Array:
         """The values of `to_pixels` at some positions only, for each of any leading axes."""

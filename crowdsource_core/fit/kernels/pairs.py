@@ -49,3 +49,14 @@ def _list_pairs(
                 first[at], second[at], squares[at] = i, j, square
                 count += square < reach**2
     return count
+
+
+@kernel
+def is_outranked(x: Array, y: Array, rank: Array, reach: Array) -> Array:
+    """Which points lie within their own reach, or within its, of one of higher rank."""
+    out = np.zeros(len(x), np.bool_)
+    for i in range(len(x)):
+        for j in range(len(x)):
+            is_near = (x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2 < max(reach[i], reach[j]) ** 2
+            out[i] |= is_near & (rank[j] > rank[i])
+    return out

@@ -7,6 +7,7 @@ from crowdsource_core.catalog.columns import FLUX_RADIUS
 
 from ..kernels.interpolation import LOBES, locate, phase_table, resized
 from ..kernels.simd import kernel, load8, positive, total, zeros8
+from ..model.galaxies import central_stamps
 from ..model.scene import Scene
 from ..model.sources import Sources
 
@@ -15,22 +16,38 @@ _ROW = 24
 # p is the PSF, x and y its derivatives, g the PSF blurred by a small disc, r the residual,
 # d the sky-subtracted image, w the weight, and u is 1 where there is weight.
 _SUMS = "pu ppu rp dp w pw rw rrpw ppw pxw pyw xxw xyw yyw rpw rxw ryw gpw ggw rgw".split()  # noqa: SIM905
+_LINEAR = {"rp": "ppu", "rw": "pw", "rpw": "ppw", "rxw": "pxw", "ryw": "pyw", "rgw": "gpw"}
 
 
 def measure(scene: Scene, sources: Sources) -> Columns:
-    """The statistics of some of the scene's sources. A band with no weight on a stamp gives NaN."""
-    fwhm = 1.18 * np.sqrt(scene.model.psf.area / np.pi)
-    places = locate(sources.x, sources.y, _SIZE)
-    sums = np.empty((len(_SUMS), len(fwhm), len(sources)), np.float32)
-    for band, psf in enumerate(resized(scene.model.psf.stamps, FLUX_RADIUS + LOBES)):
+    """The statistics and PSF fluxes of some of the scene's sources. A band with no weight gives NaN."""
+    model, extended = scene.model, sources.extended
+    fwhm = 1.18 * np.sqrt(model.psf.area / np.pi)
+    top, left, phase = locate(sources.x, sources.y, _SIZE)
+    own = central_stamps(sources[extended], model.psf, top[extended], left[extended], (_SIZE, _ROW))
+    pixels = (
+        top[extended, None, None] + np.arange(_SIZE)[:, None],
+        left[extended, None, None] + np.arange(_ROW),
+    )
+    in_column = np.arange(len(own), dtype=np.int32) * _SIZE, np.zeros(len(own), np.int32), phase[extended]
+    sums, of_galaxies = (
+        np.empty((len(_SUMS), len(fwhm), count), np.float32) for count in (len(sources), len(own))
+    )
+    for band, psf in enumerate(resized(model.psf.stamps, FLUX_RADIUS + LOBES)):
         blurred = _blurred(psf, fwhm[band] / 16)
         tables = phase_table(psf[None], _SIZE), phase_table(blurred[None], _SIZE, derivatives=False)
-        images = scene.residual[band], scene.data.image[band] - scene.model.sky[band], scene.data.weight[band]
-        sums[:, band] = _stamp_sums(*images, *tables, *places).T
+        images = scene.residual[band], scene.data.image[band] - model.sky[band], scene.data.weight[band]
+        sums[:, band] = _stamp_sums(*images, *tables, top, left, phase).T
+        light, weight = (np.ascontiguousarray(a).reshape(-1, _ROW) for a in (own[:, band], images[2][pixels]))
+        of_galaxies[:, band] = _stamp_sums(light, light, weight, *tables, *in_column).T
+    s, flux = dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T.copy()
     with np.errstate(divide="ignore", invalid="ignore"):
-        columns = _from_sums(
-            dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T, scene.model.psf.light
-        )
+        # A galaxy is measured as a point would be: its residual is what the best PSF leaves of its light.
+        g = dict(zip(_SUMS, of_galaxies, strict=True))
+        flux[:, extended] = (s["rpw"][:, extended] + g["rpw"]) / g["ppw"]
+        for of_residual, of_psf in _LINEAR.items():
+            s[of_residual][:, extended] += g[of_residual] - flux[:, extended] * g[of_psf]
+        columns = _from_sums(s, flux, model.psf.light) | {"flux": flux}
     columns["fwhm"] = np.broadcast_to(fwhm[:, None], sums.shape[1:])
     columns["sky"] = scene.model.sky[:, *sources.pixels]
     return {

@@ -7,15 +7,17 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns
 
 from ..kernels.simd import kernel
+from ..model.population import Population
 from ..model.scene import Scene
+from ..model.shapes import point_flux, resolved_share
 from ..solver.blocks import normal_matrix
 from ..solver.normal import invert_blocks
 from ..steps.fitting import linear_problem
-from ..steps.misfit import FLUX_ERROR, true_misfit
 from ..steps.saturation import WING_ERROR, fit_wings
-from ..steps.significance import distinctness_image, local_scatter, significance
+from ..steps.significance import scatter_at, scatter_by_band
 
 _NEIGHBOUR_REACH = 3.5  # PSF sigmas
+_PROFILE_ERROR = 0.15  # of a large galaxy's flux: what profiles from exponential to de Vaucouleurs leave
 _HIDDEN_COMPANIONS = 1.0  # the variance that they add for each source in the area of a PSF, from simulations
 
 
@@ -32,19 +34,20 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     covered = np.einsum("beyx->be", problem.stamps.table[:, :, 0] != 0)[:, problem.stamps.entry].T
     errors[:, :bands][~covered] = np.nan
 
-    numerator, distinctness = scene.matched_residual, distinctness_image(scene)
     # The bands share their confusion, so positions take the scatter of the joint filter.
-    colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
-    scatter = [
-        local_scatter(scene, significance(scene, numerator, colour, distinctness), colour)
-        for colour in colours
-    ]
-    errors *= scene.data.scatter_mesh.at(np.array([*scatter, scatter[-1]]), sources.x, sources.y).T
+    scatter = scatter_by_band(scene)
+    errors *= scatter_at(scene, np.array([*scatter, scatter[-1]]), sources, 1).T
     # Companions too close to leave a residual add a variance in step with the density of sources.
     errors *= np.sqrt(
         1 + _HIDDEN_COMPANIONS * len(sources) * scene.model.psf.area.min() / scene.data.usable_pixels
     )
-    errors[:, :bands] = np.hypot(errors[:, :bands], FLUX_ERROR * true_misfit(scene) * sources.flux)
+
+    whole = _whole_flux_errors(scene, errors[:, :bands])
+    errors[sources.extended, bands:] = np.sqrt(sources.variance[sources.extended, bands:])
+    psf_errors = scene.noise.psf_errors
+    errors[:, :bands] = np.hypot(errors[:, :bands], psf_errors.flux * point_flux(sources, scene.model.psf))
+    errors[:, bands:] = np.hypot(errors[:, bands:], psf_errors.position)
+    whole = np.hypot(whole, psf_errors.flux * sources.flux)
 
     stars = sources[sources.saturated]
     _, wing_errors = fit_wings(
@@ -52,11 +55,27 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     )
     wing_errors[:, :bands] = np.hypot(wing_errors[:, :bands], WING_ERROR * stars.flux)
     wing_errors[:, :bands][stars.flux == 0] = np.nan
-    errors[sources.saturated] = wing_errors
+    errors[sources.saturated], whole[sources.saturated] = wing_errors, wing_errors[:, :bands]
     errors = errors.astype(np.float32)
     if not move:
         errors[:, bands:] = np.nan
-    return {"dflux_total": errors[:, :bands], "dx_total": errors[:, -2], "dy_total": errors[:, -1]}
+    return {
+        "dflux_total": errors[:, :bands],
+        "dflux_model": whole.astype(np.float32),
+        "dx_total": errors[:, -2],
+        "dy_total": errors[:, -1],
+    }
+
+
+def _whole_flux_errors(scene: Scene, errors: Array) -> Array:
+    """A galaxy's profile may be wrong, and a point may be a galaxy too small to tell."""
+    sources, population = scene.model.sources, Population.of(scene)
+    snr = np.sqrt(np.nansum((sources.flux / errors) ** 2, axis=1))
+    # A PSF flux loses half as much as the PSF is too narrow, in second moment.
+    lost = population.hidden_spread(sources.flux @ population.colour, snr)[:, None] / 2
+    of_point = np.hypot(errors, lost * sources.flux)
+    profile = _PROFILE_ERROR * resolved_share(sources.shape, scene.model.psf)[:, None] * sources.flux
+    return np.where(sources.extended[:, None], np.sqrt(sources.variance[:, :-2] + profile**2), of_point)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The pixels that are fitted, on a padded canvas. No step changes them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ class Data:
     sharp_only: Array
     box: tuple[slice, slice]
     """Where the image lies on the canvas."""
+    _meshes: dict[float, Mesh] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, observation: Observation, psf: Psf, *, reject_defects: bool) -> "Data":
@@ -79,7 +80,7 @@ class Data:
         return self.mesh(_SCATTER_CELL)
 
     def mesh(self, cell: float) -> Mesh:
-        return Mesh.over(self.shape, self.box, cell)
+        return self._meshes.setdefault(cell, Mesh.over(self.shape, self.box, cell))
 
     def confined(self, sources: Sources) -> Sources:
         """The sources, with any that have strayed from the image brought back to its border.

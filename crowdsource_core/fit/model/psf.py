@@ -1,6 +1,6 @@
 """The PSF of each band, in the pieces that the fit needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
 
+from ..kernels.fourier import half_spectra
 from ..kernels.interpolation import LOBES, phase_table, resized
 from ..observation import PsfModel
 
@@ -33,6 +34,7 @@ class Psf:
     stamps: Image
     stamp_size: int = 0
     """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
+    _spectra: dict[int, Array] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stamp_size", self.stamp_size or (8 if self.area.max() < 30 else 16))
@@ -44,9 +46,24 @@ class Psf:
     @cached_property
     def core(self) -> Image:
         """The part that is drawn for every source. It fades out at the edge of the `core_table`."""
-        radius = self.stamp_size // 2 + 3
+        return self.within(self.stamp_size + 8)
+
+    def within(self, size: int) -> Image:
+        """The part that a box of `size` holds, faded out at its edge."""
+        radius = size // 2 - 1
         fade = ((radius - np.abs(np.arange(-radius, radius + 1, dtype=np.float32))) / 2).clip(0, 1)
         return resized(self.stamps, radius) * np.outer(fade, fade)
+
+    def beyond(self, size: int) -> Image:
+        wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS, size // 2)).copy()
+        resized(wings, size // 2 - 1)[...] -= self.within(size)
+        return wings
+
+    def spectra(self, size: int) -> Array:
+        """The half spectra of the part `within` a box."""
+        if size not in self._spectra:
+            self._spectra[size] = half_spectra(self.within(size), size)
+        return self._spectra[size]
 
     @cached_property
     def core_table(self) -> Image:
@@ -56,9 +73,7 @@ class Psf:
     @cached_property
     def wings(self) -> Image:
         """All but the core; drawn for each star as far out as it rises above the noise."""
-        wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
-        resized(wings, self.core.shape[-1] // 2)[...] -= self.core
-        return wings
+        return self.beyond(self.stamp_size + 8)
 
     @cached_property
     def halo(self) -> Image:
@@ -71,6 +86,13 @@ class Psf:
         stamps = resized(self.stamps, _RINGING_RADIUS)
         level = _RINGING * stamps.max((1, 2), keepdims=True)
         return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)
+
+    @cached_property
+    def aliasing(self) -> Array:
+        """About what interpolation gets wrong, as a share of the peak: it grows with the finest ripple."""
+        core, signs = resized(self.stamps, FLUX_RADIUS), (-1) ** np.arange(2 * FLUX_RADIUS + 1)
+        ripple = np.maximum(np.abs(core.sum(1) @ signs), np.abs(core.sum(2) @ signs)) / self.light
+        return 2 * ripple**2
 
     @property
     def light(self) -> Array:

@@ -7,7 +7,7 @@ next scene from that.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from operator import is_
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..settings import FitSettings
 from .data import Data
 from .drawing import draw_cores
 from .psf import Psf
+from .psf_field import PsfField
 from .sources import Sources
 from .stamps import Stamps, masked_stamps, near_masked
 from .view import View, Weighting
@@ -42,8 +43,24 @@ class Model:
     """The light beyond the sources' cores, which changes too little to be drawn at each step."""
     glare: Image
     """The light that the PSF predicts least well: wings, ringing, and all of a saturated star."""
+    discs: Image | None = None
+    """The light of the large galaxies, if there are any, when the wings were drawn."""
     psf_change: Image | None = None
     """What refinement has added to `first_psf`."""
+    psf_field: PsfField | None = None
+
+
+class PsfErrors(NamedTuple):
+    """How wrong the PSF still is."""
+
+    peak: Array | float = 0.0
+    """In each band, the scatter at a star's peak that noise does not explain, as a share of that peak."""
+    flux: Array | float = 0.0
+    """In each band, what that and the doubt of the PSF's scale do to a flux, as a share of it."""
+    position: float = 0.0
+    """Pixels, along each axis."""
+    misfit: float = 0.0
+    """How far the cores of bright stars differ from the PSF, noise and all, as a share of its peak."""
 
 
 @dataclass(frozen=True)
@@ -52,19 +69,18 @@ class Noise:
 
     plain: Weighting
     """By the noise of the pixels alone."""
+    whitened: Weighting
+    """By that and by the structure of the sky."""
     weighting: Weighting
-    """The one that the fit uses."""
+    """By those and by the model's own errors: the one that the fit uses."""
     scatter: Image
     """Of each colour's significance image, in the cells of the data's scatter mesh."""
+    model_variance: Image | float = 0.0
+    """What the errors of the model add to each pixel."""
     whitening: Whitening | None = None
     nebulosity: Image | None = None
     """From 0 on blank sky to 1 where the sky must follow small structure."""
-    psf_misfit: float = 0.0
-    """How far the cores of bright stars differ from the PSF, as a share of its peak."""
-    psf_variation: float = 0.0
-    """The part of that which noise does not explain."""
-    psf_trusted_until: int = 0
-    """The pass before which the PSF is not checked again."""
+    psf_errors: PsfErrors = field(default_factory=PsfErrors)
 
     def is_nebulous(self, sources: Sources) -> Array:
         if self.nebulosity is None:
@@ -90,7 +106,10 @@ class Scene:
         )
         scatter = np.ones((len(settings.detection_colours(data.bands)), *data.scatter_mesh.cells), np.float32)
         return cls(
-            settings, data, Model(none, none, blank, psf, psf, blank, blank), Noise(plain, plain, scatter)
+            settings,
+            data,
+            Model(none, none, blank, psf, psf, blank, blank),
+            Noise(plain, plain, plain, scatter),
         )
 
     def having(self, *parts: Sources | Model | Noise) -> "Scene":
@@ -101,7 +120,7 @@ class Scene:
                 noise = part
             else:
                 model = part if isinstance(part, Model) else replace(model, sources=part)
-        return replace(self, model=model, noise=noise)
+        return Scene(self.settings, self.data, model, noise, dict(self._memory))
 
     def _derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
         """A function's result, kept for as long as this scene and those after it give it the same objects."""
@@ -125,7 +144,8 @@ class Scene:
 
     @property
     def cores(self) -> Image:
-        return self._derived(draw_cores, self.model.sources, self.model.psf, self.data.image)
+        model = self.model
+        return self._derived(_draw, model.sources, model.psf, model.psf_field, self.data)
 
     @property
     def residual(self) -> Image:
@@ -145,6 +165,11 @@ class Scene:
     def stamps(self, sources: Sources) -> Stamps:
         near = self._derived(near_masked, self.data.weight, self.model.psf.stamp_size)
         return masked_stamps(self.view, self.data.weight, sources, near[sources.pixels])
+
+
+def _draw(sources: Sources, psf: Psf, psf_field: PsfField | None, data: Data) -> Image:
+    cores = draw_cores(sources, psf, data.image)
+    return psf_field.varied(cores) if psf_field else cores
 
 
 def _colours(settings: FitSettings, data: Data) -> Array:

@@ -7,21 +7,28 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
+POINT = -20.0
+"""The ln σ in the shape of a point."""
+
 
 @dataclass(frozen=True)
 class Sources:
-    """Point sources: x is the column and y the row; `flux` has a column for each band."""
+    """x is the column and y the row; `flux` has a column for each band; `shapes.py` defines `shape`."""
 
     x: Array
     y: Array
     flux: Array
     passno: Array
     saturated: Array
+    shape: Array
+    variance: Array
+    """Of a galaxy's fluxes, x and y, as its last fit found them."""
 
     @classmethod
     def at(cls, x: Array, y: Array, flux: Array, *, passno: int = 0, saturated: bool = False) -> "Sources":
         x, y, flux = (np.array(values, float, order="C") for values in (x, y, flux))
-        return cls(x, y, flux, np.full(len(x), passno, np.int16), np.full(len(x), saturated))
+        shape, variance = np.tile([POINT, 0, 0, 0], (len(x), 1)), np.zeros((len(x), flux.shape[1] + 2))
+        return cls(x, y, flux, np.full(len(x), passno, np.int16), np.full(len(x), saturated), shape, variance)
 
     @classmethod
     def none(cls, bands: int) -> "Sources":
@@ -44,8 +51,11 @@ class Sources:
             column[rows] = values
         return Sources(*columns)
 
+    def without(self, rows: Array) -> "Sources":
+        return self[np.delete(np.arange(len(self)), rows)]
+
     def moved(self, dx: Array | float, dy: Array | float, dflux: Array | float = 0.0) -> "Sources":
-        return Sources(self.x + dx, self.y + dy, self.flux + dflux, self.passno, self.saturated)
+        return Sources(self.x + dx, self.y + dy, self.flux + dflux, *self._columns[3:])
 
     def inside(self, rows: slice, columns: slice, border: float = 0.0) -> Array:
         """Which sources fall on the pixels of a box grown by `border`."""
@@ -54,7 +64,11 @@ class Sources:
 
     @property
     def _columns(self) -> tuple[Array, ...]:
-        return self.x, self.y, self.flux, self.passno, self.saturated
+        return self.x, self.y, self.flux, self.passno, self.saturated, self.shape, self.variance
+
+    @cached_property
+    def extended(self) -> Array:
+        return self.shape[:, 0] > POINT
 
     @cached_property
     def pixels(self) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import convolve_stamps, correlate
+from ..kernels.fourier import half_spectra
 from ..kernels.interpolation import PHASES, phase_table, resized
 from ..kernels.simd import kernel
 from .psf import Psf
@@ -31,7 +32,18 @@ class Weighting:
             taps, unseen = whitening.taps, whitening.residual_variance
             variance = correlate(_reciprocal(weight, weight, np.zeros_like(unseen), unseen), taps**2)
             weight = _reciprocal(variance, weight, whitening.structure_variance, np.zeros_like(unseen))
+        return cls._with_flux_weight(psf, taps, weight)
+
+    @classmethod
+    def _with_flux_weight(cls, psf: Psf, taps: Image, weight: Image) -> "Weighting":
         return cls(taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
+
+    def plus(self, psf: Psf, variance: Image) -> "Weighting":
+        """With more variance in the unfiltered pixels."""
+        weight = correlate(variance, self.taps**2)
+        weight *= self.weight
+        weight += 1
+        return self._with_flux_weight(psf, self.taps, np.divide(self.weight, weight, out=weight))
 
     def filtered(self, images: Image) -> Image:
         return images if self.taps.shape[-1] == 1 else correlate(images, self.taps)
@@ -47,6 +59,14 @@ class View:
     def matched(self, filtered: Image) -> Image:
         """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
         return correlate(filtered * self.weighting.weight, self.matched_filter)
+
+    def spectra(self, size: int) -> Array:
+        """`Psf.spectra`, filtered."""
+        impulse, taps = (
+            np.ones((1, 1), np.float32),
+            self.weighting.taps,
+        )  # symmetric, so their response is real
+        return self.psf.spectra(size) * (half_spectra(taps, size)[:, :1] / half_spectra(impulse, size)[0])
 
     @cached_property
     def filtered_psf(self) -> Image:

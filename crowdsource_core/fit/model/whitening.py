@@ -31,26 +31,32 @@ class Whitening:
     """The typical variance of an unfiltered pixel."""
 
 
-def measure_whitening(residual: Image, weight: Image, psf: Image) -> Whitening:
-    """Fit the residual's spectrum with pixel noise, confusion and nebulosity, in the bands that have room."""
+def measure_whitening(residual: Image, weight: Image, psf: Image, unsure: Array, places: Array) -> Whitening:
+    """Fit the residual's spectrum with pixel noise, confusion and nebulosity, in the bands that have room.
+
+    Where the sources' own shapes are `unsure`, by so many times the noise, the filter sharpens less.
+    """
     unfiltered = resized(np.ones((len(psf), 1, 1), np.float32), RADIUS)
     whitening = Whitening(unfiltered, *np.zeros((2, len(psf)), np.float32))
     for band, stamp in enumerate(psf):
-        patches, variances = _clean_patches(residual[band], weight[band])
+        patches, variances = _clean_patches(residual[band], weight[band], places)
         if len(patches) < 2:
             whitening.residual_variance[band] = 1 / max(weight[band].max(), 1e-30)
             continue
         noise = float(np.median(variances))
         white, structure = _fit_spectrum(_power(patches), noise, stamp)
-        whitening.taps[band] = _filter_for(white + structure)
+        whitening.taps[band] = _filter_for(white * (1 + unsure[band]) + structure)
         gain = np.abs(np.fft.fft2(whitening.taps[band], (_PATCH, _PATCH))) ** 2
         whitening.structure_variance[band] = np.mean(gain * (structure + white - noise))
         whitening.residual_variance[band] = np.mean(white + structure)
     return whitening
 
 
-def _clean_patches(image: Image, weight: Image) -> tuple[Image, Array]:
-    """Square patches in which nearly every pixel has weight, and the mean pixel variance of each."""
+def _clean_patches(image: Image, weight: Image, places: Array) -> tuple[Image, Array]:
+    """Square patches in which nearly every pixel has weight, and the mean pixel variance of each.
+
+    They are drawn where the sources are, so that a cluster is sharpened though the sky around it is blank.
+    """
 
     def cut(array: Image) -> Image:
         rows, columns = array.shape[0] // _PATCH, array.shape[1] // _PATCH
@@ -59,7 +65,12 @@ def _clean_patches(image: Image, weight: Image) -> tuple[Image, Array]:
         )
 
     rows, columns = np.nonzero(cut(weight)[..., ::2, ::2].astype(bool).mean((2, 3)) > 0.9)
-    spread = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATCHES)).astype(int)
+    counts = np.zeros((len(image) // _PATCH + 2, image.shape[1] // _PATCH + 2))
+    np.add.at(counts, tuple(places.clip(0) // _PATCH), 1)
+    share = np.cumsum(counts[rows, columns] + 0.1)
+    spread = np.searchsorted(
+        share, (np.arange(count := min(len(rows), _MOST_PATCHES)) + 0.5) / max(count, 1) * share[-1:].sum()
+    )
     chosen = rows[spread], columns[spread]
     weights = cut(weight)[chosen]
     return cut(image)[chosen], (1 / np.where(weights > 0, weights, np.inf)).mean((1, 2))

@@ -15,13 +15,13 @@ from ..model.scene import Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
-from ..steps.saturation import fit_wings, has_wings
+from ..steps.saturation import LEAST_WINGS, fitted_from_wings
 from .holes import find_holes
 from .subregions import Subregion, plan_subregions
+from .unmarked import find_saturation, marked
 
 _BRIGHT_PEAK = 1000  # times the pixel noise
 _MOST_BRIGHT_STARS = 300  # in a subregion
-_WING_STEPS = 6
 _CELL = 32
 _CELLS_ACROSS = 10
 
@@ -32,32 +32,38 @@ class Calibration:
     """Stars whose wings reach into other subregions; the saturated ones also seed their own."""
     psf_change: Image | None
     """To be added to the centre of the PSF."""
+    unmarked: Array
+    """The band, row and column of the saturated pixels that the observation does not mark."""
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
     subregions = plan_subregions(observation.shape, settings)
-    stars = _saturated_stars(observation, psf, subregions)
-    if len(subregions) == 1:
-        return Calibration(stars, None)  # the subregion sees every star itself
     central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
+    unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
+    observation = marked(observation, unmarked)
+    stars = _saturated_stars(observation, psf, subregions, unmarked)
+    if len(subregions) == 1:
+        return Calibration(stars, None, unmarked)  # the subregion sees every star itself
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
-    return Calibration(stars + peaks, _psf_change(observation, central, peaks, settings))
+    return Calibration(stars + peaks, _psf_change(observation, central, peaks, settings), unmarked)
 
 
-def _saturated_stars(observation: Observation, model: PsfModel, subregions: list[Subregion]) -> Sources:
+def _saturated_stars(
+    observation: Observation, model: PsfModel, subregions: list[Subregion], unmarked: Array
+) -> Sources:
     bands = len(observation.image)
     holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
     stars = Sources.at(holes.x, holes.y, np.zeros((len(holes.x), bands)), saturated=True)
+    # A hole that was found from the pixels has shown its wings already.
+    least = LEAST_WINGS * ~np.isin(stars.pixels[0] + 1j * stars.pixels[1], unmarked[1] + 1j * unmarked[2])
     real, psf = np.zeros(len(stars), bool), None
     for subregion in subregions:
         if len(rows := np.flatnonzero(stars.inside(*subregion.primary) & ~stars.flux.any(1))):
             psf = psf_at(model, *subregion.centre, bands)
-            for _ in range(_WING_STEPS):
-                fitted, errors = fit_wings(
-                    observation.image, observation.weight, psf, stars[rows], subtracted=False
-                )
-                stars, rows = stars.with_rows(rows, fitted), rows[has_wings(fitted, errors)]
-            real[rows] = True
+            fitted, kept = fitted_from_wings(
+                observation.image, observation.weight, psf, stars[rows], least[rows]
+            )
+            stars, real[rows[kept]] = stars.with_rows(rows[kept], fitted), True
     stars = stars[real]
     return stars if psf is None else stars[~_is_spike(stars, holes.radius[real], psf)]
 
@@ -125,6 +131,6 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
-    brief = replace(settings, min_passes=5, max_passes=5, sky_cell=_CELL, sky_terms=0)
+    brief = replace(settings, min_passes=2, max_passes=2, sky_cell=_CELL, sky_terms=0)
     scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
     return run_passes(scene).model.psf_change

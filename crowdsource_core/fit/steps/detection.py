@@ -6,12 +6,9 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.pairs import close_pairs
 from ..model.scene import Noise, Scene
 from ..model.sources import Sources
 from .blending import stands_out
-from .galaxies import is_outskirts
-from .misfit import is_mimic
 from .peaks import Peaks, curvatures, local_maxima
 from .significance import (
     LEAST_DISTINCTNESS,
@@ -19,6 +16,8 @@ from .significance import (
     distinctness_image,
     local_scatter,
     matched_at,
+    scatter_at,
+    scatter_threshold,
     signal_to_noise,
     significance,
 )
@@ -26,7 +25,6 @@ from .significance import (
 _OTHER_COLOURS_PENALTY = 1.1  # more filters give noise more chances
 _LEAST_SHARPNESS = 0.4  # of a point source's curvature
 _STRENGTH_IN_HOLE = 4  # times the threshold
-_ECHO_REACH = 3.3  # PSF sigmas
 
 
 def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> tuple[Sources, Noise]:
@@ -37,10 +35,7 @@ def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> tuple[S
     peaks = peaks[stands_out(scene, peaks, blend_threshold)]
     peaks = peaks[~_is_too_broad(scene, peaks, numerator)]
     if scene.settings.adaptive:
-        peaks = peaks[~is_outskirts(scene, peaks, numerator)]
-        peaks = peaks[~_is_echo(scene, peaks)]
         peaks = peaks[~_is_below_sky(scene, peaks)]
-        peaks = peaks[~is_mimic(scene, peaks.sources + scene.model.sources, passno)[: len(peaks.sources)]]
     return peaks.sources, noise
 
 
@@ -56,7 +51,7 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Pea
         if settings.adaptive:
             scatter[index] = local_scatter(scene, image, colour)
             image /= scene.data.scatter_mesh.to_pixels(
-                settings.scatter_threshold * penalties[index] * scatter[index]
+                scatter_threshold(scene) * penalties[index] * scatter[index]
             )
         else:
             image /= np.float32(settings.threshold * penalties[index])
@@ -75,11 +70,13 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Pea
     share = np.take_along_axis(shares, best[None], 0)[0]
     found.flux[:] = excess / share[:, None]
     real = (over_noise.max(0) > settings.threshold) & (distinctness[pixels] > LEAST_DISTINCTNESS)
+    if settings.adaptive:
+        of_sky = scene.data.scatter_mesh.at(scatter[0], found.x, found.y)
+        real &= strength[pixels] * of_sky > scatter_at(scene, scatter[0], found)
     if len(masked := np.flatnonzero(scene.data.best_weight[pixels] == 0)):
         real[masked] &= _is_seen_around(scene, found[masked], strength[pixels][masked])
-    return Peaks(found, strength[pixels], share, scene.colours[best])[real], replace(
-        scene.noise, scatter=scatter
-    )
+    peaks = Peaks(found, strength[pixels], share, scene.colours[best])
+    return peaks[real], replace(scene.noise, scatter=scatter)
 
 
 def _is_seen_around(scene: Scene, peaks: Sources, strength: Array) -> Array:
@@ -120,10 +117,3 @@ def _is_below_sky(scene: Scene, peaks: Peaks) -> Array:
         scene, scene.model.sky, scene.data.weight, pixels
     )
     return np.einsum("bn,nb->n", light, peaks.colour) < 0
-
-
-def _is_echo(scene: Scene, peaks: Peaks) -> Array:
-    """One hidden companion leaves peaks on both sides of its host, and only the stronger is wanted."""
-    first, second, _ = close_pairs(peaks.sources.x, peaks.sources.y, _ECHO_REACH * scene.model.psf.width)
-    weaker = np.where(peaks.strength[first] < peaks.strength[second], first, second)
-    return np.bincount(weaker[peaks.distinctness[weaker] < 0.9], minlength=len(peaks.sources)) > 0

@@ -7,6 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ..model.scene import Model, Scene
+from ..model.shapes import point_flux
 from ..model.sources import Sources
 from ..solver import LinearProblem, solve
 from ..solver.normal import solve_alone
@@ -28,7 +29,7 @@ def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> Line
         stamps=scene.stamps(sources),
         x=sources.x,
         y=sources.y,
-        flux=np.maximum(sources.flux, 0) * move,
+        flux=np.maximum(point_flux(sources, scene.model.psf), 0) * move,
         sky_terms=terms,
         damping=_DAMPING if move else 1e-4,
         tolerance=0.03 if move else 3e-3,
@@ -54,7 +55,7 @@ def refine_positions(scene: Scene, unsettled: Array) -> Model:
     """Fit the unsettled sources again, or else take the paper's centroids of neighbour-subtracted images."""
     model, sources = scene.model, scene.model.sources
     if scene.settings.adaptive:
-        model, step = _solve_for(scene, sources, unsettled)
+        model, step = _solve_for(scene, sources, unsettled | sources.extended)
     else:
         # Both of a close pair move at once, so each goes half way.
         step = solve_alone(linear_problem(scene, sources)) / 2 * ~sources.saturated[:, None]
@@ -73,6 +74,8 @@ def _solve_for(scene: Scene, sources: Sources, free: Array, *, move: bool = True
         )
     step = np.zeros((len(sources), solution.sources.shape[1]))
     step[np.flatnonzero(free)] = np.nan_to_num(solution.sources, posinf=0, neginf=0)
+    # A galaxy takes part as a point, which frees its neighbours. Its own step waits for its true shape.
+    step[sources.extended] = 0
     return model, step
 
 

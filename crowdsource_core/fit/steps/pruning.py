@@ -4,17 +4,18 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from ..kernels.pairs import close_pairs
+from ..kernels.pairs import close_pairs, is_outranked
 from ..model.scene import Scene
+from ..model.shapes import is_large, major_sigma, point_flux
 from ..model.sources import Sources
-from .misfit import is_mimic
 from .saturation import HOLE_RADIUS
-from .significance import distinctness_by_colour, signal_to_noise
+from .significance import TAILS, distinctness_by_colour, scatter_at, scatter_threshold, signal_to_noise
 
 _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
 _FAINTEST_AT_RIM = 0.05  # of the saturated star
+_KNOT = 2.5  # times the disc: the brightest in the spirals at hand
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -38,7 +39,7 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
             sources.passno == passno, _EVIDENCE_TO_STAY * settings.threshold, settings.prune_threshold
         )
         drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
-        drop |= is_mimic(scene, sources, passno)
+        drop |= _is_part_of_galaxy(scene)
     drop &= ~sources.saturated
     # At the rim of a saturated star, a faint source would only be making up for an error in the star's flux.
     rim = np.flatnonzero(sources.saturated[host])
@@ -68,14 +69,32 @@ def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, 
     alone = signal_to_noise(
         sources.flux, scene.noise.weighting.flux_weight[:, *sources.pixels], scene.colours
     )
-    alone /= scene.data.scatter_mesh.at(scene.noise.scatter, sources.x, sources.y)
+    # A source is not in doubt for its own model's error, but only for that of a brighter neighbour.
+    tails = np.where(np.bincount(guest, distance < 3 * scene.model.psf.width, len(sources)) > 0, TAILS, 0.1)
+    alone /= scatter_at(scene, scene.noise.scatter, sources, tails)
     distinctness = np.exp(np.bincount(guest, np.log(scene.view.distinctness(distance)), len(sources)))
-    over_scatter = alone / (_EVIDENCE_TO_STAY * scene.settings.scatter_threshold)
+    over_scatter = alone / (_EVIDENCE_TO_STAY * scatter_threshold(scene))
     share = np.sqrt(distinctness_by_colour(scene, distinctness))
     weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
     # Of two weak neighbours, the stronger may be needed once the other has gone.
     weak[host[weak[host] & weak[guest] & (distance < 2 * scene.model.psf.width)]] = False
     return weak
+
+
+def _is_part_of_galaxy(scene: Scene) -> Array:
+    """A smooth profile lacks a galaxy's arms and knots, which are about as bright as the disc under them."""
+    sources, psf, discs = scene.model.sources, scene.model.psf, scene.model.discs
+    if discs is None:
+        return np.zeros(len(sources), bool)
+    colour, large = scene.colours[0], np.flatnonzero(is_large(sources, psf))
+    peak, under = (
+        point_flux(sources, psf) * psf.centre.max((1, 2)) @ colour,
+        colour @ discs[:, *sources.pixels],
+    )
+    is_part = peak < _KNOT * under
+    galaxies = sources[large]
+    is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies.shape))
+    return is_part
 
 
 def _merged(sources: Sources, host: Array, guest: Array) -> Sources:

@@ -15,7 +15,9 @@ WING_ERROR = 0.03
 """How wrong the wings of a PSF are taken to be, as a share of their light."""
 HOLE_RADIUS = 3.0
 """Within this many pixels, nothing can be told apart from a saturated star."""
-_LEAST_SIGNIFICANCE = 5
+_WING_STEPS = 6
+LEAST_WINGS = 5
+"""Sigma."""
 _LEAST_SEEN = 1e-12  # of the squared peak of the PSF; less would give a wild flux
 
 
@@ -47,12 +49,24 @@ def fit_wings(
         )
     steps = np.nan_to_num(steps, posinf=0, neginf=0)
     shift = steps[:, -2:].clip(-1, 1)
-    return stars.moved(shift[:, 0], shift[:, 1], np.maximum(steps[:, :-2], -stars.flux / 2)), errors
+    return stars.moved(shift[:, 0], shift[:, 1], np.maximum(steps[:, :-2], -0.8 * stars.flux)), errors
 
 
-def has_wings(stars: Sources, errors: Array) -> Array:
+def fitted_from_wings(
+    image: Image, weight: Image, psf: Psf, stars: Sources, least: Array | float, move: bool = True
+) -> tuple[Sources, Array]:
+    """The stars with wings of at `least` so many sigma, and their rows. The image still has them."""
+    rows, least = np.arange(len(stars)), np.broadcast_to(least, len(stars))
+    for _ in range(_WING_STEPS):
+        stars, errors = fit_wings(image, weight, psf, stars, subtracted=False, move=move)
+        real = has_wings(stars, errors, least[rows])
+        stars, rows = stars[real], rows[real]
+    return stars, rows
+
+
+def has_wings(stars: Sources, errors: Array, least: Array | float) -> Array:
     """A hole with no wings around it is a defect, not a star."""
-    return (stars.flux - _LEAST_SIGNIFICANCE * errors[:, :-2]).max(1) > 0
+    return (stars.flux - np.reshape(least, (-1, 1)) * errors[:, :-2]).max(1) > 0
 
 
 def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
@@ -63,7 +77,9 @@ def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
         scene.residual, scene.data.weight, scene.model.psf, sources[saturated], subtracted=True, move=move
     )
     keep = ~saturated
-    keep[saturated] = has_wings(stars, errors) | (not move)
+    # In a crowd the wings may be unsure, but a defect would not rival the brightest stars.
+    is_bright = (stars.flux > sources.flux[~saturated].max(0, initial=0) / 4).any(1) & (~saturated).any()
+    keep[saturated] = has_wings(stars, errors, np.where(is_bright, 1, LEAST_WINGS)) | (not move)
     return draw_wings(scene.having(sources.with_rows(saturated, scene.data.confined(stars))[keep]))
 
 

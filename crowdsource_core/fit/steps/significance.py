@@ -8,8 +8,12 @@ from ..kernels.interpolation import locate
 from ..kernels.mesh import MAD_TO_SIGMA, smoothed
 from ..kernels.simd import kernel, load8, store, total, zeros8
 from ..model.scene import Scene
+from ..model.sources import Sources
 
 LEAST_DISTINCTNESS = 0.05
+_SPARSE = 0.55  # sources in the area of a PSF, at which `scatter_threshold` holds as it is set
+TAILS = 2.5
+"""Student's distribution, which a model's errors follow, is this much wider than Gauss's at 1 in 1,000."""
 
 
 def significance(scene: Scene, numerator: Image, colour: Array, distinctness: Image) -> Image:
@@ -62,6 +66,42 @@ def local_scatter(scene: Scene, image: Image, colour: Array) -> Image:
     weight = scene.data.best_weight if np.count_nonzero(colour) > 1 else scene.data.weight[colour.argmax()]
     medians = scene.data.scatter_mesh.medians(image, weight, absolute=True, stride=2)
     return np.float32(MAD_TO_SIGMA) * np.maximum(smoothed(medians), 0.1)
+
+
+def scatter_at(scene: Scene, scatter: Image, sources: Sources, tails: Array | float = TAILS) -> Array:
+    """A scatter from the mesh, at some sources. It does not scale the model's part of their variance.
+
+    That part counts `tails` times, in sigma.
+    """
+    noise, pixels = scene.noise, sources.pixels
+    with_model, without = (each.flux_weight[:, *pixels].sum(0) for each in (noise.weighting, noise.whitened))
+    sky_share = ((with_model + 1e-30) / (without + 1e-30)).clip(0, 1)
+    of_sky = scene.data.scatter_mesh.at(scatter, sources.x, sources.y)
+    return np.sqrt(sky_share * of_sky**2 + (1 - sky_share) * tails**2)
+
+
+def scatter_threshold(scene: Scene) -> float:
+    """Where sources are denser, a peak is that much likelier to be one, and needs that much less evidence."""
+    crowding = len(scene.model.sources) * scene.model.psf.area.min() / scene.data.usable_pixels
+    threshold = scene.settings.scatter_threshold
+    return float(np.sqrt(max(threshold**2 - 2 * np.log(max(crowding / _SPARSE, 0.6)), threshold**2 / 2)))
+
+
+def joint_scatter(scene: Scene) -> Image:
+    """`local_scatter` of the joint significance image."""
+    colour = scene.colours[0]
+    return local_scatter(
+        scene, significance(scene, scene.matched_residual, colour, distinctness_image(scene)), colour
+    )
+
+
+def scatter_by_band(scene: Scene) -> Image:
+    """`local_scatter` of each band alone, and then of all together."""
+    bands, numerator, distinctness = scene.data.bands, scene.matched_residual, distinctness_image(scene)
+    colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
+    return np.array(
+        [local_scatter(scene, significance(scene, numerator, one, distinctness), one) for one in colours]
+    )
 
 
 @kernel

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Image
+from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import smoothed
 from ..model.scene import Model, Noise, Scene
@@ -19,10 +19,11 @@ def estimate_sky(scene: Scene) -> Model:
         scene.data.mesh(_FINE_CELL * scene.model.psf.width),
     )
     stride = 2 if scene.settings.sky_cell >= 24 else 1
-    sky = np.empty_like(scene.model.sky)
-    for band, weight in enumerate(scene.data.weight):
+    sky, under = np.empty_like(scene.model.sky), _under_galaxies(scene)
+    for band, weight in enumerate(scene.data.weight if under is None else scene.data.weight * ~under):
         starless = scene.residual[band] + scene.model.sky[band]
-        sky[band] = coarse.to_pixels(coarse.medians(starless, weight, stride=stride))
+        medians = coarse.medians(starless, weight, stride=stride)
+        sky[band] = coarse.to_curved(medians) if scene.settings.adaptive else coarse.to_pixels(medians)
         if scene.noise.nebulosity is not None:
             sky[band] += scene.noise.nebulosity * fine.to_pixels(fine.medians(starless - sky[band], weight))
     return replace(scene.model, sky=sky)
@@ -32,6 +33,8 @@ def find_nebulosity(scene: Scene) -> Noise:
     """Nebulosity is residual light that is smooth on the scale of the PSF; noise and confusion are not."""
     band = scene.data.sigma.argmin()
     starless, weight = scene.residual[band] + scene.model.sky[band], scene.data.weight[band]
+    if (under := _under_galaxies(scene)) is not None:
+        weight = weight * ~under
     coarse, fine = scene.data.mesh(32), scene.data.mesh(_FINE_CELL * scene.model.psf.width)
     starless -= coarse.to_pixels(coarse.medians(starless, weight, stride=2))
     smooth = fine.to_pixels(fine.medians(starless, weight, stride=2))
@@ -42,6 +45,12 @@ def find_nebulosity(scene: Scene) -> Noise:
     ratio = clouds / np.maximum(grain, scene.data.sigma[band] / 2)
     strength = ((ratio - _CLOUDS_OVER_GRAIN) / 0.3 + 0.5).clip(0, 1)
     return replace(scene.noise, nebulosity=coarse.to_pixels(strength) if strength.any() else None)
+
+
+def _under_galaxies(scene: Scene) -> Array | None:
+    """The pixels where a large galaxy outshines the noise: their errors are its own, and not the sky's."""
+    discs, band = scene.model.discs, scene.data.sigma.argmin()
+    return None if discs is None else discs[band] > scene.data.sigma[band]
 
 
 def sky_terms(scene: Scene) -> Image | None:

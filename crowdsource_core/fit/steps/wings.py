@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.drawing import add_stamps
+from ..model.galaxies import add_galaxies, drawn_boxes
 from ..model.scene import Model, Scene
+from ..model.shapes import is_large
 
 _FAINTEST_WING = 0.1  # of the scatter of the pixels
 _FAINTEST_HALO = 10
@@ -16,11 +18,18 @@ def draw_wings(scene: Scene) -> Model:
     scatter = scene.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
     wings = np.zeros_like(scene.data.image)
+    galaxies, sources = sources[sources.extended], sources[~sources.extended]
     add_stamps(wings, psf.wings, sources, level)
+    boxes = drawn_boxes(galaxies, psf)
+    for size in np.unique(boxes).tolist():
+        add_stamps(wings, psf.beyond(size), galaxies[boxes == size], level)
     add_stamps(wings, psf.stamps, model.outside_stars, level)
     glare = wings.copy()
     add_stamps(glare, psf.core, sources[sources.saturated], level, exact=False)
     add_stamps(glare, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
     if scene.settings.adaptive:
         add_stamps(glare, model.first_psf.ringing, sources, 3 * scatter, exact=False)
-    return replace(model, wings=wings, glare=glare)
+    discs = None
+    if (large := is_large(galaxies, psf)).any():
+        add_galaxies(discs := np.zeros_like(wings), galaxies[large], psf)
+    return replace(model, wings=wings, glare=glare, discs=discs)

@@ -30,7 +30,8 @@ def cell_medians(image: Array, mesh: Mesh) -> Image:
 def without_sky(image: Image) -> Image:
     """NaN stays NaN."""
     mesh = mesh_over(image)
-    return image - mesh.to_pixels(cell_medians(image, mesh))
+    light = image - mesh.to_curved(cell_medians(image, mesh))
+    return light - mesh.to_curved(cell_medians(light, mesh))  # on a slope, the first medians are less sure
 
 
 def scatter(values: Array) -> float:

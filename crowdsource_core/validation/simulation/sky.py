@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.magnitudes import to_flux
+from crowdsource_core.catalog.magnitudes import to_flux, to_magnitude
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame, unit_vectors
 
 _CELL_DEGREES = 0.1
@@ -58,9 +58,15 @@ FIELDS = {
 }
 
 
-def sources_near(frame: TileFrame, margin: float, field: Field, seed: int, resolved_share: float) -> pa.Table:
+def sources_near(
+    frame: TileFrame, margin: float, field: Field, seed: int, resolved_share: float, realistic: bool = False
+) -> pa.Table:
     """The sources within `margin` pixels of a frame, with their `x` and `y` in it."""
-    cells = [_draw_cell(band, cell, field, seed, resolved_share) for band, cell in _cells_near(frame, margin)]
+    places = _cells_near(frame, margin)
+    cells = [_draw_cell(band, cell, field, seed, resolved_share) for band, cell in places]
+    if realistic:
+        streams = (np.random.default_rng([seed, *place, 2]) for place in places)
+        cells = [_with_galaxies(cell, field, rng) for cell, rng in zip(cells, streams, strict=True)]
     columns = {name: np.concatenate([cell[name] for cell in cells]) for name in cells[0]}
     x, y = frame.to_pixel(columns["ra"], columns["dec"])
     return pa.table({**columns, "x": x, "y": y}).filter(distance_inside(frame, x, y) > -margin)
@@ -146,4 +152,23 @@ def _draw_cell(band: int, cell: int, field: Field, seed: int, resolved_share: fl
         "half_light_radius": np.select([resolved, galaxy], [0.3 + 1.2 * size, 4 + 8 * size]),
         "axis_ratio": np.where(resolved | galaxy, rng.uniform(0.3, 1, count), 1),
         "position_angle": rng.uniform(0, 180, count),
+        "bulge_share": np.zeros(count),
     }
+
+
+def _with_galaxies(cell: dict[str, NDArray], field: Field, rng: np.random.Generator) -> dict[str, NDArray]:
+    """Most faint sources of the sparse field become galaxies, and as many in a square degree of any other."""
+    w1, count = to_magnitude(cell["flux_w1"]), len(cell["id"])
+    sparse, own = (
+        np.interp(w1, list(each.counts), np.log(list(each.counts.values())))
+        for each in (FIELDS["sparse"], field)
+    )
+    share = np.interp(w1, [11, 14, 15.5, 17, 18.5, 19], [0, 0.25, 0.6, 0.85, 0.85, 0]) * np.exp(sparse - own)
+    chosen = (rng.random(count) < share) & (cell["kind"] == "point")
+    drawn = {
+        "kind": np.full(count, "resolved"),
+        "half_light_radius": 10 ** (-0.14 * (w1 - 14.2)) * rng.lognormal(0, 0.45, count),
+        "axis_ratio": np.hypot(0.25, 0.97 * rng.random(count)).clip(max=1),  # thick discs at any tilt
+        "bulge_share": rng.beta(1, 3, count),
+    }
+    return cell | {name: np.where(chosen, values, cell[name]) for name, values in drawn.items()}

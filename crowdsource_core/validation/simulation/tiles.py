@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,11 @@ _FRAMES = 200
 _NOISE_OF_ONE_FRAME = {"w1": 1.46 * 160**0.5, "w2": 5.55 * 160**0.5}
 _NEBULA_COLOUR = {"w1": 1.0, "w2": 1.4}
 _PSF_RADIUS = 162
+_PSF_EXTREMES = (
+    PsfMismatch(width=0.99, ellipticity=0.015, wings=1.1),
+    PsfMismatch(width=1.04, ellipticity=-0.01, wings=1.1),
+)
+_BULGE_SIZE = 0.25  # of its disc
 _CLEAN_BORDER = 5  # pixels
 
 _BRIGHT_STAR_FLUX = to_flux(9.5)
@@ -52,6 +58,8 @@ class SimulationOptions:
     psf_mismatch: PsfMismatch | None = None
     resolved_share: float = 0.0
     """Share of the sources fainter than W1 = 12 that are discs of half-light radius 0.3 to 1.5 pixels."""
+    realistic: bool = False
+    """Faint sources are mostly galaxies, and the PSF is a little wrong and changes across the tile."""
 
 
 def simulate_coadds(
@@ -74,10 +82,10 @@ def simulate_coadds(
     chosen = SimulationOptions(**options)
     frame = _cutout(tile_frame(tile), size, centre)
     margin = min(size, _PSF_RADIUS)  # sources this far off the edge still shine in
-    table = sources_near(frame, margin, FIELDS[field], seed, chosen.resolved_share)
+    table = sources_near(frame, margin, FIELDS[field], seed, chosen.resolved_share, chosen.realistic)
     sources = {name: table[name].to_numpy() for name in table.column_names}
 
-    light = np.array([_source_light(frame, margin, sources, band, chosen) for band in BANDS])
+    light = np.array([_source_light(frame, margin, sources, band, chosen, seed) for band in BANDS])
     if brightness := FIELDS[field].nebulosity:
         light += np.multiply.outer([brightness * _NEBULA_COLOUR[band] for band in BANDS], nebula(frame, seed))
     rng = np.random.default_rng([seed, zlib.crc32(tile.encode())])
@@ -126,17 +134,27 @@ def _cutout(tile: TileFrame, size: int, centre: tuple[float, float] | None) -> T
 
 
 def _source_light(
-    frame: TileFrame, margin: int, sources: Columns, band: str, options: SimulationOptions
+    frame: TileFrame, margin: int, sources: Columns, band: str, options: SimulationOptions, seed: int
 ) -> Image:
-    def psf_at(x: float, y: float) -> Image:
+    def psf_at(extreme: PsfMismatch, x: float, y: float) -> Image:
         radius = int(np.clip(frame.shape[0] + margin, 24, _PSF_RADIUS))
-        return (options.psf_mismatch or PsfMismatch()).apply(
-            coadd_psf(band, frame, x, y, radius, options.psf_dir)
-        )
+        psf = coadd_psf(band, frame, x, y, radius, options.psf_dir)
+        return extreme.apply((options.psf_mismatch or PsfMismatch()).apply(psf))
 
     x, y, flux = (np.concatenate(part) for part in zip(*_as_points(frame, sources, band), strict=True))
-    shape = (frame.shape[0] + 2 * margin, frame.shape[1] + 2 * margin)
-    return observe(draw_points(shape, x + margin, y + margin, flux), margin, psf_at)
+    points = draw_points(
+        (frame.shape[0] + 2 * margin, frame.shape[1] + 2 * margin), x + margin, y + margin, flux
+    )
+    if not options.realistic:
+        return observe(points, margin, partial(psf_at, PsfMismatch()))
+    down, across = (
+        np.arange(side) + start - margin
+        for side, start in zip(points.shape, (frame.y0, frame.x0), strict=True)
+    )
+    phases = np.random.default_rng([seed, zlib.crc32(frame.tile.encode()), 3]).uniform(0, 2 * np.pi, 2)
+    share = 0.5 + (np.sin(down / 170 + phases[0])[:, None] + np.sin(across / 130 + phases[1])) / 4
+    sharp, soft = (partial(psf_at, extreme) for extreme in _PSF_EXTREMES)
+    return observe(points * (1 - share), margin, sharp) + observe(points * share, margin, soft)
 
 
 def _as_points(frame: TileFrame, sources: Columns, band: str) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
@@ -150,12 +168,11 @@ def _as_points(frame: TileFrame, sources: Columns, band: str) -> Iterator[tuple[
         angle = np.arctan2(x[discs] - north_x, north_y - y[discs]) + np.radians(
             sources["position_angle"][discs]
         )
-        dx, dy, share = disc_as_points(radius[discs], sources["axis_ratio"][discs], angle, count)
-        yield (
-            (x[discs, None] + dx).ravel(),
-            (y[discs, None] + dy).ravel(),
-            np.outer(flux[discs], share).ravel(),
-        )
+        bulge = sources["bulge_share"][discs]
+        for size, part in ((1, 1 - bulge), (_BULGE_SIZE, bulge))[: 1 + bulge.any()]:
+            dx, dy, share = disc_as_points(size * radius[discs], sources["axis_ratio"][discs], angle, count)
+            light = np.outer(flux[discs] * part, share)
+            yield (x[discs, None] + dx).ravel(), (y[discs, None] + dy).ravel(), light.ravel()
 
 
 def _coverage(frame: TileFrame, field: Field, rng: np.random.Generator) -> NDArray[np.int16]:

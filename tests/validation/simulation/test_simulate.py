@@ -138,3 +138,14 @@ def test_bad_arguments_write_nothing(tmp_path, arguments, cause):
     with pytest.raises(InputError, match=cause):
         simulate_tiles(tmp_path, **{"tiles": [TILE], "size": 16, **arguments})
     assert not list(tmp_path.iterdir())
+
+
+def test_a_realistic_sky_has_the_same_sources_and_light_but_galaxies_and_another_psf():
+    (plain, points), (real, truth) = (
+        simulate_coadds(TILE, size=200, realistic=each) for each in (False, True)
+    )
+    assert truth["id"].equals(points["id"])
+    faint = truth.to_pandas().query("50 < flux_w1 < 300")
+    assert 0.7 < np.mean(faint["half_light_radius"] > 0) < 0.95
+    assert real.image.sum() == pytest.approx(plain.image.sum(), rel=0.03)
+    assert 0.01 < abs(real.image - plain.image).max() / plain.image.max() < 0.5

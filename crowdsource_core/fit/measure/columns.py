@@ -1,0 +1,41 @@
+"""Every column that a finished scene gives."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns
+
+from ..model.defects import touches_defect
+from ..model.scene import Scene
+from ..model.shapes import shape_columns
+from .quality import is_poorly_fitted
+from .statistics import measure
+from .uncertainty import total_errors
+
+
+def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
+    """All but x and y, for some of the sources. Positions that could not `move` have no error."""
+    sources = scene.model.sources[rows]
+    columns = measure(scene, sources) | {name: a[rows] for name, a in total_errors(scene, move=move).items()}
+    # A large saturated core can leave a stamp with no weight, and the wings still give a flux.
+    unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
+    columns["dflux"][unseen] = columns["dflux_total"][unseen]
+    for name in ("dflux_total", "dflux_model"):
+        columns[name] = np.maximum(columns[name], columns["dflux"])
+    unmeasured = np.isnan(columns["dflux_total"])
+    columns["flux_model"] = sources.flux.astype(np.float32)
+    for name in ("flux", "flux_model", "dflux_model"):
+        columns[name][unmeasured] = np.nan
+    snr = columns["flux"].clip(0) / columns["dflux"].astype(float)
+    defective = touches_defect(scene.data.defects, sources, scene.model.psf, columns)
+    return (
+        columns
+        | shape_columns(sources.shape)
+        | {
+            "snr_joint": np.sqrt(np.nansum(snr**2, axis=1), dtype=np.float32),
+            "passno": sources.passno,
+            "nebulous": scene.noise.is_nebulous(sources),
+            "defective": defective & ~sources.saturated[:, None],
+            "saturated": sources.saturated[:, None] & (scene.data.weight[:, *sources.pixels] == 0).T,
+            "poorly_fitted": is_poorly_fitted(scene, sources),
+        }
+    )

@@ -1,0 +1,105 @@
+"""What a field's own sources say of the odds of a companion, of a galaxy, and of its size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.mesh import Mesh, smoothed
+from ..kernels.pairs import close_pairs
+from .scene import Scene
+from .sources import Sources
+
+RARE = 0.03
+"""The chance of a companion below which a wrong PSF is the likelier cause."""
+_CLOSE = 2.0  # PSF sigmas; a pair any wider shows two peaks
+_CELL = 24
+_BRIGHT = 100  # S/N
+_GALAXY_CROWDING = 0.01  # bright galaxies in the area of a PSF: the most that a deep image has
+_SIZE_SLOPE, _SIZE_SCATTER = 1 / 3, 0.4  # of ln σ against ln flux, as in surveys of galaxies
+_SEEN_SPREAD = 8.0  # the σ² that shows at 3σ, as a share of the PSF's, times the S/N
+_FEWEST_GALAXIES = 8
+
+
+@dataclass(frozen=True)
+class Population:
+    colour: Array
+    brightness: Array
+    """The sources' fluxes in that colour, sorted."""
+    pixels: int
+    width: float
+    most_galaxies: float
+    """Their largest share: galaxies are spread thinly, so where bright sources crowd, those are stars."""
+    galaxy_share: float
+    """The same, or less if few have been found."""
+    size_level: float | None
+    """The ln σ of a galaxy of unit flux, if enough bright ones show it."""
+    mesh: Mesh
+    clustering: Image
+    """How many times denser than the mean the bright sources are, where that is beyond chance; else 1."""
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Population":
+        sources, psf, pixels = scene.model.sources, scene.model.psf, scene.data.usable_pixels
+        light, area = sources.flux @ scene.colours[0], psf.area.min()
+        bright = light > _BRIGHT * scene.data.sigma.min() * np.sqrt(area)
+        most = share = _GALAXY_CROWDING / max(area * bright.sum() / pixels, 2 * _GALAXY_CROWDING)
+        known = bright & sources.extended
+        if sources.extended.any():
+            share = min(share, (known.sum() + 2) / (bright.sum() + 4))
+        levels = sources.shape[known, 0] - _SIZE_SLOPE * np.log(light[known])
+        level = float(np.median(levels)) if len(levels) >= _FEWEST_GALAXIES else None
+        mesh = scene.data.mesh(_CELL)
+        counts = np.histogram2d(sources.y[bright], sources.x[bright], (mesh.row_edges, mesh.column_edges))[0]
+        near = 4 * smoothed(counts)
+        clustering = np.maximum((near - 2 * np.sqrt(near) - 1) / (4 * counts.mean() + 1e-9), 1)
+        return cls(scene.colours[0], np.sort(light), pixels, psf.width, most, share, level, mesh, clustering)
+
+    def clustering_at(self, sources: Sources) -> Array:
+        return self.mesh.at(self.clustering, sources.x, sources.y)
+
+    def share_at(self, sources: Sources) -> Array:
+        """Of galaxies."""
+        return self.galaxy_share / self.clustering_at(sources)
+
+    def chance_of_companion(self, hosts: Sources, light: Array, distance: Array | float) -> Array:
+        """That so bright a source lies so close to each host."""
+        density = (len(self.brightness) + 1 - np.searchsorted(self.brightness, light)) / self.pixels
+        return np.minimum(
+            self.clustering_at(hosts) * density * np.pi * np.maximum(distance, self.width) ** 2, 1
+        )
+
+    def close_pairs(self, sources: Sources, rarer_than: float) -> tuple[Array, Array]:
+        """The rows of close pairs that chance seldom makes, the brighter first. No row is in two."""
+        first, second, distance = close_pairs(sources.x, sources.y, _CLOSE * self.width)
+        light = sources.flux @ self.colour
+        host, guest = np.where(light[first] > light[second], [first, second], [second, first])
+        chance = self.chance_of_companion(sources[host], light[guest], distance)
+        rare = (
+            (chance < rarer_than) & ~sources.saturated[host] & ~sources.saturated[guest] & (light[guest] > 0)
+        )
+        pairs = np.column_stack([host, guest])[rare][np.argsort(chance[rare], kind="stable")]
+        is_first = np.zeros(pairs.size, bool)
+        is_first[np.unique(pairs, return_index=True)[1]] = True
+        host, guest = pairs[is_first.reshape(-1, 2).all(1)].T
+        return host, guest
+
+    def size_prior(self, light: Array) -> tuple[Array, float]:
+        """The mean of ln σ for galaxies of these fluxes, and its precision."""
+        if self.size_level is None:
+            return np.zeros(len(light)), 0.0
+        return self.size_level + _SIZE_SLOPE * np.log(light.clip(1e-30)), _SIZE_SCATTER**-2
+
+    def hidden_spread(self, light: Array, snr: Array) -> Array:
+        """The likely σ² of sources that pass for points, as a share of the PSF's."""
+        mean, precision = self.size_prior(light)
+        if not precision:
+            return np.zeros(len(light))
+        limit = np.log(self.width**2 * _SEEN_SPREAD / snr.clip(1)) / 2
+        hidden = self.galaxy_share / (1 + np.exp((1.7 * (mean - limit) / _SIZE_SCATTER).clip(-30, 30)))
+        return (
+            np.sqrt(hidden / (hidden + 1 - self.galaxy_share))
+            * np.exp(2 * np.minimum(mean, limit))
+            / self.width**2
+        )

@@ -1,0 +1,83 @@
+"""Fluxes at given positions in one subregion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+from ..kernels.pairs import close_pairs
+from ..loop import finish, refit_fluxes, run_forced_passes, run_passes
+from ..model.data import BORDER
+from ..model.sources import Sources
+from ..observation import Observation, PsfModel
+from ..settings import FitSettings
+from ..steps.saturation import HOLE_RADIUS
+from .calibration import Calibration
+from .subregion_fit import FitResult, first_scene, result_of, to_canvas
+from .subregions import Subregion
+
+_SAME_SOURCE = 1.5  # pixels
+
+
+def force_subregion(
+    cutout: Observation,
+    psf: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    targets: Sources,
+    *,
+    find_neighbours: bool,
+    keep_images: bool = False,
+) -> FitResult:
+    """Measure the targets in the primary part of one subregion; the column `row` says which they are.
+
+    To `find_neighbours` it is first fitted without targets, so that both fits have one PSF and weighting.
+    """
+    rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
+    scene = first_scene(cutout, psf, calibration, subregion, settings)
+    if find_neighbours:
+        scene = finish(run_passes(scene))
+    found = scene.model.sources
+    sources, others = claimed(
+        scene.data.confined(to_canvas(targets[rows], subregion)), found[~found.saturated]
+    )
+    sources, stars = _claim_saturated(sources, found[found.saturated])
+    scene = scene.having(
+        replace(scene.model, sources=sources + others, outside_stars=scene.model.outside_stars + stars)
+    )
+    scene = refit_fluxes(scene) if find_neighbours else run_forced_passes(scene)
+    own = np.flatnonzero(targets[rows].inside(*subregion.primary))
+    result = result_of(scene, subregion, own, keep_images, move=False)
+    result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
+    return result
+
+
+def claimed(targets: Sources, found: Sources) -> tuple[Sources, Sources]:
+    """The targets, with the flux and shape of the sources that they stand for; and the sources left over.
+
+    A target stands for the nearest source within reach, and for any other within half of that.
+    """
+    both = targets + found
+    first, second, distance = close_pairs(both.x, both.y, _SAME_SOURCE)
+    order = np.argsort(distance, kind="stable")
+    target, source = np.sort([first[order], second[order]], axis=0)
+    mixed = (target < len(targets)) & (source >= len(targets))
+    target, source, distance = target[mixed], source[mixed] - len(targets), distance[order][mixed]
+    nearest = np.unique(target, return_index=True)[1]
+    taken: Array = np.union1d(source[nearest], source[distance < _SAME_SOURCE / 2])
+    heirs = np.sort(nearest)[np.unique(source[np.sort(nearest)], return_index=True)[1]]
+    inherited = replace(found[source[heirs]], x=targets.x[target[heirs]], y=targets.y[target[heirs]])
+    return targets.with_rows(target[heirs], inherited), found.without(taken)
+
+
+def _claim_saturated(targets: Sources, stars: Sources) -> tuple[Sources, Sources]:
+    """The targets, with the one nearest to each saturated star standing for it; and the stars left over."""
+    taken = np.zeros(len(stars), bool)
+    for star in range(len(stars) if len(targets) else 0):
+        distance = np.hypot(targets.x - stars.x[star], targets.y - stars.y[star])
+        if distance[nearest := distance.argmin(keepdims=True)] < HOLE_RADIUS:
+            heir = replace(stars[np.array([star])], x=targets.x[nearest], y=targets.y[nearest])
+            targets, taken[star] = targets.with_rows(nearest, heir), True
+    return targets, stars[~taken]

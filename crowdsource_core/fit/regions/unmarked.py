@@ -1,0 +1,107 @@
+"""Saturation that no mask marks: flat tops, corrupt or filled cores, and bleed trails.
+
+Starlight is as smooth as the PSF, and these are not. A rough patch is a saturated core if the wings around it
+belong to a star that would rival the brightest smooth ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.interpolation import resample
+from ..kernels.mesh import middle
+from ..model.psf import Psf
+from ..model.sources import Sources
+from ..observation import Observation
+from ..steps.saturation import fitted_from_wings
+
+_BRIGHT = 200  # times the pixel noise: no detector saturates lower
+_DIFFERENCE = np.diff(np.eye(9), 8)[:, 0] / 256  # passes only the finest ripple
+_REACH = np.arange(9) - 4
+_ROUGH = 2  # times the ripple of a star
+_SPOILT = 0.25  # of the ceiling: where detectors stop being linear, and where filling begins
+_MOST_PATCHES = 2000
+_MARGIN = 40
+
+
+def find_saturation(observation: Observation, psf: Psf) -> Array:
+    """The band, row and column of each such pixel: (3, pixels)."""
+    found = [np.empty((3, 0), np.intp)]
+    for band, (image, weight) in enumerate(zip(observation.image, observation.weight, strict=True)):
+        rough, ceiling = _rough_pixels(image, weight, psf.centre[band])
+        if rough.size:
+            pixels = _cores(image, weight, Psf(psf.stamps[band : band + 1]), rough, ceiling)
+            found.append(np.vstack([np.full(pixels.shape[1], band), pixels]))
+    return np.hstack(found)
+
+
+def marked(observation: Observation, pixels: Array, origin: tuple[int, int] = (0, 0)) -> Observation:
+    """An observation that starts at x and y `origin`, with those pixels saturated."""
+    band, row, column = pixels - np.array([[0], [origin[1]], [origin[0]]])
+    on = (row >= 0) & (row < observation.shape[0]) & (column >= 0) & (column < observation.shape[1])
+    if not on.any():
+        return observation
+    weight = observation.weight.copy()
+    saturated = (
+        np.zeros(observation.shape, bool) if observation.saturated is None else observation.saturated.copy()
+    )
+    weight[band[on], row[on], column[on]], saturated[row[on], column[on]] = 0, True
+    return replace(observation, weight=weight, saturated=saturated)
+
+
+def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float]:
+    """The rows and columns of the bright, rough pixels; and the height of the brightest smooth ones."""
+    seen = (weight[::8, ::8] > 0) & np.isfinite(image[::8, ::8])
+    if not seen.any():
+        return np.empty((2, 0), np.intp), 0.0
+    sky, sigma = np.median(image[::8, ::8][seen]), np.median(weight[::8, ::8][seen]) ** -0.5
+    row, column = (pixel[:, None] + 4 for pixel in np.nonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma))
+    lines = (
+        np.stack(np.broadcast_arrays(row + _REACH, row)),
+        np.stack(np.broadcast_arrays(column, column + _REACH)),
+    )
+    light = np.where((weight[lines] > 0) & np.isfinite(image[lines]), image[lines] - sky, np.nan)
+    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
+    # A pixel's share of the ripple is against the peak nearby, which the other axis may hold.
+    ripple, peak = np.abs(light @ _DIFFERENCE), np.nan_to_num(light).max((0, 2))
+    is_rough = (ripple > _ROUGH * max(ripples) / psf.max() * peak).any(0)
+    smooth = np.sort(light[0, ~is_rough & np.isfinite(ripple).all(0), 4])
+    return np.hstack([row, column])[is_rough].T, float(smooth[-3:][0]) if len(smooth) else 0.0
+
+
+def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) -> Array:
+    from scipy import ndimage  # slow to import, and most images have no rough pixel
+
+    mask = np.zeros(image.shape, bool)
+    mask[*rough] = True
+    labels, _ = ndimage.label(ndimage.binary_dilation(mask, iterations=2))
+    cores = np.zeros_like(mask)
+    for label, spans in enumerate(ndimage.find_objects(labels)[:_MOST_PATCHES], 1):
+        box = tuple(slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN) for span in spans)
+        patch = ndimage.binary_fill_holes(ndimage.binary_dilation(mask[box] & (labels[box] == label)))
+        if (core := _core(image[box], weight[box], psf, patch, ceiling)) is not None:
+            cores[box] |= core
+    return np.array(np.nonzero(cores))
+
+
+def _core(image: Image, weight: Image, psf: Psf, patch: Array, ceiling: float) -> Array | None:
+    """The pixels that a star spoils, if there is one under a rough patch."""
+    from scipy import ndimage
+
+    depth = ndimage.distance_transform_edt(patch)
+    y, x = ndimage.center_of_mass(depth.clip(depth.max() - 2) - (depth.max() - 2))
+    star, core = Sources.at(np.array([x]), np.array([y]), np.zeros((1, 1)), saturated=True), patch
+    for _ in range(2):
+        star, _ = fitted_from_wings(image[None], (weight * ~core)[None], psf, star, least=0, move=False)
+        if not len(star):
+            return None
+        centre = len(psf.stamps[0]) // 2
+        model = star.flux[0, 0] * resample(
+            psf.stamps[0], centre - star.x[0], centre - star.y[0], *image.shape
+        )
+        core = patch | ndimage.binary_dilation(model > _SPOILT * ceiling)
+    seen = np.isfinite(image)
+    top = middle(np.sort(image[patch & seen])[-3:]) - middle(image[seen])
+    return core if model.max() > _SPOILT * max(ceiling, float(top)) else None

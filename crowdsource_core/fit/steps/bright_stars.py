@@ -1,0 +1,79 @@
+"""The last flux of the stars whose error would be the PSF's.
+
+A whitened fit rests on the finest detail of the PSF, which is the least sure. A sum of the star's pixels does
+not, but is noisier. The stars themselves show at what flux the second becomes the better.
+"""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ..kernels.interpolation import resample
+from ..kernels.simd import kernel
+from ..model.data import MARGIN
+from ..model.scene import Scene
+from ..model.sources import Sources
+from .psf.locus import FREEDOM
+
+_APERTURE = 3.5  # PSF sigmas
+_FAINT = 0.01  # of the peak: where the sum begins to leave pixels out
+_LEAST_SNR = 10
+_FEWEST, _MOST = 8, 500  # stars that compare the two fluxes
+
+
+def refit_bright_stars(scene: Scene) -> Sources:
+    sources, psf = scene.model.sources, scene.model.psf
+    steps, radius = np.zeros_like(sources.flux), min(int(np.ceil(_APERTURE * psf.width)), MARGIN - 4)
+    snr = sources.flux.T * np.sqrt(scene.noise.weighting.flux_weight[:, *sources.pixels])
+    for band, stamp in enumerate(np.ascontiguousarray(psf.centre)):
+        rows = np.flatnonzero((snr[band] > _LEAST_SNR) & ~sources.saturated & ~sources.extended)
+        if len(rows) < _FEWEST:
+            continue
+        rows = rows[np.argsort(-sources.flux[rows, band])]
+        images = scene.residual[band], scene.cores[band] + scene.model.wings[band], scene.data.weight[band]
+        flux = sources.flux[rows, band]
+        step = light_weighted_steps(*images, stamp, sources.x[rows], sources.y[rows], flux, radius)
+        sample = np.unique(np.geomspace(1, len(rows), _MOST).astype(int) - 1)
+        turn = _turning_flux(flux[sample], step[sample])
+        if len(usual := step[sample][flux[sample] < turn]) >= _FEWEST:
+            step -= np.median(usual)  # the light of undetected neighbours, which a sum takes in
+        steps[rows, band] = step * flux**2 / (flux**2 + turn**2)
+    return sources.moved(0, 0, steps)
+
+
+def _turning_flux(flux: Array, difference: Array) -> float:
+    """Where the part of the differences that grows with the flux equals the part that does not."""
+    turns = np.geomspace(flux.min() / 3, 30 * flux.max(), 30)
+    shape = 1 + (flux / turns[:, None]) ** 2
+    squares = difference**2 / shape + 1e-30
+    variance = np.median(squares, axis=1, keepdims=True) / 0.55  # the median of Student's squares
+    cost = (np.log(variance * shape) + (FREEDOM + 1) * np.log1p(squares / variance / FREEDOM)).sum(1)
+    return float(np.exp(np.average(np.log(turns), weights=np.exp((cost.min() - cost) / 2))))
+
+
+@kernel
+def light_weighted_steps(
+    residual: Image,
+    light: Image,
+    weight: Image,
+    psf: Image,
+    x: Array,
+    y: Array,
+    flux: Array,
+    radius: int,
+) -> Array:
+    """The change of each flux, if a pixel's variance goes as its light."""
+    steps, side = np.empty(len(x)), 2 * radius + 1
+    for i in range(len(x)):
+        top, left = round(y[i]) - radius, round(x[i]) - radius
+        star = resample(psf, len(psf) // 2 + left - x[i], len(psf) // 2 + top - y[i], side, side)
+        floor, pull, total = _FAINT * flux[i] * star.max(), 0.0, 1e-300
+        for row in range(side):
+            for column in range(side):
+                if weight[top + row, left + column] > 0:
+                    own = max(star[row, column], 0)  # interpolation leaves negative ripples
+                    share = own / (floor + max(light[top + row, left + column], flux[i] * own))
+                    pull += share * residual[top + row, left + column]
+                    total += share * star[row, column]
+        steps[i] = pull / total
+    return steps

@@ -1,0 +1,101 @@
+"""The step that turns doubtful sources into points, pairs or galaxies."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+from ...kernels.pairs import is_outranked
+from ...model.galaxies import BOXES
+from ...model.population import RARE, Population
+from ...model.scene import Scene
+from ...model.shapes import as_galaxies, is_large, joined, major_sigma
+from ...model.sources import Sources
+from ..peaks import curvatures
+from ..significance import TAILS, joint_scatter, scatter_at
+from .groups import Groups, fitted_boxes
+from .judgement import Verdicts, judge
+
+_WORTH_TRYING = 2.3  # sigma, of the residual's curvature
+
+
+def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sources:
+    """Let each doubtful source become what explains it best; if `thorough`, every galaxy too."""
+    sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
+    scatter = scatter_at(scene, joint_scatter(scene), sources, np.where(sources.extended, 1, TAILS))
+    paired, guests = population.close_pairs(sources, max(population.galaxy_share, RARE))
+    alone = _is_doubtful(scene, population, scatter) | (
+        sources.extended if thorough else is_large(sources, psf)
+    )
+    broad = _is_broad(scene, population)
+    alone |= broad
+    alone[paired] = alone[guests] = False
+    hosts = np.concatenate([paired, np.flatnonzero(alone)])
+    starts = joined(sources[paired], sources[guests], population.colour, psf)
+    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 4, 0.5))
+    guests = np.pad(guests, (0, len(hosts) - len(guests)), constant_values=-1)
+    boxes, verdicts = fitted_boxes(scene, starts.shape), []
+    for size in BOXES:
+        if not len(here := np.flatnonzero(boxes == size)):
+            continue
+        groups = Groups.around(scene, population, hosts[here], guests[here], size, scatter[hosts[here]])
+        verdict = judge(groups, starts[here], passno)
+        needed = fitted_boxes(scene, verdict.sources.shape)
+        outgrown = (needed > size) & verdict.sources.extended & (verdict.merit > 0)
+        boxes[here[outgrown]] = needed[outgrown]
+        starts = starts.with_rows(here[outgrown], verdict.sources[outgrown])
+        verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
+    return _applied(scene, sum(verdicts[1:], verdicts[0])) if verdicts else sources
+
+
+def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
+    """Which sources leave a curved residual, of which the size of a galaxy could be the cause."""
+    sources, colour = scene.model.sources, population.colour
+    flux_weight = scene.noise.weighting.flux_weight[:, *sources.pixels]
+    noise = np.sqrt(colour**2 @ flux_weight) * scatter
+    rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * _WORTH_TRYING * noise)
+    colours = np.tile(colour, (len(rows), 1))
+    _, least, most = curvatures(scene.matched_residual, sources.x[rows], sources.y[rows], colours)
+    taps = scene.view.matched_filter[scene.data.sigma.argmin()]
+    taps = taps / np.linalg.norm(taps)
+    bend = np.diff(np.pad(taps, 1), 2)[1:-1]
+    least, most = np.where(sources.extended[rows] & (least + most < 0), [-most, -least], [least, most])
+    rise = np.maximum(most, (most + least) / np.sqrt(2)) / np.sqrt(np.sum(bend**2) - np.sum(bend * taps) ** 2)
+    chance = population.chance_of_companion(
+        sources[rows], rise / (colour @ flux_weight[:, rows] + 1e-30), 1.5 * population.width
+    )
+    doubtful = np.zeros(len(sources), bool)
+    doubtful[rows] = (rise > _WORTH_TRYING * noise[rows]) & (chance**2 < population.share_at(sources[rows]))
+    return doubtful & ~sources.saturated
+
+
+def _is_broad(scene: Scene, population: Population) -> Array:
+    """Which points stand on light all round. A large galaxy is its own scatter, and would seem no more."""
+    sources, psf, band = scene.model.sources, scene.model.psf, scene.data.sigma.argmin()
+    chance = population.chance_of_companion(sources, sources.flux @ population.colour, 3 * psf.width)
+    rows = np.flatnonzero((chance**2 < population.share_at(sources)) & ~sources.extended & ~sources.saturated)
+    ring = np.round(3 * psf.width * np.exp(0.25j * np.pi * np.arange(8)))[:, None]
+    row, column = sources[rows].pixels
+    least = scene.residual[band, row + ring.imag.astype(int), column + ring.real.astype(int)].min(0)
+    broad = np.zeros(len(sources), bool)
+    broad[rows] = least > np.maximum(
+        sources.flux[rows, band] * psf.centre[band].max() / 8, 3 * scene.data.sigma[band]
+    )
+    return broad
+
+
+def _applied(scene: Scene, verdicts: Verdicts) -> Sources:
+    """Of changes that would explain the same light, only the best is made."""
+    sources, width, fitted = scene.model.sources, scene.model.psf.width, verdicts.sources
+    size, is_new = major_sigma(fitted.shape), np.isfinite(verdicts.merit)
+    rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources.shape[verdicts.hosts]) + 0.2 * width))
+    rank = np.where(is_new, -1 / verdicts.merit, fitted.flux @ scene.colours[0])
+    beaten = is_outranked(*(each[rivals] for each in (fitted.x, fitted.y, rank, 2 * (width + size))))
+    made = verdicts[np.delete(np.arange(len(size)), rivals[beaten])]
+
+    step = np.zeros((len(sources) + 1, scene.data.bands + 2))  # the last row takes those of no neighbour
+    step[made.neighbours] = made.steps
+    step = step[:-1] * ~sources.extended[:, None]
+    dx, dy = step[:, -2:].clip(-0.5, 0.5).T
+    moved = sources.moved(dx, dy, step[:, :-2]).with_rows(made.hosts, made.sources)
+    staying = moved.without(made.guests[made.guests >= 0])
+    return scene.data.confined(staying + made.companions[np.flatnonzero(made.companions.flux.any(1))])

@@ -1,0 +1,105 @@
+"""The choice between a point, a galaxy and a pair, by the χ² that each leaves and by how common each is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array
+
+from ...model.scene import Scene
+from ...model.shapes import as_points, major_sigma, split
+from ...model.sources import Sources
+from ..significance import LEAST_DISTINCTNESS
+from .groups import Fitted, Groups
+
+# The χ² that each must save where it is as likely as not. They call one star in 25 a galaxy.
+_SIZE_COST, _COMPANION_COST = 6.0, 10.0
+_POINT, _GALAXY, _PAIR, _GALAXY_AND_COMPANION = range(4)
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """What each host, with its guest if it has one, should become."""
+
+    hosts: Array
+    guests: Array
+    sources: Sources
+    companions: Sources
+    """Those without flux are none."""
+    merit: Array
+    """The cost that this saves; infinite for a galaxy, which always takes its new fit."""
+    neighbours: Array
+    steps: Array
+
+    def __getitem__(self, rows: Array) -> "Verdicts":
+        return Verdicts(*(part[rows] for part in vars(self).values()))
+
+    def __add__(self, other: "Verdicts") -> "Verdicts":
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Verdicts(*(a + b if isinstance(a, Sources) else np.concatenate([a, b]) for a, b in parts))  # type: ignore[arg-type]
+
+
+def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
+    """Each explanation costs its χ², in units of the local scatter, and twice the logarithm of its rarity."""
+    scene, population, paired = groups.scene, groups.population, groups.guests >= 0
+    psf, host, guest = scene.model.psf, scene.model.sources[groups.hosts], scene.model.sources[groups.guests]
+    has_galaxy = host.extended | paired & guest.extended
+    was = np.where(paired, np.where(has_galaxy, _GALAXY_AND_COMPANION, _PAIR), has_galaxy * _GALAXY)
+    share = population.share_at(host)
+    size_cost = _SIZE_COST * np.where(host.extended, 0.5, 1) - 2 * np.log(2 * share)  # so that none flickers
+
+    galaxy = groups.fit(starts)
+    point = groups.fit(as_points(host.with_rows(paired, starts[paired]), psf))
+    halves = zip(_halves(scene, galaxy.members[0]), (host, guest), strict=True)
+    pair = groups.fit(
+        *(half.with_rows(paired, as_points(known[paired], psf)) for half, known in halves),
+        among=paired | (galaxy.chi2 + size_cost < point.chi2),
+    )
+    both = groups.fit(host, guest, among=was == _GALAXY_AND_COMPANION)
+
+    def apart(fitted: Fitted) -> Array:
+        first, second = fitted.members
+        return np.hypot(first.x - second.x, first.y - second.y)
+
+    def chance_of(fitted: Fitted) -> Array:
+        fainter = np.minimum(*(member.flux @ population.colour for member in fitted.members))
+        return population.chance_of_companion(host, fainter, apart(fitted))
+
+    chance = chance_of(pair)
+    is_seen = np.all([scene.data.best_weight[half.pixels] > 0 for half in pair.members], axis=0)
+    # Two companions could do all that a small galaxy does, and the PSF's error all that a tiny one does.
+    is_plausible = (chance**2 < share) & (major_sigma(galaxy.members[0].shape) > psf.width / 5)
+    costs = np.array(
+        [
+            point.chi2,
+            np.where(is_plausible, galaxy.chi2 + size_cost, np.inf),
+            np.where(paired | is_seen, pair.chi2 + _COMPANION_COST - 2 * np.log(2 * chance), np.inf),
+            both.chi2 + size_cost + _COMPANION_COST - 2 * np.log(2 * chance_of(both)),
+        ]
+    ).clip(max=1e300)
+    best = costs.argmin(0)
+    # As in detection, a new companion must be more than a stretch of its host.
+    best[(best == _PAIR) & ~paired & (scene.view.distinctness(apart(pair)) < LEAST_DISTINCTNESS)] = _POINT
+    least = np.choose(best, costs)
+    merit = np.where(host.extended, np.inf, np.choose(was, costs) - least)
+
+    chosen, companions, steps = point.members[0], replace(guest, flux=0 * guest.flux), point.steps
+    for kind, fitted in ((_GALAXY, galaxy), (_PAIR, pair), (_GALAXY_AND_COMPANION, both)):
+        rows = best == kind
+        chosen, steps[rows] = chosen.with_rows(rows, fitted.members[0][rows]), fitted.steps[rows]
+        for companion in fitted.members[1:]:
+            companions = companions.with_rows(rows, companion[rows])
+    companions.passno[~paired] = passno
+    # A galaxy that might as well be a pair might as well have the flux of its brighter half.
+    odds = np.exp((least - costs[_PAIR]).clip(max=0) / 2) * (best == _GALAXY)
+    brighter = np.maximum(pair.members[0].flux, pair.members[1].flux)
+    chosen.variance[:, :-2] += (odds / (1 + odds))[:, None] * (chosen.flux - brighter) ** 2
+    return Verdicts(groups.hosts, groups.guests, chosen, companions, merit, groups.neighbours, steps)
+
+
+def _halves(scene: Scene, galaxies: Sources) -> list[Sources]:
+    """Each galaxy as two points, the fainter on the side where more light is left."""
+    ways = [split(galaxies, scene.model.psf, side) for side in (1, -1)]
+    left = [scene.colours[0] @ scene.residual[:, *scene.data.confined(guest).pixels] for _, guest in ways]
+    other = left[1] > left[0]
+    return [one.with_rows(other, two[other]) for one, two in zip(*ways, strict=True)]

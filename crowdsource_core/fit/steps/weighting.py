@@ -1,0 +1,75 @@
+"""The weights of the fit: pixel noise, confusion, and the errors of the model itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Image
+
+from ..kernels.mesh import middle
+from ..model.data import MARGIN
+from ..model.drawing import draw_cores
+from ..model.population import Population
+from ..model.scene import Noise, Scene
+from ..model.shapes import point_flux, resolved_share
+from ..model.view import Weighting
+from ..model.whitening import measure_whitening
+
+_PROFILE_ERROR = 0.06  # at the peak of a large galaxy: it keeps the spirals at hand whole
+_HIDDEN_SIZES = 10  # times the noise, if all sources are galaxies: it gives the least scatter of faint fluxes
+
+
+def whiten(scene: Scene) -> Noise:
+    """The filter sharpens less if a typical source's shape is unsure, by its size or by the PSF's error."""
+    data, sources, psf, population = scene.data, scene.model.sources, scene.model.psf, Population.of(scene)
+    unsure = np.full(
+        data.bands, _HIDDEN_SIZES * population.galaxy_share * (population.size_level is not None)
+    )
+    if len(sources):
+        peak = middle(sources.flux.clip(0)) * psf.centre.max((1, 2))
+        unsure += (3 * scene.noise.psf_errors.peak * peak / data.sigma) ** 2
+    residual, weight, places = (
+        scene.residual[:, *data.box],
+        data.weight[:, *data.box],
+        np.array(sources.pixels),
+    )
+    whitening = measure_whitening(residual, weight, psf.centre, unsure, places - MARGIN)
+    whitened = Weighting.of(scene.model.psf, data.weight, whitening)
+    return replace(scene.noise, whitening=whitening, whitened=whitened, weighting=whitened)
+
+
+def reweight(scene: Scene) -> Noise:
+    variance = model_variance(scene)
+    return replace(
+        scene.noise, weighting=scene.noise.whitened.plus(scene.model.psf, variance), model_variance=variance
+    )
+
+
+def unfiltered(scene: Scene) -> Noise:
+    """Weights that allow for the same noise, but with no filter, which would take the large scales away."""
+    noise, weight = scene.noise, scene.data.weight
+    if noise.whitening is None:
+        return noise
+    structure = (
+        (noise.whitening.residual_variance - scene.data.sigma**2).clip(0).astype(np.float32)[:, None, None]
+    )
+    return replace(
+        noise,
+        weighting=replace(noise.plain, weight=weight / (1 + weight * (structure + noise.model_variance))),
+    )
+
+
+def model_variance(scene: Scene) -> Image:
+    """What the errors of the PSF and of the galaxies' profiles add to each pixel.
+
+    It goes as a source's light times its peak. Least squares then conserves the light, whatever its shape.
+    """
+    sources, psf = scene.model.sources, scene.model.psf
+    error = np.hypot(
+        scene.noise.psf_errors.peak, _PROFILE_ERROR * resolved_share(sources.shape, psf)[:, None]
+    )
+    peak = point_flux(sources, psf).clip(0) * psf.centre.max((1, 2))
+    felt = (error * peak > 0.3 * scene.data.sigma).any(1)
+    variance = draw_cores(replace(sources, flux=error**2 * peak * sources.flux)[felt], psf, scene.data.image)
+    np.abs(variance, out=variance)
+    return np.minimum(variance, scene.cores**2, out=variance)  # no model is wrong by more than its light
