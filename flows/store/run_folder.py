@@ -15,7 +15,7 @@ from flows.errors import RunStopped, is_disk_full
 from flows.store.files import locked, replace_folder, restore_folder, write_json
 
 FORMAT_VERSION = 1
-_JOINABLE_VERSIONS = {"0.1.0"}  # earlier releases whose tables have today's columns
+_JOINABLE_VERSIONS = {"0.1.0", "0.2.0"}  # earlier releases whose tables can be upgraded
 
 
 @dataclass(frozen=True)

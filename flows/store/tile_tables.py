@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from crowdsource_core.catalog.columns import catalog_columns
-from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.catalog.columns import GALAXY_SHAPE, catalog_columns
+from crowdsource_core.catalog.files import provenance_of, table_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.coadds.reading import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
@@ -19,7 +19,10 @@ COLUMN_TYPES = {column.name: column.type for column in catalog_columns(BANDS)}
 def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
     try:
         with pq.ParquetFile(folder.table(tile)) as file:
-            return upgraded(file.read(columns, use_threads=False))
+            if "extended" in file.schema_arrow.names:
+                return upgraded(file.read(columns, use_threads=False))
+            table = _as_points(upgraded(file.read(use_threads=False)))
+            return table if columns is None else table.select(columns)
     except (pa.ArrowInvalid, OSError) as error:
         if getattr(error, "errno", None):
             raise
@@ -28,11 +31,24 @@ def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) ->
 
 
 def upgraded(table: pa.Table) -> pa.Table:
-    """A table of any release, or some of its columns, in today's schema. Its file is left as it is."""
+    """A table of any release, or some of its columns, with today's types. Its file is left as it is."""
     for index, field in enumerate(table.schema):
         if field.name in COLUMN_TYPES and field.type != (kind := pa.type_for_alias(COLUMN_TYPES[field.name])):
             table = table.set_column(index, field.with_type(kind), table[index].cast(kind))
     return table
+
+
+def _as_points(table: pa.Table) -> pa.Table:
+    """A whole table from before there were galaxies: all its sources were fitted as points."""
+    bands = [
+        name.removeprefix("flags_info_") for name in table.column_names if name.startswith("flags_info_")
+    ]
+    columns = {name: table[name].combine_chunks() for name in table.column_names}
+    columns |= {name: np.full(len(table), name == "axis_ratio") for name in ("extended", *GALAXY_SHAPE)}
+    for band in bands:
+        columns[f"flux_model_{band}"] = columns[f"flux_{band}"]
+        columns[f"dflux_model_{band}"] = columns[f"dflux_total_{band}"]
+    return table_of(columns, catalog_columns(bands)).replace_schema_metadata(table.schema.metadata)
 
 
 def frame_of(tile: str, table: pa.Table) -> TileFrame:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -167,7 +167,9 @@ def test_an_image_without_noise(field, fit, known, spacing):
 
 
 quick = settings(
-    max_examples=6, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=6,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 
 
@@ -209,6 +211,7 @@ def test_a_rescaled_image_gives_the_rescaled_catalog(field, fit, seed, power, of
 
 @settings(quick, max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 90), st.integers(1, 90), st.floats(0, 0.95), st.floats(0, 3))
+@example(seed=800, height=55, width=75, spoilt=0.8784967304193712, patchiness=2.934589256586885)
 @pytest.mark.filterwarnings("ignore::crowdsource_core.errors.InputWarning")
 def test_any_image_can_be_fitted(field, fit, seed, height, width, spoilt, patchiness):
     rng = np.random.default_rng(seed)

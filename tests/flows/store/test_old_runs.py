@@ -88,6 +88,8 @@ def test_a_run_of_version_0_2_opens_merges_and_can_be_finished(tmp_path, prefect
         now = flows.open_run(run).tile(tile)
         for name in old.column_names:
             np.testing.assert_array_equal(now[name], old[name].to_numpy())
+        np.testing.assert_array_equal(now["flux_model_w2"], now["flux_w2"])
+        assert set(zip(now["extended"], now["radius"], now["axis_ratio"], strict=True)) == {(False, 0, 1)}
     plan = RunFolder(run).plan()
     assert "0.2.0" in [*plan.get("earlier_versions", []), plan["software_version"]]
 

@@ -18,7 +18,7 @@ from ..significance import joint_scatter, scatter_at
 from ..weighting import unfiltered
 
 _SIGMAS = 3  # of a galaxy that its box holds when it is fitted
-_UNFILTERED = 32  # PSF sigmas across a box: the filter would hide most of so large a galaxy
+_UNFILTERED = 24  # PSF sigmas across a box: the filter would hide most of so large a galaxy
 _SHAPE_SCATTER = 0.6  # of e₁, e₂ and ln a about zero: discs at any tilt, and exponential to de Vaucouleurs
 _MOST_NEIGHBOURS = 4, 10  # in the smallest box, and in any
 
@@ -52,7 +52,7 @@ class Groups:
         cls, scene: Scene, population: Population, hosts: Array, guests: Array, size: int, scatter: Array
     ) -> "Groups":
         """The weights are divided by the square of each group's `scatter`."""
-        if size >= _UNFILTERED * scene.model.psf.width:
+        if size >= max(_UNFILTERED * scene.model.psf.width, BOXES[2]):
             scene, scatter = scene.having(unfiltered(scene)), np.ones_like(scatter)
         sources, spectra = scene.model.sources, scene.view.spectra(size)
         top, left = corners(sources[hosts], size)
