@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .model.scene import Scene
-from .steps.bright_stars import refit_bright_stars
+from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, refine_positions
 from .steps.pruning import prune_sources
@@ -95,7 +95,7 @@ def refit_fluxes(scene: Scene) -> Scene:
 
 def _last_fluxes(scene: Scene) -> Scene:
     scene = scene.having(fit_linear(scene, move=False)[0])
-    return scene.having(refit_bright_stars(scene)) if scene.settings.adaptive else scene
+    return scene.having(refit_bright_sources(scene)) if scene.settings.adaptive else scene
 
 
 def run_forced_passes(scene: Scene) -> Scene:

@@ -19,7 +19,7 @@ COLUMN_TYPES = {column.name: column.type for column in catalog_columns(BANDS)}
 def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
     try:
         with pq.ParquetFile(folder.table(tile)) as file:
-            if "extended" in file.schema_arrow.names:
+            if {"passno", "extended"} & set(file.schema_arrow.names) != {"passno"}:
                 return upgraded(file.read(columns, use_threads=False))
             table = _as_points(upgraded(file.read(use_threads=False)))
             return table if columns is None else table.select(columns)

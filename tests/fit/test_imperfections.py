@@ -8,7 +8,7 @@ from scipy import ndimage
 from crowdsource_core.fit.kernels.mesh import Mesh
 from crowdsource_core.fit.model import defects
 from crowdsource_core.fit.model.psf import Psf
-from crowdsource_core.fit.steps.bright_stars import light_weighted_steps
+from crowdsource_core.fit.steps.bright_sources import light_weighted_steps
 
 
 def plain_defects(image, sharpest):

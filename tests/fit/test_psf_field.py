@@ -56,13 +56,13 @@ def test_a_width_that_changes_by_a_tenth_leaves_no_trace(scatter, draw):
     assert (stars.image - result.model - result.sky).std() < 1.3
 
 
-def test_a_band_out_of_line_makes_no_companions(scatter, draw):
+def test_a_band_out_of_line_is_brought_into_line(scatter, draw):
     stars = redrawn(
         scatter(2, (130, 130), spacing=16, fluxes=(2000, 15_000)), draw, lambda x, y: [1.1, 1.2], 0.08
     )
     result = fit_image(stars.observation(), stars.psf, keep_images=True)
-    assert len(result.columns["x"]) == len(stars.x)
-    assert (stars.image - result.model - result.sky).std() < 1.3
+    assert np.sum(result.columns["flux"][:, 0] > 30) == len(stars.x)
+    assert (stars.image - result.model - result.sky).std() < 1.1
 
 
 def test_a_psf_that_does_not_change_gets_no_field(scatter):

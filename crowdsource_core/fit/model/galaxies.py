@@ -131,6 +131,19 @@ def _stamps(spectra: Array, waves: Image, x: Array, y: Array, flux: Array, shape
 
 
 @kernel
+def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
+    """(boxes, bands, size, size), with zeros beyond the images."""
+    bands, height, width = images.shape
+    out = np.zeros((len(top), bands, size, size), np.float32)
+    for i in range(len(top)):
+        for band in range(bands):
+            for row in range(max(-top[i], 0), min(size, height - top[i])):
+                for column in range(max(-left[i], 0), min(size, width - left[i])):
+                    out[i, band, row, column] = images[band, top[i] + row, left[i] + column]
+    return out
+
+
+@kernel
 def _paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
     bands, height, width = images.shape
     size = stamps.shape[-1]

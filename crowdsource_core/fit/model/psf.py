@@ -13,7 +13,7 @@ from ..kernels.fourier import half_spectra
 from ..kernels.interpolation import LOBES, phase_table, resized
 from ..observation import PsfModel
 
-_LARGEST_AREA = 150  # pixels; a FWHM of about 7
+LARGEST_AREA = 150  # pixels; a FWHM of about 7
 CENTRE_RADIUS = 24
 """Refinement changes the PSF's shape within this many pixels."""
 _RINGING_RADIUS = LOBES + 3
@@ -125,8 +125,8 @@ def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
     if not np.isfinite(stamps).all() or resized(stamps, FLUX_RADIUS).sum((1, 2)).min() <= 0:
         raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
     psf = Psf(stamps)
-    if psf.area.max() > _LARGEST_AREA:
+    if psf.area.max() > LARGEST_AREA:
         raise InputError(
-            f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {_LARGEST_AREA}: bin the image"
+            f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {LARGEST_AREA}: bin the image"
         )
     return psf

@@ -1,5 +1,7 @@
 """The default solver: the normal equations, by block-Jacobi conjugate gradients."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
@@ -9,12 +11,17 @@ from .blocks import NormalMatrix, gradient, normal_matrix
 from .problem import LinearProblem, Step
 
 _MAX_ITERATIONS = 200
+_SOFT = 4  # times the damping, which is the least curvature that the whole matrix can have
 
 
 def solve(problem: LinearProblem) -> Step:
     matrix = normal_matrix(problem)
     bands = len(problem.residual)
-    step = _solve(matrix, gradient(problem, problem.residual), problem.tolerance)
+    pull = gradient(problem, problem.residual)
+    step, softest = _solve(matrix, pull, problem.tolerance)
+    if softest < _SOFT * problem.damping and np.isfinite(problem.reach):
+        # In a tight cluster the overlaps that were left out can be all that holds some sources apart.
+        return solve(replace(problem, reach=np.inf))
     if problem.sky_terms is None:
         return Step(step, np.zeros((0, bands)))
 
@@ -22,7 +29,7 @@ def solve(problem: LinearProblem) -> Step:
     terms = problem.sky_terms
     alone = np.eye(bands, dtype=np.float32)[:, :, None, None]
     coupling = np.array([gradient(problem, term * band) for term in terms for band in alone], float)
-    response = np.array([_solve(matrix, column, problem.tolerance / 100) for column in coupling])
+    response = np.array([_solve(matrix, column, problem.tolerance / 100)[0] for column in coupling])
     weighted = (terms * problem.weight).astype(float)
     own = np.einsum("kbyx,lbyx,bc->kblc", weighted, terms, np.eye(bands), optimize=True)
     schur = own.reshape(len(coupling), -1) - np.einsum("knp,lnp->kl", coupling, response)
@@ -37,13 +44,13 @@ def solve_alone(problem: LinearProblem) -> Array:
     return np.einsum("nij,nj->ni", invert_blocks(diagonal), gradient(problem, problem.residual))
 
 
-def _solve(matrix: NormalMatrix, target: Array, tolerance: float) -> Array:
+def _solve(matrix: NormalMatrix, target: Array, tolerance: float) -> tuple[Array, float]:
+    """The solution, and the least curvature met on the way, as a share of that of the sources alone."""
     # A tuple's length is known at compile time, so the loops over a block unroll.
     block = (0,) * target.shape[1]
     inverse = invert_blocks(matrix.diagonal)
-    return _conjugate_gradients(*matrix, inverse, np.array(target, np.float32), tolerance, block).astype(
-        float
-    )
+    solution, softest = _conjugate_gradients(*matrix, inverse, np.array(target, np.float32), tolerance, block)
+    return solution.astype(float), softest
 
 
 @kernel
@@ -101,14 +108,15 @@ def _combine(out: Image, a: Image, scale: float, b: Image) -> None:
 def _conjugate_gradients(
     diagonal: Image, pairs: Image, first: Array, second: Array, inverse: Image, remainder: Image,
     tolerance: float, block: tuple[int, ...],
-) -> Image:  # fmt: skip
+) -> tuple[Image, float]:  # fmt: skip
     solution, product, eased = np.zeros_like(remainder), np.empty_like(remainder), np.empty_like(remainder)
     _multiply(inverse, remainder, eased, block)
     direction = eased.copy()
     misfit = _dot(remainder, eased)
-    goal = tolerance**2 * misfit
+    goal, softest = tolerance**2 * misfit, 1.0
     for _ in range(_MAX_ITERATIONS):
         _multiply(diagonal, direction, product, block)
+        alone = _dot(direction, product)
         for pair in range(len(pairs)):
             i, j = np.uint32(first[pair]), np.uint32(second[pair])
             for row in range(len(block)):
@@ -119,6 +127,7 @@ def _conjugate_gradients(
                 product[i, row] += forth
                 product[j, row] += back
         curvature = _dot(direction, product)
+        softest = min(softest, curvature / alone) if alone > 0 else softest
         if curvature <= 0:
             break
         _combine(solution, solution, misfit / curvature, direction)
@@ -128,4 +137,4 @@ def _conjugate_gradients(
         if misfit <= goal:
             break
         _combine(direction, eased, misfit / previous, direction)
-    return solution
+    return solution, softest

@@ -44,6 +44,8 @@ def find_nebulosity(scene: Scene) -> Noise:
     )
     ratio = clouds / np.maximum(grain, scene.data.sigma[band] / 2)
     strength = ((ratio - _CLOUDS_OVER_GRAIN) / 0.3 + 0.5).clip(0, 1)
+    if under is not None:  # the sky would take the outskirts of the galaxy
+        strength *= smoothed(coarse.medians(under.astype(np.float32), scene.data.weight[band])) < 0.05
     return replace(scene.noise, nebulosity=coarse.to_pixels(strength) if strength.any() else None)
 
 

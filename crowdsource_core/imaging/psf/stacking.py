@@ -6,7 +6,7 @@ from scipy import ndimage
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.interpolation import LOBES, resample
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, middle
-from crowdsource_core.fit.model.psf import radii
+from crowdsource_core.fit.model.psf import LARGEST_AREA, Psf, radii
 
 from ..pixels.background import scatter
 from .stars import SIGMA_TO_FWHM, filled
@@ -81,7 +81,10 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
         change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
         # Faint neighbours raise a mean above the median sky.
         change -= np.median(change[radii(RADIUS) > RADIUS / 2])
-        psf = _regularised(_centred(psf + change, fwhm), variance, fwhm)
+        better = _regularised(_centred(psf + change, fwhm), variance, fwhm)
+        if Psf(better[None]).area[0] > LARGEST_AREA:  # these were no stars
+            break
+        psf = better
     return psf
 
 

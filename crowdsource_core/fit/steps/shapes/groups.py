@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Array
 
 from ...kernels.simd import kernel
-from ...model.galaxies import BOXES, boxes_for, corners, stamps_at
+from ...model.galaxies import BOXES, boxes_for, corners, cut_boxes, stamps_at
 from ...model.population import Population
 from ...model.scene import Scene
 from ...model.shapes import INDICES, major_sigma
@@ -57,7 +57,7 @@ class Groups:
         sources, spectra = scene.model.sources, scene.view.spectra(size)
         top, left = corners(sources[hosts], size)
         light, weight = (
-            _cut(a, top, left, size) for a in (scene.filtered_residual, scene.noise.weighting.weight)
+            cut_boxes(a, top, left, size) for a in (scene.filtered_residual, scene.noise.weighting.weight)
         )
         weight *= (scatter**-2).astype(np.float32)[:, None, None, None]
         light += stamps_at(sources[hosts], spectra, top, left)
@@ -152,18 +152,6 @@ def refit_galaxies(scene: Scene) -> Sources:
         )
         sources = sources.with_rows(hosts, groups.fit(sources[hosts], only_fluxes=True).members[0])
     return sources
-
-
-@kernel
-def _cut(images: Image, top: Array, left: Array, size: int) -> Image:
-    bands, height, width = images.shape
-    out = np.zeros((len(top), bands, size, size), np.float32)
-    for i in range(len(top)):
-        for band in range(bands):
-            for row in range(max(-top[i], 0), min(size, height - top[i])):
-                for column in range(max(-left[i], 0), min(size, width - left[i])):
-                    out[i, band, row, column] = images[band, top[i] + row, left[i] + column]
-    return out
 
 
 @kernel

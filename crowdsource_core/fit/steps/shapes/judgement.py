@@ -7,7 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ...model.scene import Scene
-from ...model.shapes import as_points, major_sigma, split
+from ...model.shapes import as_points, is_large, major_sigma, split
 from ...model.sources import Sources
 from ..significance import LEAST_DISTINCTNESS
 from .groups import Fitted, Groups
@@ -67,14 +67,20 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
 
     chance = chance_of(pair)
     is_seen = np.all([scene.data.best_weight[half.pixels] > 0 for half in pair.members], axis=0)
-    # Two companions could do all that a small galaxy does, and the PSF's error all that a tiny one does.
-    is_plausible = (chance**2 < share) & (major_sigma(galaxy.members[0].shape) > psf.width / 5)
+    in_cluster = population.clustering_at(host) > 2
+
+    def as_galaxy(fitted: Fitted) -> Array:
+        """The PSF's error could do all that a tiny one does, and a cluster all that a large one does."""
+        tiny = np.all([major_sigma(member.shape) < psf.width / 5 for member in fitted.members], axis=0)
+        large = np.any([is_large(member, psf) for member in fitted.members], axis=0)
+        return np.where(tiny | large & in_cluster, np.inf, fitted.chi2 + size_cost)
+
     costs = np.array(
         [
             point.chi2,
-            np.where(is_plausible, galaxy.chi2 + size_cost, np.inf),
+            np.where(chance**2 < share, as_galaxy(galaxy), np.inf),  # or two companions are likelier
             np.where(paired | is_seen, pair.chi2 + _COMPANION_COST - 2 * np.log(2 * chance), np.inf),
-            both.chi2 + size_cost + _COMPANION_COST - 2 * np.log(2 * chance_of(both)),
+            as_galaxy(both) + _COMPANION_COST - 2 * np.log(2 * chance_of(both)),
         ]
     ).clip(max=1e300)
     best = costs.argmin(0)
@@ -89,6 +95,7 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
         chosen, steps[rows] = chosen.with_rows(rows, fitted.members[0][rows]), fitted.steps[rows]
         for companion in fitted.members[1:]:
             companions = companions.with_rows(rows, companion[rows])
+    steps[is_large(chosen, psf), :, -2:] = 0  # neighbours would move to make up for its profile
     companions.passno[~paired] = passno
     # A galaxy that might as well be a pair might as well have the flux of its brighter half.
     odds = np.exp((least - costs[_PAIR]).clip(max=0) / 2) * (best == _GALAXY)

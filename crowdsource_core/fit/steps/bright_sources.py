@@ -1,8 +1,10 @@
-"""The last flux of the stars whose error would be the PSF's.
+"""The last flux of the sources whose error would be the model's: bright stars, and large galaxies.
 
 A whitened fit rests on the finest detail of the PSF, which is the least sure. A sum of the star's pixels does
 not, but is noisier. The stars themselves show at what flux the second becomes the better.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.interpolation import resample
 from ..kernels.simd import kernel
 from ..model.data import MARGIN
+from ..model.galaxies import corners, cut_boxes, drawn_boxes, stamps_at
 from ..model.scene import Scene
+from ..model.shapes import is_large
 from ..model.sources import Sources
 from .psf.locus import FREEDOM
 
@@ -21,7 +25,7 @@ _LEAST_SNR = 10
 _FEWEST, _MOST = 8, 500  # stars that compare the two fluxes
 
 
-def refit_bright_stars(scene: Scene) -> Sources:
+def refit_bright_sources(scene: Scene) -> Sources:
     sources, psf = scene.model.sources, scene.model.psf
     steps, radius = np.zeros_like(sources.flux), min(int(np.ceil(_APERTURE * psf.width)), MARGIN - 4)
     snr = sources.flux.T * np.sqrt(scene.noise.weighting.flux_weight[:, *sources.pixels])
@@ -38,7 +42,23 @@ def refit_bright_stars(scene: Scene) -> Sources:
         if len(usual := step[sample][flux[sample] < turn]) >= _FEWEST:
             step -= np.median(usual)  # the light of undetected neighbours, which a sum takes in
         steps[rows, band] = step * flux**2 / (flux**2 + turn**2)
+    for row in np.flatnonzero(is_large(sources, psf)):
+        steps[row] = _galaxy_step(scene, sources[np.array([row])])
     return sources.moved(0, 0, steps)
+
+
+def _galaxy_step(scene: Scene, galaxy: Sources) -> Array:
+    """The change of flux that gives a large galaxy the light of its pixels, which no smooth profile fits."""
+    psf, size = scene.model.psf, int(drawn_boxes(galaxy, scene.model.psf)[0])
+    corner = corners(galaxy, size)
+    unit = stamps_at(replace(galaxy, flux=np.ones_like(galaxy.flux)), psf.spectra(size), *corner)[0].clip(0)
+    residual, light, weight = (
+        cut_boxes(a, *corner, size)[0] for a in (scene.residual, scene.cores, scene.data.weight)
+    )
+    own = unit * galaxy.flux[0, :, None, None].clip(0)
+    floor = np.maximum(_FAINT * own.max((1, 2)), _LEAST_SNR * scene.data.sigma)[:, None, None]
+    share = (weight > 0) * unit / (floor + np.maximum(light, own))
+    return (share * residual).sum((1, 2)) / ((share * unit).sum((1, 2)) + 1e-30)
 
 
 def _turning_flux(flux: Array, difference: Array) -> float:
