@@ -51,17 +51,18 @@ class LocalFit(NamedTuple):
     neighbour_steps: Array
 
 
-def fit_locally(boxes: Boxes, rows: Array, spectra: Array, start: Array, prior: Prior, most: int) -> LocalFit:
-    """Damped Gauss-Newton steps for some rows of `start`, which is (groups, sources, parameters).
+def fit_locally(boxes: Boxes, bars: Array, spectra: Array, start: Array, prior: Prior, most: int) -> LocalFit:
+    """Damped Gauss-Newton steps from `start`, which is (groups, sources, parameters).
 
-    No group may have over `most` neighbours. The χ² of the other rows is huge.
+    A group is given up once its χ² is unlikely to fall below its bar, and not begun if that is negative.
+    None may have over `most` neighbours.
     """
-    return LocalFit(*_fit(*boxes, rows, spectra, waves(spectra.shape[-1]), start, *prior, most))
+    return LocalFit(*_fit(*boxes, bars, spectra, waves(spectra.shape[-1]), start, *prior, most))
 
 
 @kernel
 def _fit(
-    light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, chosen: Array,
+    light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, bars: Array,
     spectra: Array, waves: Image, start: Array, mean: Array, precision: Array, lowest: Array, highest: Array,
     most: int,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
@@ -74,7 +75,7 @@ def _fit(
     factors, work = np.empty((7, rows, size), np.float32), np.empty((4, rows, size), np.float32)
     shifted, weighted = np.empty((2, rows, size), np.float32), np.empty((size, size), np.float32)
     grid = frequencies(size)
-    for group in chosen:
+    for group in np.flatnonzero(bars >= 0):
         count = first[group + 1] - first[group]
         _place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, planes)
         total_count = own + count * (bands + 2)
@@ -112,6 +113,8 @@ def _fit(
             else:
                 damping = max(10 * damping, 0.03)
             gain = _step(best_normal, best_pull, damping, best, low, high, own, each, normal, trial)
+            if least - 1.5 * gain > bars[group] and damping < 0.01:
+                break
             if gain < _NEARLY_LINEAR:
                 if damping < 0.01:
                     best, least = trial, least - gain

@@ -32,6 +32,16 @@ class Fitted(NamedTuple):
     steps: Array
     """Of the neighbours: (groups, neighbours, bands + 2)."""
 
+    def overlaid(self, other: "Fitted") -> "Fitted":
+        """With the groups that another fit has done."""
+        done = np.isfinite(other.chi2)
+        members = [
+            own.with_rows(done, new[done]) for own, new in zip(self.members, other.members, strict=True)
+        ]
+        return Fitted(
+            members, np.minimum(self.chi2, other.chi2), np.where(done[:, None, None], other.steps, self.steps)
+        )
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -82,8 +92,8 @@ class Groups:
         padded = np.pad(neighbours, ((0, 0), (0, _MOST_NEIGHBOURS[1] - most)), constant_values=-1)
         return cls(scene, population, hosts, guests, padded, top, left, spectra, boxes)
 
-    def fit(self, *members: Sources, among: Array | None = None, only_fluxes: bool = False) -> Fitted:
-        """Start from these sources, in all groups or `among` some. Each stays a point or a galaxy."""
+    def fit(self, *members: Sources, bar: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
+        """Start from these sources, which stay points or galaxies, in the groups that may reach χ² `bar`."""
         bands, size = self.scene.data.bands, self.spectra.shape[-1]
         start = np.stack(
             [
@@ -105,9 +115,9 @@ class Groups:
             )
             lowest[free, -4:] = np.log(self.population.width / 20), -4, -4, np.log(INDICES[0])
             highest[free, -4:] = np.log(size / 6), 4, 4, np.log(INDICES[1])
-        rows = np.arange(len(start)) if among is None else np.flatnonzero(among)
+        bars = np.full(len(start), 1e300).clip(max=bar)
         prior, start = Prior(mean, precision, lowest, highest), start.clip(lowest, highest)
-        fit = fit_locally(self.boxes, rows, self.spectra, start, prior, _MOST_NEIGHBOURS[1])
+        fit = fit_locally(self.boxes, bars, self.spectra, start, prior, _MOST_NEIGHBOURS[1])
         found = np.where(np.isfinite(fit.parameters), fit.parameters, start)
         fitted = [
             replace(

@@ -48,14 +48,18 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     share = population.share_at(host)
     size_cost = _SIZE_COST * np.where(host.extended, 0.5, 1) - 2 * np.log(2 * share)  # so that none flickers
 
-    galaxy = groups.fit(starts)
-    point = groups.fit(as_points(host.with_rows(paired, starts[paired]), psf))
+    # What a group is now is fitted in full. Its rivals are given up as soon as they seem hopeless.
+    points = as_points(host.with_rows(paired, starts[paired]), psf)
+    point = groups.fit(points, bar=np.where(was == _POINT, np.inf, -1))
+    galaxy = groups.fit(starts, bar=np.where(was == _POINT, point.chi2 - size_cost, np.inf))
+    to_beat = galaxy.chi2 + size_cost
+    point = point.overlaid(groups.fit(points, bar=np.where(was == _POINT, -1, to_beat)))
     halves = zip(_halves(scene, galaxy.members[0]), (host, guest), strict=True)
     pair = groups.fit(
         *(half.with_rows(paired, as_points(known[paired], psf)) for half, known in halves),
-        among=paired | (galaxy.chi2 + size_cost < point.chi2),
+        bar=np.select([was == _PAIR, paired | (to_beat < point.chi2)], [np.inf, to_beat - _SIZE_COST], -1),
     )
-    both = groups.fit(host, guest, among=was == _GALAXY_AND_COMPANION)
+    both = groups.fit(host, guest, bar=np.where(was == _GALAXY_AND_COMPANION, np.inf, -1))
 
     def apart(fitted: Fitted) -> Array:
         first, second = fitted.members
