@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import kernel, load16, store, zeros16
+from .simd import inlined, load16, store, zeros16
 
 
 @cache
@@ -26,7 +26,7 @@ def half_spectra(stamps: Image, size: int) -> Array:
     return np.stack([spectra.real, spectra.imag], -3)
 
 
-@kernel
+@inlined
 def frequencies(size: int) -> Image:
     """Those of a half spectrum along x and along y, in radians a pixel."""
     grid = np.empty((2, size // 2 + 1, size), np.float32)
@@ -37,7 +37,7 @@ def frequencies(size: int) -> Image:
     return grid
 
 
-@kernel
+@inlined
 def shift_spectrum(spectrum: Image, x: float, y: float, out: Image) -> None:
     """Move a half spectrum's image from the corner of its box to x and y."""
     _, rows, size = spectrum.shape
@@ -59,7 +59,7 @@ def shift_spectrum(spectrum: Image, x: float, y: float, out: Image) -> None:
         turn *= step
 
 
-@kernel
+@inlined
 def transform(spectrum: Image, factor: Image, is_odd: bool, waves: Image, work: Image, out: Image) -> None:
     """The image of a half spectrum times a real factor, and times −i if that `is_odd`.
 

@@ -102,7 +102,7 @@ def _taps_at(position: float, out: Image, start: int) -> int:
     return whole + 1 - LOBES
 
 
-@kernel
+@inlined
 def resample(image: Image, x: float, y: float, height: int, width: int) -> Image:
     """The image at `height` by `width` points a pixel apart, starting at (x, y); zero beyond its edges."""
     span = (width + 2 * LOBES + 15) // 16 * 16 + 16

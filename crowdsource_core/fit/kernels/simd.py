@@ -28,6 +28,7 @@ def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
+    """For a kernel that another calls. Left apart, it may round differently once it comes from the cache."""
     return kernel(function, forceinline=True)
 
 

@@ -83,7 +83,7 @@ def _decay(t: np.float32) -> np.float32:
     return value
 
 
-@kernel
+@inlined
 def fill_factors(shape: Array, grid: Image, factors: Image) -> None:
     """A profile's half spectrum; and if there is room, what gives its derivatives by x, y and the shape."""
     kx, ky, out = grid[0].ravel(), grid[1].ravel(), factors.reshape(len(factors), -1)

@@ -135,7 +135,7 @@ def _fit(
     return fitted, variance, chi2, steps
 
 
-@kernel
+@inlined
 def _place_neighbours(stamps: Image, offsets: Array, count: int, planes: Image) -> None:
     """They follow the residual, which is the first plane."""
     size, side = planes.shape[-1], stamps.shape[-1]
@@ -150,7 +150,7 @@ def _place_neighbours(stamps: Image, offsets: Array, count: int, planes: Image) 
                     plane[top + row, left + column] = stamp[row, column]
 
 
-@kernel
+@inlined
 def _linearise(
     light: Image, weight: Image, spectra: Array, waves: Image, grid: Image, parameters: Array, members: int,
     count: int, planes: Image, factors: Image, work: Image, shifted: Array, weighted: Image, normal: Array,
@@ -215,7 +215,7 @@ def _subtract(planes: Image, plane: int, amount: float) -> None:
         store(planes, pixel, load16(planes, pixel) - load16(planes, plane * pixels + pixel) * amount)
 
 
-@kernel
+@inlined
 def _step(
     normal: Array, pull: Array, damping: float, now: Array, low: Array, high: Array, own: int, each: int,
     work: Array, out: Array,
@@ -238,7 +238,7 @@ def _step(
     return gain
 
 
-@kernel
+@inlined
 def _factorise(normal: Array, damping: float, low: Array, high: Array, out: Array) -> None:
     """Cholesky's factor, with reciprocals on its diagonal: zero for parameters that are fixed or unseen."""
     for j in range(len(normal)):
@@ -254,7 +254,7 @@ def _factorise(normal: Array, damping: float, low: Array, high: Array, out: Arra
                 )
 
 
-@kernel
+@inlined
 def _substitute(factor: Array, vector: Array) -> None:
     for j in range(len(vector)):
         for k in range(j):

@@ -53,7 +53,7 @@ def _solve(matrix: NormalMatrix, target: Array, tolerance: float) -> tuple[Array
     return solution.astype(float), softest
 
 
-@kernel
+@inlined
 def invert_blocks(blocks: Array) -> Array:
     """The inverse of each symmetric, positive definite block."""
     size = blocks.shape[1]
