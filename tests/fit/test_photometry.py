@@ -26,8 +26,9 @@ def fit(stars, settings=None, **masks):
     ],
 )
 def test_every_star_is_found_once_with_honest_errors(scatter, bands, sigma, settings):
-    stars = scatter(bands, (200, 220), spacing=int(12 * sigma), fluxes=(200, 5000), sigmas=[sigma] * 3)
-    stars.image += np.linspace(20, 21, 220, dtype=np.float32)
+    shape = round(200 * sigma / 1.1), round(220 * sigma / 1.1)  # as many stars, whatever their width
+    stars = scatter(bands, shape, spacing=int(12 * sigma), fluxes=(200, 5000), sigmas=[sigma] * 3)
+    stars.image += np.linspace(20, 21, shape[1], dtype=np.float32)
     found = fit(stars, settings)
     rows, _ = stars.nearest_rows(found)
     assert len(found["x"]) == len(set(rows)) == len(stars.x)

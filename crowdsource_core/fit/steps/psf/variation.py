@@ -40,14 +40,16 @@ def fit_variation(scene: Scene, band: int, stars: Sources, cutouts: Image, field
     basis, mixing = basis[:, 2:] / mixing[1, 1], mixing[2:, 2:] / mixing[1, 1]
 
     polynomials, amounts = field.polynomials(stars.x, stars.y), field.amounts[band]
-    seen = cutouts @ basis
+    seen, (noise, by_error) = cutouts @ basis, _variances(scene, band, stars, cutouts, basis)
     if not (is_best := band == scene.data.sigma.argmin()):
         # The shared position has already followed this band, by its share of the light that fixes it.
         grip = middle(stars.flux**2 * scene.noise.weighting.flux_weight[:, *stars.pixels].T)
-        seen[:, SHIFTS] /= max(1 - grip[band] / grip.sum(), 0.3)
+        left = max(1 - grip[band] / grip.sum(), 0.3)
+        seen[:, SHIFTS] /= left
+        noise[:, SHIFTS] /= left**2
     seen += polynomials @ amounts @ mixing.T
     odds = 1 / (Population.of(scene).most_galaxies + RARE) - 1
-    locus = Locus(*_variances(scene, band, stars, cutouts, basis), odds)
+    locus = Locus(noise, by_error, odds)
     terms, error, is_star = locus.fit(polynomials, seen)
     terms[0, SHIFTS.stop :] = 0
     if is_best:

@@ -77,7 +77,8 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
         """The PSF's error could do all that a tiny one does, and a cluster all that a large one does."""
         tiny = np.all([major_sigma(member.shape) < psf.width / 5 for member in fitted.members], axis=0)
         large = np.any([is_large(member, psf) for member in fitted.members], axis=0)
-        return np.where(tiny | large & in_cluster, np.inf, fitted.chi2 + size_cost)
+        off_image = ~fitted.members[0].inside(*scene.data.box)  # its size cannot be told from its place
+        return np.where(tiny | off_image & ~large | large & in_cluster, np.inf, fitted.chi2 + size_cost)
 
     costs = np.array(
         [
