@@ -7,7 +7,7 @@ import numpy as np
 from .model.scene import Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
-from .steps.fitting import fit_linear, refine_positions
+from .steps.fitting import fit_linear, recentre_stars, refine_positions
 from .steps.pruning import prune_sources
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
@@ -82,6 +82,7 @@ def finish(scene: Scene) -> Scene:
         scene = scene.having(
             choose_shapes(scene, int(scene.model.sources.passno.max(initial=0)), thorough=True)
         )
+        scene = scene.having(recentre_stars(scene))
     return _last_fluxes(scene)
 
 

@@ -62,6 +62,19 @@ def refine_positions(scene: Scene, unsettled: Array) -> Model:
     return replace(model, sources=_stepped(scene, sources, step))
 
 
+def recentre_stars(scene: Scene) -> Sources:
+    """An error of the PSF's width does not move a star, so its core may count in full for its position."""
+    sources, band = scene.model.sources, scene.data.sigma.argmin()
+    peak = sources.flux[:, band] * scene.model.psf.centre[band].max()
+    felt = np.max(scene.noise.psf_errors.peak) * peak > scene.data.sigma[band]
+    free = felt & (peak > 0.8 * scene.cores[band][sources.pixels]) & ~sources.extended & ~sources.saturated
+    if not free.any():
+        return sources
+    _, step = _solve_for(scene.having(replace(scene.noise, weighting=scene.noise.whitened)), sources, free)
+    step[:, :-2] = 0
+    return _stepped(scene, sources, step)
+
+
 def _solve_for(scene: Scene, sources: Sources, free: Array, *, move: bool = True) -> tuple[Model, Array]:
     """The model with its new sky, and each source's step."""
     model, solution = (
