@@ -45,9 +45,12 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     whole = _whole_flux_errors(scene, errors[:, :bands])
     errors[sources.extended, bands:] = np.sqrt(sources.variance[sources.extended, bands:])
     psf_errors = scene.noise.psf_errors
-    errors[:, :bands] = np.hypot(errors[:, :bands], psf_errors.flux * point_flux(sources, scene.model.psf))
+    # A bright star trades the PSF's error for the noise of a sum of its pixels, which a crowd makes larger.
+    of_sum = np.sqrt(sources.variance[:, :bands]) * ~sources.extended[:, None]
+    of_psf = psf_errors.flux * np.abs(point_flux(sources, scene.model.psf))
+    errors[:, :bands] = np.hypot(errors[:, :bands], np.maximum(of_psf, of_sum))
     errors[:, bands:] = np.hypot(errors[:, bands:], psf_errors.position)
-    whole = np.hypot(whole, psf_errors.flux * sources.flux)
+    whole = np.hypot(whole, np.maximum(psf_errors.flux * np.abs(sources.flux), of_sum))
 
     stars = sources[sources.saturated]
     _, wing_errors = fit_wings(

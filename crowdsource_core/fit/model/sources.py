@@ -22,7 +22,7 @@ class Sources:
     saturated: Array
     shape: Array
     variance: Array
-    """Of a galaxy's fluxes, x and y, as its last fit found them."""
+    """Of a galaxy's fluxes, x and y, as its last fit found them; of a point, what summing its pixels adds."""
 
     @classmethod
     def at(cls, x: Array, y: Array, flux: Array, *, passno: int = 0, saturated: bool = False) -> "Sources":

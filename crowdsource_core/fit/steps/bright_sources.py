@@ -28,6 +28,7 @@ _FEWEST, _MOST = 8, 500  # stars that compare the two fluxes
 def refit_bright_sources(scene: Scene) -> Sources:
     sources, psf = scene.model.sources, scene.model.psf
     steps, radius = np.zeros_like(sources.flux), min(int(np.ceil(_APERTURE * psf.width)), MARGIN - 4)
+    variance = np.where(sources.extended[:, None], sources.variance, 0)
     snr = sources.flux.T * np.sqrt(scene.noise.weighting.flux_weight[:, *sources.pixels])
     for band, stamp in enumerate(np.ascontiguousarray(psf.centre)):
         rows = np.flatnonzero((snr[band] > _LEAST_SNR) & ~sources.saturated & ~sources.extended)
@@ -38,13 +39,14 @@ def refit_bright_sources(scene: Scene) -> Sources:
         flux = sources.flux[rows, band]
         step = light_weighted_steps(*images, stamp, sources.x[rows], sources.y[rows], flux, radius)
         sample = np.unique(np.geomspace(1, len(rows), _MOST).astype(int) - 1)
-        turn = _turning_flux(flux[sample], step[sample])
+        turn, noise = _turning_flux(flux[sample], step[sample])
         if len(usual := step[sample][flux[sample] < turn]) >= _FEWEST:
             step -= np.median(usual)  # the light of undetected neighbours, which a sum takes in
-        steps[rows, band] = step * flux**2 / (flux**2 + turn**2)
+        share = flux**2 / (flux**2 + turn**2)
+        steps[rows, band], variance[rows, band] = step * share, noise * share**2
     for row in np.flatnonzero(is_large(sources, psf)):
         steps[row] = _galaxy_step(scene, sources[np.array([row])])
-    return sources.moved(0, 0, steps)
+    return replace(sources.moved(0, 0, steps), variance=variance)
 
 
 def _galaxy_step(scene: Scene, galaxy: Sources) -> Array:
@@ -61,14 +63,16 @@ def _galaxy_step(scene: Scene, galaxy: Sources) -> Array:
     return (share * residual).sum((1, 2)) / ((share * unit).sum((1, 2)) + 1e-30)
 
 
-def _turning_flux(flux: Array, difference: Array) -> float:
-    """Where the part of the differences that grows with the flux equals the part that does not."""
+def _turning_flux(flux: Array, difference: Array) -> tuple[float, float]:
+    """Where the part of the differences that grows with the flux equals the rest; and the rest's variance."""
     turns = np.geomspace(flux.min() / 3, 30 * flux.max(), 30)
     shape = 1 + (flux / turns[:, None]) ** 2
     squares = difference**2 / shape + 1e-30
     variance = np.median(squares, axis=1, keepdims=True) / 0.55  # the median of Student's squares
     cost = (np.log(variance * shape) + (FREEDOM + 1) * np.log1p(squares / variance / FREEDOM)).sum(1)
-    return float(np.exp(np.average(np.log(turns), weights=np.exp((cost.min() - cost) / 2))))
+    likelihood = np.exp((cost.min() - cost) / 2)
+    turn, noise = np.exp(np.average(np.log([turns, variance[:, 0]]), axis=1, weights=likelihood))
+    return float(turn), float(noise)
 
 
 @kernel
