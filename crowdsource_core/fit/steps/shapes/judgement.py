@@ -72,13 +72,14 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     chance = chance_of(pair)
     is_seen = np.all([scene.data.best_weight[half.pixels] > 0 for half in pair.members], axis=0)
     in_cluster = population.clustering_at(host) > 2
+    # A source off the image starts on its edge, and a size would make up for the way it has yet to go.
+    unsettled = ~host.inside(*scene.data.box) & (passno == 0)
 
     def as_galaxy(fitted: Fitted) -> Array:
         """The PSF's error could do all that a tiny one does, and a cluster all that a large one does."""
         tiny = np.all([major_sigma(member.shape) < psf.width / 5 for member in fitted.members], axis=0)
         large = np.any([is_large(member, psf) for member in fitted.members], axis=0)
-        off_image = ~fitted.members[0].inside(*scene.data.box)  # its size cannot be told from its place
-        return np.where(tiny | off_image & ~large | large & in_cluster, np.inf, fitted.chi2 + size_cost)
+        return np.where(tiny | unsettled | large & in_cluster, np.inf, fitted.chi2 + size_cost)
 
     costs = np.array(
         [
