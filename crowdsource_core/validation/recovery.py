@@ -114,7 +114,6 @@ def new_sources(catalogs: Catalogs, cuts: Cuts) -> Table:
 def _flux_error(truth: Table, measured: Table) -> NDArray[np.float64]:
     """In magnitudes, and in the band where the measurement is most significant."""
     bands = [band for band in BANDS if f"flux_{band}" in measured.colnames]
-    prefix = "flux_model" if f"flux_model_{bands[0]}" in measured.colnames else "flux"
-    whole = Table({f"flux_{band}": measured[f"{prefix}_{band}"] for band in bands})
+    whole = Table({f"flux_{band}": measured[f"flux_model_{band}"] for band in bands})
     errors = [np.abs(magnitude(whole, band) - magnitude(truth, band)) for band in bands]
     return np.choose(np.argmax([signal_to_noise(measured, band) for band in bands], axis=0), errors)

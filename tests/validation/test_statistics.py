@@ -26,7 +26,7 @@ def catalog(magnitudes, colour=0.05, first=0):
     y, x = np.divmod(first + np.arange(len(magnitudes)), 100)
     table = at_pixels(20 * x, 20 * y)
     for band, flux in {"w1": to_flux(magnitudes), "w2": to_flux(np.subtract(magnitudes, colour))}.items():
-        table[f"flux_{band}"] = flux
+        table[f"flux_{band}"] = table[f"flux_model_{band}"] = flux
         for name, value in {
             "dflux": 1.0,
             "sky": 0.0,
