@@ -7,12 +7,12 @@ from itertools import repeat
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
 
+from .kernels.blas import one_blas_thread
 from .kernels.pairs import close_pairs
 from .model.shapes import shape_of
 from .model.sources import Sources
@@ -177,7 +177,6 @@ def _over_subregions(
     subregions: list[Subregion],
     threads: int,
 ) -> list[FitResult]:
-    # The matrices are small: BLAS's own threads would only spin, and make results depend on their number.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         calibrations = repeat(calibrate(observation, psf, settings))
         return list((map if threads == 1 else pool.map)(fit, subregions, calibrations))

@@ -11,6 +11,7 @@ import pyarrow as pa
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
+from crowdsource_core.fit.kernels.blas import one_blas_thread
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
@@ -107,10 +108,12 @@ def prepare_tile(coadds: Coadds) -> TileImages:
     return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)
 
 
+@one_blas_thread()
 def calibrate_tile(images: TileImages, settings: FitSettings, psf_dir: Path | None = None) -> Calibration:
     return calibrate(_observation(images.cutout(_WHOLE)), _psf_model(images, psf_dir), settings)
 
 
+@one_blas_thread()
 def fit_tile_subregion(
     images: TileImages,
     calibration: Calibration,

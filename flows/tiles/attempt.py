@@ -1,5 +1,8 @@
 """One try at one tile: what its tasks are told, and where they may write."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from secrets import token_hex
@@ -51,8 +54,16 @@ class Attempt:
         except FileNotFoundError:
             raise InputError(f"{self.run}: not visible to a worker (it must be on a shared disk)") from None
 
-    def private_folder(self) -> Path:
+    @contextmanager
+    def private_folder(self) -> Iterator[Path]:
         """A task may run twice at once: a worker that is cut off goes on, while another gets its work."""
         folder = self.scratch / token_hex(4)
         folder.mkdir()
-        return folder
+        (mark := folder / ".begun").touch()
+        try:
+            yield folder
+        except Exception as error:
+            if mark.exists():
+                raise
+            # Zarr makes its folders anew, so a writer that has lost them can fail in many ways.
+            raise FileNotFoundError(errno.ENOENT, "cleared by another worker", str(folder)) from error

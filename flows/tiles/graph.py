@@ -81,8 +81,8 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     if len(subregions) == 1:  # a small cutout has nothing to share out
         fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
         return _deliver(attempt, staged, fitted, cut_preview(images, subregions[0], fitted))
-    path = attempt.private_folder() / "images.zarr"
-    stage_images(images, path)
+    with attempt.private_folder() as own:
+        stage_images(images, path := own / "images.zarr")
     return replace(staged, images=str(path.relative_to(attempt.scratch)))
 
 
@@ -153,14 +153,16 @@ def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview
     from crowdsource_core.catalog.files import with_provenance, write_catalog
     from flows.store.kept_images import write_images
 
-    own = attempt.private_folder()
-    table, picture, images = (own / name for name in ("table.parquet", "preview.npz", "kept.zarr"))
-    write_catalog(with_provenance(fitted.table, {"software_version": __version__, **staged.origin}), table)
-    preview.save(picture)
-    if attempt.keep_images:
-        write_images(images, fitted, staged.frame, attempt.recipe.bands)
-    folder = RunFolder(attempt.run)
-    folder.accept_pictures(attempt.tile, picture, images if attempt.keep_images else None)
-    folder.accept_table(attempt.tile, table)
+    with attempt.private_folder() as own:
+        table, picture, images = (own / name for name in ("table.parquet", "preview.npz", "kept.zarr"))
+        write_catalog(
+            with_provenance(fitted.table, {"software_version": __version__, **staged.origin}), table
+        )
+        preview.save(picture)
+        if attempt.keep_images:
+            write_images(images, fitted, staged.frame, attempt.recipe.bands)
+        folder = RunFolder(attempt.run)
+        folder.accept_pictures(attempt.tile, picture, images if attempt.keep_images else None)
+        folder.accept_table(attempt.tile, table)
     discard(attempt.scratch)
     return Delivered(staged.origin["warnings"])

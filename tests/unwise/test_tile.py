@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
+from threadpoolctl import threadpool_limits
 
 from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.catalog.flags import flag_columns
@@ -115,10 +116,10 @@ def test_a_dead_row_makes_no_stars():
 
 def test_the_stages_of_a_cluster_give_the_same_catalog(coadds):
     settings, images = FitSettings(subregion_size=100), prepare_tile(coadds)
-    calibration = calibrate_tile(images, settings)
-    parts = [
-        fit_tile_subregion(images, calibration, s, settings) for s in plan_subregions((200, 200), settings)
-    ]
+    with threadpool_limits(2, "blas"):  # as on a worker that someone else started
+        calibration = calibrate_tile(images, settings)
+        subregions = plan_subregions((200, 200), settings)
+        parts = [fit_tile_subregion(images, calibration, each, settings) for each in subregions]
     assert len(parts) == 4
     assert_same(stitch_tile(coadds.frame, coadds.bands, parts), fit_tile(coadds, settings).table)
 

@@ -37,7 +37,8 @@ def test_a_second_staging_leaves_the_first_ones_images_alone(attempt):
     assert before and {file: file.stat().st_mtime_ns for file in images.rglob("*")} == before
 
 
-def test_a_writer_that_is_overtaken_delivers_nothing(attempt, monkeypatch):
+@pytest.mark.parametrize("stumbles", [False, True])
+def test_a_writer_that_is_overtaken_delivers_nothing(attempt, monkeypatch, stumbles):
     attempt, folder = attempt
     staged = graph.stage(attempt)
     parts, delivered = fit(attempt, staged), {}
@@ -47,6 +48,8 @@ def test_a_writer_that_is_overtaken_delivers_nothing(attempt, monkeypatch):
         graph.stitch(attempt, staged, *parts)
         delivered.update(files_of(folder))
         path.mkdir(parents=True)  # as Zarr does: a group that lacks what it wrote before the discarding
+        if stumbles:
+            raise FileExistsError(path)
 
     monkeypatch.setattr(kept_images, "write_images", write_late)
     with pytest.raises(FileNotFoundError):
