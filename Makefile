@@ -27,7 +27,7 @@ check: lint
 	$(BIN)/pytest --quiet -m "not slow"
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py benchmark-work
