@@ -13,6 +13,10 @@ class Column(NamedTuple):
     unit: str
     description: str
 
+    @property
+    def notes(self) -> dict[str, str]:
+        return {"unit": self.unit, "description": self.description}
+
 
 SHARED_COLUMNS = (
     Column("unwise_objid", "string", "", "Tile, bands and row number, as in 1497p015w1w2o0000123"),
@@ -86,6 +90,37 @@ FORCED_BAND_COLUMNS = (
     Column("mjdmin", "float64", "d", "First frame of the coadd"),
     Column("mjdmax", "float64", "d", "Last frame of the coadd"),
 )
+EPOCH_ERROR = Column(
+    "dflux_epoch", "float32", "nmgy", "With --epochs: dflux_total without what all epochs share"
+)
+MOTION_COLUMNS = (
+    Column("ref_mjd", "float64", "d", "Date of ra and dec, which have no parallax in them"),
+    Column("pmra", "float32", "mas/yr", "Proper motion in RA, times cos Dec, relative to the sources around"),
+    Column("pmdec", "float32", "mas/yr", "Proper motion in Dec"),
+    Column("parallax", "float32", "mas", "Parallax, relative to the sources around"),
+    Column("dpmra", "float32", "mas/yr", "Error of pmra"),
+    Column("dpmdec", "float32", "mas/yr", "Error of pmdec"),
+    Column("dparallax", "float32", "mas", "Error of parallax, with that of the scan direction"),
+    Column(
+        "rchi2_motion", "float32", "", "Chi-squared of the positions about the track, per degree of freedom"
+    ),
+    Column("variable", "bool", "", "The light curve is not constant, by 4.5 sigma; or transient"),
+    Column("transient", "bool", "", "Seen in a few epochs only, and not in the rest"),
+)
+MOTION_BAND_COLUMNS = (
+    Column(
+        "rchi2_curve", "float32", "", "Chi-squared of the light curve about its mean, per degree of freedom"
+    ),
+)
+LIGHT_CURVE = Column("lightcurve", "nested", "", "The source in each epoch")
+CURVE_COLUMNS = (
+    Column("epoch", "int16", "", "Epoch of the time-resolved coadds"),
+    Column("mjd", "float64", "d", "Midway between its first and its last frame"),
+)
+CURVE_BAND_COLUMNS = (
+    Column("flux", "float32", "nmgy", "PSF flux in the epoch; NaN if it has none"),
+    Column("dflux", "float32", "nmgy", "Its error, without what all epochs share, such as confusion"),
+)
 GALAXY_SHAPE = "radius", "axis_ratio", "position_angle", "spergel_index"
 _ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
 _NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy_total", "dx", "dy"}
@@ -93,7 +128,16 @@ _NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy
 
 def catalog_columns(bands: Sequence[str]) -> list[Column]:
     """The shared columns, then each band's, with names such as `flux_w1`."""
-    return [*SHARED_COLUMNS, *(_of_band(column, band) for band in bands for column in BAND_COLUMNS)]
+    return [*SHARED_COLUMNS, *_of_bands(BAND_COLUMNS, bands)]
+
+
+def motion_columns(bands: Sequence[str]) -> list[Column]:
+    """What a fit over epochs adds, besides the light curves."""
+    return [*MOTION_COLUMNS, *_of_bands(MOTION_BAND_COLUMNS, bands)]
+
+
+def curve_columns(bands: Sequence[str]) -> list[Column]:
+    return [*CURVE_COLUMNS, *_of_bands(CURVE_BAND_COLUMNS, bands)]
 
 
 def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:
@@ -109,14 +153,18 @@ def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Colum
     return columns
 
 
-def forced_columns(bands: Sequence[str], *, has_ids: bool) -> list[Column]:
-    of_each = [*FORCED_BAND_COLUMNS, *_without(BAND_COLUMNS, _NOT_FORCED)]
+def forced_columns(bands: Sequence[str], *, has_ids: bool, has_epochs: bool = False) -> list[Column]:
+    of_each = [*FORCED_BAND_COLUMNS, *_without(BAND_COLUMNS, _NOT_FORCED), *[EPOCH_ERROR] * has_epochs]
     shared = [*_without(FORCED_COLUMNS, set() if has_ids else {"id"}), *_without(SHARED_COLUMNS, _NOT_FORCED)]
-    return [*shared, *(_of_band(column, band) for band in bands for column in of_each)]
+    return [*shared, *_of_bands(of_each, bands)]
 
 
 def _without(columns: Sequence[Column], names: set[str]) -> list[Column]:
     return [column for column in columns if column.name not in names]
+
+
+def _of_bands(columns: Sequence[Column], bands: Sequence[str]) -> list[Column]:
+    return [_of_band(column, band) for band in bands for column in columns]
 
 
 def _of_band(column: Column, band: str) -> Column:

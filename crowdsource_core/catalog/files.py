@@ -13,7 +13,8 @@ from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 
-from .columns import Column
+from .columns import LIGHT_CURVE, Column
+from .curves import flattened, with_light_curves
 
 _PROVENANCE = b"crowdsource"
 
@@ -27,10 +28,7 @@ def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
 
 
 def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
-    schema = pa.schema(
-        pa.field(name, kind, metadata={"unit": unit, "description": description})
-        for name, kind, unit, description in layout
-    )
+    schema = pa.schema(pa.field(each.name, each.type, metadata=each.notes) for each in layout)
     return pa.Table.from_arrays(
         [_arrow_array(columns[each.name], each.type) for each in layout], schema=schema
     )
@@ -100,13 +98,14 @@ def _few_valued(table: pa.Table) -> list[str]:
 def _write_fits(table: pa.Table, path: Path) -> None:
     from astropy.io import fits
 
-    arrays = [column.to_numpy() for column in table.columns]
+    fields, columns = zip(*flattened(table), strict=True)
     arrays = [
         np.char.encode(values.astype(str), "ascii", "backslashreplace") if values.dtype == object else values
-        for values in arrays
+        for values in columns
     ]
-    hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=table.column_names), name="CATALOG")
-    for number, field in enumerate(table.schema, 1):
+    layout = [(field.name, a.dtype, a.shape[1:]) for field, a in zip(fields, arrays, strict=True)]
+    hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, layout), name="CATALOG")
+    for number, field in enumerate(fields, 1):
         notes = field.metadata or {}
         hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
         hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
@@ -126,11 +125,17 @@ def _read_fits(path: Path) -> pa.Table:
         hdu = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
         if hdu is None:
             raise ValueError("it has no table")
+        curves, layout = {}, []
         fields, arrays, provenance = [], [], hdu.header.get("PROVENAN")
         for number, column in enumerate(hdu.columns, 1):
             values = np.asarray(hdu.data[column.name])
             values = values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
             notes = {"unit": column.unit or "", "description": hdu.header.get(f"TCOMM{number}", "")}
+            if (part := column.name.removeprefix(f"{LIGHT_CURVE.name}_")) != column.name:
+                curves[part] = values.reshape(len(values), column.format.repeat)
+                layout.append(Column(part, values.dtype.name, **notes))
+                continue
             arrays.append(pa.array(values))
             fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
-    return pa.Table.from_arrays(arrays, schema=pa.schema(fields, provenance and {_PROVENANCE: provenance}))
+    table = pa.Table.from_arrays(arrays, schema=pa.schema(fields, provenance and {_PROVENANCE: provenance}))
+    return with_light_curves(table, curves, layout) if curves else table

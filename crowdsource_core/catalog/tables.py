@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, did_you_mean
 
+from .curves import flattened
 from .files import provenance_of, read_catalog
 from .flags import FLAG_RULES, InfoFlag
 from .magnitudes import AB_MINUS_VEGA, to_magnitude
@@ -29,7 +30,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
 
 def to_astropy(catalog: pa.Table) -> Table:
-    table = Table([_column(*pair) for pair in zip(catalog.schema, catalog.columns, strict=True)], copy=False)
+    table = Table([_column(*pair) for pair in flattened(catalog)], copy=False)
     table.meta = {key: value for key, value in provenance_of(catalog.schema).items() if key != "headers"}
     for band in bands_of(table.colnames):
         if table[f"flux_{band}"].unit == u.Unit("nmgy"):
@@ -90,10 +91,10 @@ def _flags(table: Any, column: str) -> NDArray[np.int64]:
     return np.asarray(table[column], np.int64) if column in _names(table) else np.zeros(len(table), np.int64)
 
 
-def _column(field: pa.Field, values: pa.ChunkedArray) -> Column:
+def _column(field: pa.Field, values: NDArray) -> Column:
     notes = {key.decode(): value.decode() for key, value in (field.metadata or {}).items()}
     unit = u.Unit(notes["unit"], parse_strict="silent") if notes.get("unit") else None
-    data = np.array(values.to_numpy(), str if pa.types.is_string(field.type) else None)
+    data = np.array(values, str if pa.types.is_string(field.type) else None)
     return Column(data, field.name, unit=unit, description=notes.get("description"), copy=False)
 
 

@@ -15,3 +15,4 @@ from .grid.tiles import tiles_in_cone as tiles_in_cone
 from .psf.coadd import coadd_psf as coadd_psf
 from .tile import TileFit as TileFit
 from .tile import fit_tile as fit_tile
+from .time_resolved import fit_tile_epochs as fit_tile_epochs

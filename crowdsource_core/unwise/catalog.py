@@ -11,6 +11,7 @@ from crowdsource_core.catalog.files import flat_columns, read_catalog, repeated_
 from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag
 
 from .grid.frame import PIXEL_ARCSEC, TileFrame
+from .grid.motions import north
 from .grid.tiles import is_primary
 
 __all__ = ["InfoFlag", "UnwiseFlag", "build_catalog", "read_catalog", "with_sky_shapes", "write_catalog"]
@@ -21,10 +22,9 @@ _ID_DIGITS = 7
 def with_sky_shapes(frame: TileFrame, fitted: Columns) -> Columns:
     """The fit's columns with radii in arcseconds, and angles from north, which near a pole is not up."""
     rows, angle = np.flatnonzero(fitted["extended"]), fitted["position_angle"].copy()
-    x, y = fitted["x"][rows], fitted["y"][rows]
-    ra, dec = frame.to_sky(x, y)
-    north_x, north_y = frame.to_pixel(ra, dec + 1e-5)
-    angle[rows] = (angle[rows] - np.degrees(np.arctan2(x - north_x, north_y - y))) % 180
+    angle[rows] = (
+        angle[rows] + 90 - np.angle(north(frame, fitted["x"][rows], fitted["y"][rows]), deg=True)
+    ) % 180
     return fitted | {"radius": fitted["radius"] * PIXEL_ARCSEC, "position_angle": angle}
 
 

@@ -12,20 +12,19 @@ import pyarrow as pa
 
 from crowdsource_core import __version__
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.columns import BAND_COLUMNS, GALAXY_SHAPE, forced_columns
+from crowdsource_core.catalog.columns import BAND_COLUMNS, EPOCH_ERROR, GALAXY_SHAPE, forced_columns
 from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
 from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.io.motions import MovingPositions, motions_of
 from crowdsource_core.io.positions import Positions, read_positions
-from crowdsource_core.limits import check_row_count
 
-from .coadds.epochs import each_epoch, load_full_depth, mjd_ranges
-from .coadds.files import epoch_of, locate
+from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
+from .coadds.files import locate
 from .coadds.reading import BANDS, Coadds, load_coadds
-from .grid.frame import TileFrame
 from .grid.tiles import is_primary
+from .light_curves import Measurement, measure_light_curves
 from .psf.models import psf_provenance
 from .tile import find_sources, force_pixels
 
@@ -45,31 +44,28 @@ def force_tile(
 ) -> pa.Table:
     """Measure a tile at the positions in a file, or in any table with `ra` and `dec` in degrees.
 
-    There is a row for each position, in their order; with `epochs`, one for each position and epoch. The
-    tile's other sources are found on the full-depth coadds, and fitted alongside.
+    There is a row for each position, in their order; with `epochs`, one for each position and epoch, and the
+    positions follow the table's proper motions. The tile's other sources are found on the full-depth
+    coadds, and fitted alongside.
     """
     targets, base, settings = _as_positions(positions), locate(base), settings or FitSettings()
     record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
-    exposures, deep = _exposures(base, tile, bands, epochs)
-
-    known = None
-    if deep and (part := _around(deep, targets)):
-        known = part.frame, find_sources(part, settings, psf_dir, threads)
-    measured: list[Columns] = []
-    said = set()
-    for coadds in exposures:
-        check_row_count("the light curves", len(targets.ra) * (len(measured) + 1))
-        for message in coadds.warnings:
-            if (cost := message.rpartition("(")[2]) not in said:
-                warnings.warn(message, InputWarning, stacklevel=2)
-                said.add(cost)
-        measured.append(_measure(coadds, targets, known, settings, psf_dir, threads))
-    return with_provenance(_table(measured, targets, tile, bands), record)
+    if epochs is None:
+        measured: Iterable[Measurement] = [_measure(targets, base, tile, bands, settings, psf_dir, threads)]
+    else:
+        motions = motions_of(positions)
+        measured = measure_light_curves(
+            targets, motions, base, tile, bands, epochs, settings, psf_dir, threads
+        )
+    columns = [_all_columns(*each, bands) for each in measured]
+    return with_provenance(_table(columns, targets, tile, bands, has_epochs=epochs is not None), record)
 
 
 def _as_positions(positions: Any) -> Positions:
     if isinstance(positions, str | os.PathLike):
         return read_positions(positions)
+    if isinstance(positions, MovingPositions):
+        return positions.positions
     if isinstance(positions, Positions):
         return positions
     try:
@@ -89,28 +85,11 @@ def _in_degrees(column: Any) -> Array:
     return np.atleast_1d(values * (1 if unit is None else unit.to("deg")))
 
 
-def _exposures(
-    base: str, tile: str, bands: Sequence[str], epochs: Any
-) -> tuple[Iterable[Coadds], Coadds | None]:
-    """The coadds to measure, and the full-depth ones if those are not they."""
-    root = base if epoch_of(base) is None else base.rpartition("/")[0]
-    if epochs is None:
-        return [load_coadds(base, tile, bands)], None if root == base else load_full_depth(root, tile, bands)
-    if (isinstance(epochs, str) and epochs != "all") or not len(epochs):
-        raise InputError(f'epochs must be "all" or a list of numbers, not {epochs!r}')
-    chosen = None if isinstance(epochs, str) else sorted(set(epochs))
-    return each_epoch(root, tile, bands, chosen), load_full_depth(root, tile, bands)
-
-
-def _on_image(frame: TileFrame, x: Array, y: Array) -> Array:
-    return (x >= -0.5) & (x < frame.shape[1] - 0.5) & (y >= -0.5) & (y < frame.shape[0] - 0.5)
-
-
 def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
     """The part of the coadds that matters to the targets; None if they all miss it."""
     frame = coadds.frame
     x, y = frame.to_pixel(targets.ra, targets.dec)
-    if not (seen := _on_image(frame, x, y)).any():
+    if not (seen := frame.contains(x, y)).any():
         return None
     rows, columns = (
         slice(max(int(along[seen].min()) - _SURROUNDINGS, 0), int(along[seen].max()) + _SURROUNDINGS)
@@ -125,45 +104,62 @@ def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
 
 
 def _measure(
-    coadds: Coadds,
     targets: Positions,
-    known: tuple[TileFrame, Sources] | None,
+    base: str,
+    tile: str,
+    bands: Sequence[str],
     settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
-) -> Columns:
-    count, shape = len(targets.ra), (len(targets.ra), len(coadds.bands))
+) -> Measurement:
+    """Of one set of coadds. If they are an epoch's, the neighbours come from the full-depth ones."""
+    coadds = load_coadds(base, tile, bands)
+    deep = None if root_of(base) == base else load_full_depth(root_of(base), tile, bands)
+    for message in {message.rpartition("(")[2]: message for message in reversed(coadds.warnings)}.values():
+        warnings.warn(message, InputWarning, stacklevel=3)
+    x, y = coadds.frame.to_pixel(targets.ra, targets.dec)
+    rows, columns = np.flatnonzero(coadds.frame.contains(x, y)), {}
+    if part := _around(coadds, targets):
+        neighbours = None
+        if deep and (known := _around(deep, targets)):
+            shift = known.frame.x0 - part.frame.x0, known.frame.y0 - part.frame.y0
+            neighbours = find_sources(known, settings, psf_dir, threads).moved(*shift)
+        else:
+            part = coadds  # whole, so that the subregions and the PSF are those of `fit_tile`
+        pixels = np.column_stack(part.frame.to_pixel(targets.ra[rows], targets.dec[rows]))
+        columns = force_pixels(part, pixels, neighbours, settings, psf_dir, threads)
+    return Measurement(
+        -1 if coadds.epoch is None else coadds.epoch, mjd_ranges(coadds), rows, columns | {"x": x, "y": y}
+    )
+
+
+def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: Sequence[str]) -> Columns:
+    """With blanks for the positions that are off the image."""
+    count, shape = len(fitted["x"]), (len(fitted["x"]), len(bands))
     columns: Columns = {
-        name: np.full(shape, np.nan if kind == "float32" else 0, kind) for name, kind, *_ in BAND_COLUMNS
+        name: np.full(shape, np.nan if kind == "float32" else 0, kind)
+        for name, kind, *_ in (*BAND_COLUMNS, EPOCH_ERROR)
     }
     columns["flags_info"][:] = InfoFlag.OFF_IMAGE | InfoFlag.NO_DATA
     columns |= {name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint", *GALAXY_SHAPE)}
     columns["extended"] = np.zeros(count, bool)
-    if part := _around(coadds, targets):
-        neighbours = None
-        if known:
-            neighbours = known[1].moved(known[0].x0 - part.frame.x0, known[0].y0 - part.frame.y0)
-        else:
-            part = coadds  # whole, so that the subregions and the PSF are those of `fit_tile`
-        pixels = np.column_stack(part.frame.to_pixel(targets.ra, targets.dec))
-        seen = _on_image(part.frame, *pixels.T)
-        fitted = force_pixels(part, pixels[seen], neighbours, settings, psf_dir, threads)
-        for name, values in columns.items():
-            values[seen] = fitted[name]
-
-    first, last = mjd_ranges(coadds).T
-    times = {"mjdmin": first, "mjdmax": last, "mjd": (first + last) / 2}
+    for name in columns.keys() & fitted.keys():
+        columns[name][rows] = fitted[name]
+    times = {"mjdmin": mjds[:, 0], "mjdmax": mjds[:, 1], "mjd": mjds.mean(1)}
     columns = flat_columns(
-        columns | {name: np.broadcast_to(mjd, shape) for name, mjd in times.items()}, coadds.bands
+        columns | {name: np.broadcast_to(mjd, shape) for name, mjd in times.items()}, bands
     )
-    known = times["mjd"][np.isfinite(times["mjd"])]
-    columns["x"], columns["y"] = coadds.frame.to_pixel(targets.ra, targets.dec)
-    columns["mjd"] = np.full(count, known.mean() if known.size else np.nan)
-    columns["epoch"] = np.full(count, -1 if coadds.epoch is None else coadds.epoch)
-    return columns
+    return columns | {
+        "x": fitted["x"],
+        "y": fitted["y"],
+        "mjd": np.full(count, mean_mjd(mjds)),
+        "epoch": np.full(count, epoch),
+    }
 
 
-def _table(measured: Sequence[Columns], targets: Positions, tile: str, bands: Sequence[str]) -> pa.Table:
+def _table(
+    measured: Sequence[Columns], targets: Positions, tile: str, bands: Sequence[str], *, has_epochs: bool
+) -> pa.Table:
     """Each position's epochs stand together."""
     columns = {name: np.stack([epoch[name] for epoch in measured], 1).ravel() for name in measured[0]}
     rows = columns["row"] = np.arange(len(targets.ra)).repeat(len(measured))
@@ -172,4 +168,4 @@ def _table(measured: Sequence[Columns], targets: Positions, tile: str, bands: Se
     columns["coadd_id"] = repeated_text(tile, len(rows))
     if targets.ids is not None:
         columns["id"] = pa.array(targets.ids, pa.string()).take(rows)
-    return table_of(columns, forced_columns(bands, has_ids=targets.ids is not None))
+    return table_of(columns, forced_columns(bands, has_ids=targets.ids is not None, has_epochs=has_epochs))

@@ -72,17 +72,17 @@ def fit_tile(
 ) -> TileFit:
     """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
     images = prepare_tile(coadds)
-    psf = _psf_model(images, psf_dir)
-    result = fit_image(_observation(images), psf, settings, threads=threads, keep_images=keep_images)
-    table = build_catalog(images.frame, images.bands, _with_flags(result.columns, images, (0, 0)))
+    psf = psf_model_of(images, psf_dir)
+    result = fit_image(observation_of(images), psf, settings, threads=threads, keep_images=keep_images)
+    table = build_catalog(images.frame, images.bands, with_flags(result.columns, images, (0, 0)))
     return TileFit.of(table, result)
 
 
 def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:
     """What a forced fit of other coadds of this sky should know."""
     images = prepare_tile(coadds)
-    result = fit_image(_observation(images), _psf_model(images, psf_dir), settings, threads=threads)
-    flags = _with_flags(result.columns, images, (0, 0))["flags_info"]
+    result = fit_image(observation_of(images), psf_model_of(images, psf_dir), settings, threads=threads)
+    flags = with_flags(result.columns, images, (0, 0))["flags_info"]
     return unsaturated_sources(result, (flags & InfoFlag.SATURATED.value != 0).any(1))
 
 
@@ -96,8 +96,10 @@ def force_pixels(
 ) -> Columns:
     """The targets are pairs of x and y. Unless their neighbours are `known`, they are found."""
     images, (x, y) = prepare_tile(coadds), targets.T
-    result = force_among(_observation(images), _psf_model(images, psf_dir), x, y, settings, known, threads)
-    return with_sky_shapes(coadds.frame, _with_flags(result.columns, images, (0, 0)))
+    result = force_among(
+        observation_of(images), psf_model_of(images, psf_dir), x, y, settings, known, threads
+    )
+    return with_sky_shapes(coadds.frame, with_flags(result.columns, images, (0, 0)))
 
 
 def prepare_tile(coadds: Coadds) -> TileImages:
@@ -110,7 +112,7 @@ def prepare_tile(coadds: Coadds) -> TileImages:
 
 @one_blas_thread()
 def calibrate_tile(images: TileImages, settings: FitSettings, psf_dir: Path | None = None) -> Calibration:
-    return calibrate(_observation(images.cutout(_WHOLE)), _psf_model(images, psf_dir), settings)
+    return calibrate(observation_of(images.cutout(_WHOLE)), psf_model_of(images, psf_dir), settings)
 
 
 @one_blas_thread()
@@ -122,25 +124,25 @@ def fit_tile_subregion(
     psf_dir: Path | None = None,
     keep_images: bool = False,
 ) -> FitResult:
-    cutout, psf = images.cutout(subregion.box), _psf_model(images, psf_dir)
+    cutout, psf = images.cutout(subregion.box), psf_model_of(images, psf_dir)
     result = fit_subregion(
-        _observation(cutout), psf, calibration, subregion, settings, keep_images=keep_images
+        observation_of(cutout), psf, calibration, subregion, settings, keep_images=keep_images
     )
-    return replace(result, columns=_with_flags(result.columns, cutout, subregion.origin))
+    return replace(result, columns=with_flags(result.columns, cutout, subregion.origin))
 
 
 def stitch_tile(frame: TileFrame, bands: Sequence[str], parts: Sequence[FitResult]) -> pa.Table:
     return build_catalog(frame, bands, stitch([part.columns for part in parts]))
 
 
-def _observation(images: TileImages) -> Observation:
+def observation_of(images: TileImages) -> Observation:
     no_deblend, sharp_only = (
         masked_as(flag, images.bands[0], images.mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY)
     )
     return Observation(images.image, images.weight, images.saturated.any(0), no_deblend, sharp_only)
 
 
-def _psf_model(images: TileImages, psf_dir: Path | None) -> PsfModel:
+def psf_model_of(images: TileImages, psf_dir: Path | None) -> PsfModel:
     radius = min(_PSF_RADIUS, max(images.frame.shape) + 16)
 
     def stamps(x: float, y: float) -> Array:
@@ -149,13 +151,19 @@ def _psf_model(images: TileImages, psf_dir: Path | None) -> PsfModel:
     return stamps
 
 
-def _with_flags(columns: Columns, images: TileImages, origin: tuple[int, int]) -> Columns:
+def with_flags(columns: Columns, images: TileImages, origin: tuple[int, int]) -> Columns:
     """The fit's columns, and those that are read from the images at each source's nearest pixel."""
     pixel = nearest_pixels(columns, images.mask.shape, origin)
+    at_sources = images.mask[pixel], images.saturated[:, *pixel].T, images.n_m[:, *pixel].T
+    return columns | flags_of(columns, images.bands, *at_sources)
+
+
+def flags_of(columns: Columns, bands: Sequence[str], mask: Array, saturated: Array, frames: Array) -> Columns:
+    """Both flags and `nm`, from the images' values at each source."""
     flags = [
-        flag_columns(band, images.mask[pixel], saturated[pixel], columns["nebulous"])
-        for band, saturated in zip(images.bands, images.saturated, strict=True)
+        flag_columns(band, mask, in_band, columns["nebulous"])
+        for band, in_band in zip(bands, saturated.T, strict=True)
     ]
     by_band = {name: np.stack([band[name] for band in flags], axis=1) for name in flags[0]}
     by_band["flags_info"] |= outcome_flags(columns)
-    return columns | by_band | {"nm": images.n_m[:, *pixel].T}
+    return by_band | {"nm": frames}

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 _CORNER = (150.5, 2.27)
 _TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
-_PIXELS = 800
+_PIXELS, _PIXELS_OF_EPOCHS = 800, 400
 _MATCH_ARCSEC = 2.75
 
 
@@ -22,31 +22,47 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "demo", demo)
     parser.add_argument("out", type=Path, metavar="OUT", help="a new folder for the coadds and the run")
     parser.add_argument("--workers", type=count, metavar="N", help="local workers (default: one a core)")
+    parser.add_argument("--epochs", action="store_true", help="a sky that moves and varies, over 14 years")
 
 
 def demo(args: argparse.Namespace) -> int:
     """Simulate four overlapping tiles, run them, compare the catalog with the truth, and report."""
     out = args.out
     if not (out / "truth.parquet").exists():
-        _simulate(out)
-    survey = flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=given(args, "workers"))
+        _simulate(out, args.epochs)
+    elif args.epochs != (out / "coadds/fulldepth").exists():
+        raise InputError(
+            f"{out}: holds a demo {'without' if args.epochs else 'with'} --epochs; choose a new folder"
+        )
+    cluster, epochs = given(args, "workers"), "all" if args.epochs else None
+    survey = flows.load_survey(coadds=out / "coadds", tiles=_TILES, out=out, cluster=cluster, epochs=epochs)
     status = flows.run_survey(survey)
     exit_status = show(status)
     if status.catalog_is_current:
         print(_compare_with_truth(status.path))
+        if args.epochs:
+            from flows.products.showcase import write_showcase
+
+            picture = status.path / "epochs.png"
+            print(
+                *write_showcase(flows.open_run(status.path), picture), f"Picture of both: {picture}", sep="\n"
+            )
     print(f"Report: {flows.write_report(status.path)}")
     return exit_status
 
 
-def _simulate(out: Path) -> None:
-    from crowdsource_core.validation.simulation.tiles import simulate_tiles
+def _simulate(out: Path, epochs: bool) -> None:
+    from crowdsource_core.validation import simulate_epochs, simulate_tiles
 
     if (out / "coadds").exists():
         raise InputError(f"{out}: has coadds/ that the demo did not make; choose a new folder")
     log.info("Simulating the corner where %s meet", ", ".join(_TILES))
     out.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=out, prefix=".") as scratch:
-        simulate_tiles(scratch, _TILES, size=_PIXELS, centre=_CORNER, realistic=True)
+        if epochs:
+            simulate_epochs(scratch, _TILES, size=_PIXELS_OF_EPOCHS, centre=_CORNER, realistic=True)
+        else:
+            simulate_tiles(scratch, _TILES, size=_PIXELS, centre=_CORNER, realistic=True)
         for name in ("coadds", "truth.parquet"):
             Path(scratch, name).rename(out / name)
 

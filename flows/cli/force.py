@@ -1,7 +1,6 @@
 """`crowdsource force`: fluxes and light curves at given positions."""
 
 import argparse
-import re
 from pathlib import Path
 
 from crowdsource_core.io.text import counted
@@ -9,9 +8,9 @@ from flows.cli.options import (
     Subparsers,
     add_catalog_option,
     add_command,
+    add_epochs_option,
     add_fit_options,
     add_threads_option,
-    epoch,
     fit_bands,
     fit_settings,
 )
@@ -26,9 +25,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--tile", type=str.lower, required=True, metavar="ID", help="such as 1497p015")
     parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
     add_catalog_option(parser)
-    parser.add_argument(
-        "--epochs", type=_epochs, metavar="all", help="light curves, from all or such as 0,4-9"
-    )
+    add_epochs_option(parser, "light curves")
     parser.add_argument("--ra", metavar="COLUMN", help="if it is not ra, RAJ2000 or the like")
     parser.add_argument("--dec", metavar="COLUMN")
     add_threads_option(parser)
@@ -44,12 +41,14 @@ def force(args: argparse.Namespace) -> int:
 
     import numpy as np
 
+    from crowdsource_core.io.motions import MovingPositions, motions_of
     from crowdsource_core.io.positions import read_positions
     from crowdsource_core.unwise import InfoFlag, force_tile
 
     positions = read_positions(args.positions, args.ra, args.dec)
+    motions = motions_of(args.positions, args.ra) if args.epochs else None
     table = force_tile(
-        positions,
+        MovingPositions(positions, motions),
         args.coadds,
         tile,
         epochs=args.epochs,
@@ -70,12 +69,3 @@ def force(args: argparse.Namespace) -> int:
         hint = f"; the first is in tile {primary_tile(*place)}" if np.isfinite(place).all() else ""
         print(f"{len(rows):,} off the image, flagged OFF_IMAGE{hint}")
     return 0
-
-
-def _epochs(text: str) -> str | list[int]:
-    if text.lower() == "all":
-        return "all"
-    ranges = [list(map(epoch, part.split("-", 1))) for part in re.split("[,;]", text)]
-    if any(ends[0] > ends[-1] for ends in ranges):
-        raise argparse.ArgumentTypeError(f"{text!r} has a range that runs backwards")
-    return [number for ends in ranges for number in range(ends[0], ends[-1] + 1)]

@@ -46,9 +46,15 @@ def add_threads_option(parser: argparse.ArgumentParser) -> None:
 
 
 def add_epoch_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
         "--epoch", type=epoch, metavar="N", help="one epoch of the time-resolved coadds in BASE"
     )
+    add_epochs_option(group, "also motions and light curves")
+
+
+def add_epochs_option(parser: Any, result: str) -> None:
+    parser.add_argument("--epochs", type=_epochs, metavar="all", help=f"{result}, from all or such as 0,4-9")
 
 
 def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
@@ -97,6 +103,16 @@ def epoch(text: str) -> int:
     if not re.fullmatch(r"e?[0-9]{1,3}", text.strip().lower()):
         raise argparse.ArgumentTypeError(f"{text!r} is not an epoch, such as 4 or e004")
     return int(text.strip().lower().removeprefix("e"))
+
+
+def _epochs(text: str) -> Any:
+    from crowdsource_core.errors import InputError
+    from crowdsource_core.unwise.coadds.epochs import parse_epochs
+
+    try:
+        return parse_epochs(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def names(text: str) -> tuple[str, ...]:

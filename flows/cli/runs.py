@@ -57,7 +57,17 @@ def register(subparsers: Subparsers) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit tiles on a Dask cluster and merge them; run it again to resume."""
     settings = given(
-        args, "coadds", "tiles", "out", "bands", "psf_dir", "preset", "epoch", "keep_images", "astrometry"
+        args,
+        "coadds",
+        "tiles",
+        "out",
+        "bands",
+        "psf_dir",
+        "preset",
+        "epoch",
+        "epochs",
+        "keep_images",
+        "astrometry",
     )
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
         raise InputError(f"run needs --{missing[0]}, or a --config that sets it")

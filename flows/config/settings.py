@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -20,6 +20,7 @@ from pydantic import (
 
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.unwise.coadds.epochs import chosen_epochs, parse_epochs
 from crowdsource_core.unwise.coadds.files import LAST_EPOCH, is_remote, locate
 from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
 from flows.config.settings_file import SettingsFile, read_settings
@@ -139,6 +140,7 @@ class Survey(_Section):
     keep_images: bool = False
     astrometry: LocalPath | None = None
     cluster: Cluster = Cluster()
+    epochs: Literal["all"] | tuple[int, ...] | None = None
 
     def fit_settings(self) -> FitSettings:
         return FitSettings.preset(self.preset, **self.fit)
@@ -152,6 +154,18 @@ class Survey(_Section):
     @classmethod
     def _locate_tile_list(cls, spec: str | list[str], info: ValidationInfo) -> str | list[str]:
         return str(_absolute(Path(spec), info)) if isinstance(spec, str) and names_a_file(spec) else spec
+
+    @field_validator("epochs", mode="before")
+    @classmethod
+    def _list_epochs(cls, epochs: Any, info: ValidationInfo) -> Any:
+        if epochs is None:
+            return None
+        if info.data.get("epoch") is not None:
+            raise ValueError("give only one of epoch and epochs")
+        chosen = chosen_epochs(
+            parse_epochs(",".join(map(str, epochs)) if isinstance(epochs, list | tuple) else str(epochs))
+        )
+        return "all" if chosen is None else tuple(chosen)
 
     @model_validator(mode="after")
     def _fit_suits_bands(self) -> Self:

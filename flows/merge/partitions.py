@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 INDEX_ORDER = 29
+_EPOCHS_IN_A_ROW = 12  # a light curve of so many takes as much memory as the other columns
 CELL_ORDER = 8  # 0.05 square degrees, which hold far fewer rows than a partition even in the bulge
 
 
@@ -21,6 +22,7 @@ class Census(NamedTuple):
     rows: int
     uncovered: int
     """Rows in the primary regions of tiles that the merge lacks."""
+    epochs: int = 0
 
 
 class Rulings(NamedTuple):
@@ -63,8 +65,10 @@ def plan_partitions(
     census = [each for batch in census_batches for each in batch]
     rulings = {tile: each for batch in ruling_batches for tile, each in batch.items()}
     sky_map = np.zeros(12 * 4**CELL_ORDER, np.int64)
+    bulk = np.ones(len(sky_map))
     for each in census:
         sky_map[each.cells] += each.counts
+        bulk[each.cells] = np.maximum(bulk[each.cells], 1 + each.epochs / _EPOCHS_IN_A_ROW)
     for ruling in rulings.values():
         np.add.at(sky_map, ruling.cells, np.where(ruling.joins, 1, -1))
 
@@ -76,8 +80,8 @@ def plan_partitions(
     owners = np.repeat(np.arange(len(census)), [len(each) for each in tile_cells])[by_cell]
     first = np.searchsorted(cells[by_cell], np.arange(len(sky_map) + 1))
 
-    partitions = []
-    for order, pixel in (leaf for face in range(12) for leaf in _split(sky_map, 0, face, max_rows)):
+    partitions, sizes = [], np.ceil(sky_map * bulk).astype(np.int64)
+    for order, pixel in (leaf for face in range(12) for leaf in _split(sizes, 0, face, max_rows)):
         inside = _cells_of(order, pixel)
         rim = border(order, pixel, CELL_ORDER)
         nearby = [

@@ -10,6 +10,7 @@ from secrets import token_hex
 
 import numpy as np
 
+from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
 from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tiles_around
@@ -52,9 +53,9 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
             # A worker that was cut off may write it again while it is read.
             np.save(own := scratch / f"{tile}.{token_hex(4)}.npy", np.rec.fromarrays(fields, _SEAM_ROW))
             own.replace(scratch / f"{tile}.npy")
-        census.append(
-            Census(tile, *np.unique(cells[primary], return_counts=True), len(table), int(np.sum(~covered)))
-        )
+        epochs = len(provenance_of(table.schema).get("epochs", ()))
+        counts = np.unique(cells[primary], return_counts=True)
+        census.append(Census(tile, *counts, len(table), int(np.sum(~covered)), epochs))
     return census
 
 

@@ -10,7 +10,8 @@ from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.astrometry import Offsets, astrometry_provenance, read_astrometry
-from crowdsource_core.unwise.coadds.files import epoch_base, is_remote
+from crowdsource_core.unwise.coadds.epochs import Epochs, root_of
+from crowdsource_core.unwise.coadds.files import epoch_base, is_remote, local_epochs
 from crowdsource_core.unwise.psf.models import psf_provenance
 from flows.config.settings import Survey
 
@@ -22,11 +23,14 @@ class Recipe:
     psf_dir: Path | None
     fit: FitSettings
     astrometry: Path | None = None
+    epochs: Epochs | None = None
 
     @classmethod
     def of_survey(cls, survey: Survey) -> Self:
         coadds = epoch_base(survey.coadds, survey.epoch)
-        return cls(coadds, survey.bands, survey.psf_dir, survey.fit_settings(), survey.astrometry)
+        return cls(
+            coadds, survey.bands, survey.psf_dir, survey.fit_settings(), survey.astrometry, survey.epochs
+        )
 
     @classmethod
     def from_record(cls, settings: dict[str, Any]) -> Self:
@@ -34,7 +38,9 @@ class Recipe:
             Path(settings[key]) if settings.get(key) else None for key in ("psf_dir", "astrometry")
         )
         fit = FitSettings.preset(**settings["fit"])
-        return cls(settings["coadds"], tuple(settings["bands"]), psf_dir, fit, astrometry)
+        return cls(
+            settings["coadds"], tuple(settings["bands"]), psf_dir, fit, astrometry, settings.get("epochs")
+        )
 
     def astrometry_of(self, tiles: Sequence[str]) -> dict[str, Offsets]:
         """Refuses a table that lacks any of the tiles."""
@@ -47,7 +53,11 @@ class Recipe:
         """The recipe as run.json holds it, once its inputs prove to be there."""
         if not is_remote(self.coadds) and not Path(self.coadds).is_dir():
             raise InputError(f"{self.coadds}: no such folder of coadds")
+        if self.epochs and not is_remote(self.coadds) and not local_epochs(root_of(self.coadds)):
+            raise InputError(f"{self.coadds}: has no epochs (expected folders such as e000)")
         settings = asdict(self) | {"psf": psf_provenance(self.psf_dir, self.bands)}
-        del settings["astrometry"]  # a run without it keeps the record that earlier releases wrote
+        # A run without these keeps the record that earlier releases wrote.
+        del settings["astrometry"], settings["epochs"]
+        settings |= {"epochs": self.epochs} if self.epochs else {}
         settings |= astrometry_provenance(self.astrometry)
         return {"software_version": __version__, "settings": json.loads(json.dumps(settings, default=str))}

@@ -14,8 +14,10 @@ from distributed import Client, Future
 from crowdsource_core import __version__
 from crowdsource_core.io.remote_errors import Unavailable
 from crowdsource_core.unwise.coadds.astrometry import corrected
+from crowdsource_core.unwise.coadds.epochs import open_epochs
 from crowdsource_core.unwise.coadds.files import is_remote
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
+from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.run_folder import RunFolder, discard
 from flows.tiles.attempt import Attempt
@@ -40,6 +42,7 @@ class Staged:
     """What the tile's table records of its coadds."""
     images: str = ""
     """Where they are, within the attempt's scratch folder."""
+    epochs: StagedEpochs | None = None
 
 
 @dataclass(frozen=True)
@@ -69,17 +72,21 @@ def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
 def stage(attempt: Attempt) -> Staged | Delivered:
     from crowdsource_core.fit.regions.subregions import plan_subregions
     from crowdsource_core.unwise.tile import fit_tile, prepare_tile
+    from crowdsource_core.unwise.time_resolved import fit_staged
     from flows.store.previews import cut_preview
     from flows.tiles.staging import stage_images
 
     attempt.begin()
-    recipe, coadds = attempt.recipe, _read(attempt)
+    recipe, (coadds, epochs) = attempt.recipe, _read(attempt)
     if attempt.astrometry:
         coadds = corrected(coadds, attempt.astrometry)
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
-    staged = Staged(coadds.frame, len(subregions), _origin(coadds))
+    staged = Staged(coadds.frame, len(subregions), _origin(coadds, epochs), epochs=epochs)
     if len(subregions) == 1:  # a small cutout has nothing to share out
-        fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
+        if epochs:
+            fitted = fit_staged(images, epochs, recipe.fit, recipe.psf_dir, threads=1, keep_images=True)
+        else:
+            fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
         return _deliver(attempt, staged, fitted, cut_preview(images, subregions[0], fitted))
     with attempt.private_folder() as own:
         stage_images(images, path := own / "images.zarr")
@@ -95,34 +102,48 @@ def calibrate(attempt: Attempt, staged: Staged) -> Calibration:
 def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) -> FitResult:
     from crowdsource_core.fit.regions.subregions import plan_subregions
     from crowdsource_core.unwise.tile import fit_tile_subregion
+    from crowdsource_core.unwise.time_resolved import fit_epochs_subregion
     from flows.store.previews import previewed
 
     recipe = attempt.recipe
     subregions = plan_subregions(staged.frame.shape, recipe.fit)
     keep_images = attempt.keep_images or index == previewed(subregions)
-    return fit_tile_subregion(
-        _open_images(attempt, staged), calibration, subregions[index], recipe.fit, recipe.psf_dir, keep_images
-    )
+    images, rest = _open_images(attempt, staged), (subregions[index], recipe.fit, recipe.psf_dir, keep_images)
+    if staged.epochs:
+        return fit_epochs_subregion(images, staged.epochs, calibration, *rest)
+    return fit_tile_subregion(images, calibration, *rest)
 
 
 def stitch(attempt: Attempt, staged: Staged, *parts: FitResult) -> Delivered:
     from crowdsource_core.fit.regions.subregion_fit import joined
     from crowdsource_core.fit.regions.subregions import plan_subregions
     from crowdsource_core.unwise.tile import TileFit, stitch_tile
+    from crowdsource_core.unwise.time_resolved import stitch_epochs
     from flows.store.previews import cut_preview, previewed
 
     frame, recipe = staged.frame, attempt.recipe
     subregions = plan_subregions(frame.shape, recipe.fit)
-    fitted = TileFit.of(stitch_tile(frame, recipe.bands, parts), joined({}, parts, subregions))
+    if staged.epochs:
+        table = stitch_epochs(frame, recipe.bands, staged.epochs, parts)
+    else:
+        table = stitch_tile(frame, recipe.bands, parts)
+    fitted = TileFit.of(table, joined({}, parts, subregions))
     shown = previewed(subregions)
     preview = cut_preview(_open_images(attempt, staged), subregions[shown], parts[shown])
     return _deliver(attempt, staged, fitted, preview)
 
 
-def _read(attempt: Attempt) -> Coadds:
+def _load(attempt: Attempt) -> tuple[Coadds, StagedEpochs | None]:
     recipe = attempt.recipe
-    if not is_remote(recipe.coadds):
-        return load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+    if not recipe.epochs:
+        return load_coadds(recipe.coadds, attempt.tile, recipe.bands), None
+    with attempt.private_folder() as own:
+        return stage_epochs(*open_epochs(recipe.coadds, attempt.tile, recipe.bands, recipe.epochs), own)
+
+
+def _read(attempt: Attempt) -> tuple[Coadds, StagedEpochs | None]:
+    if not is_remote(attempt.recipe.coadds):
+        return _load(attempt)
     from crowdsource_core.io.remote import Manner, downloading
 
     # Tiles are already queued on this worker when it meets an outage, and must not ask in their turn.
@@ -130,7 +151,7 @@ def _read(attempt: Attempt) -> Coadds:
         raise error.with_traceback(None)
     try:
         with downloading(Manner(_LONGEST_PAUSE, attempt.cache)):
-            return load_coadds(recipe.coadds, attempt.tile, recipe.bands)
+            return _load(attempt)
     except Unavailable as outage:
         _last_outage.clear()
         _last_outage[attempt.spell] = outage
@@ -143,10 +164,11 @@ def _open_images(attempt: Attempt, staged: Staged) -> TileImages:
     return open_images(attempt.scratch / staged.images, staged.frame, attempt.recipe.bands)
 
 
-def _origin(coadds: Coadds) -> dict[str, Any]:
+def _origin(coadds: Coadds, epochs: StagedEpochs | None) -> dict[str, Any]:
     frame = asdict(coadds.frame)
     del frame["band_shifts"]  # only the fit needs them, and the headers have each band's CRPIX
-    return {"frame": frame, "headers": coadds.headers, "warnings": coadds.warnings}
+    origin = {"frame": frame, "headers": coadds.headers, "warnings": coadds.warnings}
+    return origin | {"epochs": [epoch.number for epoch in epochs.epochs]} if epochs else origin
 
 
 def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview) -> Delivered:

@@ -71,12 +71,19 @@ def fit_subregion(
 ) -> FitResult:
     """Fit the cutout of one subregion; its columns are ready for `stitch`."""
     scene = finish(run_passes(first_scene(cutout, psf, calibration, subregion, settings)))
+    return stitchable_result(scene, subregion, keep_images, {})
+
+
+def stitchable_result(scene: Scene, subregion: Subregion, keep_images: bool, more: Columns) -> FitResult:
+    """The sources in and near the primary part. `more` columns have a row for each source of the scene."""
     found = scene.model.sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
     depth = subregion.depth(found.x, found.y)
     beyond = found[np.isneginf(depth) & found.inside(*subregion.primary, BORDER + 0.5) & ~found.saturated]
     result = result_of(scene, subregion, depth > -SEAM, keep_images)
     measured = np.isfinite(result.columns["flux"]).any(1)
-    columns = result.columns | {"depth": depth[depth > -SEAM]}
+    columns = result.columns | {
+        name: values[depth > -SEAM] for name, values in (more | {"depth": depth}).items()
+    }
     columns = {name: values[measured] for name, values in columns.items()}
     return replace(result, columns=columns, beyond_edge=np.column_stack([beyond.x, beyond.y]))
 

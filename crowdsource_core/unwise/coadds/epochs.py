@@ -1,10 +1,12 @@
 """The time-resolved coadds of a tile, an epoch at a time."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,12 +14,64 @@ from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_header import header_values
 
 from .atlas import ATLAS, listed_epochs
-from .files import LAST_EPOCH, NoCoadd, epoch_base, full_depth_bases, is_remote, local_epochs
+from .files import LAST_EPOCH, NoCoadd, epoch_base, epoch_of, full_depth_bases, is_remote, local_epochs
 from .reading import Coadds, load_coadds
 from .search import Series
 
+Epochs = Literal["all"] | Sequence[int]
+
+_POSSIBLE_MJD = 15021, 88069  # 1900 to 2100, for which the Earth's place is known
 _LONGEST_GAP = 12  # epochs in a row that a server may lack; it gives no listing
 _BY_BAND = ("image", "invvar", "n_m", "n_u")
+
+
+def open_epochs(
+    base: str, tile: str, bands: Sequence[str], epochs: Epochs
+) -> tuple[Iterator[Coadds], Coadds | None]:
+    """The epochs, which are read as they are asked for, and the full-depth coadds if there are any."""
+    chosen = chosen_epochs(epochs)
+    return each_epoch(root_of(base), tile, bands, chosen), load_full_depth(root_of(base), tile, bands)
+
+
+def chosen_epochs(epochs: Epochs) -> list[int] | None:
+    """In order; None for all."""
+    if (isinstance(epochs, str) and epochs != "all") or not len(epochs):
+        raise InputError(f'epochs must be "all" or a list of numbers, not {epochs!r}')
+    return None if isinstance(epochs, str) else sorted(set(epochs))
+
+
+def parse_epochs(text: str) -> Epochs:
+    """From "all", or a list such as 0,4-9."""
+    if text.strip().lower() == "all":
+        return "all"
+    ranges = [
+        re.fullmatch(r"\s*e?(\d{1,3})\s*(?:[-–]\s*e?(\d{1,3})\s*)?", part)
+        for part in re.split("[,;]", text.lower())
+    ]
+    if not all(ranges):
+        raise InputError(f"{text!r} is not all, nor a list of epochs such as 0,4-9")
+    ends = [(int(found[1]), int(found[2] or found[1])) for found in ranges if found]
+    if any(first > last for first, last in ends):
+        raise InputError(f"{text!r} has a range that runs backwards")
+    return [number for first, last in ends for number in range(first, last + 1)]
+
+
+def count_epochs(base: str, tile: str, epochs: Epochs) -> int:
+    """As far as that is known before any is read: a server with no atlas gives 0."""
+    if chosen := chosen_epochs(epochs):
+        return len(chosen)
+    if is_remote(root := root_of(base)):
+        return len(listed_epochs(root, tile) or ())
+    layouts = f"{tile[:3]}/{tile}/", f"{tile}/", ""
+    folders = (Path(epoch_base(root, epoch)) for epoch in local_epochs(root))
+    return sum(
+        any(any(folder.glob(f"{each}unwise-{tile}-w?-img-m.*")) for each in layouts) for folder in folders
+    )
+
+
+def root_of(base: str) -> str:
+    """The folder that holds the epochs, given that or one of them."""
+    return base if epoch_of(base) is None else base.rpartition("/")[0]
 
 
 def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int] | None) -> Iterator[Coadds]:
@@ -57,7 +111,14 @@ def mjd_ranges(coadds: Coadds) -> np.ndarray:
     """The first and the last MJD of each band; NaN if its header does not say."""
     headers = [header_values(cards) for cards in coadds.headers]
     found = [[header.get(keyword) for keyword in ("MJDMIN", "MJDMAX")] for header in headers]
-    return np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
+    mjds = np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
+    return np.where((mjds > _POSSIBLE_MJD[0]) & (mjds < _POSSIBLE_MJD[1]), mjds, np.nan)
+
+
+def mean_mjd(ranges: np.ndarray) -> float:
+    """Of the bands that have dates."""
+    middles = ranges.mean(1)
+    return float(np.nanmean(middles)) if np.isfinite(middles).any() else np.nan
 
 
 def _load_any_bands(

@@ -8,6 +8,8 @@ NOISE_FLOOR = {"w1": 0.5, "w2": 2.0}
 """Nanomaggies."""
 SHOT_NOISE = {"w1": 0.15, "w2": 0.3}
 """The sigma of a source's own light, for each square root of a nanomaggy; `invvar` leaves it out."""
+SHOT_LEVEL = {"w1": (1.46 / SHOT_NOISE["w1"]) ** 2, "w2": (5.55 / SHOT_NOISE["w2"]) ** 2}
+"""The light that doubles a pixel's variance at any depth: SHOT_NOISE holds for 160 frames."""
 SATURATION = 85000.0
 SATURATION_BIT = {"w1": 4, "w2": 5}
 _GROWTH = 3

@@ -119,8 +119,8 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     )
 
 
-def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
-    """Write a tile's files under a local folder, in the survey's layout."""
+def write_coadds(base: str | os.PathLike[str], coadds: Coadds, cards: Header | None = None) -> None:
+    """Write a tile's files under a local folder, in the survey's layout, with any further `cards`."""
     tile = coadds.frame.tile
     folder = Path(base, tile[:3], tile)
     folder.mkdir(parents=True, exist_ok=True)
@@ -128,7 +128,7 @@ def write_coadds(base: str | os.PathLike[str], coadds: Coadds) -> None:
     for field, (ending, dtype) in _PLANES.items():
         for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
             files[f"{band}-{ending}"] = _narrowed(np.asarray(plane, dtype))
-    header = {**wcs_header(coadds.frame), "MAGZP": ZERO_POINT}
+    header = {**wcs_header(coadds.frame), "MAGZP": ZERO_POINT, **(cards or {})}
     for ending, pixels in files.items():
         content = encode_image(pixels, header, gzipped=ending.endswith(".gz"))
         (folder / f"unwise-{tile}-{ending}").write_bytes(content)

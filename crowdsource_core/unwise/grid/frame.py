@@ -49,5 +49,8 @@ class TileFrame:
         scale = np.where(depth > 0, depth, np.nan) * PIXEL_RADIANS
         return along / scale + _TANGENT_PIXEL - self.x0, up / scale + _TANGENT_PIXEL - self.y0
 
+    def contains(self, x: NDArray, y: NDArray) -> NDArray[np.bool_]:
+        return (x >= -0.5) & (x < self.shape[1] - 0.5) & (y >= -0.5) & (y < self.shape[0] - 0.5)
+
     def _axes(self) -> NDArray[np.float64]:
         return unit_vectors([self.ra - 90, self.ra, self.ra], [0, self.dec + 90, self.dec])

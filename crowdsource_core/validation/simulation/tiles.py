@@ -30,7 +30,7 @@ from crowdsource_core.validation.simulation.drawing import (
 from crowdsource_core.validation.simulation.sky import FIELDS, Field, distance_inside, nebula, sources_near
 
 _FRAMES = 200
-_NOISE_OF_ONE_FRAME = {"w1": 1.46 * 160**0.5, "w2": 5.55 * 160**0.5}
+NOISE_OF_ONE_FRAME = {"w1": 1.46 * 160**0.5, "w2": 5.55 * 160**0.5}
 _NEBULA_COLOUR = {"w1": 1.0, "w2": 1.4}
 _PSF_RADIUS = 162
 _PSF_EXTREMES = (
@@ -62,6 +62,47 @@ class SimulationOptions:
     """Faint sources are mostly galaxies, and the PSF is a little wrong and changes across the tile."""
 
 
+@dataclass(frozen=True)
+class Patch:
+    """A cutout of the imaginary sky, with the sources that shine on it."""
+
+    frame: TileFrame
+    field: Field
+    sources: Columns
+    margin: int
+    seed: int
+    options: SimulationOptions
+
+    @classmethod
+    def of(
+        cls,
+        tile: str,
+        field: str,
+        size: int,
+        seed: int,
+        centre: tuple[float, float] | None,
+        options: SimulationOptions,
+    ) -> "Patch":
+        if field not in FIELDS:
+            raise InputError(f"no simulated field {field!r}; the fields are {', '.join(FIELDS)}")
+        frame = _cutout(tile_frame(tile), size, centre)
+        margin = min(size, _PSF_RADIUS)  # sources this far off the edge still shine in
+        table = sources_near(frame, margin, FIELDS[field], seed, options.resolved_share, options.realistic)
+        sources = {name: table[name].to_numpy() for name in table.column_names}
+        return cls(frame, FIELDS[field], sources, margin, seed, options)
+
+    def light(self) -> Image:
+        frame, seed = self.frame, self.seed
+        light = np.array(
+            [_source_light(frame, self.margin, self.sources, band, self.options, seed) for band in BANDS]
+        )
+        if brightness := self.field.nebulosity:
+            light += np.multiply.outer(
+                [brightness * _NEBULA_COLOUR[band] for band in BANDS], nebula(frame, seed)
+            )
+        return light
+
+
 def simulate_coadds(
     tile: str,
     field: str = "sparse",
@@ -77,21 +118,12 @@ def simulate_coadds(
     sky depends only on `field` and `seed`, so tiles agree where they overlap. In the table, `kind` is
     "point", "red", "resolved" or "galaxy", and `clean` marks sources away from edges, holes and masks.
     """
-    if field not in FIELDS:
-        raise InputError(f"no simulated field {field!r}; the fields are {', '.join(FIELDS)}")
-    chosen = SimulationOptions(**options)
-    frame = _cutout(tile_frame(tile), size, centre)
-    margin = min(size, _PSF_RADIUS)  # sources this far off the edge still shine in
-    table = sources_near(frame, margin, FIELDS[field], seed, chosen.resolved_share, chosen.realistic)
-    sources = {name: table[name].to_numpy() for name in table.column_names}
-
-    light = np.array([_source_light(frame, margin, sources, band, chosen, seed) for band in BANDS])
-    if brightness := FIELDS[field].nebulosity:
-        light += np.multiply.outer([brightness * _NEBULA_COLOUR[band] for band in BANDS], nebula(frame, seed))
+    patch = Patch.of(tile, field, size, seed, centre, SimulationOptions(**options))
+    frame, sources, light = patch.frame, patch.sources, patch.light()
     rng = np.random.default_rng([seed, zlib.crc32(tile.encode())])
-    coadds = _expose(frame, light, _coverage(frame, FIELDS[field], rng), _mask(frame, sources), rng)
+    coadds = _expose(frame, light, _coverage(frame, patch.field, rng), mask_of(frame, sources), rng)
 
-    truth = table.append_column("clean", pa.array(_is_clean(coadds, sources)))
+    truth = pa.table(sources | {"clean": is_clean(coadds, sources)})
     return coadds, truth.filter(distance_inside(frame, sources["x"], sources["y"]) > 0)
 
 
@@ -108,16 +140,21 @@ def simulate_tiles(
 
     Returns that table. The arguments are those of `simulate_coadds`.
     """
-    if not tiles:
-        raise InputError("no tiles to simulate")
     for tile in tiles:
         _cutout(tile_frame(tile), size, centre)  # refuse a bad tile before writing any
     truths = []
     for tile in tiles:
         coadds, truth = simulate_coadds(tile, field, size, seed, centre=centre, **options)
         write_coadds(Path(out, "coadds"), coadds)
-        truths.append(truth.drop_columns(["x", "y"]))
-    clean_first = pa.concat_tables(truths).sort_by([("clean", "descending")])
+        truths.append(truth)
+    return write_truth(out, truths)
+
+
+def write_truth(out: str | os.PathLike[str], truths: Sequence[pa.Table]) -> pa.Table:
+    """The sources of several tiles, each once."""
+    if not truths:
+        raise InputError("no tiles to simulate")
+    clean_first = pa.concat_tables(truths).drop_columns(["x", "y"]).sort_by([("clean", "descending")])
     truth = clean_first.take(np.unique(clean_first["id"].to_numpy(), return_index=True)[1])
     pq.write_table(truth, Path(out, "truth.parquet"))
     return truth
@@ -187,7 +224,7 @@ def _coverage(frame: TileFrame, field: Field, rng: np.random.Generator) -> NDArr
     return frames
 
 
-def _mask(frame: TileFrame, sources: Columns) -> NDArray[np.int32]:
+def mask_of(frame: TileFrame, sources: Columns) -> NDArray[np.int32]:
     mask = np.zeros(frame.shape, np.int32)
     x, y, radius = sources["x"], sources["y"], sources["half_light_radius"]
     for galaxy in np.flatnonzero(sources["kind"] == "galaxy"):
@@ -225,7 +262,7 @@ def _expose(
     saturated = (light > SATURATION) & (n_u > 0)
     n_m = np.where(saturated, 0, n_u)
     for i, band in enumerate(BANDS):
-        variance = _NOISE_OF_ONE_FRAME[band] ** 2 / np.maximum(frames, 1)
+        variance = NOISE_OF_ONE_FRAME[band] ** 2 / np.maximum(frames, 1)
         total_variance = variance + NOISE_FLOOR[band] ** 2 + SHOT_NOISE[band] ** 2 * np.maximum(light[i], 0)
         noisy = light[i] + np.sqrt(total_variance) * rng.standard_normal(frame.shape, np.float32)
         image[i], invvar[i] = np.where(n_m[i] > 0, noisy, 0), (n_m[i] > 0) / variance
@@ -233,7 +270,7 @@ def _expose(
     return Coadds(frame, BANDS, image, invvar, n_m, n_u, mask)
 
 
-def _is_clean(coadds: Coadds, sources: Columns) -> NDArray[np.bool_]:
+def is_clean(coadds: Coadds, sources: Columns) -> NDArray[np.bool_]:
     spoilt = (coadds.mask != 0) | (coadds.n_m == 0).any(axis=0)
     clean = distance_inside(coadds.frame, sources["x"], sources["y"]) > _CLEAN_BORDER
     row, column = (np.rint(sources[axis][clean]).astype(int) for axis in "yx")

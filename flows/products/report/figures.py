@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from flows.products.histories import BAND_COLOURS
 from flows.products.report.summaries import COLOUR_EDGES, MAGNITUDE_EDGES, RunSummary
 
 _SIZE = 5.6, 4.4
-_BAND_COLOURS = {"w1": "#2166ac", "w2": "#b2182b"}
 _BINS_JOINED = 2
 
 
@@ -17,7 +17,7 @@ def number_counts(summary: RunSummary) -> Figure:
     edges = MAGNITUDE_EDGES[::_BINS_JOINED]
     counts = summary.counts.reshape(len(summary.bands), -1, _BINS_JOINED).sum(2)
     for band, each in zip(summary.bands, counts / np.diff(edges) / summary.square_degrees, strict=True):
-        axes.stairs(each, edges, label=band.upper(), color=_BAND_COLOURS[band], linewidth=1.5)
+        axes.stairs(each, edges, label=band.upper(), color=BAND_COLOURS[band], linewidth=1.5)
     filled = np.flatnonzero(counts.any(0))
     axes.set(yscale="log", xlim=(edges[filled[0]] - 0.5, edges[filled[-1] + 1] + 0.5))
     axes.legend(frameon=False, loc="upper left")

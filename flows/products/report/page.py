@@ -19,6 +19,7 @@ from crowdsource_core import __version__
 from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.io.atomic import written_atomically
 from flows.products.report import outliers
+from flows.products.report.changes import light_curves, motion_diagram
 from flows.products.report.figures import colour_magnitude, number_counts
 from flows.products.report.sky_maps import sky_map, view_of
 from flows.products.report.summaries import RunSummary, summarise
@@ -62,6 +63,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
         depths={band: _median(summary, f"depth_{band}") for band in summary.bands},
         maps=list(_maps(summary, failed)),
         counts=list(_counts(summary)),
+        changes=list(_changes(folder, summary)),
         cutouts=list(_cutouts(folder, summary, odd)),
         causes=_causes(status),
         failed=_listing(failed),
@@ -95,6 +97,14 @@ def _counts(summary: RunSummary) -> Iterator[Picture]:
         yield Picture("Number counts of the sources over 5σ in each band", _embedded(number_counts(summary)))
     if summary.colours.any():
         yield Picture("Colours of the sources over 5σ in both bands", _embedded(colour_magnitude(summary)))
+
+
+def _changes(folder: RunFolder, summary: RunSummary) -> Iterator[Picture]:
+    if summary.changes and len(summary.changes.movers):
+        yield Picture("Proper motions over 5σ", _embedded(motion_diagram(summary.changes)))
+    if summary.changes and summary.changes.examples:
+        figure = light_curves(folder, summary.changes, summary.bands)
+        yield Picture("The light curves that vary most clearly", _embedded(figure), wide=True)
 
 
 def _cutouts(folder: RunFolder, summary: RunSummary, odd: dict[str, list[str]]) -> Iterator[Picture]:

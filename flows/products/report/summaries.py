@@ -13,6 +13,7 @@ from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame
 from flows.errors import one_line
+from flows.products.report.changes import Changes, changes_of
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import frame_of, read_tile
 
@@ -47,6 +48,7 @@ class RunSummary:
     square_degrees: float = 0.0
     tiles: dict[str, TileSummary] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
+    changes: Changes | None = None
 
     @classmethod
     def empty(cls, bands: Sequence[str]) -> "RunSummary":
@@ -59,21 +61,23 @@ class RunSummary:
         self.square_degrees += other.square_degrees
         self.tiles |= other.tiles
         self.unreadable |= other.unreadable
+        if other.changes:
+            self.changes = self.changes + other.changes if self.changes else other.changes
 
 
 def summarise(folder: RunFolder, tiles: Sequence[str], bands: Sequence[str]) -> RunSummary:
-    total, most_cells = RunSummary.empty(bands), _CELLS_IN_A_MAP / max(len(tiles), 1)
+    total = RunSummary.empty(bands)
     with ThreadPoolExecutor(_THREADS) as pool:
         for start in range(0, len(tiles), _BATCH):
             if start:
                 log.info("Read %d of %d tiles", start, len(tiles))
             batch = tiles[start : start + _BATCH]
-            for part in pool.map(lambda tile: _summarise_tile(folder, tile, bands, most_cells), batch):
+            for part in pool.map(lambda tile: _summarise_tile(folder, tile, bands, len(tiles)), batch):
                 total.add(part)
     return total
 
 
-def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], most_cells: float) -> RunSummary:
+def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], tiles: int) -> RunSummary:
     summary = RunSummary.empty(bands)
     names = [
         "x",
@@ -84,6 +88,8 @@ def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], most_cel
     ]
     try:
         table = read_tile(folder, tile, names)
+        if "epochs" in provenance_of(table.schema):
+            summary.changes = changes_of(folder, tile, bands, tiles)
     except (InputError, OSError) as error:
         summary.unreadable[tile] = one_line(error)
         return summary
@@ -91,7 +97,7 @@ def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], most_cel
     provenance = provenance_of(table.schema)
     frame = frame_of(tile, table if provenance else read_tile(folder, tile, ["x", "y", "ra", "dec"]))
 
-    across = max(int(min(most_cells, len(table) / _SOURCES_IN_A_CELL) ** 0.5), 1)
+    across = max(int(min(_CELLS_IN_A_MAP / tiles, len(table) / _SOURCES_IN_A_CELL) ** 0.5), 1)
     maps = _maps(columns, frame, bands, across)
     overall = {
         name: float(a[0, 0]) for name, a in (maps if across == 1 else _maps(columns, frame, bands, 1)).items()

@@ -1,0 +1,44 @@
+"""The nested column of light curves: a struct of lists, which is how LSDB keeps one."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from crowdsource_core.arrays import Array, Columns
+
+from .columns import LIGHT_CURVE, Column
+
+
+def with_light_curves(table: pa.Table, values: Columns, layout: Sequence[Column]) -> pa.Table:
+    """Each array is (rows, epochs), or has only the epochs if all rows share it."""
+    epochs = values[layout[0].name].shape[-1]
+    offsets = pa.array(np.arange(len(table) + 1, dtype=np.int32) * epochs)
+    fields = [
+        pa.field(each.name, pa.list_(pa.type_for_alias(each.type)), metadata=each.notes) for each in layout
+    ]
+    lists = [
+        pa.ListArray.from_arrays(
+            offsets, np.broadcast_to(values[name], (len(table), epochs)).astype(kind).ravel()
+        )
+        for name, kind, *_ in layout
+    ]
+    field = pa.field(LIGHT_CURVE.name, pa.struct(fields), metadata=LIGHT_CURVE.notes)
+    return table.append_column(field, pa.StructArray.from_arrays(lists, fields=fields))
+
+
+def flattened(table: pa.Table) -> Iterator[tuple[pa.Field, Array]]:
+    """Each column as an array. The light curves give `lightcurve_mjd` and so on, as (rows, epochs).
+
+    A curve shorter than the longest is padded with NaN, and an epoch of −1.
+    """
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if not pa.types.is_struct(field.type):
+            yield field, column.to_numpy()
+            continue
+        for part, lists in zip(field.type, column.combine_chunks().flatten(), strict=True):
+            lengths, values = lists.value_lengths().to_numpy(), lists.flatten().to_numpy(zero_copy_only=False)
+            blank = np.nan if values.dtype.kind == "f" else -1
+            padded = np.full((len(lengths), lengths.max(initial=1)), blank, values.dtype)
+            padded[np.arange(padded.shape[1]) < lengths[:, None]] = values
+            yield pa.field(f"{field.name}_{part.name}", part.type.value_type, metadata=part.metadata), padded

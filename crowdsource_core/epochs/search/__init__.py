@@ -1,0 +1,1 @@
+"""The search for what a static fit gets wrong: fast movers and transients."""

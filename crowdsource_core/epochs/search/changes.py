@@ -1,0 +1,106 @@
+"""Following each lead, strongest first, to a mover, a transient, a source that varies, or nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.convolution import convolve_stamps
+from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA
+from crowdsource_core.fit.model.drawing import envelope
+from crowdsource_core.fit.model.sources import Sources
+
+from .leads import THRESHOLD, Lead, Leads
+from .movers import Mover, fit_mover, fluxes_of, stamps_along
+from .visits import Visits
+
+_FEWEST_VISITS = 3
+_SURE_MOVER, _SURE_CHANGE = 7.0, 6.0  # sigma; noise reaches each in under one tile of ten
+_PRICE_OF_A_FLUX = 3.0  # in χ², for each visit and band in which a source is said to vary
+_QUIET = 2.0  # sigma: the scatter of a transient's other visits
+
+
+@dataclass(frozen=True)
+class Changes:
+    movers: Sources
+    motion: Array
+    transients: Sources
+    """With the flux that they add to the mean."""
+
+
+def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -> Changes:
+    """`static` is the full-depth image less its sky. The `given` sources are known to have this `motion`."""
+    movers: list[Mover] = []
+    transients = Sources.none(len(static))
+    if len(visits) >= _FEWEST_VISITS:
+        blank = _Blanker(visits)
+        for x, y, known in zip(given.x, given.y, motion, strict=True):
+            movers.append(fit_mover(visits, static, complex(x, y), known, move=False))
+            blank.mover(movers[-1])
+        leads = Leads(visits)
+        for lead in leads.strongest_first():
+            if (strength := leads.strength(lead)) < THRESHOLD:
+                continue
+            sigmas = visits.significance[..., lead.row, lead.column].astype(float)
+            if mover := _as_mover(visits, static, leads, lead, (sigmas**2 - _PRICE_OF_A_FLUX).clip(0).sum()):
+                movers.append(mover)
+                blank.mover(mover)
+            elif strength > _SURE_CHANGE:
+                transients += _as_transient(visits, lead)
+                blank.at(np.full(len(visits), complex(lead.column, lead.row)), np.abs(sigmas).max(0))
+    places = np.array([mover.place for mover in movers], complex)
+    flux = np.reshape([mover.flux for mover in movers], (-1, len(static)))
+    motion = np.reshape([mover.motion for mover in movers], (-1, 3))
+    return Changes(Sources.at(places.real, places.imag, flux), motion, transients)
+
+
+def _as_mover(visits: Visits, static: Image, leads: Leads, lead: Lead, to_beat: float) -> Mover | None:
+    """If a track explains more χ² than a source that stays and varies."""
+    rough, place, velocity = leads.best_track(lead)
+    if rough < max(to_beat / 3, (_SURE_MOVER - 1) ** 2):
+        return None
+    mover = fit_mover(visits, static, place, np.array([velocity.real, velocity.imag, 0]))
+    return mover if mover.gain > max(to_beat, _SURE_MOVER**2 * max(mover.unsteadiness, 1)) else None
+
+
+def _as_transient(visits: Visits, lead: Lead) -> Sources:
+    """One source; or none, if the place is not quiet in most visits."""
+    near = visits.significance[..., lead.row - 1 : lead.row + 2, lead.column - 1 : lead.column + 2]
+    stamps = stamps_along(visits, np.full(len(visits), complex(lead.column, lead.row)))
+    flux, weight = fluxes_of(stamps, stamps.difference)
+    seen = weight > 1e-20
+    level = np.array(
+        [np.median(band[some]) if some.any() else 0 for band, some in zip(flux, seen, strict=True)]
+    )
+    excess = (flux - level[:, None]) * np.sqrt(weight)
+    if MAD_TO_SIGMA * np.median(np.abs(excess[seen])) > _QUIET:
+        return Sources.none(len(flux))
+    is_on = np.linalg.norm(excess.clip(0), axis=0) > 3
+    # The logarithm of a matched image is a parabola, nearly.
+    peak = np.log(np.tensordot(excess * is_on, near, 2).clip(1e-9))
+    dx, dy = (
+        np.clip((line[2] - line[0]) / max(2 * (2 * line[1] - line[0] - line[2]), 1e-9), -1, 1)
+        for line in (peak[1], peak[:, 1])
+    )
+    flux *= np.exp((dx**2 + dy**2) / (2 * visits.psf.width) ** 2)
+    mean = ((flux - level[:, None]) * weight * is_on).sum(1) / weight.sum(1)
+    return Sources.at(np.array([lead.column + dx]), np.array([lead.row + dy]), mean.clip(0)[None])
+
+
+class _Blanker:
+    """Takes what has been explained out of the significance, as far out as it may show."""
+
+    def __init__(self, visits: Visits) -> None:
+        matched = convolve_stamps(visits.psf.centre.mean(0), visits.psf.core.mean(0))
+        self._visits, self._profile = visits, envelope(matched) / matched.max()
+
+    def mover(self, mover: Mover) -> None:
+        sigmas = (mover.flux[:, None] * self._visits.gains).max(0).clip(0, np.sqrt(max(mover.gain, 0)))
+        self.at(mover.place + self._visits.dates.shifts(mover.motion), sigmas)
+
+    def at(self, places: Array, sigmas: Array) -> None:
+        reach = np.searchsorted(-self._profile, -1 / sigmas.clip(THRESHOLD)) - 1
+        rows, columns = np.rint([places.imag, places.real]).astype(int)
+        for visit, (row, column, side) in enumerate(zip(rows, columns, reach, strict=True)):
+            down, across = (slice(max(at - side, 0), max(at + side + 1, 0)) for at in (row, column))
+            self._visits.significance[:, visit, down, across] = 0

@@ -1,0 +1,127 @@
+"""The fit of one steady, moving source to the differences between the visits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.interpolation import PHASES, locate
+
+from .visits import Visits
+
+_STEPS = 8
+_SETTLED = 0.3  # the Δχ² of a step, and as much more for each thousand that the source explains
+_FLUX_DOUBT = 0.3  # of the light that lies on the track: all that tells a slow mover's flux from its speed
+_PLACE_PRIORS = np.array([1, 1, 1, 1, 0.2])  # x, y, velocity and parallax, about where the fit starts
+
+
+class Mover(NamedTuple):
+    place: complex
+    motion: Array
+    flux: Array
+    gain: float
+    """The Δχ² that it explains."""
+    unsteadiness: float
+    """The χ² of its visits' fluxes, for each degree of freedom."""
+
+
+class Stamps(NamedTuple):
+    """Of one source in each visit: (bands, visits, side, side)."""
+
+    psf: Image
+    by_x: Image
+    by_y: Image
+    difference: Image
+    weight: Image
+    top: Array
+    left: Array
+
+
+def stamps_along(visits: Visits, places: Array) -> Stamps:
+    """A visit in which the source is off the canvas has no weight."""
+    table, (height, width) = visits.psf.core_table, visits.mean.shape[1:]
+    side = table.shape[-1]
+    x, y = places.real.clip(side / 2, width - side / 2 - 1), places.imag.clip(side / 2, height - side / 2 - 1)
+    top, left, phase = locate(x, y, side)
+    psf, by_x, by_y = table[:, phase].transpose(2, 0, 1, 3, 4)
+    for slope, along in ((by_x, x), (by_y, y)):
+        psf += slope * ((along * PHASES % 1 - 0.5) / PHASES).astype(np.float32)[:, None, None]
+    difference, weight = (
+        sliding_window_view(image, (side, side), (2, 3))[:, np.arange(len(visits)), top, left]
+        for image in (visits.difference, visits.weight)
+    )
+    return Stamps(psf, by_x, by_y, difference, weight * (x + 1j * y == places)[:, None, None], top, left)
+
+
+def fit_mover(visits: Visits, static: Image, place: complex, motion: Array, *, move: bool = True) -> Mover:
+    """By Gauss-Newton steps from a rough track. `static` is the full-depth image less its sky."""
+    levers, bands = np.column_stack([np.full((len(visits), 2), [1, 1j]), visits.dates.levers]), len(static)
+    start = np.array([place.real, place.imag, *motion])
+    flux, noise = _light_on_track(visits, static, stamps_along(visits, levers @ start))
+    precision = np.concatenate([np.hypot(_FLUX_DOUBT * flux, noise), _PLACE_PRIORS * (move or 1e-9)]) ** -2.0
+    centre = values = np.concatenate([flux, start])
+    for steps_left in range(_STEPS, -1, -1):
+        flux, stamps = values[:bands], stamps_along(visits, levers @ values[bands:])
+        design = _design(stamps, flux, levers)
+        normal, pull, mean = _normal_equations(visits, stamps, design)
+        wanted = pull - normal[:, :bands] @ flux + precision * (centre - values)
+        step = np.linalg.solve(normal + np.diag(precision), wanted)
+        if step @ wanted < _SETTLED * (1 + flux @ pull[:bands] / 1000) or not steps_left:
+            break
+        values = values + step / max(np.abs(levers @ step[bands:]).max() / 0.7, 1)
+        values[:bands] = values[:bands].clip(flux / 3)
+    gain = 2 * flux @ pull[:bands] - flux @ normal[:bands, :bands] @ flux
+    unsteadiness = _unsteadiness(stamps, np.tensordot(flux, mean[:bands], 1), flux)
+    return Mover(complex(*values[bands : bands + 2]), values[-3:], flux, gain, unsteadiness)
+
+
+def fluxes_of(stamps: Stamps, images: Image) -> tuple[Array, Array]:
+    """The flux in each band and visit, and its weight."""
+    weighted = stamps.psf * stamps.weight
+    weight = (weighted * stamps.psf).sum((2, 3), dtype=float) + 1e-30
+    return (weighted * images).sum((2, 3)) / weight, weight
+
+
+def _light_on_track(visits: Visits, static: Image, stamps: Stamps) -> tuple[Array, Array]:
+    """Its median flux, static light included, and the noise of one visit."""
+    side = stamps.psf.shape[-1]
+    under = sum(
+        sliding_window_view(a, (side, side), (1, 2))[:, stamps.top, stamps.left]
+        for a in (static, visits.mean)
+    )
+    flux, weight = fluxes_of(stamps, stamps.difference + under)
+    seen = weight >= weight.max(1, keepdims=True) / 100
+    return np.nanmedian(np.where(seen, flux, np.nan), axis=1).clip(0), weight.max(1) ** -0.5
+
+
+def _design(stamps: Stamps, flux: Array, levers: Array) -> Image:
+    """(parameters, bands, visits, side, side)."""
+    by_flux = np.eye(len(flux), dtype=np.float32)[:, :, None, None, None] * stamps.psf
+    scaled = (levers.T[:, None] * flux[:, None]).astype(np.complex64)[..., None, None]
+    return np.concatenate([by_flux, scaled.real * stamps.by_x + scaled.imag * stamps.by_y])
+
+
+def _normal_equations(visits: Visits, stamps: Stamps, design: Image) -> tuple[Array, Array, Image]:
+    """With every static pixel free; and the design's mean over the visits, on the box of the track."""
+    side, top, left = design.shape[-1], stamps.top.min(), stamps.left.min()
+    total = visits.total_weight[:, top : stamps.top.max() + side, left : stamps.left.max() + side]
+    weighted, sums = design * stamps.weight, np.zeros((len(design), *total.shape), np.float32)
+    for visit, (row, column) in enumerate(zip(stamps.top - top, stamps.left - left, strict=True)):
+        sums[..., row : row + side, column : column + side] += weighted[:, :, visit]
+    mean = sums / (total + np.float32(1e-30))
+    weighted, plain, sums, means = (
+        a.reshape(len(a), -1).astype(float) for a in (weighted, design, sums, mean)
+    )
+    return weighted @ plain.T - sums @ means.T, weighted @ stamps.difference.ravel(), mean
+
+
+def _unsteadiness(stamps: Stamps, streak: Image, flux: Array) -> float:
+    side, top, left = stamps.psf.shape[-1], stamps.top - stamps.top.min(), stamps.left - stamps.left.min()
+    model = (
+        flux[:, None, None, None] * stamps.psf
+        - sliding_window_view(streak, (side, side), (1, 2))[:, top, left]
+    )
+    power, excess = ((model * stamps.weight * a).sum((0, 2, 3)) for a in (model, stamps.difference - model))
+    seen = power > 0
+    return float(np.sum(excess[seen] ** 2 / power[seen]) / max(seen.sum() - 1, 1))

@@ -1,0 +1,123 @@
+"""The full-depth image as it would be if nothing moved, so that a mover is one row and not a streak."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.pairs import close_pairs
+from crowdsource_core.fit.loop import refit_fluxes
+from crowdsource_core.fit.model.data import BORDER
+from crowdsource_core.fit.model.drawing import add_stamps
+from crowdsource_core.fit.model.psf import Psf, radii
+from crowdsource_core.fit.model.scene import Scene
+from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.observation import Observation
+
+from .search.changes import Changes
+from .search.visits import Visits
+from .series import Series
+
+SMEARED = 0.1
+"""The spread, in pixels, above which a motion lowers a static flux by more than 0.2%."""
+_FAST = 0.8  # PSF sigmas of spread; from here on the differences alone give a mover's flux
+_STREAK_ERROR = 0.1  # of its light: it is drawn before the PSF has been refined
+_SAME_SOURCE = 0.7  # pixels
+_FAINTEST = 0.02  # of the pixel noise
+
+
+@dataclass(frozen=True)
+class Stilled:
+    cutout: Observation
+    """Slow movers are points in it. Fast ones and transients are absent, so they blend with nothing."""
+    transient_light: Image
+    changes: Changes
+    is_fast: Array
+    """Of each mover."""
+
+
+@dataclass(frozen=True)
+class Still:
+    """A finished static fit, with what is known so far of its sources' changes."""
+
+    scene: Scene
+    motion: Array
+    is_fast: Array
+    is_transient: Array
+
+
+def stilled(cutout: Observation, scene: Scene, series: Series, visits: Visits, changes: Changes) -> Stilled:
+    data, psf, spread = scene.data, scene.model.psf, visits.dates.spread(changes.motion)
+    kept = (spread > SMEARED) & changes.movers.inside(*data.box, BORDER)
+    changes = replace(changes, movers=changes.movers[kept], motion=changes.motion[kept])
+    is_fast = spread[kept] > _FAST * psf.width
+    streaks = _drawn(_along_tracks(visits, changes), scene)
+    transients = _drawn(changes.transients, scene)
+    smear = streaks - _drawn(changes.movers[~is_fast], scene)
+
+    # The full-depth image may hold other epochs too, so along a track the visits' own mean takes its place.
+    on_track = _near_tracks(changes, series, psf, data.shape) & (visits.total_weight > 0)
+    image = cutout.image + (on_track * visits.mean - smear - transients)[:, *data.box]
+    weight = np.where(on_track, np.minimum(data.weight, visits.total_weight), np.inf)[:, *data.box]
+    weight = np.minimum(cutout.weight, weight)
+    weight /= 1 + weight * (_STREAK_ERROR * smear[:, *data.box]) ** 2
+    return Stilled(replace(cutout, image=image, weight=weight), transients, changes, is_fast)
+
+
+def restored(scene: Scene, absent: Stilled) -> Still:
+    """The fit of a stilled cutout, with the fast movers and the transients put back."""
+    changes, is_fast, found = absent.changes, absent.is_fast, scene.model.sources
+    fast = changes.movers[is_fast]
+    found = found[(nearest(found, fast, _SAME_SOURCE) < 0) | found.saturated]
+    hosts = nearest(changes.transients, found, _SAME_SOURCE)
+    alone = changes.transients[hosts < 0]
+    sources = found + alone + scene.data.confined(fast)
+    if len(fast) or len(changes.transients):
+        image = scene.data.image + (absent.transient_light + _drawn(fast, scene)) * (scene.data.weight > 0)
+        scene = refit_fluxes(replace(scene, data=replace(scene.data, image=image)).having(sources))
+
+    row, motion = np.arange(len(sources)) - len(found), np.zeros((len(sources), 3))
+    slow = nearest(changes.movers[~is_fast], found, 2 * _SAME_SOURCE)
+    motion[slow[slow >= 0]] = changes.motion[~is_fast][slow >= 0]
+    motion[row >= len(alone)] = changes.motion[is_fast]
+    return Still(scene, motion, row >= len(alone), (row >= 0) & (row < len(alone)))
+
+
+def nearest(sources: Sources, others: Sources, reach: float) -> Array:
+    """For each source, the row of the nearest other within reach, or else −1."""
+    both, rows = sources + others, np.full(len(sources), -1)
+    first, second, distance = close_pairs(both.x, both.y, reach)
+    source, other = np.sort([first, second], axis=0)[:, np.argsort(-distance, kind="stable")]
+    mixed = (source < len(sources)) & (other >= len(sources))
+    rows[source[mixed]] = other[mixed] - len(sources)
+    return rows
+
+
+def _drawn(sources: Sources, scene: Scene) -> Image:
+    image = np.zeros_like(scene.data.image)
+    add_stamps(image, scene.model.psf.stamps, sources, _FAINTEST * scene.data.sigma)
+    return image
+
+
+def _along_tracks(visits: Visits, changes: Changes) -> Sources:
+    """Each mover in each visit, with the share of its flux that the visit gives to the mean."""
+    movers, (height, width) = changes.movers, visits.mean.shape[1:]
+    places = movers.x + 1j * movers.y + visits.dates.shifts(changes.motion)
+    row, column = np.rint([places.imag.clip(0, height - 1), places.real.clip(0, width - 1)]).astype(np.intp)
+    weight = visits.weight[:, np.arange(len(visits))[:, None], row, column]
+    total = visits.total_weight[:, row, column]
+    share = np.divide(weight, total, out=np.full(weight.shape, 1 / max(len(visits), 1)), where=total > 0)
+    flux = share.transpose(1, 2, 0) * movers.flux
+    return Sources.at(places.real.ravel(), places.imag.ravel(), flux.reshape(-1, flux.shape[-1]))
+
+
+def _near_tracks(changes: Changes, series: Series, psf: Psf, shape: tuple[int, int]) -> Array:
+    near, disc = (
+        np.zeros((1, *shape), np.float32),
+        (radii(psf.stamp_size // 2) < 4 * psf.width).astype(np.float32),
+    )
+    for x, y, (along_x, along_y, _) in zip(changes.movers.x, changes.movers.y, changes.motion, strict=True):
+        years = np.linspace(*series.span, int(np.hypot(along_x, along_y) * np.ptp(series.span)) + 2)
+        track = Sources.at(x + along_x * years, y + along_y * years, np.ones((len(years), 1)))
+        add_stamps(near, disc[None], track, np.array([0.5]), exact=False)
+    return near > 0

@@ -1,0 +1,117 @@
+"""The fit of one subregion over its epochs, from its cutouts to its columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.fit.loop import finish, run_passes
+from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.observation import Observation, PsfModel
+from crowdsource_core.fit.regions.calibration import Calibration
+from crowdsource_core.fit.regions.subregion_fit import FitResult, first_scene, stitchable_result
+from crowdsource_core.fit.regions.subregions import Subregion
+from crowdsource_core.fit.settings import FitSettings
+
+from .differences import Match, Reference
+from .following import MOVING, VARYING, Histories, follow_sources
+from .search.changes import find_changes
+from .search.visits import compare_epochs
+from .series import Series
+from .stilling import Still, Stilled, restored, stilled
+
+
+def fit_over_epochs(
+    cutout: Observation,
+    psf: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    series: Series,
+    *,
+    keep_images: bool = False,
+) -> FitResult:
+    """`fit_subregion`, with each source's motion and light curve."""
+    none = Sources.none(len(cutout.image)), np.empty((0, 3))
+    matches, still = fit_still(cutout, psf, calibration, subregion, settings, series, *none)
+    histories = follow_sources(still, series, matches, np.zeros(len(still.motion), bool))
+    result = stitchable_result(still.scene, subregion, keep_images, _columns(still, histories))
+    _take_from_epochs(result.columns)
+    if result.model is None:
+        return result
+    # The model is that of the coadd, in which a mover is a streak.
+    own = (
+        slice(a.start - b.start, a.stop - b.start)
+        for a, b in zip(subregion.primary, subregion.box, strict=True)
+    )
+    data = still.scene.data
+    smear = np.where(data.weight[:, *data.box] > 0, cutout.image - data.image[:, *data.box], 0)
+    return replace(result, model=result.model + smear[:, *own])
+
+
+def fit_still(
+    cutout: Observation,
+    psf: PsfModel,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    series: Series,
+    given: Sources,
+    motion: Array,
+) -> tuple[list[Match], Still]:
+    """Match the epochs, find what changes, and fit the full-depth image with that taken out."""
+
+    def search() -> tuple[list[Match], Stilled]:
+        scene = first_scene(cutout, psf, calibration, subregion, settings)
+        reference = Reference.of(scene, series)
+        matches, visits = compare_epochs(reference, scene.model.psf)
+        sky = [
+            reference.mesh.medians(*band) for band in zip(scene.data.image, scene.data.weight, strict=True)
+        ]
+        static = reference.image - np.array(list(map(reference.mesh.to_pixels, sky)))
+        return matches, stilled(cutout, scene, series, visits, find_changes(visits, static, given, motion))
+
+    matches, absent = search()  # its images are freed before the fit makes its own
+    scene = finish(run_passes(first_scene(absent.cutout, psf, calibration, subregion, settings)))
+    return matches, restored(scene, absent)
+
+
+def _columns(still: Still, histories: Histories) -> Columns:
+    tracks, scatter, (value, variance) = histories.tracks, histories.variability, histories.measured
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rchi2 = np.where(
+            tracks.freedom > 0, (tracks.residual**2 / variance[..., -2:]).sum((0, 2)) / tracks.freedom, np.nan
+        )
+        # Beyond chance, scatter about the track is a sign of errors that were not counted.
+        excess = np.fmax(rchi2 / (1 + 2 * np.sqrt(2 / tracks.freedom)), 1)
+        rchi2_curve = np.where(scatter.freedom > 0, scatter.chi2 / scatter.freedom, np.nan)
+    errors = tracks.variance * excess[:, None]
+    errors[:, 2] += histories.recurring_variance
+    unknown = np.where(tracks.freedom >= -1, 0, np.nan)  # it takes two epochs
+    seen = np.isfinite(variance[..., :-2])
+    columns = {
+        "curve": np.where(seen, value[..., :-2], np.nan).transpose(1, 2, 0),
+        "dcurve": np.where(seen, np.sqrt(variance[..., :-2]), np.nan).transpose(1, 2, 0),
+        "rchi2_curve": rchi2_curve,
+        "rchi2_motion": rchi2,
+        "variable": (scatter.sigmas > VARYING) | still.is_transient,
+        "transient": still.is_transient,
+        "shift": tracks.shift * (still.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
+        "flux_change": scatter.mean * still.is_fast[:, None],
+    }
+    for name, motion, error in zip(("vx", "vy", "parallax"), tracks.motion.T, np.sqrt(errors.T), strict=True):
+        columns |= {name: motion + unknown, f"d{name}": error + unknown}
+    return columns
+
+
+def _take_from_epochs(columns: Columns) -> None:
+    """The epochs know a mover's place, and a fast one's flux, better than the stilled image does."""
+    shift, flux_change = columns.pop("shift"), columns.pop("flux_change")
+    columns["curve"] += columns["flux"][..., None]
+    for name, change in (
+        ("x", shift.real),
+        ("y", shift.imag),
+        ("flux", flux_change),
+        ("flux_model", flux_change),
+    ):
+        columns[name] = (columns[name] + change).astype(columns[name].dtype)

@@ -1,0 +1,145 @@
+"""The columns of `force --epochs`: each position in each epoch."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.catalog.flags import nearest_pixels
+from crowdsource_core.epochs.forced import force_over_epochs
+from crowdsource_core.errors import InputWarning
+from crowdsource_core.fit import FitSettings
+from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.photometry import _leaders
+from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions
+from crowdsource_core.io.motions import Motions
+from crowdsource_core.io.positions import Positions
+from crowdsource_core.limits import check_row_count
+
+from .catalog import with_sky_shapes
+from .coadds.epochs import Epochs, count_epochs, mean_mjd, mjd_ranges, open_epochs
+from .coadds.noise import saturated_pixels
+from .coadds.reading import Coadds
+from .coadds.staging import StagedEpochs, stage_epochs
+from .grid.frame import TileFrame
+from .grid.motions import PIXEL_MAS, YEAR_DAYS, moved, north
+from .tile import TileImages, calibrate_tile, flags_of, observation_of, prepare_tile, psf_model_of
+from .time_resolved import series_of
+
+
+class Measurement(NamedTuple):
+    epoch: int
+    mjd_ranges: Array
+    rows: Array
+    """The positions that lie on the image."""
+    columns: Columns
+    """Of those; but `x` and `y` are of all."""
+
+
+def measure_light_curves(
+    targets: Positions,
+    motions: Motions | None,
+    base: str,
+    tile: str,
+    bands: Sequence[str],
+    epochs: Epochs,
+    settings: FitSettings,
+    psf_dir: Path | None,
+    threads: int,
+) -> Iterator[Measurement]:
+    check_row_count("the light curves", len(targets.ra) * count_epochs(base, tile, epochs))
+    exposures, deep = open_epochs(base, tile, bands, epochs)
+    masks: list[tuple[Array, ...]] = []
+    with TemporaryDirectory(prefix="crowdsource-epochs-") as scratch:
+        deep, staged = stage_epochs(_noting_masks(exposures, targets, motions, masks), deep, Path(scratch))
+        for message in deep.warnings:
+            warnings.warn(message, InputWarning, stacklevel=3)
+        frame, (x, y) = deep.frame, _pixels(deep.frame, targets, motions, staged.ref_mjd)
+        rows = np.flatnonzero(frame.contains(x, y))
+        sources = Sources.at(x[rows], y[rows], np.zeros((len(rows), len(bands))))
+        motion = _in_pixels(frame, sources, motions, rows)
+        fitted = (
+            _force(prepare_tile(deep), staged, sources, motion, settings, psf_dir, threads)
+            if len(rows)
+            else {}
+        )
+
+    for index, (epoch, mask) in enumerate(zip(staged.epochs, masks, strict=True)):
+        columns = {name: values[:, index] for name, values in fitted.items()}
+        place = x + 1j * y
+        place[rows] += columns.pop("shift", 0)
+        if len(rows):
+            columns = with_sky_shapes(frame, columns | {"x": x[rows], "y": y[rows]})
+            columns |= flags_of(columns, bands, *(values[rows] for values in mask))
+        place += complex(frame.x0 - epoch.frame.x0, frame.y0 - epoch.frame.y0)
+        seen = epoch.frame.contains(place.real, place.imag)[rows]
+        columns = {name: values[seen] for name, values in columns.items()} | {
+            "x": place.real,
+            "y": place.imag,
+        }
+        yield Measurement(epoch.number, epoch.mjd_ranges, rows[seen], columns)
+
+
+@one_blas_thread()
+def _force(
+    images: TileImages,
+    staged: StagedEpochs,
+    targets: Sources,
+    motion: Array,
+    settings: FitSettings,
+    psf_dir: Path | None,
+    threads: int,
+) -> Columns:
+    """Each column is (targets, epochs, …). Positions too close to tell apart are fitted as one."""
+    distinct, which = np.unique(_leaders(targets.x, targets.y), return_inverse=True)
+    targets, motion = targets[distinct], motion[distinct]
+    calibration, psf = calibrate_tile(images, settings, psf_dir), psf_model_of(images, psf_dir)
+
+    def force(subregion: Subregion) -> Columns:
+        cutout, series = observation_of(images.cutout(subregion.box)), series_of(staged, images, subregion)
+        return force_over_epochs(cutout, psf, calibration, subregion, settings, series, targets, motion)
+
+    subregions = [
+        each for each in plan_subregions(images.frame.shape, settings) if targets.inside(*each.primary).any()
+    ]
+    with ThreadPoolExecutor(threads) as pool:
+        parts = list((map if threads == 1 else pool.map)(force, subregions))
+    order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
+    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    return columns | {"coincident": np.tile(np.bincount(which)[which, None] > 1, len(staged.epochs))}
+
+
+def _pixels(frame: TileFrame, targets: Positions, motions: Motions | None, mjd: float) -> tuple[Array, Array]:
+    """Where the targets are at a date, without their parallax."""
+    if motions is None or np.isnan(mjd):
+        return frame.to_pixel(targets.ra, targets.dec)
+    return frame.to_pixel(
+        *moved(targets.ra, targets.dec, motions.pmra, motions.pmdec, (mjd - motions.mjd) / YEAR_DAYS)
+    )
+
+
+def _in_pixels(frame: TileFrame, sources: Sources, motions: Motions | None, rows: Array) -> Array:
+    if motions is None:
+        return np.zeros((len(rows), 3))
+    velocity = (motions.pmdec + 1j * motions.pmra)[rows] * north(frame, sources.x, sources.y)
+    return np.column_stack([velocity.real, velocity.imag, motions.parallax[rows]]) / PIXEL_MAS
+
+
+def _noting_masks(
+    exposures: Iterable[Coadds], targets: Positions, motions: Motions | None, masks: list[tuple[Array, ...]]
+) -> Iterator[Coadds]:
+    """The epochs again. As each passes, its mask and coverage at the targets join `masks`."""
+    for coadds in exposures:
+        check_row_count("the light curves", len(targets.ra) * (len(masks) + 1))
+        x, y = np.nan_to_num(_pixels(coadds.frame, targets, motions, mean_mjd(mjd_ranges(coadds))))
+        pixel = nearest_pixels({"x": x, "y": y}, coadds.mask.shape)
+        planes = zip(coadds.bands, coadds.image, coadds.n_m, coadds.n_u, strict=True)
+        saturated = np.column_stack([saturated_pixels(*band, coadds.mask)[pixel] for band in planes])
+        masks.append((coadds.mask[pixel], saturated, coadds.n_m[:, *pixel].T))
+        yield coadds

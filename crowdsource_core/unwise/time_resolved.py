@@ -1,0 +1,158 @@
+"""From a tile's epochs to its catalog of motions and light curves, in one call or in a cluster's stages."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyarrow as pa
+
+from crowdsource_core.catalog.columns import curve_columns, motion_columns
+from crowdsource_core.catalog.curves import with_light_curves
+from crowdsource_core.catalog.files import flat_columns, table_of
+from crowdsource_core.epochs.series import Dates, Series
+from crowdsource_core.epochs.subregion import fit_over_epochs
+from crowdsource_core.errors import InputWarning
+from crowdsource_core.fit import FitResult, FitSettings
+from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.fit.regions.calibration import Calibration
+from crowdsource_core.fit.regions.subregion_fit import joined
+from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch
+
+from .catalog import build_catalog
+from .coadds.astrometry import corrected, read_astrometry
+from .coadds.epochs import Epochs, open_epochs
+from .coadds.files import locate
+from .coadds.noise import SHOT_LEVEL
+from .coadds.reading import BANDS, Coadds, check_bands
+from .coadds.staging import StagedEpochs, stage_epochs
+from .grid.frame import TileFrame
+from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors
+from .grid.tiles import tile_frame
+from .tile import TileFit, TileImages, calibrate_tile, observation_of, prepare_tile, psf_model_of, with_flags
+
+
+def fit_tile_epochs(
+    base: str | os.PathLike[str],
+    tile: str,
+    *,
+    epochs: Epochs = "all",
+    bands: Sequence[str] = BANDS,
+    settings: FitSettings | None = None,
+    psf_dir: Path | None = None,
+    astrometry: str | os.PathLike[str] | None = None,
+    threads: int = 1,
+) -> pa.Table:
+    """A tile's catalog at full depth, with each source's motion, parallax and light curve.
+
+    `base` holds the folders of the epochs. They are unpacked into the system's temporary folder meanwhile.
+    """
+    return read_and_fit(base, tile, epochs, bands, settings or FitSettings(), psf_dir, astrometry, threads)[
+        1
+    ].table
+
+
+def read_and_fit(
+    base: str | os.PathLike[str],
+    tile: str,
+    epochs: Epochs,
+    bands: Sequence[str],
+    settings: FitSettings,
+    psf_dir: Path | None,
+    astrometry: str | os.PathLike[str] | None,
+    threads: int,
+    keep_images: bool = False,
+) -> tuple[Coadds, TileFit]:
+    """The full-depth coadds, and the fit."""
+    check_bands(bands)
+    offsets = read_astrometry(astrometry, bands).of_tile(tile_frame(tile).tile) if astrometry else None
+    with TemporaryDirectory(prefix="crowdsource-epochs-") as scratch:
+        deep, staged = stage_epochs(*open_epochs(locate(base), tile, bands, epochs), Path(scratch))
+        deep = corrected(deep, offsets) if offsets else deep
+        for message in deep.warnings:
+            warnings.warn(message, InputWarning, stacklevel=3)
+        return deep, fit_staged(prepare_tile(deep), staged, settings, psf_dir, threads, keep_images)
+
+
+@one_blas_thread()
+def fit_staged(
+    images: TileImages,
+    epochs: StagedEpochs,
+    settings: FitSettings,
+    psf_dir: Path | None,
+    threads: int,
+    keep_images: bool,
+) -> TileFit:
+    calibration = calibrate_tile(images, settings, psf_dir)
+
+    def fit(subregion: Subregion) -> FitResult:
+        return fit_epochs_subregion(images, epochs, calibration, subregion, settings, psf_dir, keep_images)
+
+    subregions = plan_subregions(images.frame.shape, settings)
+    with ThreadPoolExecutor(threads) as pool:
+        parts = list((map if threads == 1 else pool.map)(fit, subregions))
+    return TileFit.of(stitch_epochs(images.frame, images.bands, epochs, parts), joined({}, parts, subregions))
+
+
+@one_blas_thread()
+def fit_epochs_subregion(
+    images: TileImages,
+    epochs: StagedEpochs,
+    calibration: Calibration,
+    subregion: Subregion,
+    settings: FitSettings,
+    psf_dir: Path | None,
+    keep_images: bool,
+) -> FitResult:
+    cutout, psf, series = (
+        images.cutout(subregion.box),
+        psf_model_of(images, psf_dir),
+        series_of(epochs, images, subregion),
+    )
+    result = fit_over_epochs(
+        observation_of(cutout), psf, calibration, subregion, settings, series, keep_images=keep_images
+    )
+    return replace(result, columns=with_flags(result.columns, cutout, subregion.origin))
+
+
+def series_of(epochs: StagedEpochs, images: TileImages, subregion: Subregion) -> Series:
+    mjds = epochs.mjds
+    years = (np.append(mjds, epochs.mjd_range) - epochs.ref_mjd) / YEAR_DAYS
+    depth = np.array([epoch.depth for epoch in epochs.epochs]).T
+    return Series(
+        read=partial(epochs.read, box=subregion.box),
+        dates=Dates(years[: len(mjds)], parallax_factors(images.frame, *subregion.centre, mjds)),
+        sigma=np.array([np.median(band[band > 0]) ** -0.5 if band.any() else 1.0 for band in depth]),
+        shot_level=np.array([SHOT_LEVEL[band] for band in images.bands]),
+        span=(np.fmin.reduce(years, initial=0), np.fmax.reduce(years, initial=0)),
+    )
+
+
+def stitch_epochs(
+    frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, parts: Sequence[FitResult]
+) -> pa.Table:
+    fitted = stitch([part.columns for part in parts])
+    curves = {"flux": fitted.pop("curve"), "dflux": fitted.pop("dcurve")}
+    up = north(frame, fitted["x"], fitted["y"])
+    motion = (fitted["vx"] + 1j * fitted["vy"]) / up
+    on_sky = {
+        "pmra": motion.imag,
+        "pmdec": motion.real,
+        "dpmra": np.hypot(fitted["dvx"] * up.imag, fitted["dvy"] * up.real),
+        "dpmdec": np.hypot(fitted["dvx"] * up.real, fitted["dvy"] * up.imag),
+        "parallax": fitted["parallax"],
+        "dparallax": fitted["dparallax"],
+    }
+    columns = flat_columns(fitted, bands) | {name: PIXEL_MAS * values for name, values in on_sky.items()}
+    columns["ref_mjd"] = np.full(len(up), epochs.ref_mjd)
+    table, more = build_catalog(frame, bands, fitted), table_of(columns, motion_columns(bands))
+    table = pa.Table.from_arrays(
+        [*table.columns, *more.columns], schema=pa.schema([*table.schema, *more.schema])
+    )
+    dates = {"epoch": np.array([epoch.number for epoch in epochs.epochs]), "mjd": epochs.mjds}
+    return with_light_curves(table, dates | flat_columns(curves, bands), curve_columns(bands))

@@ -1,0 +1,63 @@
+"""The demo's picture of a run over epochs: a brown dwarf on its track, and a variable's light curve."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import vstack
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from crowdsource_core.catalog.tables import is_clean
+from crowdsource_core.unwise.coadds.reading import read_coadds
+from flows.products.histories import plot_light_curve, track, years_of
+from flows.products.reading import Run
+
+_STILLS = 4
+_RADIUS = 12  # pixels
+
+
+def write_showcase(run: Run, path: Path) -> list[str]:
+    """Returns a line about each of the two sources."""
+    table = vstack([run.tile(tile) for tile in run.tiles], metadata_conflicts="silent")
+    speed = np.hypot(table["pmra"], table["pmdec"])
+    is_dwarf = is_clean(table, "w2") & (table["flux_w2"] > 3 * table["flux_w1"])
+    dwarf = table[int(np.nan_to_num(is_dwarf * speed**2 / np.asarray(table["dpmra"])).argmax())]
+    variable = table[
+        int(np.nan_to_num(is_clean(table) * ~table["transient"] * table["rchi2_curve_w1"]).argmax())
+    ]
+    motion = np.hypot(dwarf["pmra"], dwarf["pmdec"])
+    lines = [
+        f"A brown dwarf moves {motion:,.0f} ± {dwarf['dpmra']:.0f} mas a year,"
+        f" with a parallax of {dwarf['parallax']:.0f} ± {dwarf['dparallax']:.0f} mas",
+        f"A star of W1 = {variable['mag_w1']:.1f} varies",
+    ]
+    figure = Figure((11, 6), layout="constrained")
+    above, below = figure.subfigures(2, 1, squeeze=False)[:, 0]
+    epochs = np.linspace(0, (dwarf["lightcurve_epoch"] >= 0).sum() - 1, _STILLS).round().astype(int)
+    for axes, index in zip(above.subplots(1, _STILLS), epochs, strict=True):
+        _still(axes, run, dwarf, index)
+    plot_light_curve(below.add_subplot(), variable, run.bands)
+    for part, line, source in zip((above, below), lines, (dwarf, variable), strict=True):
+        part.suptitle(f"{line} ({source['unwise_objid']})", fontsize=11)
+    figure.savefig(path, dpi=100, metadata={"Software": None})
+    return lines
+
+
+def _still(axes: Axes, run: Run, source: Any, index: int) -> None:
+    """One epoch in W2, with the whole track and the place on it."""
+    mjds, epoch = source["lightcurve_mjd"], int(source["lightcurve_epoch"][index])
+    coadds = read_coadds(run.settings["coadds"], source["coadd_id"], ["w2"], epoch=epoch)
+    noise, peak = float(np.median(coadds.invvar)) ** -0.5, source["flux_w2"] / 10
+    axes.imshow(coadds.image[0], "gray_r", vmin=-2 * noise, vmax=max(peak, 6 * noise), origin="lower")
+    axes.plot(
+        *track(source, coadds.frame, np.linspace(np.nanmin(mjds), np.nanmax(mjds), 400)),
+        "#f28e2b",
+        linewidth=1,
+    )
+    axes.plot(
+        *track(source, coadds.frame, mjds[[index]]), "o", color="#f28e2b", markersize=20, fillstyle="none"
+    )
+    x, y = source["x"], source["y"]
+    axes.set(xlim=(x - _RADIUS, x + _RADIUS), ylim=(y - _RADIUS, y + _RADIUS), xticks=[], yticks=[])
+    axes.set_title(f"W2, {years_of(mjds[index]):.1f}", fontsize=10)
