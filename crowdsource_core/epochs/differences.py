@@ -13,6 +13,7 @@ from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.scene import Scene
 
 from .series import Series
+from .unrest import Unrest
 
 CORE_ERROR = 0.01
 """The share of a source's light that does not cancel, since one filter serves a whole subregion."""
@@ -35,6 +36,11 @@ class Match(NamedTuple):
     def psf(self, deep: Psf) -> Psf:
         stamps = [convolve_stamps(*pair) for pair in zip(deep.centre, self.taps[:, ::-1, ::-1], strict=True)]
         return Psf(np.array(stamps), deep.stamp_size)
+
+
+class Matches(NamedTuple):
+    epochs: list[Match]
+    unrest: Unrest
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Following every source through the epochs."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +11,9 @@ from crowdsource_core.fit.model.shapes import as_points
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.steps.saturation import WING_ERROR, fit_wings
 
-from .differences import Match, Reference
+from .differences import Matches, Reference
 from .measurement import Measured, drawn_change, measure_epoch, standing_out
-from .noise import with_honest_errors
+from .noise import rescaled, shares_of_bands, with_calibration_errors
 from .series import Series
 from .stilling import Still
 from .summaries import Tracks, Variability, fit_tracks, variability
@@ -35,8 +34,6 @@ class Histories:
     """Where each source was looked for in each epoch, from its static position."""
     tracks: Tracks
     variability: Variability
-    recurring_variance: Array
-    """Of a position. It may alternate with the scan direction, as a parallax does."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class _Expected:
     free: Array
 
 
-def follow_sources(still: Still, series: Series, matches: Sequence[Match], held: Array) -> Histories:
+def follow_sources(still: Still, series: Series, matches: Matches, held: Array) -> Histories:
     """Two passes: the first finds which sources change, and the second fits about those changes.
 
     The `held` sources keep to the tracks that they come with.
@@ -71,29 +68,39 @@ def follow_sources(still: Still, series: Series, matches: Sequence[Match], held:
 
 
 def _one_pass(
-    scene: Scene, reference: Reference, matches: Sequence[Match], rest: Sources, expected: _Expected
+    scene: Scene, reference: Reference, matches: Matches, rest: Sources, expected: _Expected
 ) -> Histories:
-    shape = len(matches), len(rest), rest.flux.shape[1] + 2
+    shape = len(matches.epochs), len(rest), rest.flux.shape[1] + 2
     measured = Measured(np.zeros(shape, np.float32), np.full(shape, np.inf, np.float32))
-    for epoch, match in enumerate(matches):
+    for epoch in range(len(matches.epochs)):
         shift, flux_change = expected.shifts[epoch], expected.flux_changes[epoch]
         now = rest.moved(shift.real, shift.imag, flux_change)
-        value, measured.variance[epoch] = _measured(scene, reference, epoch, match, rest, now, expected.free)
+        value, measured.variance[epoch] = _measured(
+            scene, reference, epoch, matches, rest, now, expected.free
+        )
         measured.value[epoch] = value + np.column_stack([flux_change, shift.real, shift.imag])
     dates = reference.series.dates
-    measured, recurring = with_honest_errors(measured, rest.flux * ~rest.saturated[:, None], matches, dates)
-    return Histories(measured, expected.shifts, fit_tracks(measured, dates), variability(measured), recurring)
+    measured, recurring = with_calibration_errors(measured, rest.flux, matches.epochs)
+    measured = rescaled(measured, rest.flux * ~rest.saturated[:, None], dates)
+    tracks = fit_tracks(measured, dates)
+    share = shares_of_bands(measured, rest.flux)
+    tracks.variance[:, 2] *= np.average(matches.unrest.of_parallax[:, *rest.pixels].T, 1, share)
+    # An error of the frame may drift with the calibrators' own motions, or alternate with the scan.
+    tracks.variance[...] += recurring[:, None] / np.mean(np.abs(dates.levers) ** 2, axis=0).clip(0.01)
+    return Histories(measured, expected.shifts, tracks, variability(measured))
 
 
 def _measured(
-    scene: Scene, reference: Reference, epoch: int, match: Match, rest: Sources, now: Sources, free: Array
+    scene: Scene, reference: Reference, epoch: int, matches: Matches, rest: Sources, now: Sources, free: Array
 ) -> Measured:
+    match = matches.epochs[epoch]
     psf, confined = match.psf(scene.model.psf), scene.data.confined(now)
     is_near = (confined.x == now.x) & (confined.y == now.y)
     now = replace(confined, flux=now.flux * is_near[:, None])
     faintest = _FAINTEST_WING * reference.series.sigma
     change = drawn_change(rest, now, psf, scene.model.psf.wings, reference.image, faintest)
     difference, weight = reference.difference(*reference.read(epoch), match, change)
+    weight /= matches.unrest.of_epochs
 
     shape, points = (len(now), len(weight) + 2), is_near & ~now.saturated
     value, variance = np.zeros(shape), np.full(shape, np.inf)

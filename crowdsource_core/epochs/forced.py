@@ -58,7 +58,7 @@ def force_over_epochs(
     reference, static = Reference.of(still.scene, series), columns_of(still.scene, own, move=False)
     epochs = [
         _epoch_columns(still.scene, reference, epoch, match, histories, own, static)
-        for epoch, match in enumerate(matches)
+        for epoch, match in enumerate(matches.epochs)
     ]
     return {name: np.stack([each[name] for each in epochs], 1) for name in epochs[0]} | {"row": rows[own]}
 
@@ -79,7 +79,7 @@ def _with_targets(still: Still, targets: Sources, motion: Array) -> Still:
         for each in (still.motion, still.is_fast, still.is_transient)
     )
     moves[np.flatnonzero(motion.any(1))] = motion[motion.any(1)]
-    return Still(refit_fluxes(still.scene.having(sources)), moves, is_fast, is_transient)
+    return Still(refit_fluxes(still.scene.having(sources)), moves, is_fast, is_transient, len(sources))
 
 
 def _epoch_columns(

@@ -12,67 +12,59 @@ from .series import Dates
 from .summaries import fit_tracks, variability
 
 _MEDIAN_SQUARE = 0.455  # of a unit normal
-_BRIGHTEST = 40
-_FEWEST_BRIGHT = 10  # with fewer, one variable or binary would set the floor
-_HIGHEST_FLOOR = 0.03  # of a flux, and in pixels
+_FIRST_GROUP = 20  # of the brightest sources; each further group is three times as large
 _TRUST = 100  # the measurements that it takes to count as much as what was assumed
 
 
-def with_honest_errors(
-    measured: Measured, flux: Array, matches: Sequence[Match], dates: Dates
+def shares_of_bands(measured: Measured, flux: Array) -> Array:
+    """How much each band tells of each source's place."""
+    power = flux.clip(0) ** 2 * (1 / measured.variance[..., :-2]).sum(0) + 1e-30
+    return power / power.sum(1, keepdims=True)
+
+
+def with_calibration_errors(
+    measured: Measured, flux: Array, matches: Sequence[Match]
 ) -> tuple[Measured, Array]:
-    """The measurements with their whole errors, and the part of each position's variance that may recur.
-
-    The faint sources scale the pixel noise, which may be correlated. The bright ones set a floor.
-    """
-    power = flux.clip(0) ** 2 * (1 / measured.variance[..., :-2]).sum(0)
-    order = np.argsort(power.sum(1))
-    order = order[power.sum(1)[order] > 0]
-    faint, bright = order[: int(0.8 * len(order))], order[::-1][: min(_BRIGHTEST, len(order) // 5)]
-    scale = _noise_scale(Measured(*(each[:, faint] for each in measured)))
-    variance = (measured.variance * scale[:, None]).astype(np.float32)
-
+    """Also the variance that an epoch's pointing typically gives each position."""
     zero_point, pointing = np.array([match.doubt for match in matches]).swapaxes(0, 1) ** 2
-    of_place = pointing @ ((power / (power.sum(1, keepdims=True) + 1e-30)) ** 2).T
-    variance[..., :-2] += zero_point[:, None] * flux**2
-    variance[..., -2:] += of_place[..., None]
-    if len(bright) >= _FEWEST_BRIGHT:
-        some = Measured(measured.value[:, bright], variance[:, bright])
-        scatter = some.value[..., :-2] - variability(some).mean
-        for band, size in enumerate(flux[bright].T.clip(1e-9)):
-            floor = _floor(scatter[..., band] / size, some.variance[..., band] / size**2)
-            variance[..., band] += floor * flux[:, band] ** 2
-        floor = _floor(fit_tracks(some, dates).residual, some.variance[..., -2:])
-        variance[..., -2:] += floor
-        of_place += floor
-    return Measured(measured.value, variance), np.median(of_place, axis=0)
+    of_place = pointing @ (shares_of_bands(measured, flux) ** 2).T
+    more = np.dstack([zero_point[:, None] * flux**2, of_place, of_place]).astype(np.float32)
+    return Measured(measured.value, measured.variance + more), np.median(of_place, axis=0)
 
 
-def _noise_scale(measured: Measured) -> Array:
-    """The factor on the variances: (epochs, parameters)."""
-    weight = 1 / measured.variance
-    total = weight.sum(0) + 1e-30
-    share_left = 1 - weight / total  # a measurement draws the mean towards itself
-    squares = weight * (measured.value - (weight * measured.value).sum(0) / total) ** 2 / share_left.clip(0.1)
-    usable = (weight > 0) & (share_left > 0.1)
+def rescaled(measured: Measured, flux: Array, dates: Dates) -> Measured:
+    """With the variances that the sources show, by brightness and then by epoch.
 
-    def typical(values: Array, assumed: float) -> float:
-        return (len(values) * _median(values) / _MEDIAN_SQUARE + _TRUST * assumed) / (len(values) + _TRUST)
+    The pixel noise may be correlated or misjudged, and what fails to cancel grows with a source's flux.
+    """
+    value, variance = measured
+    weight, tracks = 1 / variance, fit_tracks(measured, dates)
+    left = 1 - weight / (weight.sum(0) + 1e-30)  # a measurement draws the fit towards itself
+    left[..., -2:] = (tracks.freedom / (tracks.freedom + 5).clip(1) * dates.known[:, None])[..., None]
+    squares = np.dstack([value[..., :-2] - variability(measured).mean, tracks.residual]) ** 2 * weight
+    squares = np.where((weight > 0) & (left > 0.1), squares / left.clip(0.1) / _MEDIAN_SQUARE, np.nan)
 
-    scale = np.empty((len(weight), weight.shape[-1]))
-    for parameter, (values, kept) in enumerate(
-        zip(squares.transpose(2, 0, 1), usable.transpose(2, 0, 1), strict=True)
-    ):
-        overall = typical(values[kept], 1)
-        scale[:, parameter] = [typical(one[some], overall) for one, some in zip(values, kept, strict=True)]
-    return scale
-
-
-def _floor(scatter: Array, variance: Array) -> float:
-    """The variance to add, for half of the scatter to be as small as expected."""
-    seen = np.isfinite(variance)
-    return min(max(_median(scatter[seen] ** 2 / _MEDIAN_SQUARE - variance[seen]), 0), _HIGHEST_FLOOR**2)
+    power = flux.clip(0) ** 2 * weight[..., :-2].sum(0)
+    scale = np.ones(variance.shape, np.float32)
+    for parameter, strength in enumerate([*power.T, power.sum(1), power.sum(1)]):
+        by_source = _by_brightness(squares[..., parameter], strength)
+        by_epoch = [_factor(each / by_source, np.isfinite(each).sum()) for each in squares[..., parameter]]
+        scale[..., parameter] = np.outer(by_epoch, by_source)
+    return Measured(value, variance * scale)
 
 
-def _median(values: Array) -> float:
-    return float(np.median(values)) if len(values) else 0.0
+def _by_brightness(squares: Array, strength: Array) -> Array:
+    order = np.argsort(-strength)[: np.count_nonzero(strength)]
+    if not len(order):
+        return np.ones(len(strength))
+    starts = _FIRST_GROUP * (3 ** np.arange(1, 12) - 1) // 2
+    groups = np.split(order, starts[2 * starts < len(order)])[::-1]
+    # A source that varies does so in every epoch, so it counts as only a few measurements.
+    factors = [_factor(squares[:, group], min(len(squares), 10) * len(group)) for group in groups]
+    middles = [np.log(np.median(strength[group])) for group in groups]
+    return np.interp(np.log(strength.clip(1e-30)), middles, factors)
+
+
+def _factor(squares: Array, count: int) -> float:
+    known = squares[np.isfinite(squares)]
+    return float(max(np.median(known), 0.1) ** (count / (count + _TRUST))) if known.size else 1.0

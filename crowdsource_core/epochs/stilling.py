@@ -6,13 +6,13 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.pairs import close_pairs
-from crowdsource_core.fit.loop import refit_fluxes
 from crowdsource_core.fit.model.data import BORDER
 from crowdsource_core.fit.model.drawing import add_stamps
 from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import Observation
+from crowdsource_core.fit.steps.wings import draw_wings
 
 from .search.changes import Changes
 from .search.visits import Visits
@@ -44,6 +44,8 @@ class Still:
     motion: Array
     is_fast: Array
     is_transient: Array
+    found: int
+    """How many sources the static fit found. The transients and the fast movers follow them."""
 
 
 def stilled(cutout: Observation, scene: Scene, series: Series, visits: Visits, changes: Changes) -> Stilled:
@@ -65,22 +67,26 @@ def stilled(cutout: Observation, scene: Scene, series: Series, visits: Visits, c
 
 
 def restored(scene: Scene, absent: Stilled) -> Still:
-    """The fit of a stilled cutout, with the fast movers and the transients put back."""
-    changes, is_fast, found = absent.changes, absent.is_fast, scene.model.sources
-    fast = changes.movers[is_fast]
-    found = found[(nearest(found, fast, _SAME_SOURCE) < 0) | found.saturated]
-    hosts = nearest(changes.transients, found, _SAME_SOURCE)
-    alone = changes.transients[hosts < 0]
-    sources = found + alone + scene.data.confined(fast)
-    if len(fast) or len(changes.transients):
-        image = scene.data.image + (absent.transient_light + _drawn(fast, scene)) * (scene.data.weight > 0)
-        scene = refit_fluxes(replace(scene, data=replace(scene.data, image=image)).having(sources))
+    """The fit of a stilled cutout, with the fast movers and the transients put back.
 
-    row, motion = np.arange(len(sources)) - len(found), np.zeros((len(sources), 3))
+    Nothing is fitted again: the epochs have told them from their neighbours better than one image could.
+    """
+    changes, is_fast, found = absent.changes, absent.is_fast, scene.model.sources
+    hosts = nearest(changes.transients, found, _SAME_SOURCE)
+    rows, excess = hosts[hosts >= 0], changes.transients.flux[hosts >= 0]
+    added = changes.transients[hosts < 0] + scene.data.confined(changes.movers[is_fast])
+    sources = found.with_rows(rows, found[rows].moved(0, 0, excess)) + added
+    light = absent.transient_light + _drawn(changes.movers[is_fast], scene)
+    data = replace(scene.data, image=scene.data.image + light * (scene.data.weight > 0))
+    scene = replace(scene, data=data).having(sources)
+
+    motion, is_transient = np.zeros((len(sources), 3)), np.arange(len(sources)) >= len(found)
     slow = nearest(changes.movers[~is_fast], found, 2 * _SAME_SOURCE)
     motion[slow[slow >= 0]] = changes.motion[~is_fast][slow >= 0]
-    motion[row >= len(alone)] = changes.motion[is_fast]
-    return Still(scene, motion, row >= len(alone), (row >= 0) & (row < len(alone)))
+    fast = np.arange(len(sources)) >= len(sources) - is_fast.sum()
+    motion[fast], is_transient[fast] = changes.motion[is_fast], False
+    is_transient[rows] = excess.sum(1) > found.flux[rows].sum(1)
+    return Still(scene.having(draw_wings(scene)), motion, fast, is_transient, len(found))
 
 
 def nearest(sources: Sources, others: Sources, reach: float) -> Array:

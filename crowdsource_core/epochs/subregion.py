@@ -13,7 +13,7 @@ from crowdsource_core.fit.regions.subregion_fit import FitResult, first_scene, s
 from crowdsource_core.fit.regions.subregions import Subregion
 from crowdsource_core.fit.settings import FitSettings
 
-from .differences import Match, Reference
+from .differences import Matches, Reference
 from .following import MOVING, VARYING, Histories, follow_sources
 from .search.changes import find_changes
 from .search.visits import compare_epochs
@@ -36,7 +36,7 @@ def fit_over_epochs(
     matches, still = fit_still(cutout, psf, calibration, subregion, settings, series, *none)
     histories = follow_sources(still, series, matches, np.zeros(len(still.motion), bool))
     result = stitchable_result(still.scene, subregion, keep_images, _columns(still, histories))
-    _take_from_epochs(result.columns)
+    result = replace(result, columns=_with_epochs_values(result.columns))
     if result.model is None:
         return result
     # The model is that of the coadd, in which a mover is a streak.
@@ -58,10 +58,10 @@ def fit_still(
     series: Series,
     given: Sources,
     motion: Array,
-) -> tuple[list[Match], Still]:
+) -> tuple[Matches, Still]:
     """Match the epochs, find what changes, and fit the full-depth image with that taken out."""
 
-    def search() -> tuple[list[Match], Stilled]:
+    def search() -> tuple[Matches, Stilled]:
         scene = first_scene(cutout, psf, calibration, subregion, settings)
         reference = Reference.of(scene, series)
         matches, visits = compare_epochs(reference, scene.model.psf)
@@ -86,16 +86,22 @@ def _columns(still: Still, histories: Histories) -> Columns:
         excess = np.fmax(rchi2 / (1 + 2 * np.sqrt(2 / tracks.freedom)), 1)
         rchi2_curve = np.where(scatter.freedom > 0, scatter.chi2 / scatter.freedom, np.nan)
     errors = tracks.variance * excess[:, None]
-    errors[:, 2] += histories.recurring_variance
+
     unknown = np.where(tracks.freedom >= -1, 0, np.nan)  # it takes two epochs
     seen = np.isfinite(variance[..., :-2])
+    # Beside its neighbours a transient may prove to be their change.
+    peak = (
+        ((value[..., :-2] + still.scene.model.sources.flux).clip(0) ** 2 / variance[..., :-2]).sum(2).max(0)
+    )
+    is_transient = still.is_transient & ((peak > VARYING**2) | (scatter.sigmas > VARYING))
     columns = {
         "curve": np.where(seen, value[..., :-2], np.nan).transpose(1, 2, 0),
         "dcurve": np.where(seen, np.sqrt(variance[..., :-2]), np.nan).transpose(1, 2, 0),
         "rchi2_curve": rchi2_curve,
         "rchi2_motion": rchi2,
-        "variable": (scatter.sigmas > VARYING) | still.is_transient,
-        "transient": still.is_transient,
+        "variable": (scatter.sigmas > VARYING) | is_transient,
+        "transient": is_transient,
+        "real": (np.arange(len(is_transient)) < still.found) | still.is_fast | is_transient,
         "shift": tracks.shift * (still.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
         "flux_change": scatter.mean * still.is_fast[:, None],
     }
@@ -104,8 +110,9 @@ def _columns(still: Still, histories: Histories) -> Columns:
     return columns
 
 
-def _take_from_epochs(columns: Columns) -> None:
+def _with_epochs_values(columns: Columns) -> Columns:
     """The epochs know a mover's place, and a fast one's flux, better than the stilled image does."""
+    columns = {name: values[columns["real"]] for name, values in columns.items() if name != "real"}
     shift, flux_change = columns.pop("shift"), columns.pop("flux_change")
     columns["curve"] += columns["flux"][..., None]
     for name, change in (
@@ -115,3 +122,4 @@ def _take_from_epochs(columns: Columns) -> None:
         ("flux_model", flux_change),
     ):
         columns[name] = (columns[name] + change).astype(columns[name].dtype)
+    return columns

@@ -6,7 +6,6 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.convolution import convolve_stamps
-from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA
 from crowdsource_core.fit.model.drawing import envelope
 from crowdsource_core.fit.model.sources import Sources
 
@@ -17,7 +16,7 @@ from .visits import Visits
 _FEWEST_VISITS = 3
 _SURE_MOVER, _SURE_CHANGE = 7.0, 6.0  # sigma; noise reaches each in under one tile of ten
 _PRICE_OF_A_FLUX = 3.0  # in χ², for each visit and band in which a source is said to vary
-_QUIET = 2.0  # sigma: the scatter of a transient's other visits
+_QUIET = 1.1  # χ² a visit below the median, where noise gives 0.5
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,16 @@ def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -
         for lead in leads.strongest_first():
             if (strength := leads.strength(lead)) < THRESHOLD:
                 continue
-            sigmas = visits.significance[..., lead.row, lead.column].astype(float)
-            if mover := _as_mover(visits, static, leads, lead, (sigmas**2 - _PRICE_OF_A_FLUX).clip(0).sum()):
+            sigmas, is_sure = (
+                visits.significance[..., lead.row, lead.column].astype(float),
+                strength > _SURE_CHANGE,
+            )
+            if mover := _as_mover(
+                visits, static, leads, lead, sigmas, _SURE_CHANGE if is_sure else _SURE_MOVER
+            ):
                 movers.append(mover)
                 blank.mover(mover)
-            elif strength > _SURE_CHANGE:
+            elif is_sure:
                 transients += _as_transient(visits, lead)
                 blank.at(np.full(len(visits), complex(lead.column, lead.row)), np.abs(sigmas).max(0))
     places = np.array([mover.place for mover in movers], complex)
@@ -54,17 +58,20 @@ def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -
     return Changes(Sources.at(places.real, places.imag, flux), motion, transients)
 
 
-def _as_mover(visits: Visits, static: Image, leads: Leads, lead: Lead, to_beat: float) -> Mover | None:
-    """If a track explains more χ² than a source that stays and varies."""
+def _as_mover(
+    visits: Visits, static: Image, leads: Leads, lead: Lead, sigmas: Array, least: float
+) -> Mover | None:
+    """If a track explains more χ² than a source that stays and varies, and has at `least` so many sigma."""
+    of_variable = (sigmas**2 - _PRICE_OF_A_FLUX).clip(0).sum()
     rough, place, velocity = leads.best_track(lead)
-    if rough < max(to_beat / 3, (_SURE_MOVER - 1) ** 2):
+    if rough < max(of_variable / 3, (0.85 * least) ** 2):
         return None
     mover = fit_mover(visits, static, place, np.array([velocity.real, velocity.imag, 0]))
-    return mover if mover.gain > max(to_beat, _SURE_MOVER**2 * max(mover.unsteadiness, 1)) else None
+    return mover if mover.gain > max(of_variable, least**2 * max(mover.unsteadiness, 1)) else None
 
 
 def _as_transient(visits: Visits, lead: Lead) -> Sources:
-    """One source; or none, if the place is not quiet in most visits."""
+    """One source; or none, if the place ever dims, or is bright in over a third of the visits."""
     near = visits.significance[..., lead.row - 1 : lead.row + 2, lead.column - 1 : lead.column + 2]
     stamps = stamps_along(visits, np.full(len(visits), complex(lead.column, lead.row)))
     flux, weight = fluxes_of(stamps, stamps.difference)
@@ -73,7 +80,9 @@ def _as_transient(visits: Visits, lead: Lead) -> Sources:
         [np.median(band[some]) if some.any() else 0 for band, some in zip(flux, seen, strict=True)]
     )
     excess = (flux - level[:, None]) * np.sqrt(weight)
-    if MAD_TO_SIGMA * np.median(np.abs(excess[seen])) > _QUIET:
+    dimming = np.sum(excess.clip(None, 0) ** 2) / max(seen.sum(), 1)
+    joint = np.linalg.norm((excess - 1).clip(0), axis=0)
+    if dimming > _QUIET or joint.sum() ** 2 >= max(len(joint) / 3, 1.5) * (joint @ joint):
         return Sources.none(len(flux))
     is_on = np.linalg.norm(excess.clip(0), axis=0) > 3
     # The logarithm of a matched image is a parabola, nearly.

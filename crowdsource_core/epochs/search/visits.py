@@ -8,12 +8,13 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.convolution import correlate
 from crowdsource_core.fit.kernels.interpolation import resized
-from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA
+from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, Mesh
 from crowdsource_core.fit.model.psf import Psf
 
-from ..differences import Match, Reference
+from ..differences import Matches, Reference
 from ..matching import Matcher
 from ..series import Dates
+from ..unrest import CELL, measure_unrest
 
 MOST_VISITS = 28
 """More epochs than this are averaged in runs, which bounds the memory."""
@@ -47,7 +48,7 @@ class Visits:
         return np.sqrt(self.weight[..., ::8, ::8].mean((2, 3), dtype=float) * power) + 1e-30
 
 
-def compare_epochs(reference: Reference, psf: Psf) -> tuple[list[Match], Visits]:
+def compare_epochs(reference: Reference, psf: Psf) -> tuple[Matches, Visits]:
     """Match every epoch to the reference. One with no date joins no visit."""
     dates, matcher = reference.series.dates, Matcher(reference, psf)
     order = np.argsort(dates.years, kind="stable")[: dates.known.sum()]
@@ -64,7 +65,12 @@ def compare_epochs(reference: Reference, psf: Psf) -> tuple[list[Match], Visits]
             sums[:, visit_of[epoch]] += difference * trust
             weight[:, visit_of[epoch]] += trust
     mean_dates = Dates(*(np.array([each[run].mean() for run in runs]) for each in dates))
-    return matches, _visits(mean_dates, sums, weight, psf)
+    visits = _visits(mean_dates, sums, weight, psf)
+    mesh = Mesh.over(reference.mesh.shape, reference.box, CELL)
+    unrest = measure_unrest(visits.significance, weight, mean_dates, mesh)
+    visits.significance[...] *= unrest.of_epochs[:, None] ** -0.5
+    visits.weight[...] /= unrest.of_epochs[:, None]
+    return Matches(matches, unrest), visits
 
 
 def _visits(dates: Dates, sums: Image, weight: Image, psf: Psf) -> Visits:
