@@ -25,6 +25,7 @@ _STAMP_RADIUS = 4
 _OWN_CHANGES = np.array([0.03, 0.03, 0.03, 1e4])  # a source's flux as a share, x and y; the sky under it
 _ZERO_POINT, _POINTING = 0.01, 0.06  # priors: a share, and pixels
 _EVEN_TAPS, _ODD_TAPS = 0.02, 0.08  # a turn of the scan changes only the odd part of the PSF
+_QUIET = (1,) * 5  # sources counted beside the real ones, so that a lone variable is not its own standard
 _SIDE = 2 * FILTER_RADIUS + 1
 _IDENTITY = resized(np.ones((1, 1), np.float32), FILTER_RADIUS).ravel()
 
@@ -107,7 +108,7 @@ def _fit_filter(sources: _Calibrators, change: Image, invvar: Image, sigma: floa
         left = data - sources.design @ taps.astype(np.float32)
         own = ((sources.own @ left[..., None]) ** 2).mean((1, 2))
         misfit = (sources.weight * left**2).mean(1)
-        own, misfit = (each / max(np.median(each[seen]), 1) for each in (own, misfit))
+        own, misfit = (each / max(np.median([*each[seen], *_QUIET]), 1) for each in (own, misfit))
         trust = depth / (1 + (own / 4) ** 2) / np.maximum(misfit / 2, 1)
     flux, x, y = np.einsum("et,tu,eu->e", sources.effects, covariance, sources.effects)
     return taps + _IDENTITY, np.sqrt([flux, (x + y) / 2])

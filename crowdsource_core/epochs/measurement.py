@@ -65,7 +65,7 @@ def measure_epoch(difference: Image, weight: Image, psf: Psf, points: Sources, f
         if not (new := standing_out(evidence * ~free, _CHANGED, matrix.first, matrix.second)).any():
             break
         free = free | new
-    seen = gradient(problem, np.ones_like(weight))[:, :bands] > 0
+    seen = (pull[:, :bands] != 0) | (weight[:, *points.pixels].T > 0)
     seen = np.column_stack([seen, *[(seen & (points.flux > 0)).any(1)] * 2])
     units = np.array([1] * bands + [_UNIT] * 2)
     return Measured(value * units * seen, np.where(seen, variance * units**2, np.inf))

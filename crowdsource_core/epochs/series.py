@@ -24,6 +24,11 @@ class Dates(NamedTuple):
         """The shift for each part of a *motion*: pixels a year along x and y, and the parallax in pixels."""
         return np.nan_to_num(np.column_stack([self.years, 1j * self.years, self.sun]))
 
+    @property
+    def design(self) -> Array:
+        """The same for x and y, and then for the motion."""
+        return np.column_stack([np.full((len(self.years), 2), [1, 1j]), self.levers])
+
     def shifts(self, motion: Array) -> Array:
         """(dates, sources)."""
         return self.levers @ motion.T

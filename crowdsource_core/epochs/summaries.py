@@ -46,8 +46,7 @@ class Variability(NamedTuple):
 
 
 def fit_tracks(measured: Measured, dates: Dates) -> Tracks:
-    levers = np.column_stack([np.full((len(dates.years), 2), [1, 1j]), dates.levers])
-    design = np.stack([levers.real, levers.imag], axis=1)
+    design = np.stack([dates.design.real, dates.design.imag], axis=1)
     place, weight = measured.value[..., -2:], dates.known[:, None, None] / measured.variance[..., -2:]
     normal = np.tensordot(weight, design[..., None] * design[..., None, :], ((0, 2), (0, 1)))
     covariance = np.linalg.inv(normal + np.diag(_PRIORS**-2.0))

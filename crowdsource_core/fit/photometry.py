@@ -129,7 +129,7 @@ def _forced(
     targets = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
     if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
-    distinct, which = np.unique(_leaders(x, y), return_inverse=True)
+    distinct, which = np.unique(coincident_leaders(x, y), return_inverse=True)
     targets = targets[distinct]
     sources, find = targets if with_neighbours is None else with_neighbours(targets), with_neighbours is None
 
@@ -157,7 +157,7 @@ def _forced(
     return joined(columns, results, subregions)
 
 
-def _leaders(x: Array, y: Array) -> Array:
+def coincident_leaders(x: Array, y: Array) -> Array:
     """For each position, the first one that it coincides with: usually itself."""
     # Rounding first keeps a position that is repeated a million times from making every pair.
     _, first, cell = np.unique(np.round(4 * x) + 1j * np.round(4 * y), return_index=True, return_inverse=True)

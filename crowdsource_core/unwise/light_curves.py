@@ -16,7 +16,7 @@ from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
 from crowdsource_core.fit.kernels.blas import one_blas_thread
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.photometry import _leaders
+from crowdsource_core.fit.photometry import coincident_leaders
 from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions
 from crowdsource_core.io.motions import Motions
 from crowdsource_core.io.positions import Positions
@@ -97,7 +97,7 @@ def _force(
     threads: int,
 ) -> Columns:
     """Each column is (targets, epochs, …). Positions too close to tell apart are fitted as one."""
-    distinct, which = np.unique(_leaders(targets.x, targets.y), return_inverse=True)
+    distinct, which = np.unique(coincident_leaders(targets.x, targets.y), return_inverse=True)
     targets, motion = targets[distinct], motion[distinct]
     calibration, psf = calibrate_tile(images, settings, psf_dir), psf_model_of(images, psf_dir)
 

@@ -1,12 +1,14 @@
 """The demo's picture of a run over epochs: a brown dwarf on its track, and a variable's light curve."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.table import vstack
+from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from crowdsource_core.catalog.tables import is_clean
 from crowdsource_core.unwise.coadds.reading import read_coadds
@@ -19,13 +21,8 @@ _RADIUS = 12  # pixels
 
 def write_showcase(run: Run, path: Path) -> list[str]:
     """Returns a line about each of the two sources."""
-    table = vstack([run.tile(tile) for tile in run.tiles], metadata_conflicts="silent")
-    speed = np.hypot(table["pmra"], table["pmdec"])
-    is_dwarf = is_clean(table, "w2") & (table["flux_w2"] > 3 * table["flux_w1"])
-    dwarf = table[int(np.nan_to_num(is_dwarf * speed**2 / np.asarray(table["dpmra"])).argmax())]
-    variable = table[
-        int(np.nan_to_num(is_clean(table) * ~table["transient"] * table["rchi2_curve_w1"]).argmax())
-    ]
+    tables = [run.tile(tile) for tile in run.tiles]
+    dwarf, variable = _best(tables, _red_and_fast), _best(tables, _clearly_varying)
     motion = np.hypot(dwarf["pmra"], dwarf["pmdec"])
     lines = [
         f"A brown dwarf moves {motion:,.0f} ± {dwarf['dpmra']:.0f} mas a year,"
@@ -42,6 +39,21 @@ def write_showcase(run: Run, path: Path) -> list[str]:
         part.suptitle(f"{line} ({source['unwise_objid']})", fontsize=11)
     figure.savefig(path, dpi=100, metadata={"Software": None})
     return lines
+
+
+def _best(tables: list[Table], merit: Callable[[Table], NDArray]) -> Any:
+    merits = [np.nan_to_num(np.asarray(merit(table))) for table in tables]
+    index = int(np.argmax([each.max(initial=-1) for each in merits]))
+    return tables[index][int(merits[index].argmax())]
+
+
+def _red_and_fast(table: Table) -> NDArray:
+    is_red = is_clean(table, "w2") & (table["flux_w2"] > 3 * table["flux_w1"])
+    return is_red * (table["pmra"].value ** 2 + table["pmdec"].value ** 2) / table["dpmra"].value
+
+
+def _clearly_varying(table: Table) -> NDArray:
+    return is_clean(table) * ~table["transient"] * table["rchi2_curve_w1"]
 
 
 def _still(axes: Axes, run: Run, source: Any, index: int) -> None:

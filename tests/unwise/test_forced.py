@@ -1,5 +1,6 @@
 import tarfile
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from crowdsource_core.errors import InputWarning
 from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_coadds
+from crowdsource_core.validation.simulation.drawing import draw_points, observe
 from flows.cli import main
 
 TILE = "1497p015"
@@ -20,19 +22,26 @@ BRIGHTNESS = {0: 1.0, 1: 2.0, 4: 0.5}
 
 @pytest.fixture(scope="module")
 def sky(tmp_path_factory):
-    """Full-depth coadds, three epochs in which everything varies together, and the true sources."""
+    """Full-depth coadds, three epochs in which the brightest clean source varies, and the true sources."""
     base, (coadds, truth) = tmp_path_factory.mktemp("données"), simulate_coadds(TILE, "plane", 96)
     write_coadds(base / "fulldepth", coadds)
+    truth = to_astropy(truth.filter(truth["clean"]))
+    truth = truth[np.argsort(-truth["flux_w1"])]
+    point = draw_points(coadds.frame.shape, truth["x"].value[:1], truth["y"].value[:1], np.ones(1))
+    light = [
+        truth[f"flux_{b}"][0] * observe(point, 0, partial(coadd_psf, b, coadds.frame)) for b in coadds.bands
+    ]
     for epoch, factor in BRIGHTNESS.items():
-        write_coadds(base / f"e{epoch:03d}", replace(coadds, image=coadds.image * factor))
+        write_coadds(
+            base / f"e{epoch:03d}", replace(coadds, image=coadds.image + (factor - 1) * np.array(light))
+        )
         next(base.glob(f"e{epoch:03d}/*/*/*msk*")).unlink()
         for file in base.glob(f"e{epoch:03d}/*/*/*img*"):
             with fits.open(file, "update") as hdus:
                 hdus[0].header.update(MJDMIN=55000.0 + 180 * epoch, MJDMAX=55002.0 + 180 * epoch)
     for file in base.glob("e001/*/*/*w2*"):
         file.unlink()
-    truth = to_astropy(truth.filter(truth["clean"]))
-    return base, truth[np.argsort(-truth["flux_w1"])], coadds.frame
+    return base, truth, coadds.frame
 
 
 def test_a_few_positions_are_measured_as_in_the_whole_fit(sky):
@@ -54,7 +63,7 @@ def test_light_curves_have_every_epoch_with_its_date(sky, file_server, remote):
     curves = to_astropy(force_tile(truth[:5], file_server.url if remote else base, TILE, epochs="all"))
     assert curves["epoch"].tolist() == [0, 1, 4] * 5
     assert curves["mjd"].tolist() == curves["mjd_w1"].tolist() == [55001, 55181, 55721] * 5
-    expected = np.outer(truth["flux_w1"][:5], list(BRIGHTNESS.values())).ravel()
+    expected = np.repeat(truth["flux_w1"].value[:5], 3) * [*BRIGHTNESS.values(), *[1] * 12]
     np.testing.assert_allclose(curves["flux_w1"], expected, rtol=0.06)
     lacking = curves["epoch"] == 1
     assert (np.isnan(curves["flux_w2"]) == lacking).all()

@@ -64,7 +64,7 @@ def _as_mover(
     """If a track explains more χ² than a source that stays and varies, and has at `least` so many sigma."""
     of_variable = (sigmas**2 - _PRICE_OF_A_FLUX).clip(0).sum()
     rough, place, velocity = leads.best_track(lead)
-    if rough < max(of_variable / 3, (0.85 * least) ** 2):
+    if rough < max(0.7 * of_variable, (0.85 * least) ** 2):
         return None
     mover = fit_mover(visits, static, place, np.array([velocity.real, velocity.imag, 0]))
     return mover if mover.gain > max(of_variable, least**2 * max(mover.unsteadiness, 1)) else None

@@ -13,8 +13,9 @@ from .visits import Visits
 
 THRESHOLD = 4.0
 """Sigma. Noise gives a few hundred leads in a subregion."""
-_FASTEST = {1: 4.0, 3: 1.5, 8: 1.5}
-"""Pixels a year, for a lead from so many visits. Barnard's star makes 3.8, and shows in a single one."""
+_WINDOWS = 1, 3, 8  # visits
+_FAST, _FASTEST = 1.5, 4.0
+"""Pixels a year. Barnard's star makes 3.8, and such a source is sought only if it shows in a single visit."""
 _STEP = 0.5  # pixels of spread between one trial track and the next
 
 
@@ -31,7 +32,7 @@ class Leads:
         self._visits, count = visits, len(visits)
         spans = [
             (start, length)
-            for length in _FASTEST
+            for length in _WINDOWS
             if length <= max(count / 2, 1)
             for start in sorted({*range(0, count - length, (length + 1) // 2), count - length})
         ]
@@ -42,8 +43,9 @@ class Leads:
         variance = shares * (1 - shares / (visits.gains**2).sum(1)[:, None, None]) / (1 - 1 / count)
         self._sums = np.where(gains > 0, gains / np.sqrt(variance.clip(0.3 * shares)), 0).astype(np.float32)
         self._years = inside @ visits.dates.years / inside.sum(1)
-        self._fastest = [_FASTEST[length] for _, length in spans]
+        self._is_single = inside.sum(1) == 1
         self._velocities, self._noise = _trial_velocities(visits)
+        self._speeds = np.abs(self._velocities)
 
     def strongest_first(self) -> list[Lead]:
         significance = self._visits.significance
@@ -66,7 +68,8 @@ class Leads:
     def best_track(self, lead: Lead) -> tuple[float, complex, complex]:
         """Its Δχ², its place at the date of the positions, and its velocity."""
         visits, then = self._visits, self._years[lead.window]
-        count = np.searchsorted(np.abs(self._velocities), self._fastest[lead.window])
+        shows_alone = self._is_single[lead.window] and self.strength(lead) > THRESHOLD + 1
+        count = np.searchsorted(self._speeds, _FASTEST if shows_alone else _FAST)
         if not count:
             return 0.0, 0j, 0j
         place, years = complex(lead.column, lead.row), visits.dates.years - then
@@ -78,9 +81,9 @@ class Leads:
 
 def _trial_velocities(visits: Visits) -> tuple[Array, Array]:
     """The slowest first, and the noise of each one's sum in each band."""
-    years, fastest = visits.dates.years, max(_FASTEST.values())
-    step = _STEP / max(years.std(), _STEP / fastest)
-    along = np.arange(-int(fastest / step), int(fastest / step) + 1)
+    years = visits.dates.years
+    step = _STEP / max(years.std(), _STEP / _FASTEST)
+    along = np.arange(-int(_FASTEST / step), int(_FASTEST / step) + 1)
     grid = (along + 1j * along[:, None]).ravel()
     squares, which = np.unique(np.rint(np.abs(grid) ** 2), return_inverse=True)
     overlap = np.exp(

@@ -10,8 +10,8 @@ from crowdsource_core.fit.kernels.interpolation import PHASES, locate
 
 from .visits import Visits
 
-_STEPS = 8
-_SETTLED = 0.3  # the Δχ² of a step, and as much more for each thousand that the source explains
+_STEPS = 6
+_SETTLED = 1.0  # the Δχ² of a step, and as much more for each thousand that the source explains
 _FLUX_DOUBT = 0.3  # of the light that lies on the track: all that tells a slow mover's flux from its speed
 _PLACE_PRIORS = np.array([1, 1, 1, 1, 0.2])  # x, y, velocity and parallax, about where the fit starts
 
@@ -48,30 +48,61 @@ def stamps_along(visits: Visits, places: Array) -> Stamps:
     for slope, along in ((by_x, x), (by_y, y)):
         psf += slope * ((along * PHASES % 1 - 0.5) / PHASES).astype(np.float32)[:, None, None]
     difference, weight = (
-        sliding_window_view(image, (side, side), (2, 3))[:, np.arange(len(visits)), top, left]
+        sliding_window_view(image, (side, side), (2, 3))[:, np.arange(len(places)), top, left]
         for image in (visits.difference, visits.weight)
     )
     return Stamps(psf, by_x, by_y, difference, weight * (x + 1j * y == places)[:, None, None], top, left)
 
 
 def fit_mover(visits: Visits, static: Image, place: complex, motion: Array, *, move: bool = True) -> Mover:
-    """By Gauss-Newton steps from a rough track. `static` is the full-depth image less its sky."""
-    levers, bands = np.column_stack([np.full((len(visits), 2), [1, 1j]), visits.dates.levers]), len(static)
+    """From a rough track. `static` is the full-depth image less its sky."""
     start = np.array([place.real, place.imag, *motion])
-    flux, noise = _light_on_track(visits, static, stamps_along(visits, levers @ start))
-    precision = np.concatenate([np.hypot(_FLUX_DOUBT * flux, noise), _PLACE_PRIORS * (move or 1e-9)]) ** -2.0
-    centre = values = np.concatenate([flux, start])
+    stamps = stamps_along(visits, visits.dates.design @ start)
+    light, noise = _light_on_track(visits, static, stamps)
+    precision = np.concatenate([np.hypot(_FLUX_DOUBT * light, noise), _PLACE_PRIORS * (move or 1e-9)]) ** -2.0
+    prior = np.concatenate([light, start])
+    normal, pull, _ = _normal_equations(visits, stamps, _by_flux(stamps))
+    flux = (pull / (np.diag(normal) + 1e-30)).clip(0)
+    if move and flux @ normal @ light < light @ normal @ light / 2:
+        # Far more light lies there than the track explains, so a brighter source may be moving slowly.
+        at_rest = _static_source(visits, static, place)
+        if (slow := _descend(visits, at_rest, at_rest, precision)).gain > flux @ pull:
+            return slow
+    return _descend(visits, np.concatenate([np.minimum(light, 2 * flux), start]), prior, precision)
+
+
+def _static_source(visits: Visits, static: Image, place: complex) -> Array:
+    """The parameters of a source at rest on the nearest peak."""
+    for _ in range(3):
+        stamps = stamps_along(visits, np.array([place]))
+        light = _under(stamps, static)
+        flux = ((stamps.psf * light).sum((1, 2, 3)) / (stamps.psf**2).sum((1, 2, 3))).clip(0)
+        scale = (flux * visits.gains.mean(1) ** 2)[:, None, None, None]
+        dx, dy = (
+            (scale * by * light).sum() / ((scale * flux[:, None, None, None] * by**2).sum() + 1e-30)
+            for by in stamps[1:3]
+        )
+        place += complex(dx, dy) / max(np.hypot(dx, dy), 1)
+    return np.array([*flux, place.real, place.imag, 0, 0, 0])
+
+
+def _under(stamps: Stamps, image: Image) -> Image:
+    return sliding_window_view(image, stamps.psf.shape[-2:], (1, 2))[:, stamps.top, stamps.left]
+
+
+def _descend(visits: Visits, values: Array, prior: Array, precision: Array) -> Mover:
+    """Gauss-Newton steps. The parameters are the fluxes, x, y and the motion."""
+    levers, bands = visits.dates.design, len(visits.mean)
     for steps_left in range(_STEPS, -1, -1):
         flux, stamps = values[:bands], stamps_along(visits, levers @ values[bands:])
-        design = _design(stamps, flux, levers)
-        normal, pull, mean = _normal_equations(visits, stamps, design)
-        wanted = pull - normal[:, :bands] @ flux + precision * (centre - values)
+        normal, pull, mean = _normal_equations(visits, stamps, _design(stamps, flux, levers))
+        wanted = pull - normal[:, :bands] @ flux + precision * (prior - values)
         step = np.linalg.solve(normal + np.diag(precision), wanted)
-        if step @ wanted < _SETTLED * (1 + flux @ pull[:bands] / 1000) or not steps_left:
+        gain = 2 * flux @ pull[:bands] - flux @ normal[:bands, :bands] @ flux
+        if step @ wanted < _SETTLED * (1 + gain / 1000) or not steps_left:
             break
         values = values + step / max(np.abs(levers @ step[bands:]).max() / 0.7, 1)
         values[:bands] = values[:bands].clip(flux / 3)
-    gain = 2 * flux @ pull[:bands] - flux @ normal[:bands, :bands] @ flux
     unsteadiness = _unsteadiness(stamps, np.tensordot(flux, mean[:bands], 1), flux)
     return Mover(complex(*values[bands : bands + 2]), values[-3:], flux, gain, unsteadiness)
 
@@ -85,21 +116,19 @@ def fluxes_of(stamps: Stamps, images: Image) -> tuple[Array, Array]:
 
 def _light_on_track(visits: Visits, static: Image, stamps: Stamps) -> tuple[Array, Array]:
     """Its median flux, static light included, and the noise of one visit."""
-    side = stamps.psf.shape[-1]
-    under = sum(
-        sliding_window_view(a, (side, side), (1, 2))[:, stamps.top, stamps.left]
-        for a in (static, visits.mean)
-    )
-    flux, weight = fluxes_of(stamps, stamps.difference + under)
+    flux, weight = fluxes_of(stamps, stamps.difference + _under(stamps, static) + _under(stamps, visits.mean))
     seen = weight >= weight.max(1, keepdims=True) / 100
     return np.nanmedian(np.where(seen, flux, np.nan), axis=1).clip(0), weight.max(1) ** -0.5
 
 
+def _by_flux(stamps: Stamps) -> Image:
+    return np.eye(len(stamps.psf), dtype=np.float32)[:, :, None, None, None] * stamps.psf
+
+
 def _design(stamps: Stamps, flux: Array, levers: Array) -> Image:
     """(parameters, bands, visits, side, side)."""
-    by_flux = np.eye(len(flux), dtype=np.float32)[:, :, None, None, None] * stamps.psf
     scaled = (levers.T[:, None] * flux[:, None]).astype(np.complex64)[..., None, None]
-    return np.concatenate([by_flux, scaled.real * stamps.by_x + scaled.imag * stamps.by_y])
+    return np.concatenate([_by_flux(stamps), scaled.real * stamps.by_x + scaled.imag * stamps.by_y])
 
 
 def _normal_equations(visits: Visits, stamps: Stamps, design: Image) -> tuple[Array, Array, Image]:
@@ -113,7 +142,8 @@ def _normal_equations(visits: Visits, stamps: Stamps, design: Image) -> tuple[Ar
     weighted, plain, sums, means = (
         a.reshape(len(a), -1).astype(float) for a in (weighted, design, sums, mean)
     )
-    return weighted @ plain.T - sums @ means.T, weighted @ stamps.difference.ravel(), mean
+    normal = weighted @ plain.T - sums @ means.T
+    return normal, weighted @ stamps.difference.ravel(), mean
 
 
 def _unsteadiness(stamps: Stamps, streak: Image, flux: Array) -> float:

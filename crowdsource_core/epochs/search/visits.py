@@ -87,4 +87,7 @@ def _visits(dates: Dates, sums: Image, weight: Image, psf: Psf) -> Visits:
             scatter = max(MAD_TO_SIGMA * float(np.median(np.abs(sample))), 0.5) if sample.size else 1.0
             significance[band, visit] = image / scatter
             trust[band] /= scatter**2
-    return Visits(dates, sums, weight, significance, mean, psf)
+    # The fit of a mover counts on a mean of exactly zero, under the weights as they now are.
+    drift = np.einsum("bvyx,bvyx->byx", sums, weight) / (weight.sum(1) + tiny)
+    sums -= drift[:, None]
+    return Visits(dates, sums, weight, significance, mean + drift, psf)
