@@ -6,9 +6,15 @@ from pathlib import Path
 
 from crowdsource_core.catalog.columns import (
     BAND_COLUMNS,
+    CURVE_BAND_COLUMNS,
+    CURVE_COLUMNS,
+    EPOCH_ERROR,
     FORCED_BAND_COLUMNS,
     FORCED_COLUMNS,
     IMAGE_COLUMNS,
+    LIGHT_CURVE,
+    MOTION_BAND_COLUMNS,
+    MOTION_COLUMNS,
     SHARED_COLUMNS,
     Column,
     forced_columns,
@@ -30,6 +36,10 @@ def column_section(title: str, columns: Iterable[Column]) -> str:
     return section(title, ["column", "type", "unit", "meaning"], rows)
 
 
+def of_each_band(*columns: Column) -> list[Column]:
+    return [column._replace(name=f"{column.name}_*") for column in columns]
+
+
 def lacking(layout: Iterable[Column]) -> str:
     present = {column.name.removesuffix("_w1") for column in layout}
     absent = [f"`{column.name}`" for column in (*SHARED_COLUMNS, *BAND_COLUMNS) if column.name not in present]
@@ -48,10 +58,15 @@ def main() -> int:
     page = PAGE.read_text(encoding="utf-8")
     current = page.partition(MARKER)[0] + MARKER + column_section("Shared columns", SHARED_COLUMNS)
     current += column_section("Columns of each band", BAND_COLUMNS)
+    curve = (*CURVE_COLUMNS, *of_each_band(*CURVE_BAND_COLUMNS))
+    nested = [column._replace(name=f"{LIGHT_CURVE.name}.{column.name}") for column in curve]
+    current += column_section(
+        "Columns of a fit over epochs", [*MOTION_COLUMNS, *of_each_band(*MOTION_BAND_COLUMNS), *nested]
+    )
     current += column_section("Columns of `crowdsource fit`", IMAGE_COLUMNS) + lacking(
         image_columns({"w1": ""}, has_sky=True)
     )
-    by_band = [column._replace(name=f"{column.name}_*") for column in FORCED_BAND_COLUMNS]
+    by_band = of_each_band(*FORCED_BAND_COLUMNS, EPOCH_ERROR)
     current += column_section("Columns of `crowdsource force`", [*FORCED_COLUMNS, *by_band])
     current += lacking(forced_columns(["w1"], has_ids=True))
     current += "".join(flag_section(name, rules) for name, rules in FLAG_RULES.items())

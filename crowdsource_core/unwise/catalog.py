@@ -32,6 +32,7 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa
     columns = flat_columns(with_sky_shapes(frame, fitted), bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
+    columns |= {name: np.hypot(columns[name], np.float32(frame.error)) for name in ("dx_total", "dy_total")}
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
     columns["coadd_id"] = repeated_text(frame.tile, count)
     digits = np.arange(count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")

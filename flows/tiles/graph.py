@@ -166,7 +166,7 @@ def _open_images(attempt: Attempt, staged: Staged) -> TileImages:
 
 def _origin(coadds: Coadds, epochs: StagedEpochs | None) -> dict[str, Any]:
     frame = asdict(coadds.frame)
-    del frame["band_shifts"]  # only the fit needs them, and the headers have each band's CRPIX
+    del frame["band_shifts"], frame["error"]  # only the fit needs them; the headers have each band's CRPIX
     origin = {"frame": frame, "headers": coadds.headers, "warnings": coadds.warnings}
     return origin | {"epochs": [epoch.number for epoch in epochs.epochs]} if epochs else origin
 

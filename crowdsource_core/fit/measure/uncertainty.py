@@ -47,10 +47,11 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     psf_errors = scene.noise.psf_errors
     # A bright star trades the PSF's error for the noise of a sum of its pixels, which a crowd makes larger.
     of_sum = np.sqrt(sources.variance[:, :bands]) * ~sources.extended[:, None]
-    of_psf = psf_errors.flux * np.abs(point_flux(sources, scene.model.psf))
+    of_psf = _uncounted_psf_errors(scene)
     errors[:, :bands] = np.hypot(errors[:, :bands], np.maximum(of_psf, of_sum))
     errors[:, bands:] = np.hypot(errors[:, bands:], psf_errors.position)
-    whole = np.hypot(whole, np.maximum(psf_errors.flux * np.abs(sources.flux), of_sum))
+    of_whole = np.where(sources.extended[:, None], psf_errors.flux * np.abs(sources.flux), of_psf)
+    whole = np.hypot(whole, np.maximum(of_whole, of_sum))
 
     stars = sources[sources.saturated]
     _, wing_errors = fit_wings(
@@ -68,6 +69,17 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
         "dx_total": errors[:, -2],
         "dy_total": errors[:, -1],
     }
+
+
+def _uncounted_psf_errors(scene: Scene) -> Array:
+    """What the PSF's error does to each flux, beyond the part that the weights have counted already."""
+    sources, noise = scene.model.sources, scene.noise
+    with_it, without = (
+        1 / (each.flux_weight[:, *sources.pixels].T.astype(float) + 1e-300)
+        for each in (noise.weighting, noise.whitened)
+    )
+    whole = (noise.psf_errors.flux * point_flux(sources, scene.model.psf)) ** 2
+    return np.sqrt((whole - (with_it - without)).clip(0))
 
 
 def _whole_flux_errors(scene: Scene, errors: Array) -> Array:

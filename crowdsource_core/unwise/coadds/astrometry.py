@@ -93,7 +93,8 @@ def corrected(coadds: "Coadds", offsets: Offsets) -> "Coadds":
         )
         for band, cards in zip(coadds.bands, coadds.headers, strict=False)
     )
-    return replace(coadds, frame=replace(frame, x0=x0 - dx, y0=y0 - dy, band_shifts=shifts), headers=headers)
+    frame = replace(frame, x0=x0 - dx, y0=y0 - dy, band_shifts=shifts, error=0)
+    return replace(coadds, frame=frame, headers=headers)
 
 
 def _crpix(path: Path, file: "TableFile", band: str) -> NDArray[np.float64]:

@@ -33,6 +33,8 @@ class TileFrame:
     y0: float = 0
     band_shifts: tuple[tuple[str, float, float], ...] = ()
     """Each band whose image shows a source not at its x and y, but this much farther along them."""
+    error: float = 0.015
+    """Of the grid on the sky, in pixels along each axis: the scatter of all tiles' corrections to CRPIX."""
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """RA and Dec, in degrees, of pixel positions."""

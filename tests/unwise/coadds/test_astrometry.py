@@ -56,12 +56,15 @@ def test_each_bands_error_is_taken_out(tmp_path, table, stars, bands):
     assert main(["tile", TILE, *map(str, options)]) == 0
     found = read_catalog(out)
     assert abs(errors(found, *stars)).max() < 0.005  # 14 mas, of up to 190
+    assert np.median(found["dx_total"]) < 0.005
     for name in ("xiso_w2", "yiso_w2"):
         assert abs(np.median(found[name])) < 0.005
 
 
-def test_without_the_table_the_error_shows(tmp_path, stars):
-    assert abs(errors(fit_tile(read_coadds(tmp_path, TILE, ["w2"])).table, *stars)).min() > 0.04
+def test_without_the_table_the_error_shows_and_is_quoted(tmp_path, stars):
+    found = fit_tile(read_coadds(tmp_path, TILE, ["w2"])).table
+    assert abs(errors(found, *stars)).min() > 0.04
+    assert np.median(found["dx_total"]) == pytest.approx(0.015, abs=0.001)
 
 
 def test_the_headers_are_corrected_too_and_never_twice(tmp_path, table, stars):
@@ -108,3 +111,4 @@ def test_the_real_table_has_every_tile(shared_data):
     table = read_astrometry(shared_data / "tiles/crpix_neo4.fits", BANDS)
     mas = [2750 * np.hypot(*table.of_tile(tile)["w1"]) for tile in tile_ids()]
     assert 30 < np.median(mas) < 70
+    assert np.sqrt(np.mean(table.offsets["w1"] ** 2)) == pytest.approx(tile_frame(TILE).error, rel=0.1)
