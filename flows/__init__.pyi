@@ -6,7 +6,11 @@ from .config.settings import Survey as Survey
 from .config.settings import load_survey as load_survey
 from .config.tile_lists import select_tiles as select_tiles
 from .errors import RunStopped as RunStopped
+from .forced import force_positions as force_positions
 from .products.export import export_run as export_run
+from .products.maps.files import write_maps as write_maps
+from .products.maps.selection import detection_chance as detection_chance
+from .products.place import show_place as show_place
 from .products.psf_download import fetch_psf as fetch_psf
 from .products.reading import Run as Run
 from .products.reading import open_run as open_run

@@ -1,6 +1,8 @@
 """Deciding which tiles to fit. Every refusal happens here, before any server or worker starts."""
 
 import os
+from dataclasses import replace
+from typing import Any
 
 from crowdsource_core.errors import InputError
 from flows.config.settings import Survey
@@ -9,14 +11,15 @@ from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
 from flows.tiles.work import Work
 
+_EXTRAS = "keep_images", "artificial_stars"
+
 
 def plan_run(survey: Survey) -> Work:
     folder, recipe, tiles = RunFolder(survey.out), Recipe.of_survey(survey), select_tiles(survey.tiles)
     astrometry = recipe.astrometry_of(tiles)
-    folder.extend_plan(recipe.record(), tiles, survey.keep_images)
-    return Work(
-        folder, recipe, tiles, keep_images=folder.plan().get("keep_images", False), astrometry=astrometry
-    )
+    extras = {name: getattr(survey, name) for name in _EXTRAS}
+    folder.extend_plan(recipe.record(), tiles, **extras)
+    return Work(folder, recipe, tiles, astrometry=astrometry, **_extras_of(folder))
 
 
 def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_images: bool = False) -> Work:
@@ -29,5 +32,11 @@ def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_
             f"{folder.path}: {strangers[0]} is not a tile of this run; `crowdsource run` adds tiles"
         )
     folder.extend_plan(recipe.record(), [])  # the PSF files or the software may have changed since
-    keep_images = keep_images or plan.get("keep_images", False)
-    return Work(folder, recipe, named, tiles is not None, keep_images, recipe.astrometry_of(named))
+    work = Work(
+        folder, recipe, named, tiles is not None, astrometry=recipe.astrometry_of(named), **_extras_of(folder)
+    )
+    return replace(work, keep_images=keep_images or work.keep_images)
+
+
+def _extras_of(folder: RunFolder) -> dict[str, Any]:
+    return {name: folder.plan().get(name, False) for name in _EXTRAS}

@@ -87,4 +87,4 @@ class _Audience:
         self.reporter.mark(tile, state, reason)
 
     def wait(self, why: str | None) -> None:
-        self.progress.waiting = why
+        self.progress.wait(why)

@@ -121,6 +121,11 @@ CURVE_BAND_COLUMNS = (
     Column("flux", "float32", "nmgy", "PSF flux in the epoch; NaN if it has none"),
     Column("dflux", "float32", "nmgy", "Its error, without what all epochs share, such as confusion"),
 )
+ARTIFICIAL_BAND_COLUMNS = (
+    Column("flux", "float32", "nmgy", "Of the artificial star"),
+    Column("found", "bool", "", "A row within 2 arcsec and a factor of 3 in flux stands for it"),
+    Column("flux_found", "float32", "nmgy", "That row's flux_model; else NaN"),
+)
 GALAXY_SHAPE = "radius", "axis_ratio", "position_angle", "spergel_index"
 _ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
 _NOT_FORCED = {"unwise_objid", "passno", "dx_joint", "dy_joint", "dx_total", "dy_total", "dx", "dy"}
@@ -138,6 +143,11 @@ def motion_columns(bands: Sequence[str]) -> list[Column]:
 
 def curve_columns(bands: Sequence[str]) -> list[Column]:
     return [*CURVE_COLUMNS, *_of_bands(CURVE_BAND_COLUMNS, bands)]
+
+
+def artificial_columns(bands: Sequence[str]) -> list[Column]:
+    places = [column for column in SHARED_COLUMNS if column.name in ("ra", "dec", "x", "y", "primary")]
+    return [*places, *_of_bands(ARTIFICIAL_BAND_COLUMNS, bands)]
 
 
 def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
 _MASKED = "#f2c14e"
@@ -23,6 +23,15 @@ def fit_picture(
     rows, columns = model.shape[1:]
     height = inches * float(np.clip(rows / columns, 0.3, 1.5))
     figure = Figure((3 * inches + 1.4, len(bands) * height + 0.5), layout="constrained")
+    draw_fit(figure, model, residual, bands, origin)
+    return figure
+
+
+def draw_fit(
+    figure: FigureBase, model: NDArray, residual: NDArray, bands: Sequence[str], origin: Sequence[float]
+) -> NDArray:
+    """Returns the axes, as (bands, 3)."""
+    rows, columns = model.shape[1:]
     panels = figure.subplots(len(bands), 3, sharex=True, sharey=True, squeeze=False)
     extent = origin[0] - 0.5, origin[0] + columns - 0.5, origin[1] - 0.5, origin[1] + rows - 0.5
     for axes, band, light, left in zip(panels, bands, model, residual, strict=True):
@@ -39,4 +48,4 @@ def fit_picture(
             panel.set_title(f"{band.upper()} {title}", fontsize=10, parse_math=False)
             panel.tick_params(labelsize=8)
         figure.colorbar(drawn, ax=axes[2], label="σ of a pixel", shrink=0.9)
-    return figure
+    return panels

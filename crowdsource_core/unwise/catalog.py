@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core.arrays import Columns
+from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.catalog.columns import catalog_columns
 from crowdsource_core.catalog.files import flat_columns, read_catalog, repeated_text, table_of, write_catalog
 from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag
@@ -21,11 +21,19 @@ _ID_DIGITS = 7
 
 def with_sky_shapes(frame: TileFrame, fitted: Columns) -> Columns:
     """The fit's columns with radii in arcseconds, and angles from north, which near a pole is not up."""
-    rows, angle = np.flatnonzero(fitted["extended"]), fitted["position_angle"].copy()
-    angle[rows] = (
-        angle[rows] + 90 - np.angle(north(frame, fitted["x"][rows], fitted["y"][rows]), deg=True)
-    ) % 180
-    return fitted | {"radius": fitted["radius"] * PIXEL_ARCSEC, "position_angle": angle}
+    return fitted | {"radius": fitted["radius"] * PIXEL_ARCSEC, "position_angle": _turned(frame, fitted, 1)}
+
+
+def with_pixel_shapes(frame: TileFrame, rows: Columns) -> Columns:
+    """The inverse of `with_sky_shapes`."""
+    return rows | {"radius": rows["radius"] / PIXEL_ARCSEC, "position_angle": _turned(frame, rows, -1)}
+
+
+def _turned(frame: TileFrame, columns: Columns, sense: int) -> Array:
+    rows, angle = np.flatnonzero(columns["extended"]), columns["position_angle"].copy()
+    up = np.angle(north(frame, columns["x"][rows], columns["y"][rows]), deg=True)
+    angle[rows] = (angle[rows] + sense * 90 - sense * up) % 180
+    return angle
 
 
 def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:

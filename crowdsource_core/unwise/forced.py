@@ -12,7 +12,13 @@ import pyarrow as pa
 
 from crowdsource_core import __version__
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.columns import BAND_COLUMNS, EPOCH_ERROR, GALAXY_SHAPE, forced_columns
+from crowdsource_core.catalog.columns import (
+    BAND_COLUMNS,
+    EPOCH_ERROR,
+    FORCED_COLUMNS,
+    GALAXY_SHAPE,
+    forced_columns,
+)
 from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
 from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.errors import InputError, InputWarning
@@ -23,7 +29,7 @@ from crowdsource_core.io.positions import Positions, read_positions
 from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
 from .coadds.files import locate
 from .coadds.reading import BANDS, Coadds, load_coadds
-from .grid.tiles import is_primary
+from .grid.tiles import is_primary, tile_frame
 from .light_curves import Measurement, measure_light_curves
 from .psf.models import psf_provenance
 from .tile import find_sources, force_pixels
@@ -48,7 +54,7 @@ def force_tile(
     positions follow the table's proper motions. The tile's other sources are found on the full-depth
     coadds, and fitted alongside.
     """
-    targets, base, settings = _as_positions(positions), locate(base), settings or FitSettings()
+    targets, base, settings = as_positions(positions), locate(base), settings or FitSettings()
     record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
     if epochs is None:
         measured: Iterable[Measurement] = [_measure(targets, base, tile, bands, settings, psf_dir, threads)]
@@ -61,7 +67,34 @@ def force_tile(
     return with_provenance(_table(columns, targets, tile, bands, has_epochs=epochs is not None), record)
 
 
-def _as_positions(positions: Any) -> Positions:
+def with_rows(table: pa.Table, rows: Array) -> pa.Table:
+    """The table of some of the positions, numbered by their `rows` among all."""
+    return table.set_column(0, table.field("row"), pa.array(rows.astype(np.int64)).take(table["row"]))
+
+
+def unmeasured(
+    targets: Positions, rows: Array, tile: str | None, bands: Sequence[str], *, has_epochs: bool
+) -> pa.Table:
+    """A blank row for each of some positions: those of a tile that failed, or those in no tile."""
+    some = Positions(targets.ra[rows], targets.dec[rows])
+    x, y = tile_frame(tile).to_pixel(some.ra, some.dec) if tile else np.full((2, len(rows)), np.nan)
+    columns = _all_columns(-1, np.full((len(bands), 2), np.nan), rows[:0], {"x": x, "y": y}, bands)
+    if tile:
+        columns |= {f"flags_info_{band}": np.full(len(rows), InfoFlag.NO_DATA) for band in bands}
+    return with_rows(_table([columns], some, tile, bands, has_epochs=has_epochs), rows)
+
+
+def gathered(parts: Sequence[pa.Table], targets: Positions) -> pa.Table:
+    """Tables with no ids, as one in the order of the positions."""
+    table = pa.concat_tables(parts)
+    table = table.take(np.argsort(table["row"].to_numpy(), kind="stable"))
+    if targets.ids is None:
+        return table
+    field = pa.field(FORCED_COLUMNS[1].name, pa.string(), metadata=FORCED_COLUMNS[1].notes)
+    return table.add_column(1, field, pa.array(targets.ids, pa.string()).take(table["row"]))
+
+
+def as_positions(positions: Any) -> Positions:
     if isinstance(positions, str | os.PathLike):
         return read_positions(positions)
     if isinstance(positions, MovingPositions):
@@ -158,14 +191,21 @@ def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: S
 
 
 def _table(
-    measured: Sequence[Columns], targets: Positions, tile: str, bands: Sequence[str], *, has_epochs: bool
+    measured: Sequence[Columns],
+    targets: Positions,
+    tile: str | None,
+    bands: Sequence[str],
+    *,
+    has_epochs: bool,
 ) -> pa.Table:
     """Each position's epochs stand together."""
     columns = {name: np.stack([epoch[name] for epoch in measured], 1).ravel() for name in measured[0]}
     rows = columns["row"] = np.arange(len(targets.ra)).repeat(len(measured))
     columns["ra"], columns["dec"] = targets.ra[rows], targets.dec[rows]
-    columns["primary"] = is_primary(tile, columns["ra"], columns["dec"])
-    columns["coadd_id"] = repeated_text(tile, len(rows))
+    columns["primary"] = (
+        is_primary(tile, columns["ra"], columns["dec"]) if tile else np.zeros(len(rows), bool)
+    )
+    columns["coadd_id"] = repeated_text(tile or "", len(rows))
     if targets.ids is not None:
         columns["id"] = pa.array(targets.ids, pa.string()).take(rows)
     return table_of(columns, forced_columns(bands, has_ids=targets.ids is not None, has_epochs=has_epochs))

@@ -18,6 +18,8 @@ _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_mo
 _AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso"}
 _TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
 _PUBLISHED_BITS = 0xFF
+_MERGED_BANDS = "w1", "w2"
+_NOT_MERGED = "fluxiso", "xiso", "yiso"
 
 
 def file_name(tile: str, bands: Sequence[str], kind: str) -> str:
@@ -43,18 +45,59 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
         found = {n: [table[f"{_TRANSPOSED.get(n, n)}_{band}"].to_numpy() for band in bands] for n in names}
         return {name: np.stack(each, 1) if is_joint else each[0] for name, each in found.items()}
 
-    ids = [f"{name[:8]}{''.join(bands)}{name[-8:]}{suffix}" for name in table["unwise_objid"].to_pylist()]
     columns = {
         **shared(*(_JOINT_SCALARS if is_joint else ["x", "y"])),
         **by_band(*_BY_BAND),
         **shared("ra", "dec"),
         "coadd_id": table["coadd_id"].to_numpy().astype("S8"),
         "band": np.full(len(table), -1 if is_joint else int(bands[0][1:]), np.int16),
-        "unwise_detid": np.array(ids, f"S{16 + 2 * len(bands) + len(suffix)}"),
+        "unwise_detid": _ids(table, bands, suffix),
         **by_band("nm"),
         "primary": table["primary"].to_numpy().astype(np.int16),
         **{name: flags & _PUBLISHED_BITS for name, flags in by_band("flags_unwise", "flags_info").items()},
     }
+    return _table_file(columns, header)
+
+
+def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str = "") -> fits.HDUList:
+    """Its vectors always have W1 and W2. A band that was not fitted has zeros, as one not detected has."""
+
+    def in_band(band: str) -> dict[str, Array]:
+        def of(name: str) -> Array:
+            return table[_TRANSPOSED.get(name, name)].to_numpy()
+
+        def own(name: str) -> Array:
+            return table[f"{_TRANSPOSED.get(name, name)}_{band}"].to_numpy()
+
+        return {
+            **{name: of(name) for name in ("x", "y")},
+            **{name: own(name) for name in _BY_BAND if name not in _NOT_MERGED},
+            **{f"{name}12": of(name) for name in ("ra", "dec")},
+            "unwise_detid": _ids(table, [band], suffix),
+            "nm": own("nm").astype(np.int32),
+            "primary12": of("primary").astype(np.int16),
+            **{name: own(name).astype(np.int32) & _PUBLISHED_BITS for name in ("flags_unwise", "flags_info")},
+        }
+
+    fitted = {band: in_band(band) for band in bands}
+    blank = {name: np.zeros_like(values) for name, values in fitted[bands[0]].items()}
+    columns = {name: np.stack([fitted.get(band, blank)[name] for band in _MERGED_BANDS], 1) for name in blank}
+    columns |= {
+        "ra": table["ra"].to_numpy(),
+        "dec": table["dec"].to_numpy(),
+        "coadd_id": table["coadd_id"].to_numpy().astype("S8"),
+        "primary": table["primary"].to_numpy().astype(np.int16),
+        "unwise_objid": _ids(table, sorted(bands), suffix),
+    }
+    return _table_file(columns, header)
+
+
+def _ids(table: pa.Table, bands: Sequence[str], suffix: str) -> Array:
+    ids = [f"{name[:8]}{''.join(bands)}{name[-8:]}{suffix}" for name in table["unwise_objid"].to_pylist()]
+    return np.array(ids, f"S{16 + 2 * len(bands) + len(suffix)}")
+
+
+def _table_file(columns: dict[str, Array], header: str) -> fits.HDUList:
     layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
     hdu = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), layout), name="CATALOG")
     return fits.HDUList([fits.PrimaryHDU(header=to_astropy_header(header)), hdu])

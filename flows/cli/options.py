@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     from crowdsource_core.fit.settings import FitSettings
+    from flows.config.settings import Cluster
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[Any]"
 TILES_HELP = "all, a file of tile ids, or id,id,…"
@@ -87,6 +88,12 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--workers", type=count, metavar="N", help="local workers (default: one a core)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler to use instead")
+
+
+def cluster_settings(args: argparse.Namespace) -> Cluster:
+    from flows.config.settings import load_cluster
+
+    return load_cluster(args.config, **given(args, "workers", "scheduler"))
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from flows.cli.options import (
     add_command,
     add_epoch_option,
     add_fit_options,
+    cluster_settings,
     fit_changes,
     given,
 )
@@ -27,6 +28,9 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--tiles", metavar="SPEC", help=TILES_HELP)
     parser.add_argument("--out", metavar="RUN", help="the run folder")
     parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
+    parser.add_argument(
+        "--artificial-stars", action="store_const", const=True, help="also measure completeness, for `maps`"
+    )
     add_epoch_option(parser)
     add_astrometry_option(parser)
     add_cluster_options(parser)
@@ -68,6 +72,7 @@ def run(args: argparse.Namespace) -> int:
         "epochs",
         "keep_images",
         "astrometry",
+        "artificial_stars",
     )
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
         raise InputError(f"run needs --{missing[0]}, or a --config that sets it")
@@ -89,12 +94,12 @@ def status(args: argparse.Namespace) -> int:
 
 def rerun(args: argparse.Namespace) -> int:
     """Fit a run's failed and pending tiles, then update its catalog."""
-    return show(flows.rerun_tiles(args.run, args.tiles, _cluster(args), keep_images=args.keep_images))
+    return show(flows.rerun_tiles(args.run, args.tiles, cluster_settings(args), keep_images=args.keep_images))
 
 
 def merge(args: argparse.Namespace) -> int:
     """Build a run's HATS catalog afresh from the tiles that are done."""
-    return show(flows.merge_run(args.run, _cluster(args)))
+    return show(flows.merge_run(args.run, cluster_settings(args)))
 
 
 def schedule(args: argparse.Namespace) -> int:
@@ -106,9 +111,3 @@ def schedule(args: argparse.Namespace) -> int:
 def show(state: "flows.RunStatus") -> int:
     print(state)
     return 1 if state.failed else 0
-
-
-def _cluster(args: argparse.Namespace) -> "flows.Cluster":
-    from flows.config.settings import load_cluster
-
-    return load_cluster(args.config, **given(args, "workers", "scheduler"))

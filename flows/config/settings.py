@@ -141,6 +141,7 @@ class Survey(_Section):
     astrometry: LocalPath | None = None
     cluster: Cluster = Cluster()
     epochs: Literal["all"] | tuple[int, ...] | None = None
+    artificial_stars: bool = False
 
     def fit_settings(self) -> FitSettings:
         return FitSettings.preset(self.preset, **self.fit)

@@ -1,8 +1,12 @@
 """The files of the HATS collection: partitions, their margins, and the metadata."""
 
+import hashlib
+import json
 import os
+import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +16,7 @@ import pyarrow.parquet as pq
 
 from crowdsource_core import __version__
 from crowdsource_core.io.atomic import written_atomically
+from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
 from flows.merge.partitions import CELL_ORDER, INDEX_ORDER, Layout, Partition, border, coarsen, spatial_index
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
@@ -44,11 +49,20 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
                 partition.file(build / name),
                 build.parent / f"{name}-{partition.name}",
             )
+    if any(map(len, objects)):
+        with _appearing(
+            index_file(build / INDEX, partition), build.parent / f"{INDEX}-{partition.name}"
+        ) as file:
+            write_index([piece[ID] for piece in objects], partition, file)
 
 
 def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
-    for name in (OBJECTS, MARGIN):
-        old, new = partition.file(previous / name), partition.file(build / name)
+    for file in (
+        partition.file(Path(OBJECTS)),
+        partition.file(Path(MARGIN)),
+        index_file(Path(INDEX), partition),
+    ):
+        old, new = previous / file, build / file
         if old.exists():
             new.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -59,14 +73,17 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
 
 def write_metadata(run: Path, any_tile: str, build: Path, layout: Layout) -> None:
     from hats.catalog import CollectionProperties
+    from hats.io.file_io import write_fits_image
+    from hats.io.paths import get_point_map_file_pointer
     from hats.io.skymap import write_skymap
 
-    partitions, rows = layout.partitions, layout.sky_map
+    partitions, rows, name = layout.partitions, layout.sky_map, _name_of(RunFolder(run))
     schema = read_tile(RunFolder(run), any_tile).schema.remove_metadata().insert(0, _INDEX)
     (build / OBJECTS).mkdir(parents=True, exist_ok=True)
     write_skymap(rows, build / OBJECTS)
+    write_fits_image(rows, get_point_map_file_pointer(build / OBJECTS))
     written = _describe_catalog(
-        build / OBJECTS, schema, partitions, catalog_type="object", skymap_order=CELL_ORDER
+        build / OBJECTS, schema, partitions, catalog_name=name, catalog_type="object", skymap_order=CELL_ORDER
     )
     if written != rows.sum():
         raise RuntimeError(f"the merge wrote {written} rows, but counted {rows.sum()} in the tiles")
@@ -74,18 +91,44 @@ def write_metadata(run: Path, any_tile: str, build: Path, layout: Layout) -> Non
         build / MARGIN,
         schema,
         partitions,
+        catalog_name=f"{name}_10arcs",
         catalog_type="margin",
         primary_catalog=OBJECTS,
         margin_threshold=MARGIN_ARCSEC,
     )
+    _describe_index(build / INDEX, partitions, f"{name}_by_id")
     CollectionProperties.model_validate(
         {
-            "name": "unwise",
+            "name": name,
             "hats_primary_table_url": OBJECTS,
             "all_margins": [MARGIN],
             "default_margin": MARGIN,
+            "all_indexes": {ID: INDEX},
+            "default_index": ID,
         }
     ).to_properties_file(build)
+
+
+def _name_of(folder: RunFolder) -> str:
+    """Such as unwise_2026_3fa9c1. LSDB ends the columns of a cross-match with it."""
+    plan = folder.plan()
+    digest = hashlib.sha256(json.dumps([plan.get("created"), plan["settings"]]).encode()).hexdigest()
+    words = re.findall("[a-z0-9]+", folder.path.name.lower().removeprefix("unwise")[:30])
+    return "_".join(["unwise", *words, digest[:6]])
+
+
+def _describe_index(path: Path, partitions: Sequence[Partition], name: str) -> None:
+    from hats.catalog import TableProperties
+
+    files = [file for each in partitions if (file := index_file(path, each)).exists()]
+    properties = {
+        "catalog_name": name,
+        "catalog_type": "index",
+        "total_rows": _write_footers(path / "dataset", SCHEMA, files),
+        "primary_catalog": OBJECTS,
+        "indexing_column": ID,
+    }
+    TableProperties.model_validate(properties).to_properties_file(path)
 
 
 def _describe_catalog(
@@ -101,7 +144,6 @@ def _describe_catalog(
     info.write_to_file(catalog_path=path)
     properties |= TableProperties.new_provenance_dict(path, builder=f"crowdsource-survey v{__version__}")
     properties |= {
-        "catalog_name": path.name,
         "total_rows": rows,
         "ra_column": "ra",
         "dec_column": "dec",
@@ -128,13 +170,19 @@ def _write_footers(dataset: Path, schema: pa.Schema, files: Sequence[Path]) -> i
 
 
 def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
-    """It is written outside the catalog, where what a killed worker left would pass for data."""
     order = np.argsort(table[_INDEX.name].to_numpy(), kind="stable")
     with (
-        written_atomically(scratch) as partial,
+        _appearing(path, scratch) as partial,
         pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer,
     ):
         for start in range(0, len(order), _ROW_GROUP):
             writer.write_table(table.take(order[start : start + _ROW_GROUP]))
+
+
+@contextmanager
+def _appearing(path: Path, scratch: Path) -> Iterator[Path]:
+    """A file is written outside the catalog, where what a killed worker left would pass for data."""
+    with written_atomically(scratch) as partial:
+        yield partial
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch.replace(path)

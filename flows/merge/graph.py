@@ -17,6 +17,7 @@ from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
 from flows.merge.collection import reuse_partition, write_metadata, write_partition
+from flows.merge.index import INDEX
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
 from flows.store.files import replace_folder, write_json
@@ -50,9 +51,9 @@ def merge_tiles(
         layout = _plan(submit, wait, folder, tiles, folder.staging / f"seams-{token}")
         wait([layout])
         partitions, _, counts = layout.result(timeout=_FETCH_SECONDS)
-        # A partition that an earlier release wrote with other columns cannot stand beside new ones.
+        # A partition that an earlier release wrote with other columns, or no index, must be made anew.
         signatures = {
-            each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES)
+            each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES, INDEX)
             for each in partitions
         }
         writing = []

@@ -27,6 +27,7 @@ from flows.store.tile_tables import frame_of, read_tile
 log = logging.getLogger(__name__)
 
 _DETECTED = 5  # sigma
+_BAND_MERGED = "band-merged"
 
 
 def export_run(
@@ -40,6 +41,7 @@ def export_run(
     """Write the catalog of each finished tile, and its model and PSF if the run kept them.
 
     With `per_band`, a joint run also gives each band's own file, of the sources detected in it.
+    Returns the files in `out` itself; its folder `band-merged` gets one more for each tile.
     """
     opened, out = Run(run), Path(out)
     suffix = legacy.id_suffix(epoch_of(opened.settings["coadds"]), release)
@@ -49,7 +51,7 @@ def export_run(
         raise InputError(f"{opened.path}: has no table for {absent[0]}")
     if not chosen:
         raise InputError(f"{opened.path}: no tile is done, so there is nothing to export")
-    out.mkdir(parents=True, exist_ok=True)
+    (out / _BAND_MERGED).mkdir(parents=True, exist_ok=True)
     written = []
     for number, tile in enumerate(chosen, 1):
         for name, hdus in _files_of(opened, tile, per_band, suffix):
@@ -58,7 +60,7 @@ def export_run(
             written.append(out / name)
         if number % 100 == 0:
             log.info("Exported %d of %d tiles", number, len(chosen))
-    return written
+    return [path for path in written if path.parent == out]
 
 
 def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[tuple[str, fits.HDUList]]:
@@ -68,6 +70,10 @@ def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[tupl
     yield (
         legacy.file_name(tile, run.bands, "cat"),
         legacy.catalog_file(table, run.bands, headers[min(run.bands)], suffix),
+    )
+    yield (
+        f"{_BAND_MERGED}/{tile}.cat.fits",
+        legacy.band_merged_file(table, run.bands, headers[min(run.bands)], suffix),
     )
     for band in run.bands if per_band and len(run.bands) > 1 else ():
         detected = table.filter(pc.field(f"flux_{band}") > pc.field(f"dflux_{band}") * _DETECTED)

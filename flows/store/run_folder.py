@@ -34,6 +34,7 @@ class RunFolder:
         self.catalog = self.path / "catalog"
         self.staging = self.path / "staging"
         self.report = self.path / "report.html"
+        self.maps = self.path / "maps"
         self.logs = self.path / "logs"
         self.prefect_history = self.logs / "prefect.db"
         self.rate_file = self.path / ".rate.json"
@@ -61,8 +62,11 @@ class RunFolder:
     def exists(self) -> bool:
         return self._plan_file.exists()
 
-    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], keep_images: bool = False) -> None:
-        """Start a run, or add tiles to one. Its recipe may change only until a tile is done."""
+    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], **extras: bool) -> None:
+        """Start a run, or add tiles to one. Its recipe may change only until a tile is done.
+
+        The `extras` do not change a table. Once asked for, they hold for the folder.
+        """
         if self.exists():
             self._plan_for(recipe)
         elif taken := [p for p in (self._tables, self._failures, self.catalog, self.staging) if p.exists()]:
@@ -73,8 +77,7 @@ class RunFolder:
             fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
             plan = self._plan_for(recipe) if self.exists() else fresh
             plan["tiles"] = sorted({*plan["tiles"], *tiles})
-            if keep_images:
-                plan["keep_images"] = True
+            plan |= {name: True for name, wanted in extras.items() if wanted}
             if not self.exists() or plan != self.plan():
                 write_json(self._plan_file, plan)
 
@@ -127,20 +130,31 @@ class RunFolder:
     def preview(self, tile: str) -> Path:
         return self.path / "previews" / tile[:3] / f"{tile}.npz"
 
+    def footprint(self, tile: str) -> Path:
+        return self.path / "footprints" / tile[:3] / f"{tile}.npz"
+
+    def stars(self, tile: str) -> Path:
+        return self.path / "artificial-stars" / tile[:3] / f"{tile}.parquet"
+
+    def accept_selection(self, tile: str, footprint: Path, stars: Path | None) -> None:
+        _move(footprint, self.footprint(tile))
+        if stars:
+            _move(stars, self.stars(tile))
+
     def accept_pictures(self, tile: str, preview: Path, images: Path | None) -> None:
         """They go before the table. No images outlive the fit that they show."""
         # The preview was written first, so it is gone if the folder was discarded under the images' writer.
-        self.preview(tile).parent.mkdir(parents=True, exist_ok=True)
-        preview.replace(self.preview(tile))
+        _move(preview, self.preview(tile))
         if images:
             self.images(tile).parent.mkdir(parents=True, exist_ok=True)
             replace_folder(images, self.images(tile))
         elif self.images(tile).exists():
             discard(self.images(tile))
 
-    def accept_table(self, tile: str, finished: Path) -> None:
-        self.table(tile).parent.mkdir(parents=True, exist_ok=True)
-        finished.replace(self.table(tile))
+    def accept_table(self, tile: str, finished: Path | None) -> None:
+        """With None, the tile is done with the table that it has."""
+        if finished:
+            _move(finished, self.table(tile))
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:
@@ -174,6 +188,11 @@ def discard(folder: Path) -> None:
     except OSError:  # on a full disk even a rename can fail
         pass
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _move(file: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    file.replace(target)
 
 
 def _grave(folder: Path) -> Path:

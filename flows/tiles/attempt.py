@@ -29,6 +29,9 @@ class Attempt:
     cache: DownloadCache | None = None
     spell: str = ""
     """Shared by the attempts that start between two outages."""
+    artificial_stars: bool = False
+    keep_table: bool = False
+    """The tile is done, and only its artificial stars are wanted."""
 
     def key(self, step: str) -> str:
         """Dask groups and colours tasks by the first word."""

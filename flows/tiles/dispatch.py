@@ -130,8 +130,10 @@ class Dispatcher:
             astrometry=work.astrometry.get(tile),
             cache=self._cache,
             spell=self._outage.spell,
+            artificial_stars=work.artificial_stars,
+            keep_table=work.lacks_only_stars(tile),
         )
-        future = submit_stage(self._client, attempt)
+        future = submit_stage(self._client, attempt, work.first_task)
         self._staging.add(future)
         self._follow(future, attempt)
 

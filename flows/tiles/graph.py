@@ -5,31 +5,31 @@ The science is imported inside the tasks, because the driver and the scheduler l
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future
 
 from crowdsource_core import __version__
-from crowdsource_core.io.remote_errors import Unavailable
 from crowdsource_core.unwise.coadds.astrometry import corrected
 from crowdsource_core.unwise.coadds.epochs import open_epochs
-from crowdsource_core.unwise.coadds.files import is_remote
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.run_folder import RunFolder, discard
 from flows.tiles.attempt import Attempt
+from flows.tiles.downloads import downloads_of
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from crowdsource_core.arrays import Columns
     from crowdsource_core.fit import FitResult
+    from crowdsource_core.unwise.footprint import Footprint
     from crowdsource_core.unwise.tile import Calibration, TileFit, TileImages
     from flows.store.previews import Preview
-
-
-_LONGEST_PAUSE = 10.0  # seconds; a longer wait is the whole run's business
-_last_outage: dict[str, Unavailable] = {}
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,23 @@ class Delivered:
     warnings: tuple[str, ...]
 
 
-def submit_stage(client: Client, attempt: Attempt) -> Future:
+class Part(NamedTuple):
+    """Of one subregion."""
+
+    fitted: FitResult
+    stars: Columns | None
+
+
+class _Results(NamedTuple):
+    fitted: TileFit
+    preview: Preview
+    footprint: Footprint
+    stars: pa.Table | None
+
+
+def submit_stage(client: Client, attempt: Attempt, task: Callable[[Attempt], Any] | None = None) -> Future:
     """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
-    return client.submit(stage, attempt, key=attempt.key("stage"))
+    return client.submit(task or stage, attempt, key=attempt.key("stage"))
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
@@ -71,23 +85,19 @@ def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
 
 def stage(attempt: Attempt) -> Staged | Delivered:
     from crowdsource_core.fit.regions.subregions import plan_subregions
-    from crowdsource_core.unwise.tile import fit_tile, prepare_tile
-    from crowdsource_core.unwise.time_resolved import fit_staged
-    from flows.store.previews import cut_preview
+    from crowdsource_core.unwise.tile import calibrate_tile, prepare_tile
     from flows.tiles.staging import stage_images
 
     attempt.begin()
-    recipe, (coadds, epochs) = attempt.recipe, _read(attempt)
+    with downloads_of(attempt):
+        recipe, (coadds, epochs) = attempt.recipe, _load(attempt)
     if attempt.astrometry:
         coadds = corrected(coadds, attempt.astrometry)
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
     staged = Staged(coadds.frame, len(subregions), _origin(coadds, epochs), epochs=epochs)
     if len(subregions) == 1:  # a small cutout has nothing to share out
-        if epochs:
-            fitted = fit_staged(images, epochs, recipe.fit, recipe.psf_dir, threads=1, keep_images=True)
-        else:
-            fitted = fit_tile(coadds, recipe.fit, recipe.psf_dir, keep_images=True)
-        return _deliver(attempt, staged, fitted, cut_preview(images, subregions[0], fitted))
+        part = _fit(attempt, staged, images, calibrate_tile(images, recipe.fit, recipe.psf_dir), 0)
+        return _deliver(attempt, staged, _stitched(attempt, staged, images, [part]))
     with attempt.private_folder() as own:
         stage_images(images, path := own / "images.zarr")
     return replace(staged, images=str(path.relative_to(attempt.scratch)))
@@ -99,38 +109,61 @@ def calibrate(attempt: Attempt, staged: Staged) -> Calibration:
     return calibrate_tile(_open_images(attempt, staged), attempt.recipe.fit, attempt.recipe.psf_dir)
 
 
-def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) -> FitResult:
+def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) -> Part:
+    return _fit(attempt, staged, _open_images(attempt, staged), calibration, index)
+
+
+def stitch(attempt: Attempt, staged: Staged, *parts: Part) -> Delivered:
+    return _deliver(attempt, staged, _stitched(attempt, staged, _open_images(attempt, staged), list(parts)))
+
+
+def _fit(attempt: Attempt, staged: Staged, images: TileImages, calibration: Calibration, index: int) -> Part:
+    from crowdsource_core.fit import FitResult
     from crowdsource_core.fit.regions.subregions import plan_subregions
+    from crowdsource_core.unwise.selection import artificial_stars
     from crowdsource_core.unwise.tile import fit_tile_subregion
     from crowdsource_core.unwise.time_resolved import fit_epochs_subregion
     from flows.store.previews import previewed
 
     recipe = attempt.recipe
     subregions = plan_subregions(staged.frame.shape, recipe.fit)
-    keep_images = attempt.keep_images or index == previewed(subregions)
-    images, rest = _open_images(attempt, staged), (subregions[index], recipe.fit, recipe.psf_dir, keep_images)
+    is_shown = attempt.keep_images or index == previewed(subregions)
+    how, keep_images = (
+        (calibration, subregions[index], recipe.fit, recipe.psf_dir),
+        is_shown or attempt.artificial_stars,
+    )
     if staged.epochs:
-        return fit_epochs_subregion(images, staged.epochs, calibration, *rest)
-    return fit_tile_subregion(images, calibration, *rest)
+        fitted = fit_epochs_subregion(images, staged.epochs, *how, keep_images)
+    else:
+        fitted = fit_tile_subregion(images, *how, keep_images)
+    stars = artificial_stars(images, *how, fitted) if attempt.artificial_stars else None
+    return Part(fitted if is_shown else FitResult(fitted.columns), stars)
 
 
-def stitch(attempt: Attempt, staged: Staged, *parts: FitResult) -> Delivered:
+def _stitched(attempt: Attempt, staged: Staged, images: TileImages, parts: list[Part]) -> _Results:
     from crowdsource_core.fit.regions.subregion_fit import joined
     from crowdsource_core.fit.regions.subregions import plan_subregions
+    from crowdsource_core.unwise.footprint import Footprint
+    from crowdsource_core.unwise.selection import stars_table
     from crowdsource_core.unwise.tile import TileFit, stitch_tile
     from crowdsource_core.unwise.time_resolved import stitch_epochs
     from flows.store.previews import cut_preview, previewed
 
-    frame, recipe = staged.frame, attempt.recipe
-    subregions = plan_subregions(frame.shape, recipe.fit)
-    if staged.epochs:
-        table = stitch_epochs(frame, recipe.bands, staged.epochs, parts)
-    else:
-        table = stitch_tile(frame, recipe.bands, parts)
-    fitted = TileFit.of(table, joined({}, parts, subregions))
+    frame, bands, fits = staged.frame, attempt.recipe.bands, [part.fitted for part in parts]
+    subregions, stars = (
+        plan_subregions(frame.shape, attempt.recipe.fit),
+        [part.stars for part in parts if part.stars],
+    )
+    table = (
+        stitch_epochs(frame, bands, staged.epochs, fits) if staged.epochs else stitch_tile(frame, bands, fits)
+    )
     shown = previewed(subregions)
-    preview = cut_preview(_open_images(attempt, staged), subregions[shown], parts[shown])
-    return _deliver(attempt, staged, fitted, preview)
+    return _Results(
+        TileFit.of(table, joined({}, fits, subregions)),
+        cut_preview(images, subregions[shown], fits[shown]),
+        Footprint.of(images),
+        stars_table(frame, bands, stars) if stars else None,
+    )
 
 
 def _load(attempt: Attempt) -> tuple[Coadds, StagedEpochs | None]:
@@ -139,23 +172,6 @@ def _load(attempt: Attempt) -> tuple[Coadds, StagedEpochs | None]:
         return load_coadds(recipe.coadds, attempt.tile, recipe.bands), None
     with attempt.private_folder() as own:
         return stage_epochs(*open_epochs(recipe.coadds, attempt.tile, recipe.bands, recipe.epochs), own)
-
-
-def _read(attempt: Attempt) -> tuple[Coadds, StagedEpochs | None]:
-    if not is_remote(attempt.recipe.coadds):
-        return _load(attempt)
-    from crowdsource_core.io.remote import Manner, downloading
-
-    # Tiles are already queued on this worker when it meets an outage, and must not ask in their turn.
-    if error := _last_outage.get(attempt.spell):
-        raise error.with_traceback(None)
-    try:
-        with downloading(Manner(_LONGEST_PAUSE, attempt.cache)):
-            return _load(attempt)
-    except Unavailable as outage:
-        _last_outage.clear()
-        _last_outage[attempt.spell] = outage
-        raise
 
 
 def _open_images(attempt: Attempt, staged: Staged) -> TileImages:
@@ -171,20 +187,28 @@ def _origin(coadds: Coadds, epochs: StagedEpochs | None) -> dict[str, Any]:
     return origin | {"epochs": [epoch.number for epoch in epochs.epochs]} if epochs else origin
 
 
-def _deliver(attempt: Attempt, staged: Staged, fitted: TileFit, preview: Preview) -> Delivered:
+def _deliver(attempt: Attempt, staged: Staged, results: _Results) -> Delivered:
     from crowdsource_core.catalog.files import with_provenance, write_catalog
     from flows.store.kept_images import write_images
 
+    folder, tile, record = (
+        RunFolder(attempt.run),
+        attempt.tile,
+        {"software_version": __version__, **staged.origin},
+    )
     with attempt.private_folder() as own:
-        table, picture, images = (own / name for name in ("table.parquet", "preview.npz", "kept.zarr"))
-        write_catalog(
-            with_provenance(fitted.table, {"software_version": __version__, **staged.origin}), table
-        )
-        preview.save(picture)
-        if attempt.keep_images:
-            write_images(images, fitted, staged.frame, attempt.recipe.bands)
-        folder = RunFolder(attempt.run)
-        folder.accept_pictures(attempt.tile, picture, images if attempt.keep_images else None)
-        folder.accept_table(attempt.tile, table)
+        names = "table.parquet", "preview.npz", "kept.zarr", "footprint.npz", "stars.parquet"
+        table, picture, images, footprint, stars = (own / name for name in names)
+        results.footprint.save(footprint)
+        if results.stars is not None:
+            write_catalog(results.stars, stars)
+        if not attempt.keep_table:
+            write_catalog(with_provenance(results.fitted.table, record), table)
+            results.preview.save(picture)
+            if attempt.keep_images:
+                write_images(images, results.fitted, staged.frame, attempt.recipe.bands)
+            folder.accept_pictures(tile, picture, images if attempt.keep_images else None)
+        folder.accept_selection(tile, footprint, stars if attempt.artificial_stars else None)
+        folder.accept_table(tile, None if attempt.keep_table else table)
     discard(attempt.scratch)
     return Delivered(staged.origin["warnings"])

@@ -1,11 +1,14 @@
 """The tiles that a run has to fit, and the states that each passes through."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from crowdsource_core.unwise.coadds.astrometry import Offsets
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
+from flows.tiles.attempt import Attempt
 
 
 class State(StrEnum):
@@ -28,7 +31,20 @@ class Work:
     again: bool = False
     keep_images: bool = False
     astrometry: dict[str, Offsets] = field(default_factory=dict)
+    artificial_stars: bool = False
+    first_task: Callable[[Attempt], Any] | None = None
+    """In place of the staging of a fit."""
 
     def remaining(self) -> list[str]:
         done = set() if self.again else self.folder.tiles_with_tables() - self.folder.failures().keys()
+        if self.artificial_stars:
+            done = {tile for tile in done if self.folder.stars(tile).exists()}
         return [tile for tile in self.tiles if tile not in done]
+
+    def lacks_only_stars(self, tile: str) -> bool:
+        return (
+            self.artificial_stars
+            and not self.again
+            and self.folder.table(tile).exists()
+            and not self.folder.stars(tile).exists()
+        )

@@ -34,7 +34,7 @@ class Progress:
         self._left = len(to_fit)
         self._finish_times = deque([time.monotonic()], maxlen=1000)
 
-    def mark(self, tile: str, state: State) -> None:
+    def mark(self, tile: str, state: State, reason: str = "") -> None:
         self.counts[self.states[tile]] -= 1
         self.counts[state] += 1
         self.states[tile] = state
@@ -42,6 +42,9 @@ class Progress:
             self._left -= 1
         if state is State.DONE:
             self._finish_times.append(time.monotonic())
+
+    def wait(self, why: str | None) -> None:
+        self.waiting = why
 
     @property
     def finished(self) -> int:

@@ -18,10 +18,11 @@ from matplotlib.figure import Figure
 from crowdsource_core import __version__
 from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.io.atomic import written_atomically
+from flows.products.maps.files import current_maps
 from flows.products.report import outliers
 from flows.products.report.changes import light_curves, motion_diagram
 from flows.products.report.figures import colour_magnitude, number_counts
-from flows.products.report.sky_maps import sky_map, view_of
+from flows.products.report.sky_maps import SkyView, sky_map, view_of
 from flows.products.report.summaries import RunSummary, summarise
 from flows.store.previews import Preview
 from flows.store.run_folder import RunFolder
@@ -52,6 +53,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
     summary = summarise(folder, sorted(folder.tiles_with_tables()), plan["settings"]["bands"])
     failed = {tile: failure.reason for tile, failure in status.failed.items()} | summary.unreadable
     odd = outliers.find_outliers(summary)
+    view = view_of(summary.tiles, failed) if summary.tiles or failed else None
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         status=status,
@@ -61,7 +63,8 @@ def write_report(run: str | os.PathLike[str]) -> Path:
         summary=summary,
         catalog=describe_rows(status.rows) if status.catalog_is_current else [],
         depths={band: _median(summary, f"depth_{band}") for band in summary.bands},
-        maps=list(_maps(summary, failed)),
+        maps=list(_maps(summary, failed, view)) if view else [],
+        selection=list(_selection(folder, summary, view)),
         counts=list(_counts(summary)),
         changes=list(_changes(folder, summary)),
         cutouts=list(_cutouts(folder, summary, odd)),
@@ -75,10 +78,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
     return folder.report
 
 
-def _maps(summary: RunSummary, failed: dict[str, str]) -> Iterator[Picture]:
-    if not (summary.tiles or failed):
-        return
-    view = view_of(summary.tiles, failed)
+def _maps(summary: RunSummary, failed: dict[str, str], view: SkyView) -> Iterator[Picture]:
     layers = {
         "density": ("Source density", "sources a square degree", "viridis"),
         "rchi2": ("Fit quality: the median of rchi2_joint", "χ² a pixel", "cividis"),
@@ -90,6 +90,27 @@ def _maps(summary: RunSummary, failed: dict[str, str]) -> Iterator[Picture]:
         image, log = view.paint(summary.tiles, name), not name.startswith("depth")
         figure = sky_map(view, image, view.outline(failed), label, colours, log=log)
         yield Picture(caption, _embedded(figure), view.is_all_sky)
+
+
+def _selection(folder: RunFolder, summary: RunSummary, view: SkyView | None) -> Iterator[Picture]:
+    """The HEALPix maps, if they were asked for. Making them reads every tile again."""
+    if not (folder.maps.exists() or folder.plan().get("artificial_stars")):
+        return
+    for each in current_maps(folder) if view and summary.tiles and not summary.unreadable else ():
+        assert view
+        is_share, log = (
+            each.name.startswith(("coverage", "masked")),
+            each.name.startswith(("density", "frames")),
+        )
+        values = np.where(each.values > 0, each.values, np.nan) if each.name == "coverage" else each.values
+        label = {"mag": "Vega magnitude", "deg-2": "sources a square degree"}.get(
+            each.unit, "share" if is_share else "frames"
+        )
+        colours = "YlGnBu" if each.unit == "mag" else "viridis"
+        figure = sky_map(
+            view, view.sample(values), view.outline(()), label, colours, log=log, is_share=is_share
+        )
+        yield Picture(each.meaning, _embedded(figure))
 
 
 def _counts(summary: RunSummary) -> Iterator[Picture]:

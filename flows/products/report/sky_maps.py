@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import astropy.units as u
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.unwise.grid.frame import TileFrame, unit_vectors
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame
+from flows.products.maps.tallies import pixel_of
 from flows.products.report.summaries import TileSummary, cell_of
 
 _CLOSE_UP_RADIUS = 50  # degrees
@@ -67,6 +69,19 @@ class SkyView:
             image[pixels[seen]] = cells.ravel()[cell_of(frame, x[seen], y[seen], len(cells))]
         return image.reshape(self.shape)
 
+    def sample(self, healpix_map: NDArray) -> NDArray:
+        image = np.full(self.ra.shape, np.nan)
+        image[self._on_sky] = healpix_map[self._healpix]
+        return image.reshape(self.shape)
+
+    @cached_property
+    def _on_sky(self) -> NDArray:
+        return np.isfinite(self.ra + self.dec)
+
+    @cached_property
+    def _healpix(self) -> NDArray:
+        return pixel_of(self.ra[self._on_sky], self.dec[self._on_sky])
+
     def outline(self, tiles: Collection[str]) -> NDArray:
         image = np.full(self.ra.shape, np.nan)
         for tile in self.pixels.keys() & tiles:
@@ -78,13 +93,23 @@ def view_of(tiles: dict[str, TileSummary], failed: Collection[str]) -> SkyView:
     return SkyView.of([*(each.frame for each in tiles.values()), *map(tile_frame, set(failed) - set(tiles))])
 
 
-def sky_map(view: SkyView, image: NDArray, failed: NDArray, label: str, colours: str, *, log: bool) -> Figure:
+def sky_map(
+    view: SkyView,
+    image: NDArray,
+    failed: NDArray,
+    label: str,
+    colours: str,
+    *,
+    log: bool,
+    is_share: bool = False,
+) -> Figure:
     from astropy.visualization.wcsaxes.frame import EllipticalFrame
 
     figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (5.6, 4.6), layout="constrained")
     options = {"frame_class": EllipticalFrame} if view.is_all_sky else {}
     axes = figure.add_subplot(projection=view.wcs, **options)
-    shown = axes.imshow(image, colours, _scale(image, log), origin="lower", interpolation="nearest")
+    scale = Normalize(0, np.fmax.reduce(image, None, initial=0.01)) if is_share else _scale(image, log)
+    shown = axes.imshow(image, colours, scale, origin="lower", interpolation="nearest")
     axes.imshow(failed, ListedColormap([_FAILED_COLOUR]), origin="lower", interpolation="nearest")
     figure.colorbar(shown, label=label, shrink=0.85)
     coordinates = axes.coords  # type: ignore[attr-defined]

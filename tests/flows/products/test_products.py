@@ -54,7 +54,7 @@ def test_the_legacy_files(undisturbed, tmp_path):
     assert (
         main(["export", str(undisturbed.out), "--out", str(tmp_path), "--per-band", "--release", "02"]) == 0
     )
-    assert len(list(tmp_path.iterdir())) == 12
+    assert len(list(tmp_path.glob("*.fits"))) == 12
     ours = flows.open_run(undisturbed.out).tile(TILE)
     joint, header = (
         fits.getdata(tmp_path / f"{TILE}.12.cat.fits", 1),

@@ -4,16 +4,16 @@ import pytest
 
 import flows
 from crowdsource_core.io import remote
-from flows.tiles import graph, outage
+from flows.tiles import downloads, outage
 
 
 @pytest.fixture
 def server(job, file_server, client):
     file_server.root, job.settings["coadds"], job.cluster["retries"] = job.coadds, file_server.url, 0
     # Workers leave even the shortest wait to the driver, as they do one of minutes.
-    client.run(lambda: setattr(graph, "_LONGEST_PAUSE", 0))
+    client.run(lambda: setattr(downloads, "_LONGEST_PAUSE", 0))
     yield file_server
-    client.run(lambda usual=graph._LONGEST_PAUSE: setattr(graph, "_LONGEST_PAUSE", usual))
+    client.run(lambda usual=downloads._LONGEST_PAUSE: setattr(downloads, "_LONGEST_PAUSE", usual))
 
 
 def waiting(job):
@@ -39,7 +39,7 @@ def test_the_run_waits_as_it_is_asked_to_and_says_so(job, undisturbed, server, w
 def test_a_long_outage_stops_the_run_with_status_1(job, undisturbed, server, client, capsys):
     from flows.cli import main
 
-    client.run(lambda: setattr(graph, "_LONGEST_PAUSE", 10))
+    client.run(lambda: setattr(downloads, "_LONGEST_PAUSE", 10))
     server.fault, server.retry_after, job.cluster["outage_seconds"] = lambda path, nth: 503, "300", 2
     assert main(["run", "--config", str(job.write_config())]) == 1
     assert "the server has been unavailable for 2 s" in capsys.readouterr().err

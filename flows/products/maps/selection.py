@@ -1,0 +1,33 @@
+"""The selection function."""
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from crowdsource_core.errors import InputError
+from flows.products.maps.files import current_completeness
+from flows.products.maps.tallies import pixel_of
+from flows.store.run_folder import RunFolder
+
+
+def detection_chance(
+    run: str | os.PathLike[str], ra: ArrayLike, dec: ArrayLike, magnitude: ArrayLike, band: str = "w1"
+) -> NDArray[np.float64]:
+    """The chance that a star of that Vega magnitude is in the catalog; NaN where the run cannot tell.
+
+    The arguments broadcast together. The run must have artificial stars.
+    """
+    folder, band = RunFolder(run), band.lower()
+    if band not in (bands := folder.plan()["settings"]["bands"]):
+        raise InputError(f"{folder.path}: has no band {band!r}, only {' and '.join(bands)}")
+    ra, dec, magnitude = np.broadcast_arrays(*(np.asarray(each, float) for each in (ra, dec, magnitude)))
+    if (np.abs(dec) > 90).any():
+        raise InputError("positions need a Dec between -90 and 90 degrees")
+    if (completeness := current_completeness(folder, band)) is None:
+        raise InputError(
+            f"{folder.path}: has no artificial stars; `crowdsource run --artificial-stars` adds them"
+        )
+    chance, known = np.full(ra.shape, np.nan), np.isfinite(ra + dec)
+    chance[known] = completeness.chance(pixel_of(ra[known], dec[known]), magnitude[known])
+    return chance[()]
