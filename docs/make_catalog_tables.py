@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from crowdsource_core.catalog.columns import (
+    ARTIFICIAL_BAND_COLUMNS,
     BAND_COLUMNS,
     CURVE_BAND_COLUMNS,
     CURVE_COLUMNS,
@@ -69,6 +70,8 @@ def main() -> int:
     by_band = of_each_band(*FORCED_BAND_COLUMNS, EPOCH_ERROR)
     current += column_section("Columns of `crowdsource force`", [*FORCED_COLUMNS, *by_band])
     current += lacking(forced_columns(["w1"], has_ids=True))
+    current += column_section("Columns of the artificial stars", of_each_band(*ARTIFICIAL_BAND_COLUMNS))
+    current += "\nThey also have `ra`, `dec`, `x`, `y` and `primary`.\n"
     current += "".join(flag_section(name, rules) for name, rules in FLAG_RULES.items())
     if "--check" in sys.argv:
         return int(current != page)

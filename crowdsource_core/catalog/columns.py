@@ -123,6 +123,7 @@ CURVE_BAND_COLUMNS = (
 )
 ARTIFICIAL_BAND_COLUMNS = (
     Column("flux", "float32", "nmgy", "Of the artificial star"),
+    Column("masked", "bool", "", "It lies on an artifact, or on a pixel with no weight"),
     Column("found", "bool", "", "A row within 2 arcsec and a factor of 3 in flux stands for it"),
     Column("flux_found", "float32", "nmgy", "That row's flux_model; else NaN"),
 )

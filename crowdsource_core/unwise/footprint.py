@@ -21,19 +21,13 @@ class Footprint(NamedTuple):
     covered: Array
     """Any band has data, even saturated."""
     masked: Array
-    """For each band: covered, but flagged as an artifact, saturated, or with no weight in that band."""
+    """For each band: covered, but among its `masked_pixels`."""
 
     @classmethod
     def of(cls, images: "TileImages") -> Self:
-        weight, saturated, mask = (
-            plane[..., ::_STEP, ::_STEP] for plane in (images.weight, images.saturated, images.mask)
-        )
-        covered = ((weight > 0) | saturated).any(0)
-        artifacts = [
-            sum(1 << bit for rule in FLAG_RULES["flags_unwise"] for bit in getattr(rule, band))
-            for band in images.bands
-        ]
-        masked = covered & ((weight == 0) | [mask & bits != 0 for bits in artifacts])
+        sampled = images.cutout((slice(0, None, _STEP),) * 2)
+        covered = ((sampled.weight > 0) | sampled.saturated).any(0)
+        masked = covered & masked_pixels(sampled)
         pixels = _summed(np.ones_like(covered))
         return cls(*((_summed(each) / pixels).astype(np.float16) for each in (covered, masked)))
 
@@ -44,6 +38,15 @@ class Footprint(NamedTuple):
     def load(cls, path: Path) -> Self:
         with path.open("rb") as file, np.load(file) as saved:
             return cls(*(saved[name].astype(float) for name in cls._fields))
+
+
+def masked_pixels(images: "TileImages") -> Array:
+    """For each band: flagged as an artifact, or with no weight."""
+    artifacts = [
+        sum(1 << bit for rule in FLAG_RULES["flags_unwise"] for bit in getattr(rule, band))
+        for band in images.bands
+    ]
+    return (images.weight == 0) | [images.mask & bits != 0 for bits in artifacts]
 
 
 def cells_of(x: Array, y: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

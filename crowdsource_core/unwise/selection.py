@@ -8,6 +8,7 @@ import pyarrow as pa
 from crowdsource_core.arrays import Columns
 from crowdsource_core.catalog.columns import artificial_columns
 from crowdsource_core.catalog.files import flat_columns, table_of
+from crowdsource_core.catalog.flags import nearest_pixels
 from crowdsource_core.fit import FitResult, FitSettings
 from crowdsource_core.fit.kernels.blas import one_blas_thread
 from crowdsource_core.fit.regions.artificial import recover_stars
@@ -15,6 +16,7 @@ from crowdsource_core.fit.regions.calibration import Calibration
 from crowdsource_core.fit.regions.subregions import Subregion
 
 from .coadds.noise import SHOT_NOISE
+from .footprint import masked_pixels
 from .grid.frame import PIXEL_ARCSEC, TileFrame
 from .grid.tiles import is_primary
 from .tile import TileImages, observation_of, psf_model_of
@@ -34,7 +36,7 @@ def artificial_stars(
     """Those of one subregion, given its `real` fit with the images kept. They are the same every time."""
     cutout = images.cutout(subregion.box)
     rng = np.random.default_rng([*images.frame.tile.encode(), *subregion.origin])
-    return recover_stars(
+    stars = recover_stars(
         observation_of(cutout),
         psf_model_of(images, psf_dir),
         calibration,
@@ -45,6 +47,9 @@ def artificial_stars(
         reach=_MATCH_ARCSEC / PIXEL_ARCSEC,
         rng=rng,
     )
+    return stars | {
+        "masked": masked_pixels(cutout)[:, *nearest_pixels(stars, cutout.mask.shape, subregion.origin)].T
+    }
 
 
 def stars_table(frame: TileFrame, bands: tuple[str, ...], parts: list[Columns]) -> pa.Table:

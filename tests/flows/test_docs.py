@@ -44,7 +44,9 @@ def run_command(line, job):
     if words[0] == "schedule":  # it never ends; test_schedule.py runs it
         _parser().parse_args(words)
     else:
-        on_cluster = ["--scheduler", job.cluster["scheduler"]] * (words[0] in ("run", "rerun"))
+        on_cluster = ["--scheduler", job.cluster["scheduler"]] * (
+            words[0] in ("run", "rerun") or (words[0] == "force" and "--tile" not in words)
+        )
         assert main(words + on_cluster) == 0, line
 
 
@@ -100,4 +102,6 @@ def test_every_public_name_setting_and_option_is_documented():
     options = {
         option for command in commands.values() for option in re.findall(r"--[\w-]+", command.format_usage())
     }
-    assert not undocumented([*commands, *options], "cli.md", "images.md", "forced.md", "validation.md")
+    assert not undocumented(
+        [*commands, *options], "cli.md", "images.md", "forced.md", "validation.md", "catalog.md"
+    )

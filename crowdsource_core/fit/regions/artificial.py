@@ -17,12 +17,13 @@ from .calibration import Calibration
 from .subregion_fit import FitResult, first_scene
 from .subregions import Subregion
 
-_SPACING = 24  # pixels; even on the emptiest sky, the stars that are found add under a tenth to the crowding
+_SHARE = 0.08  # of the real rows; about half are found, so they hardly add to the crowding
+_SPACING = 15, 24  # the least and the most, in pixels
 _CLEARANCE = 4  # pixels from the side of a star's square, so that no two blend
 _LIMIT_SNR = 4.0  # about half are found here
-_AROUND_LIMIT, _BRIGHTER = (-2.0, 1.5), (-6.0, -2.0)  # magnitudes from the limit
+_AROUND_LIMIT, _BRIGHTER = (-1.8, 1.2), (-5.0, -1.8)  # magnitudes from the limit
 _BRIGHTER_SHARE = 0.2
-_COLOUR_SNR = 7, 30  # of the sources that lend their colours: the faintest that have good ones
+_COLOUR_SNR = 20, 100  # of the sources that lend their colours: the faintest that have good ones
 _FLUX_FACTOR = 3.0
 
 
@@ -61,19 +62,17 @@ def _choose_stars(
     cutout: Observation, subregion: Subregion, real: FitResult, rng: np.random.Generator
 ) -> Sources:
     """One in each square of a shifted grid, wherever the primary part has data."""
-    start = np.array([span.start for span in subregion.primary])[:, None] - rng.uniform(0, _SPACING, (2, 1))
-    squares = np.indices([(span.stop - span.start) // _SPACING + 2 for span in subregion.primary]).reshape(
-        2, -1
-    )
-    y, x = start + squares * _SPACING + rng.uniform(_CLEARANCE, _SPACING - _CLEARANCE, squares.shape)
+    corner, sides = np.array([(span.start, span.stop - span.start) for span in subregion.primary]).T
+    spacing = np.sqrt(sides.prod() / (_SHARE * len(real.columns["x"]) + 1)).clip(*_SPACING)
+    squares = np.indices((sides // spacing + 2).astype(int)).reshape(2, -1) - rng.random((2, 1))
+    y, x = corner[:, None] + squares * spacing + rng.uniform(_CLEARANCE, spacing - _CLEARANCE, squares.shape)
     is_bright = rng.random(len(x)) < _BRIGHTER_SHARE
     magnitude = np.where(is_bright, rng.uniform(*_BRIGHTER, len(x)), rng.uniform(*_AROUND_LIMIT, len(x)))
     flux = rng.choice(_fluxes_at_the_limit(cutout, real), len(x)) * 10 ** (-0.4 * magnitude[:, None])
     stars = Sources.at(x, y, flux)
     stars = stars[stars.inside(*subregion.primary)]
-    pixels = stars.moved(*np.negative(subregion.origin)).pixels
-    saturated = False if cutout.saturated is None else cutout.saturated[pixels]
-    return stars[np.flatnonzero((cutout.weight[:, *pixels] > 0).any(0) | saturated)]
+    weight = cutout.weight[:, *stars.moved(*np.negative(subregion.origin)).pixels]
+    return stars[weight.sum(0) > 0]
 
 
 def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:

@@ -14,7 +14,7 @@ from flows.store.run_folder import RunFolder
 def detection_chance(
     run: str | os.PathLike[str], ra: ArrayLike, dec: ArrayLike, magnitude: ArrayLike, band: str = "w1"
 ) -> NDArray[np.float64]:
-    """The chance that a star of that Vega magnitude is in the catalog; NaN where the run cannot tell.
+    """The chance that an unmasked star of that Vega magnitude has a row; NaN where the run cannot tell.
 
     The arguments broadcast together. The run must have artificial stars.
     """

@@ -39,7 +39,7 @@ class Tallies:
     sums: dict[str, NDArray]
     """`covered` (in pixels), `rows`, and for each band `masked`, `measured`, `error` and `frames`."""
     stars: dict[str, NDArray]
-    """For each band, if there are artificial stars: (pixels, those added and those found, magnitudes)."""
+    """For each band, of any unmasked artificial stars: (pixels, those added and those found, magnitudes)."""
 
 
 def tally(folder: RunFolder, tiles: Sequence[str], bands: Sequence[str]) -> Tallies:
@@ -134,6 +134,7 @@ def _add_stars(counts: dict[str, NDArray], stars: pa.Table, bands: Sequence[str]
             to_magnitude(stars[f"flux_{band}"].to_numpy()[own]),
             stars[f"found_{band}"].to_numpy()[own],
         )
+        clear = ~stars[f"masked_{band}"].to_numpy()[own]
         column = (np.searchsorted(MAGNITUDE_EDGES, magnitude) - 1).clip(0, bins - 1)
-        np.add.at(counts[band][:, 0], (pixels, column), np.uint16(1))
-        np.add.at(counts[band][:, 1], (pixels, column), found.astype(np.uint16))
+        np.add.at(counts[band][:, 0], (pixels, column), clear.astype(np.uint16))
+        np.add.at(counts[band][:, 1], (pixels, column), (clear & found).astype(np.uint16))

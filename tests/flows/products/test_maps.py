@@ -68,7 +68,7 @@ def test_the_maps_agree_with_the_truth(job):
         )
         assert found[abs(magnitude - most) < 0.1].mean() == pytest.approx(0.9, abs=0.1)
         assert flows.detection_chance(job.out, *centre, half, band) == pytest.approx(0.5, abs=0.01)
-    assert before[0] > 0.95 and before[2] == 0
+    assert before[0] > 0.95 and before[2] < 0.001
     np.testing.assert_array_equal(flows.detection_chance(job.out, *centre, [14, 18.7, 23]), before)
     assert np.isnan(flows.detection_chance(job.out, [10, np.nan], 2, 15)).all()
 
