@@ -13,22 +13,24 @@ from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, InputWarning
 
-from .table_files import TableFile
+from .table_files import TableFile, bare
 
-_SPELLINGS = (
-    "{}",
-    "{}j2000",
-    "_{}j2000",
-    "{}_j2000",
-    "{}_icrs",
-    "{}_deg",
-    "{}deg",
-    "{} (deg)",
-    "{}(deg)",
-    "{} [deg]",
-)
-_RA = (*(spelling.format("ra") for spelling in _SPELLINGS), "alpha_j2000")
-_DEC = (*(spelling.format(name) for spelling in _SPELLINGS for name in ("dec", "de")), "delta_j2000", "decl")
+_FRAMES = "", "j2000", "icrs", "2000", "j20000", "fk5"
+_STATED_UNITS = {
+    **dict.fromkeys(("rad", "radians"), "rad"),
+    **dict.fromkeys(("hours", "hour", "hr"), "hours"),
+    **dict.fromkeys(("dms", "ddmmss"), "d:m:s"),
+}
+_UNITS = "", "deg", "degrees", "degree", "decimaldegrees", "hms", "hhmmss", *_STATED_UNITS
+_ENDINGS = [end for unit in _UNITS for frame in _FRAMES for end in (frame + unit, unit + frame)]
+# Without their punctuation, and the plainest first. A bare alpha or delta is seldom a position.
+_RA = [name + end for end in _ENDINGS for name in ("ra", "rightascension", "alpha") if end or name != "alpha"]
+_DEC = [
+    name + end
+    for end in _ENDINGS
+    for name in ("dec", "de", "decl", "declination", "delta")
+    if end or name != "delta"
+]
 _IDS = (
     "id",
     "name",
@@ -52,7 +54,7 @@ class Positions(NamedTuple):
 
 
 def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str | None = None) -> Positions:
-    """Read a Parquet, FITS, CSV, ECSV, VOTable or IPAC table; `ra` and `dec` name unusual columns."""
+    """Read a Parquet, FITS, CSV, ECSV, VOTable, IPAC or .xlsx table; `ra` and `dec` name unusual columns."""
     path, ra_names, dec_names = Path(path), [ra] if ra else _RA, [dec] if dec else _DEC
     file = TableFile(path, *ra_names)
     lon = _degrees(path, file, file.first_of(ra_names) or ra_names[0], u.hourangle)
@@ -69,7 +71,9 @@ def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str
 
 
 def _degrees(path: Path, file: TableFile, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
-    unit = (file.unit(name) or "").lower()
+    in_name = re.search(rf"({'|'.join(_STATED_UNITS)})({'|'.join(_FRAMES)})$", bare(name))
+    stated = _STATED_UNITS[in_name[1]] if in_name and bare(name) in (*_RA, *_DEC) else ""
+    unit = (file.unit(name) or stated).lower()
     if file.is_text(name) and any(map(_SEXAGESIMAL.match, texts := file.texts(name))):
         if unit.strip('"') == "d:m:s":
             sexagesimal_unit = u.deg

@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 import zlib
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,24 +21,27 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.limits import LARGEST_TABLE, check_row_count
 
 from .text import decode_text
+from .workbooks import is_workbook, sheets
 
 _DELIMITERS = ",;\t| "
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
 _UNIT = re.compile(r"[\[(]?(deg(rees?)?|rad|h|hours?|[hd]:m:s)[\])]?")
 _LINES_BEFORE_HEADER = 2000
+_Keys = Mapping[str, str]  # by their bare names
 _TOO_LARGE = f"it is over the limit of {LARGEST_TABLE // 10**9} GB"
 
 
 class TableFile:
-    """A FITS, Parquet, CSV, ECSV, VOTable or IPAC table, perhaps gzipped. Column names ignore case.
+    """A FITS, Parquet, CSV, ECSV, VOTable, IPAC or .xlsx table, perhaps gzipped.
 
-    In plain text, the header is the first line that has a column called `key` or a synonym.
+    Column names ignore case, and punctuation too unless it tells two apart. In plain text and in a workbook,
+    the header is the first line that has a column called `key` or a synonym.
     """
 
     def __init__(self, path: Path, key: str, *synonyms: str) -> None:
         self._path = path
         try:
-            self._table = _parse(str(path), _read(path), list(map(_plain, (key, *synonyms))))
+            self._table = _parse(str(path), _read(path), (key, *synonyms))
         except InputError:
             raise
         except (
@@ -53,10 +56,10 @@ class TableFile:
         ) as error:
             cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0]
             raise InputError(f"{path}: cannot read the table ({cause})") from None
-        self._names = {_plain(name): name for name in reversed(self._table.colnames)}
+        self._names = {form(name): name for form in (bare, _plain) for name in reversed(self._table.colnames)}
 
     def __contains__(self, name: str) -> bool:
-        return _plain(name) in self._names
+        return _plain(name) in self._names or bare(name) in self._names
 
     @property
     def names(self) -> list[str]:
@@ -106,7 +109,7 @@ class TableFile:
         if name not in self:
             known = ", ".join(self._table.colnames[:30]) + ", …" * (len(self._table.colnames) > 30)
             raise InputError(f"{self._path}: no column {name!r}; it has {known}")
-        return self._table[self._names[_plain(name)]]
+        return self._table[self._names.get(_plain(name)) or self._names[bare(name)]]
 
     def _number(self, cell: str, name: str, row: int) -> float:
         text = cell.strip().lower().replace("−", "-")
@@ -122,15 +125,26 @@ class TableFile:
             ) from None
 
 
+def bare(name: str) -> str:
+    """Its letters and digits, in lower case: `R.A. [J2000]` is `raj2000`."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
 def _plain(name: str) -> str:
     return name.strip().lstrip("#").strip().lower()
 
 
-def _parse(name: str, content: bytes, keys: Collection[str]) -> Table:
+def _parse(name: str, content: bytes, spellings: Sequence[str]) -> Table:
+    keys = {bare(spelling): spelling for spelling in spellings}
     if content.startswith(b"PAR1"):
         file = pq.ParquetFile(pa.BufferReader(content))
         check_row_count(name, file.metadata.num_rows)
         return _from_arrow(file.read())
+    if is_workbook(content):
+        for lines in sheets(content):
+            if _headers(lines, keys, "\t"):
+                return _from_delimited(lines, keys, "\t")
+        raise ValueError(f"no sheet of the workbook names a column {spellings[0]!r}")
     with warnings.catch_warnings(action="ignore", category=AstropyWarning):  # about units and style
         if content.startswith(b"SIMPLE  ="):
             with fits.open(io.BytesIO(content)) as hdus:
@@ -195,9 +209,9 @@ def _to_numpy(column: pa.ChunkedArray) -> NDArray:
     ).to_numpy()
 
 
-def _from_delimited(lines: list[str], keys: Collection[str]) -> Table:
-    start, delimiter, names = _find_header(lines, keys)
-    key = next(i for i, name in enumerate(names) if _plain(name) in keys)
+def _from_delimited(lines: list[str], keys: _Keys, delimiters: str = _DELIMITERS) -> Table:
+    start, delimiter, names = _find_header(lines, keys, delimiters)
+    key = next(i for i, name in enumerate(names) if bare(name) in keys)
     rows: list[list[str]] = []
     line_numbers, units = [], {}
     for number, cells in _rows(lines[start + 1 :], delimiter):
@@ -229,31 +243,36 @@ def _from_delimited(lines: list[str], keys: Collection[str]) -> Table:
     return Table(columns, meta={"line_numbers": line_numbers, "decimal_comma": decimal_comma, "units": units})
 
 
-def _find_header(lines: list[str], keys: Collection[str]) -> tuple[int, str, list[str]]:
-    """The header's index in `lines`, the delimiter, and the column names."""
-    candidates = [
+def _headers(lines: list[str], keys: _Keys, delimiters: str) -> list[tuple[int, str, list[str]]]:
+    """Each line that could be the header: its index in `lines`, the delimiter, and the column names."""
+    return [
         (index, delimiter, names)
         for index, line in enumerate(lines[:_LINES_BEFORE_HEADER])
-        if any(key in line.lower() for key in keys)
-        for delimiter in _DELIMITERS
+        if any(map(bare(line).__contains__, keys))
+        for delimiter in delimiters
         for _, names in _rows([line.lstrip("# ")], delimiter)
-        if len(names) > 1 and any(_plain(name) in keys for name in names)
+        if len(names) > 1 and any(bare(name) in keys for name in names)
     ]
-    if not candidates:
-        raise ValueError(f"no header line names a column {next(iter(keys))!r}")
+
+
+def _find_header(lines: list[str], keys: _Keys, delimiters: str) -> tuple[int, str, list[str]]:
+    candidates = _headers(lines, keys, delimiters)
     # A title or comment may mention the key too; the true header has as many values as the line below it.
     for index, delimiter, names in candidates:
         below = next(
             (cells for _, cells in _rows(lines[index + 1 : index + 50], delimiter) if any(cells)), []
         )
-        is_above_another = any(_plain(cell) in keys for cell in below)
+        is_above_another = any(bare(cell) in keys for cell in below)
         if (
             len(below) >= len(names)
             and not is_above_another
             and (index + 1, delimiter) not in {found[:2] for found in candidates}
         ):
             return index, delimiter, names
-    return candidates[0]
+    for index, delimiter, names in candidates:
+        if delimiter != " " or not re.search("[,;|]", lines[index]):  # or the key is only a word of a name
+            return index, delimiter, names
+    raise ValueError(f"no header line names a column {next(iter(keys.values()))!r}")
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

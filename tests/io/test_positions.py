@@ -78,3 +78,26 @@ def test_ids_in_another_code_page_give_a_warning(tmp_path):
     (tmp_path / "t.csv").write_bytes("name,ra,dec\nÉtoile,1,2\n".encode("cp1252"))
     with pytest.warns(InputWarning, match="not UTF-8"):
         assert read_positions(tmp_path / "t.csv").ra.tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("R.A. [J2000],Dec. [J2000]", "150.125,2.25"),
+        ("Right Ascension,DECLINATION", "10:00:30,+02:15:00"),
+        ("RA(J2000) deg,Dec(J2000) deg", "150.125,2.25"),
+        ("RA (hours),Decl. (degrees)", f"{150.125 / 15},2.25"),
+        ("RA (d:m:s),Dec (d:m:s)", "150:07:30,02:15:00"),
+        ("RAh,e_RA,delta,_RAJ2000,_DEJ2000", "10,1,1,150.125,2.25"),
+    ],
+)
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_however_the_columns_are_spelt(tmp_path, header, row, separator):
+    (tmp_path / "t").write_text(f"{header}\n{row}\n".replace(",", separator))
+    np.testing.assert_allclose(read_positions(tmp_path / "t")[:2], [RA[:1], DEC[:1]], rtol=1e-12)
+
+
+def test_another_equinox_is_not_taken_for_j2000(tmp_path):
+    (tmp_path / "t").write_text("RA (B1950),Dec (B1950)\n1,2\n")
+    with pytest.raises(InputError, match="names a column 'ra'"):
+        read_positions(tmp_path / "t")
