@@ -1,6 +1,8 @@
 """Data, model and residual, side by side."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
@@ -8,8 +10,36 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from crowdsource_core.io.atomic import written_atomically
+
+from .pixels.background import scatter
+
 _MASKED = "#f2c14e"
 _RESIDUAL_RANGE = 5
+_LARGEST_PICTURE = 1024  # pixels a side
+
+
+def write_picture(
+    path: str | os.PathLike[str],
+    bands: Sequence[str],
+    data: NDArray,
+    model: NDArray,
+    sky: NDArray,
+    used: NDArray,
+) -> None:
+    """Of a large image it shows the middle."""
+    rows, columns = (
+        slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2) for side in data.shape[1:]
+    )
+    model, sky, data, used = (a[:, rows, columns] for a in (model, sky, data, used))
+    residual = np.where(used, data - model - sky, np.nan)
+    noise = np.array([scatter(band) or 1 for band in residual])[:, None, None]
+    model = model + sky - np.median(sky, axis=(1, 2), keepdims=True)
+    figure = fit_picture(model / noise, residual / noise, bands, (columns.start, rows.start), inches=5)
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with written_atomically(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
 
 
 def fit_picture(

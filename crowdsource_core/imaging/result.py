@@ -4,16 +4,11 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.fits_header import to_astropy_header
-
-from .pixels.background import scatter
-
-_LARGEST_PICTURE = 1024  # pixels a side
 
 
 @dataclass(frozen=True)
@@ -59,20 +54,6 @@ class ImageFit:
 
     def write_picture(self, path: str | os.PathLike[str]) -> None:
         """Draw data, model and residual, as a .png, .pdf or .svg. Of a large image it shows the middle."""
-        from .pictures import fit_picture
+        from .pictures import write_picture
 
-        rows, columns = (
-            slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2)
-            for side in self.data.shape[1:]
-        )
-        model, sky, data, used = (a[:, rows, columns] for a in (self.model, self.sky, self.data, self.used))
-        residual = np.where(used, data - model - sky, np.nan)
-        noise = np.array([scatter(band) or 1 for band in residual])[:, None, None]
-        model = model + sky - np.median(sky, axis=(1, 2), keepdims=True)
-        figure = fit_picture(
-            model / noise, residual / noise, self.bands, (columns.start, rows.start), inches=5
-        )
-        path = Path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with written_atomically(path) as partial:
-            figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
+        write_picture(path, self.bands, self.data, self.model, self.sky, self.used)

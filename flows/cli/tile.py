@@ -1,9 +1,15 @@
-"""`crowdsource tile`: one tile in this process, with no cluster."""
+"""`crowdsource tile`: one tile, or all those of a cutout, in this process."""
+
+from __future__ import annotations
 
 import argparse
 import gc
+import sys
+import warnings
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from crowdsource_core import __version__
 from crowdsource_core.io.text import counted
@@ -20,17 +26,23 @@ from flows.cli.options import (
 )
 from flows.cli.outputs import check_outputs, save_catalog
 
+if TYPE_CHECKING:
+    from crowdsource_core.fit import FitSettings
+    from crowdsource_core.unwise import Coadds, TileFit
+
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and searching them takes 5% of a tile
 
 
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "tile", tile)
-    parser.add_argument("tile", type=str.lower, metavar="ID", help="such as 1497p015")
-    parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
+    named = parser.add_argument("tile", type=str.lower, metavar="[ID]", help="default: every tile in BASE")
+    named.required = False
+    parser.add_argument("--coadds", required=True, metavar="BASE", help="their folder, archive or URL")
     add_catalog_option(parser)
     parser.add_argument(
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
     )
+    parser.add_argument("--picture", type=Path, metavar="FILE", help="also draw them (.png, .pdf or .svg)")
     add_threads_option(parser)
     add_epoch_option(parser)
     add_astrometry_option(parser)
@@ -38,33 +50,87 @@ def register(subparsers: Subparsers) -> None:
 
 
 def tile(args: argparse.Namespace) -> int:
-    """Fit one tile in this process, with no cluster."""
+    """Fit one tile, or all those of a cutout, in this process, with no cluster."""
     from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
-    from crowdsource_core.unwise.coadds.reading import read_coadds
+    from crowdsource_core.unwise.coadds.cutouts import each_source_once
     from crowdsource_core.unwise.psf.models import psf_provenance
 
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_outputs(
-        [(args.out, ".parquet .fits"), (args.residuals, ".fits")],
+        [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")],
         [args.astrometry] if args.astrometry else [],
     )
-    bands, settings = fit_bands(args), fit_settings(args)
-    psf = psf_provenance(args.psf_dir, bands)
-    coadds = read_coadds(args.coadds, args.tile, bands, epoch=args.epoch, astrometry=args.astrometry)
+    tiles = [args.tile] if args.tile else _held_tiles(args)
+    settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
+    frames, tables, shown = [], [], None
+    for coadds in _read(args, tiles):
+        fitted = _fit(args, coadds, settings)
+        if shown is None or len(fitted.table) > len(shown[1].table):
+            shown = coadds, fitted
+        frames.append(coadds.frame)
+        tables.append(fitted.table)
+    assert shown is not None
 
     from crowdsource_core.catalog.files import with_provenance
+
+    table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
+    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    save_catalog(with_provenance(table, record | astrometry_provenance(args.astrometry)), args.out)
+    _write_images(args, *shown)
+    source = "" if args.tile else f" from {', '.join(tiles)}"
+    print(f"{args.out}: {counted(len(table), 'source')}{source}")
+    if len(tiles) > 1 and (args.residuals or args.picture):
+        print(f"the images are of {shown[0].frame.tile}, which has the most; name a tile to see another")
+    for band, model in psf.items():
+        print(f"{band} PSF: {model}")
+    return 0
+
+
+def _held_tiles(args: argparse.Namespace) -> list[str]:
+    """Unless bands were named, it also chooses those that BASE holds."""
+    from crowdsource_core.unwise.coadds.cutouts import held_tiles
+    from crowdsource_core.unwise.coadds.files import epoch_base, locate
+
+    held = held_tiles(epoch_base(locate(args.coadds), args.epoch))
+    args.bands = args.bands or tuple(sorted(set().union(*held.values())))
+    return list(held)
+
+
+def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
+    from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
+    from crowdsource_core.unwise.coadds.reading import read_coadds
+
+    is_noted = False
+    for name in tiles:
+        with warnings.catch_warnings(record=True) as caught:
+            coadds = read_coadds(
+                args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry
+            )
+        if (gaps := usual_gaps(coadds)) and not is_noted:
+            print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
+            is_noted = True
+        for each in caught:
+            if str(each.message) not in gaps:
+                warnings.warn(each.message, stacklevel=1)
+        yield coadds
+
+
+def _fit(args: argparse.Namespace, coadds: Coadds, settings: FitSettings) -> TileFit:
     from crowdsource_core.unwise.tile import fit_tile
 
-    fitted = fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=bool(args.residuals))
-    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)} | astrometry_provenance(
-        args.astrometry
-    )
-    save_catalog(with_provenance(fitted.table, record), args.out)
+    keep_images = bool(args.residuals or args.picture)
+    return fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=keep_images)
+
+
+def _write_images(args: argparse.Namespace, coadds: Coadds, fitted: TileFit) -> None:
     if args.residuals:
         from flows.products.residuals import write_residuals
 
         write_residuals(args.residuals, coadds, fitted)
-    print(f"{args.out}: {counted(len(fitted.table), 'source')}")
-    for band, model in psf.items():
-        print(f"{band} PSF: {model}")
-    return 0
+    if args.picture:
+        from crowdsource_core.imaging.pictures import write_picture
+        from crowdsource_core.unwise.tile import prepare_tile
+
+        assert fitted.model is not None and fitted.sky is not None
+        used = prepare_tile(coadds).weight > 0
+        write_picture(args.picture, coadds.bands, coadds.image, fitted.model, fitted.sky, used)

@@ -32,6 +32,10 @@ def is_remote(base: str) -> bool:
     return "://" in base
 
 
+def is_archive(base: str) -> bool:
+    return not is_remote(base) and Path(base).is_file()
+
+
 def is_coadd_name(name: str) -> bool:
     pattern = r"unwise-\d{4}[pm]\d{3}-(w\d-(img|invvar|n)-[mu]|msk)\.fits(\.gz|\.fz)?"
     return re.fullmatch(pattern, name) is not None

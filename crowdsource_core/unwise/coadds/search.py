@@ -2,17 +2,27 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.archives import read_members
 from crowdsource_core.io.fits_image import FitsImage, decode_image, read_image
 from crowdsource_core.io.remote_errors import Forbidden
 from crowdsource_core.limits import LONGEST_COADD_SIDE
 
-from .files import MASK, NoCoadd, epoch_of, full_depth_bases, is_remote, local_epochs
+from .files import (
+    MASK,
+    NoCoadd,
+    epoch_of,
+    full_depth_bases,
+    is_archive,
+    is_coadd_name,
+    is_remote,
+    local_epochs,
+)
 
 
 class _Place(NamedTuple):
@@ -49,6 +59,8 @@ class TileFiles:
 
     def find(self, ending: str) -> FitsImage | None:
         name, bases = self._name(ending).removesuffix(".gz"), self._bases(ending)
+        if is_archive(self._base):
+            return self._unpack(name)
         refusal, says_absent = None, False
         for place in self._places(ending):
             location = f"{bases[place.base]}/{self._layouts[place.layout]}{name}{place.compression}"
@@ -74,6 +86,16 @@ class TileFiles:
         hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
         hint += ", or access denied: HTTP 403" * (ending in self._forbidden)
         return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
+
+    @cached_property
+    def _members(self) -> dict[str, bytes]:
+        return read_members(Path(self._base), lambda name: is_coadd_name(name) and self._name("") in name)
+
+    def _unpack(self, name: str) -> FitsImage | None:
+        for spelling in (name, f"{name}.gz", f"{name}.fz"):
+            if spelling in self._members:
+                return decode_image(f"{self._base}/{spelling}", self._members[spelling], LONGEST_COADD_SIDE)
+        return None
 
     def _places(self, ending: str) -> list[_Place]:
         """The likeliest first."""
@@ -118,6 +140,8 @@ class TileFiles:
 
     def _likeliest_folder(self) -> str:
         folders = [f"{self._base}/{layout}" for layout in self._layouts]
+        if is_archive(self._base):
+            return folders[-1]
         if is_remote(self._base) or self._layout is not None:
             return folders[self._layout or 0]
         if not Path(self._base).is_dir():

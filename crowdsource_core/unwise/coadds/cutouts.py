@@ -1,0 +1,76 @@
+"""Coadds as the cutout service sends them: a few files for each tile that a place touches."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from crowdsource_core.errors import InputError
+from crowdsource_core.fit.regions.seams import TWIN_REACH, settle
+from crowdsource_core.io.archives import member_names
+
+from ..grid.frame import PIXEL_RADIANS, TILE_PIXELS, TileFrame, unit_vectors
+from ..grid.tiles import primary_tile
+from .files import MASK, NoCoadd, is_archive, is_remote, local_epochs
+from .reading import Coadds
+
+CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
+_IMAGE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(w[12])-img-m\.fits(\.gz|\.fz)?")
+
+
+def held_tiles(base: str) -> dict[str, set[str]]:
+    """The tiles that have an image in a located folder or archive, and the bands of each."""
+    if is_remote(base):
+        raise InputError(f"{base}: a URL gives no listing, so name a tile")
+    if is_archive(base):
+        names = member_names(Path(base))
+    elif Path(base).is_dir():
+        layouts = "", "????[pm]???/", "[0-9][0-9][0-9]/????[pm]???/"
+        names = [path.name for layout in layouts for path in Path(base).glob(f"{layout}unwise-*")]
+    else:
+        raise NoCoadd(f"{base}: no such folder or archive of coadds")
+    held: dict[str, set[str]] = {}
+    for found in filter(None, map(_IMAGE.fullmatch, sorted(names))):
+        held.setdefault(found[1], set()).add(found[2])
+    if not held:
+        hint = "; it has epochs, so choose among them" * bool(local_epochs(base))
+        raise NoCoadd(f"{base}: holds no coadd (no file is named like unwise-1497p015-w1-img-m.fits){hint}")
+    return held
+
+
+def usual_gaps(coadds: Coadds) -> list[str]:
+    """Those of the warnings that CUTOUT_NOTE stands for: none, unless this is such a cutout."""
+    never_sent = [f"-{band}-n-u.fits" for band in coadds.bands] + [f"-{MASK}"]
+    gaps = [message for message in coadds.warnings if any(ending in message for ending in never_sent)]
+    is_cutout = min(coadds.frame.shape) < TILE_PIXELS and len(gaps) == len(never_sent)
+    return gaps if is_cutout else []
+
+
+def each_source_once(frames: Sequence[TileFrame], tables: Sequence[pa.Table]) -> pa.Table:
+    """The catalogs of tiles that may overlap, as one.
+
+    A source comes from the tile that it is farthest inside, of those whose cutouts show it. Two fits of one
+    source may disagree about that, so twins are settled as on any seam.
+    """
+    from scipy.spatial import KDTree
+
+    table = pa.concat_tables(tables)
+    part = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    ra, dec = (table[name].to_numpy() for name in ("ra", "dec"))
+    own, rival = np.zeros(len(table)), np.full(len(table), np.inf)
+    for number, frame in enumerate(frames):
+        x, y = frame.to_pixel(ra, dec)
+        middle = (TILE_PIXELS - 1) / 2
+        offset = np.maximum(abs(x + frame.x0 - middle), abs(y + frame.y0 - middle))
+        is_shown = (np.minimum(x, y) >= -0.5) & (x < frame.shape[1] - 0.5) & (y < frame.shape[0] - 0.5)
+        own[part == number] = offset[part == number]
+        rival = np.where(is_shown & (part != number), np.minimum(rival, offset), rival)
+    places = unit_vectors(ra, dec) / PIXEL_RADIANS
+    first, second = KDTree(places).query_pairs(TWIN_REACH, output_type="ndarray").T
+    paired, beaten = settle(part, -own, first, second, np.linalg.norm(places[first] - places[second], axis=1))
+    primary = np.isin(primary_tile(ra, dec), [frame.tile for frame in frames])
+    column = table.schema.get_field_index("primary")
+    table = table.set_column(column, table.schema.field(column), pa.array(primary))
+    return table.filter(((own <= rival) | paired) & ~beaten)
