@@ -182,7 +182,7 @@ def m2(data: Path) -> Shown:
 def ngc3683(data: Path) -> Shown:
     fitted, table, _ = fit(data / "unwise_cutouts/NGC3683-custom-image-W1.fits")
     inner = table[np.hypot(table["x"] - 67, table["y"] - 67) < 12]
-    print(f"  rows within 12 px of the galaxy: {np.sort(to_magnitude(inner['flux_model_b1'])).round(2)} mag")
+    print(f"  rows within 12 px of the galaxy: {np.sort(to_magnitude(inner['flux_model_w1'])).round(2)} mag")
     return shown(fitted, 0, 0, 135)
 
 

@@ -12,7 +12,7 @@ from crowdsource_core.fit.kernels.interpolation import resized
 
 from .pixels.background import scatter, without_sky
 from .pixels.gaps import saturated_cores
-from .pixels.noise import Noise, first_guess, least_noise, measure_noise
+from .pixels.noise import KnownNoise, Noise, first_guess, least_noise, measure_noise
 from .psf.stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
 from .psf.stars import Stars, filled, find_stars
 
@@ -31,6 +31,15 @@ class Plane:
     variance: Image | None
     psf: Image | None
     fwhm: float
+    has_relative_variance: bool = False
+    known_noise: KnownNoise | None = None
+
+    def noise(self, residual: Image, model: Image, psf: Image) -> Noise:
+        if self.known_noise:
+            return self.known_noise.of(residual, self.variance)
+        return measure_noise(
+            residual, model, psf, self.variance, self.noise_floor, self.has_relative_variance
+        )
 
     @cached_property
     def noise_floor(self) -> float:
@@ -73,7 +82,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
         residuals, noise = np.where(fitted.defects, np.nan, image - fitted.model - fitted.sky), []
         for band, (plane, residual, model) in enumerate(zip(planes, residuals, fitted.model, strict=True)):
-            noise.append(measure_noise(residual, model, psfs[band], plane.variance, plane.noise_floor))
+            noise.append(plane.noise(residual, model, psfs[band]))
             weights[band] = noise[band].weight(model)
             psfs[band] = _restacked(stars[band], psfs[band], plane.fwhm, fitted, band, residual)
         before, left = left, np.array(list(map(scatter, residuals)))

@@ -14,15 +14,29 @@ from crowdsource_core.errors import InputError
 
 from .bootstrap import Bootstrap
 from .field import Field
+from .pixels.layers import Layer
 from .pixels.noise import Noise
+from .wise import WiseBand
 
 _LENGTHS = ("dx", "dy", "dx_joint", "dy_joint", "dx_total", "dy_total", "xiso", "yiso", "fwhm", "radius")
 _FLUXES = [column.name for column in BAND_COLUMNS if column.unit.startswith("nmgy")]
 
 
-def band_names(given: Sequence[str] | None, count: int) -> list[str]:
-    if given is None:
-        return [f"b{number + 1}" for number in range(count)]
+def usual_names(layers: Sequence[Layer], wise: Sequence[WiseBand | None]) -> list[str]:
+    """Those of WISE, or those that a cube gives its planes; else b1, b2 and so on."""
+    numbered = [f"b{number + 1}" for number in range(len(layers))]
+    of_cubes = [layer.hdu.header.get(f"BAND{layer.plane}") if layer.is_of_cube else None for layer in layers]
+    stated = [
+        known.name if known else str(name or number)
+        for known, name, number in zip(wise, of_cubes, numbered, strict=True)
+    ]
+    try:
+        return band_names(stated, len(layers))
+    except InputError:
+        return numbered
+
+
+def band_names(given: Sequence[str], count: int) -> list[str]:
     names = [name.strip().lower() for name in (given.split(",") if isinstance(given, str) else given)]
     if len(names) != count:
         raise InputError(f"bands names {len(names)}, but there are {count} images")
@@ -38,7 +52,7 @@ def band_names(given: Sequence[str] | None, count: int) -> list[str]:
 def build_catalog(field: Field, learnt: Bootstrap, fitted: Columns) -> pa.Table:
     """The fit's columns in the files' own pixels, and in nanomaggies or else the files' units."""
     columns = _with_correlation(fitted, learnt.noise) | {"flags_info": _flags(fitted, learnt)}
-    to_flux = field.units * [band.nanomaggies or 1 for band in field.bands]
+    to_flux = field.units * [band.to_flux for band in field.bands]
     columns |= {name: columns[name] * field.binning for name in _LENGTHS}
     columns |= {
         name: columns[name] * to_flux / (field.binning**2 if name == "sky" else 1) for name in _FLUXES
@@ -50,7 +64,7 @@ def build_catalog(field: Field, learnt: Bootstrap, fitted: Columns) -> pa.Table:
     columns = {name: values[on_image] for name, values in columns.items()} | {"id": np.arange(on_image.sum())}
     if field.astrometry:
         columns["ra"], columns["dec"] = field.astrometry.to_icrs(columns["x"], columns["y"])
-    units = ("nmgy" if band.nanomaggies else band.unit for band in field.bands)
+    units = (band.unit for band in field.bands)
     layout = image_columns(dict(zip(field.names, units, strict=True)), has_sky=field.astrometry is not None)
     return table_of(flat_columns(columns, field.names), layout)
 

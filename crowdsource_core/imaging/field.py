@@ -14,6 +14,7 @@ from .pixels.gaps import without_extremes
 from .pixels.reading import Band
 from .pixels.regridding import binned, repeated, unbinned
 from .psf.given import GivenPsf
+from .wise import WiseBand
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Field:
     widths: list[float]
     binning: int
     astrometry: Astrometry | None
+    wise: list[WiseBand | None]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,24 +35,27 @@ class Field:
     def units(self) -> Array:
         """Each file's units in one of the fit's, which is near the noise.
 
-        Bands that all have zero points share a unit, so that equal band weights mean a flat colour.
+        Bands that are all in nanomaggies share a unit, so that equal band weights mean a flat colour.
         """
         noise = np.array([band.scale * (_noise(band) or 1) for band in self.bands])
-        if any(band.nanomaggies is None for band in self.bands):
+        if not all(band.in_nanomaggies for band in self.bands):
             return noise
-        nanomaggies = np.array([band.nanomaggies for band in self.bands])
+        nanomaggies = np.array([band.to_flux for band in self.bands])
         return np.min(noise * nanomaggies) / nanomaggies
 
     def planes(self) -> list[Plane]:
         planes = []
-        for band, unit, psf, fwhm in zip(self.bands, self.units, self.psfs, self.widths, strict=True):
+        for band, unit, psf, fwhm, wise in zip(
+            self.bands, self.units, self.psfs, self.widths, self.wise, strict=True
+        ):
             gain = float(band.scale / unit)
             pixels = binned(without_extremes(band.pixels * np.float64(gain)), self.binning)
             variance = None if band.variance is None else binned(band.variance * gain**2, self.binning)
             if variance is not None:
                 pixels = np.where(np.isfinite(variance), pixels, np.nan)
+            stamp, known = psf.stamp(self.binning) if psf else None, wise.noise(float(unit)) if wise else None
             planes.append(
-                Plane(pixels, variance, psf.stamp(self.binning) if psf else None, fwhm / self.binning)
+                Plane(pixels, variance, stamp, fwhm / self.binning, band.has_relative_variance, known)
             )
         return planes
 

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,17 @@ from crowdsource_core.io.text import counted
 from crowdsource_core.limits import check_image_size
 
 from .bootstrap import Bootstrap, bootstrap
-from .catalog import band_names, build_catalog
+from .catalog import band_names, build_catalog, usual_names
 from .doubts import doubts
 from .field import Field
-from .pixels.reading import FileName, read_bands
-from .psf.given import read_psf
+from .pixels.layers import FileName, find_layers
+from .pixels.reading import Told, read_bands
+from .pixels.zero_points import NANOMAGGY
+from .psf.files import check_sampling, read_psfs
+from .psf.given import GivenPsf
 from .psf.widths import choose_binning, measure_widths
 from .result import ImageFit
+from .wise import recognise
 
 
 def fit_files(
@@ -34,33 +38,56 @@ def fit_files(
     fwhm: float | Sequence[float] | None = None,
     oversampling: float | Sequence[float] | None = None,
     saturation: float | Sequence[float] | None = None,
+    mask: FileName | Sequence[FileName] | None = None,
+    zero_point: float | Sequence[float] | None = None,
     bands: Sequence[str] | None = None,
     settings: FitSettings | None = None,
     threads: int = 1,
 ) -> ImageFit:
     """Fit FITS images on one pixel grid, as the bands of one field.
 
-    Each option is one value for all images, or a value for each. Without `invvar` or `sigma` the noise is
-    measured. Without `psf` it is built from the stars, for which `fwhm`, in pixels, is a first guess.
+    Each plane of a cube is a band. Each option is one value for all bands, or a value for each. Without
+    `invvar` or `sigma` the noise is measured. Without `psf` it is built from the stars, for which `fwhm`, in
+    pixels, is a first guess.
     """
     files = [images] if isinstance(images, str | os.PathLike) else list(images)
     settings = settings or FitSettings()
-    _check_options(files, settings, invvar=invvar, sigma=sigma, psf=psf, fwhm=fwhm, oversampling=oversampling)
-    names, count = band_names(bands, len(files)), len(files)
+    _check_options(files, invvar=invvar, sigma=sigma, psf=psf, fwhm=fwhm, oversampling=oversampling)
+    layers = [layer for name in files for layer in find_layers(name)]
+    settings.detection_colours(count := len(layers))
+    names = None if bands is None else band_names(bands, count)
+    told = {
+        "invvar": invvar,
+        "sigma": sigma,
+        "mask": mask,
+        "saturation": saturation,
+        "zero_point": zero_point,
+    }
+    read = read_bands(list(map(Told, layers, *(_for_each(*option, count) for option in told.items()))))
 
-    def each(name: str, value: Any) -> list[Any]:
-        return _one_for_each(name, value, count)
-
-    read = read_bands(files, each("invvar", invvar), each("sigma", sigma), each("saturation", saturation))
+    wise = recognise(layers, read, names)
+    read = [known.calibrated(band) if known else band for band, known in zip(read, wise, strict=True)]
     astrometry = next((band.astrometry for band in read if band.astrometry), None)
-    arcsec = astrometry.pixel_arcsec if astrometry else None
-    given = [
-        None if name is None else read_psf(name, sampling, arcsec)
-        for name, sampling in zip(each("psf", psf), each("oversampling", oversampling), strict=True)
+    arcsec, (rows, columns) = astrometry.pixel_arcsec if astrometry else None, layers[0].shape
+    given: list[GivenPsf | None] = [
+        each
+        and replace(
+            each,
+            oversampling=each.oversampling if sampling is None else check_sampling(sampling),
+            place=(columns / 2, rows / 2),
+        )
+        for each, sampling in zip(
+            _for_each("psf", psf, count, lambda name: read_psfs(name, arcsec)),
+            _for_each("oversampling", oversampling, count),
+            strict=True,
+        )
     ]
-    widths, given = measure_widths(read, given, each("fwhm", fwhm))
+    if psf is None and fwhm is None:
+        given = [known.psf() if known else None for known in wise]
+    widths, given = measure_widths(read, given, _for_each("fwhm", fwhm, count))
+    names = names or usual_names(layers, wise)
     return _fit(
-        Field(names, read, given, widths, choose_binning(read, widths), astrometry), settings, threads
+        Field(names, read, given, widths, choose_binning(read, widths), astrometry, wise), settings, threads
     )
 
 
@@ -93,25 +120,34 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
 def _describe(field: Field, learnt: Bootstrap, band: int) -> dict[str, Any]:
     """What was given and what was measured, in the file's own pixels and units."""
     noise, psf, unit = learnt.noise[band], field.psfs[band], float(field.units[band])
-    count = len(learnt.stars[band].x)
-    built = f"built from {counted(count, 'star')}" if count else "a Moffat profile"
+    read, count = field.bands[band], len(learnt.stars[band].x)
+    origin = f"built from {counted(count, 'star')}" if count else "a Moffat profile"
+    if psf:
+        origin = psf.name + f", oversampled {psf.oversampling or 1:.3g} times" * (psf.light == 1)
+        origin += ", changing across the image" * bool(psf.mixture)
     variance = noise.background[learnt.observation.weight[band] > 0]
-    return {
-        "file": field.bands[band].name,
-        "psf": f"{psf.name}, oversampled {psf.oversampling or 1:.3g} times" if psf else built,
+    record = {
+        "file": read.name,
+        "survey": "unWISE" if field.wise[band] else None,
+        "extensions": read.companions,
+        "psf": origin,
         "fwhm": learnt.stars[band].fwhm * field.binning if count else field.widths[band],
-        "noise": "measured" if field.bands[band].variance is None else "given",
+        "noise": "measured" if read.variance is None else "given",
         "correlated": noise.flux_factor > 1,
         "sigma": float(np.median(variance)) ** 0.5 * unit / field.binning if variance.size else None,
         "shot_noise": noise.shot * unit,
     }
+    if not read.zero_point:
+        return record
+    magnitude, source, system = read.zero_point
+    of_fluxes = NANOMAGGY if read.in_nanomaggies else magnitude
+    return record | {"zero_point": of_fluxes, "zero_point_from": source, "system": system}
 
 
-def _check_options(files: Sequence[FileName], settings: FitSettings, **options: Any) -> None:
+def _check_options(files: Sequence[FileName], **options: Any) -> None:
     if not files:
         raise InputError("no image was named")
     check_image_size(str(files[0]), 1, 1, len(files))
-    settings.detection_colours(len(files))
     for first, second in (("invvar", "sigma"), ("psf", "fwhm")):
         if options[first] is not None and options[second] is not None:
             raise InputError(f"give {first} or {second}, not both")
@@ -119,12 +155,14 @@ def _check_options(files: Sequence[FileName], settings: FitSettings, **options: 
         raise InputError("oversampling describes a PSF file, but none was given")
 
 
-def _one_for_each(name: str, value: Any, count: int) -> list[Any]:
-    values = (
-        [value]
-        if value is None or isinstance(value, str | os.PathLike) or np.isscalar(value)
-        else list(value)
-    )
+def _for_each(
+    name: str, value: Any, count: int, opened: Callable[[FileName], list[Any]] = find_layers
+) -> list[Any]:
+    """An option's value for each band. A file may hold several."""
+    listed = [value] if value is None or isinstance(value, os.PathLike) or np.isscalar(value) else value
+    values = [
+        part for each in listed for part in (opened(each) if isinstance(each, str | os.PathLike) else [each])
+    ]
     if len(values) not in (1, count):
         raise InputError(
             f"{name} has {len(values)} values for {count} images: give one for each, or one for all"

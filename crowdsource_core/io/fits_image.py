@@ -8,6 +8,8 @@ import bz2
 import io
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -17,7 +19,7 @@ from isal import igzip, isal_zlib
 from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.limits import LONGEST_SIDE, check_image_size
+from crowdsource_core.limits import LONGEST_SIDE, MOST_PIXELS, check_image_size
 
 from .fits_header import BLOCK, CARD, Header, format_header, header_values, inherit, whole_blocks
 
@@ -52,15 +54,42 @@ class Extension(NamedTuple):
         return self.name if self.version is None else f"{self.name},{self.version}"
 
 
-def read_image(path: Path, hdu: int | Extension | None = None, longest: int = LONGEST_SIDE) -> FitsImage:
-    """The first image in a file, or the one in an HDU given by its number or name."""
-    with path.open("rb") as file:
-        return _from_file(str(path), file, hdu, longest)
+@dataclass(frozen=True)
+class ImageHdu:
+    """What is known of an image or a cube before its pixels are read."""
+
+    number: int
+    header: Header
+    shape: tuple[int, ...]
+    """Planes, rows and columns."""
+
+
+def read_image(
+    path: Path, hdu: int | Extension | None = None, longest: int = LONGEST_SIDE, *, cubes: bool = False
+) -> FitsImage:
+    """The first image in a file, or the one in an HDU given by its number or name.
+
+    With `cubes`, a cube counts as one too, and the pixels always have three axes.
+    """
+    with path.open("rb") as file, _decompressed(str(path), file) as stream:
+        return _read(str(path), stream, hdu, longest, cubes)
 
 
 def decode_image(name: str, content: bytes, longest: int = LONGEST_SIDE) -> FitsImage:
     """The first image in the bytes of a file; `name` is for messages."""
-    return _from_file(name, io.BufferedReader(io.BytesIO(content)), None, longest)
+    with _decompressed(name, io.BufferedReader(io.BytesIO(content))) as stream:
+        return _read(name, stream, None, longest, cubes=False)
+
+
+def find_image(path: Path, hdu: int | Extension | None = None) -> ImageHdu:
+    """The image or cube that `read_image` would read."""
+    with path.open("rb") as file, _decompressed(str(path), file) as stream:
+        return _find(str(path), stream, hdu, cubes=True)[0]
+
+
+def list_images(path: Path) -> list[ImageHdu]:
+    with path.open("rb") as file, _decompressed(str(path), file) as stream:
+        return [hdu for hdu, *_ in _walk(str(path), stream) if hdu.shape]
 
 
 def encode_image(pixels: NDArray, header: Header, *, gzipped: bool) -> bytes:
@@ -73,15 +102,16 @@ def encode_image(pixels: NDArray, header: Header, *, gzipped: bool) -> bytes:
     return igzip.compress(content, mtime=0) if gzipped else content
 
 
-def _from_file(name: str, file: Any, hdu: int | Extension | None, longest: int) -> FitsImage:
+@contextmanager
+def _decompressed(name: str, file: Any) -> Iterator[Any]:
     if not (compression := _COMPRESSIONS.get(file.peek(2)[:2])):
-        return _find_image(name, file, hdu, longest)
+        yield file
+        return
     kind, decompress = compression
     try:
         with decompress(file) as stream:
-            image = _find_image(name, stream, hdu, longest)
+            yield stream
             stream.read(2**20)  # the checksum is tested at the end
-            return image
     except EOFError:
         raise InputError(f"{name}: truncated (the {kind} stream ends early)") from None
     except (OSError, isal_zlib.error) as error:  # type: ignore[misc]
@@ -90,34 +120,55 @@ def _from_file(name: str, file: Any, hdu: int | Extension | None, longest: int) 
         raise InputError(f"{name}: corrupt {kind} data ({error})") from None
 
 
-def _find_image(name: str, stream: Any, wanted: int | Extension | None, longest: int) -> FitsImage:
+@contextmanager
+def _trusting_the_header(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, ValueError, OverflowError):
+        raise InputError(f"{name}: the FITS header is damaged") from None
+
+
+def _walk(name: str, stream: Any) -> Iterator[tuple[ImageHdu, str, str]]:
+    """Each HDU, its cards and the primary's, with the stream at its data. Only an image has a shape."""
     number, primary = 0, ""
     while cards := _read_cards(name, stream, first=number == 0):
         header = header_values(cards)
-        try:
+        with _trusting_the_header(name):
             size, shape = _data_size(header), _image_shape(header)
-            is_wanted = wanted.matches(header) if isinstance(wanted, Extension) else wanted in (None, number)
-            if shape and is_wanted:
-                check_image_size(name, *shape, longest=longest)
-                if size > _MOST_BYTES_A_PIXEL * math.prod(shape) + _PIECE:
-                    raise ValueError
-                data = _read_exactly(name, stream, size)
-                if header.get("ZIMAGE") == "T":
-                    pixels, cards = _unpacked(name, cards, data)
-                else:
-                    pixels = _scaled(np.frombuffer(data, _TYPES[int(header["BITPIX"])]), header)
-                cards = inherit(cards, primary)
-                return FitsImage(name, header_values(cards), pixels.reshape(shape), cards)
-        except InputError:
-            raise
-        except (KeyError, ValueError, OverflowError):
-            raise InputError(f"{name}: the FITS header is damaged") from None
+        yield ImageHdu(number, header, shape), cards, primary
         if _skip(stream, whole_blocks(size)) < size:
             raise InputError(f"{name}: truncated (it ends within HDU {number})")
         number, primary = number + 1, primary or cards
+
+
+def _find(name: str, stream: Any, wanted: int | Extension | None, cubes: bool) -> tuple[ImageHdu, str, str]:
+    for hdu, cards, primary in _walk(name, stream):
+        named = wanted.matches(hdu.header) if isinstance(wanted, Extension) else wanted in (None, hdu.number)
+        if named and hdu.shape and (cubes or hdu.shape[0] == 1):
+            return hdu, cards, primary
     if wanted is not None:
-        raise InputError(f"{name}: no 2-D image in an HDU {wanted} (it has {number}, counted from 0)")
-    raise InputError(f"{name}: not a 2-D image (no HDU has one; a cube must be split into planes)")
+        raise InputError(f"{name}: no 2-D image in an HDU {wanted} (it has {hdu.number + 1}, counted from 0)")
+    raise InputError(f"{name}: not a 2-D image (no HDU has one{', or a cube' * cubes})")
+
+
+def _read(name: str, stream: Any, wanted: int | Extension | None, longest: int, cubes: bool) -> FitsImage:
+    hdu, cards, primary = _find(name, stream, wanted, cubes)
+    planes, rows, columns = hdu.shape
+    check_image_size(name, rows, columns, longest=longest)
+    if math.prod(hdu.shape) > MOST_PIXELS:
+        raise InputError(f"{name}: too large ({planes:,} planes; the limit is {MOST_PIXELS:,} pixels in all)")
+    with _trusting_the_header(name):
+        if (size := _data_size(hdu.header)) > _MOST_BYTES_A_PIXEL * math.prod(hdu.shape) + _PIECE:
+            raise ValueError
+        data = _read_exactly(name, stream, size)
+        if hdu.header.get("ZIMAGE") == "T":
+            pixels, cards = _unpacked(name, cards, data)
+        else:
+            pixels = _scaled(np.frombuffer(data, _TYPES[int(hdu.header["BITPIX"])]), hdu.header)
+        cards = inherit(cards, primary)
+        return FitsImage(name, header_values(cards), pixels.reshape(hdu.shape[not cubes :]), cards)
 
 
 def _read_cards(name: str, stream: IO[bytes], *, first: bool) -> str:
@@ -149,12 +200,13 @@ def _data_size(header: Header) -> int:
     return values * np.dtype(_TYPES[int(header["BITPIX"])]).itemsize
 
 
-def _image_shape(header: Header) -> tuple[int, int] | None:
-    """Rows and columns, if the HDU is an image whose further axes, if any, have one pixel."""
+def _image_shape(header: Header) -> tuple[int, ...]:
+    """Planes, rows and columns; nothing unless it is an image with at most one further axis of any length."""
     packed = header.get("ZIMAGE") == "T"
     axes = _axes(header, "Z" if packed else "")
-    is_image = packed or header.get("XTENSION", "IMAGE") == "IMAGE"
-    return (axes[1], axes[0]) if is_image and len(axes) > 1 and min(axes) and set(axes[2:]) <= {1} else None
+    is_image = (packed or header.get("XTENSION", "IMAGE") == "IMAGE") and len(axes) > 1 and min(axes)
+    planes = math.prod(axes[2:])
+    return (planes, axes[1], axes[0]) if is_image and planes == max(axes[2:], default=1) else ()
 
 
 def _read_exactly(name: str, stream: IO[bytes], size: int) -> bytes:

@@ -16,10 +16,14 @@ from flows.cli.options import (
 )
 from flows.cli.outputs import check_outputs, save_catalog
 
+_KNOWN = "invvar", "sigma", "psf", "fwhm", "oversampling", "saturation", "mask", "zero_point"
+
 
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "fit", fit)
-    parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files; IMAGE[SCI] picks an HDU")
+    parser.add_argument(
+        "images", nargs="+", metavar="IMAGE", help="FITS images or cubes; IMAGE[SCI] picks an HDU"
+    )
     add_catalog_option(parser)
     parser.add_argument(
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
@@ -32,12 +36,14 @@ def register(subparsers: Subparsers) -> None:
     noise, shape = known.add_mutually_exclusive_group(), known.add_mutually_exclusive_group()
     noise.add_argument("--invvar", nargs="+", type=_file_or_number, metavar="F", help="inverse variance maps")
     noise.add_argument("--sigma", nargs="+", type=_file_or_number, metavar="F", help="1σ maps, or numbers")
-    shape.add_argument("--psf", nargs="+", metavar="F", help="PSF images")
+    shape.add_argument("--psf", nargs="+", metavar="F", help="PSF images, grids or PSFEx models")
     shape.add_argument("--fwhm", nargs="+", type=float, metavar="PX", help="rough widths of the stars")
     known.add_argument("--oversampling", nargs="+", type=float, metavar="N", help="PSF pixels across a pixel")
     known.add_argument(
         "--saturation", nargs="+", type=float, metavar="LEVEL", help="default: the header's SATURATE"
     )
+    known.add_argument("--mask", nargs="+", metavar="F", help="images that are 0 at the good pixels")
+    known.add_argument("--zero-point", nargs="+", type=float, metavar="M", help="magnitude of a unit flux")
     add_detection_options(parser.add_argument_group("the fit"))
 
 
@@ -45,9 +51,7 @@ def fit(args: argparse.Namespace) -> int:
     """Fit FITS images on one pixel grid, measuring their noise and PSF if need be."""
     from crowdsource_core.fit import FitSettings
 
-    known = {
-        name: getattr(args, name) for name in ("invvar", "sigma", "psf", "fwhm", "oversampling", "saturation")
-    }
+    known = {name: getattr(args, name) for name in _KNOWN}
     inputs = [name for each in (args.images, *known.values()) for name in each or () if isinstance(name, str)]
     outputs = [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")]
     check_outputs(outputs, inputs)
@@ -66,6 +70,11 @@ def fit(args: argparse.Namespace) -> int:
     for band, learnt in provenance_of(fitted.table.schema)["bands"].items():
         is_calibrated = fitted.table.schema.field(f"flux_{band}").metadata[b"unit"] == b"nmgy"
         unit = "nanomaggies" if is_calibrated else "the image's units"
+        if "zero_point" in learnt and not is_calibrated:
+            system = f" {learnt['system']}" if learnt["system"] else ""
+            unit += (
+                f", with a zero point of {learnt['zero_point']:.3f}{system} from {learnt['zero_point_from']}"
+            )
         print(f"{band}: {_describe(learnt)}; fluxes in {unit}")
     return 0
 
@@ -74,7 +83,12 @@ def _describe(learnt: dict[str, Any]) -> str:
     noise = learnt["noise"] + (", correlated" if learnt["correlated"] else "")
     if learnt["sigma"] and not learnt["correlated"]:
         noise += f", {learnt['sigma']:.3g} a pixel"
-    return f"PSF {learnt['psf']}, FWHM {learnt['fwhm']:.2f} px; noise {noise}"
+    parts = [f"PSF {learnt['psf']}, FWHM {learnt['fwhm']:.2f} px", f"noise {noise}"]
+    if learnt["extensions"]:
+        parts.insert(0, f"with its {' and '.join(learnt['extensions'])}")
+    if learnt["survey"]:
+        parts.insert(0, f"a cutout of {learnt['survey']}, with that survey's model of the noise")
+    return "; ".join(parts)
 
 
 def _file_or_number(text: str) -> str | float:

@@ -106,10 +106,10 @@ def test_a_lopsided_psf_is_built_the_right_way_round(field, fit, options):
 
 def test_bands_have_their_own_names_widths_and_units(field, fit, save):
     first, second = field(), field(fwhm=3.5)
-    table = fit(save(first.image, MAGZP=20.0), save(second.image * 1e-22, BUNIT="Jy"), bands=["G", "r"])
+    table = fit(save(first.image, MAGZP=20.0), save(second.image * 1e-22, BUNIT="erg"), bands=["G", "r"])
     first.assert_measured(table, "g", scale=10)
     second.assert_measured(table, "r", scale=1e-22)
-    assert (table["flux_g"].unit, table["flux_r"].unit) == ("nmgy", "Jy")
+    assert (table["flux_g"].unit, table["flux_r"].unit) == ("nmgy", "erg")
     np.testing.assert_allclose(table["mag_g"], 22.5 - 2.5 * np.log10(table["flux_g"].value), rtol=1e-6)
     assert {"ra", "mag_r"}.isdisjoint(table.colnames)
     assert flows.is_clean(first.match(table)[0]).all()

@@ -70,7 +70,7 @@ def test_allwise_stars_are_one_row_each_and_have_no_colour(fit, shared_data):
 def test_a_large_galaxy_is_one_row_with_its_whole_flux(fit, shared_data):
     table = fit(shared_data / "unwise_cutouts/NGC3683-custom-image-W1.fits")
     (galaxy,) = table[np.hypot(table["x"] - 67, table["y"] - 67) < 12]
-    assert 22.5 - 2.5 * np.log10(galaxy["flux_model_b1"]) == pytest.approx(8.23, abs=0.2)
+    assert 22.5 - 2.5 * np.log10(galaxy["flux_model_w1"]) == pytest.approx(8.23, abs=0.2)
 
 
 @pytest.mark.slow

@@ -11,6 +11,8 @@ from .simd import inlined, kernel, load16, store, zeros16
 LOBES = 6
 PHASES = 16
 """Stamps are tabulated at this many positions across a pixel."""
+FINE = 4
+"""Samples across a pixel, of a PSF that is too sharp for one."""
 _FINE_PHASES = 256
 
 

@@ -40,6 +40,23 @@ class Noise(NamedTuple):
         return np.nan_to_num(1 / variance).astype(np.float32)
 
 
+class KnownNoise(NamedTuple):
+    """What a survey says of its images' noise."""
+
+    floor: float
+    shot: float
+    fine_share: float
+    """The least share of the noise that second differences show, for its pixels have been resampled."""
+
+    def of(self, residual: Image, variance: Image | None) -> Noise:
+        if variance is None:
+            steps = differences(residual, 2)  # which confusion hardly reaches
+            variance = (
+                scatter_map(steps) * min(1 / self.fine_share, scatter(residual) / (scatter(steps) or 1))
+            ) ** 2
+        return Noise(variance + self.floor**2, self.shot)
+
+
 def first_guess(light: Image, floor: float) -> Image:
     """The variance of the background, from an image less its sky."""
     steps = differences(light, 2)
@@ -47,8 +64,10 @@ def first_guess(light: Image, floor: float) -> Image:
     return np.maximum(sigma, floor) ** 2
 
 
-def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | None, floor: float) -> Noise:
-    """`variance` is the user's, if there is one. It stands unless the pixels prove to be correlated.
+def measure_noise(
+    residual: Image, model: Image, psf: Image, variance: Image | None, floor: float, is_relative: bool
+) -> Noise:
+    """`variance` is the user's, if any. It stands unless it `is_relative` or the pixels are correlated.
 
     Only white noise is measured. The fit finds the rest, which is like confusion, for itself.
     """
@@ -60,8 +79,10 @@ def measure_noise(residual: Image, model: Image, psf: Image, variance: Image | N
     else:
         pulls: Array = residual / np.sqrt(variance)
         is_white = _finest(pulls) > _WHITE * min(scatter(pulls), 1) or scatter(pulls) < _NOISELESS
-        surprise = _finest(pulls, 6) if is_white and _finest(residual) > floor else 1.0
-        variance = variance if is_white else variance * _white_level(pulls) ** 2
+        if is_relative or not is_white:
+            variance = variance * _white_level(pulls) ** 2
+        elif _finest(residual) > floor:
+            surprise = _finest(pulls, 6)
     noise = Noise(variance, *_source_terms(residual, model, variance), surprise=surprise)
     if is_white:
         return noise

@@ -1,32 +1,41 @@
 """A user's images and their weights, checked to lie on one grid."""
 
-import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 
-from crowdsource_core.arrays import Image
+from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_header import header_values, without_layout
-from crowdsource_core.io.fits_image import Extension, FitsImage, read_image
+from crowdsource_core.io.fits_image import FitsImage
 from crowdsource_core.limits import check_image_size
 
 from .astrometry import Astrometry, read_astrometry
+from .background import differences, scatter
 from .gaps import without_clipping, without_extremes, without_padding
+from .layers import Layer, LayerReader
+from .zero_points import NANOMAGGY, ZeroPoint, choose_zero_point
 
-FileName = str | os.PathLike[str]
-"""A path, perhaps followed by an HDU's number, or its name and version, as in `image.fits[SCI,2]`."""
-
-_WITH_HDU = re.compile(r"(.+)\[ *([\w -]+?) *(?:, *(\d+) *)?\]")
-_ZERO_POINT = 22.5
 _BYTES_A_PIXEL = 110
 _GRID_TOLERANCE = 0.2  # pixels
+_ERROR_POWERS = {"ERR": 2, "VAR": 1, "IVAR": -1, "INVVAR": -1, "WHT": -1}
+"""The extensions that give a variance, the most trusted first, and the power of each that does."""
+
+
+class Told(NamedTuple):
+    """What the user says of one band."""
+
+    image: Layer
+    invvar: Layer | float | None
+    sigma: Layer | float | None
+    mask: Layer | None
+    saturation: float | None
+    zero_point: float | None
 
 
 @dataclass(frozen=True)
@@ -38,57 +47,104 @@ class Band:
     variance: Image | None
     scale: float
     """Keeps any file's numbers within single precision."""
-    nanomaggies: float | None
-    """In one of the file's units, if it has a zero point."""
-    unit: str
+    zero_point: ZeroPoint | None
+    """Of the file's units."""
     cards: str
     astrometry: Astrometry | None
+    companions: tuple[str, ...] = ()
+    """The extensions that were used beside the image."""
+
+    @property
+    def has_relative_variance(self) -> bool:
+        """Drizzling makes weights in seconds, unless it is asked for others."""
+        return "WHT" in self.companions
+
+    @property
+    def in_nanomaggies(self) -> bool:
+        """Whether the catalog's fluxes are. Only MAGZP converts them, or what the user puts in its place."""
+        if self.zero_point is None:
+            return False
+        header, origin = header_values(self.cards), self.zero_point.origin
+        replaces_card = origin == "--zero-point" and "MAGZP" in header
+        return origin == "MAGZP" or replaces_card or self.zero_point.magnitude == NANOMAGGY
+
+    @property
+    def to_flux(self) -> float:
+        """The catalog's units in one of the file's."""
+        return self.zero_point.nanomaggies if self.zero_point and self.in_nanomaggies else 1.0
+
+    @property
+    def unit(self) -> str:
+        """Of the catalog's fluxes."""
+        return "nmgy" if self.in_nanomaggies else str(header_values(self.cards).get("BUNIT", ""))
 
 
-def open_image(name: FileName) -> tuple[FitsImage, Path]:
-    path, hdu = _path_and_hdu(Path(name).expanduser())
-    try:
-        return read_image(path, hdu), path
-    except OSError as error:
-        raise InputError(f"{path}: {'no such file' if error.errno == 2 else error.strerror}") from None
-
-
-def read_bands(
-    images: Sequence[FileName],
-    invvar: Sequence[FileName | float | None],
-    sigma: Sequence[FileName | float | None],
-    saturation: Sequence[float | None],
-) -> list[Band]:
-    bands: list[Band] = []
-    for name, inverse, error, level in zip(images, invvar, sigma, saturation, strict=True):
-        image, path = open_image(name)
-        rows, columns = image.pixels.shape
-        check_image_size(image.name, rows, columns, len(images))
-        _check_memory(image, len(images))
-        astrometry = read_astrometry(image, path)
+def read_bands(told: Sequence[Told]) -> list[Band]:
+    first = told[0].image
+    check_image_size(first.name, first.shape[0], first.shape[1], len(told))
+    for each in told:
+        for layer in each[:4]:
+            if isinstance(layer, Layer) and layer.shape != first.shape:
+                cause = "{1}×{0} pixels against {3}×{2}".format(*layer.shape, *first.shape)
+                raise _different_grids(layer.name, first.name, cause)
+    reader, bands = LayerReader(), list[Band]()
+    for each in told:
+        image = reader.read(each.image)
+        _check_memory(image, len(told))
+        astrometry = read_astrometry(image, each.image.path)
         for earlier in bands:
-            _check_grid(image, astrometry, earlier.name, earlier.pixels.shape, earlier.astrometry)
-        pixels, scale = _scaled(image, image.header.get("SATURATE") if level is None else level)
-        variance = None
-        if (given := error if inverse is None else inverse) is not None:
-            variance = _variance(given, image, astrometry, scale, is_inverse=inverse is not None)
-            pixels[np.isnan(variance)] = np.nan
-        pixels = without_clipping(without_padding(pixels) if variance is None else pixels)
-        if not np.isfinite(pixels).any():
-            warnings.warn(f"{image.name}: no pixel has both a value and a weight", InputWarning, stacklevel=2)
-        cards = without_layout(image.cards)
-        unit = str(header_values(cards).get("BUNIT", ""))
-        bands.append(Band(image.name, pixels, variance, scale, _nanomaggies(image), unit, cards, astrometry))
+            _check_wcs(image, astrometry, earlier.name, earlier.astrometry)
+        bands.append(_band(each, image, astrometry, reader))
     return bands
 
 
-def _path_and_hdu(name: Path) -> tuple[Path, int | Extension | None]:
-    if name.exists() or not (parts := _WITH_HDU.fullmatch(str(name))):
-        return name, None
-    path, hdu, version = parts.groups()
-    if version:
-        return Path(path), Extension(hdu.upper(), int(version))
-    return Path(path), int(hdu) if hdu.isdecimal() else Extension(hdu.upper())
+def _band(told: Told, image: FitsImage, astrometry: Astrometry | None, reader: LayerReader) -> Band:
+    def aligned(layer: Layer) -> Array:
+        other = reader.read(layer)
+        _check_wcs(other, read_astrometry(other, layer.path), image.name, astrometry)
+        return other.pixels
+
+    pixels, scale = _scaled(
+        image, image.header.get("SATURATE") if told.saturation is None else told.saturation
+    )
+    companions, variance, used = told.image.companions(), None, []
+    if (given := told.sigma if told.invvar is None else told.invvar) is not None:
+        if not isinstance(given, Layer) and not 0 < given < np.inf:
+            raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
+        values = aligned(given) if isinstance(given, Layer) else np.full(pixels.shape, float(given))
+        variance = _variance(values, 2 if told.invvar is None else -1, scale)
+    for kind in (kind for kind in _ERROR_POWERS if given is None and kind in companions):
+        if ((values := reader.read(companions[kind]).pixels) > 0).any():  # a raw frame has an ERR of zeros
+            values = _levelled(values, pixels, scale) if kind == "WHT" else values
+            variance, used = _variance(values, _ERROR_POWERS[kind], scale), [kind]
+            break
+    pixels = without_padding(pixels) if variance is None else np.where(np.isnan(variance), np.nan, pixels)
+    if "DQ" in companions:
+        pixels[_is_bad(reader.read(companions["DQ"]))] = np.nan
+        used.append("DQ")
+    if told.mask:
+        pixels[masked := aligned(told.mask) != 0] = np.nan
+        if masked.mean() > 0.5:
+            hidden = f"{told.mask.name}: it hides {masked.mean():.0%} of {image.name}"
+            warnings.warn(f"{hidden}; a mask is 0 at the good pixels", InputWarning, stacklevel=2)
+    pixels = without_clipping(pixels)
+    if not np.isfinite(pixels).any():
+        warnings.warn(f"{image.name}: no pixel has both a value and a weight", InputWarning, stacklevel=2)
+    zero_point = choose_zero_point(image, told.zero_point, astrometry.pixel_arcsec if astrometry else None)
+    cards = without_layout(image.cards)
+    return Band(image.name, pixels, variance, scale, zero_point, cards, astrometry, tuple(used))
+
+
+def _is_bad(quality: FitsImage) -> Array:
+    """JWST's first bit says not to use a pixel, and its others only inform. Any of HST's is a fault."""
+    flags = np.nan_to_num(quality.pixels, nan=1).astype(np.int64)
+    return (flags & 1 if quality.header.get("TELESCOP") == "JWST" else flags) != 0
+
+
+def _levelled(weight: Array, pixels: Image, scale: float) -> Array:
+    """Relative weights, scaled to about the inverse variance."""
+    root = np.sqrt(np.where(weight > 0, weight, np.nan), dtype=float)
+    return (root / (scatter(differences(pixels, 2) * root) or np.nanmedian(root)) / scale) ** 2
 
 
 def _check_memory(image: FitsImage, bands: int) -> None:
@@ -120,51 +176,18 @@ def _scaled(image: FitsImage, saturation: object) -> tuple[Image, float]:
     return without_extremes(pixels), float(scale)
 
 
-def _variance(
-    given: FileName | float,
-    image: FitsImage,
-    astrometry: Astrometry | None,
-    scale: float,
-    *,
-    is_inverse: bool,
-) -> Image:
+def _variance(values: Array, power: int, scale: float) -> Image:
     """NaN wherever the error is not a positive number."""
-    if not isinstance(given, str | os.PathLike):
-        if not 0 < given < np.inf:
-            raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
-        values = np.full(image.pixels.shape, float(given))
-    else:
-        errors, path = open_image(given)
-        _check_grid(errors, read_astrometry(errors, path), image.name, image.pixels.shape, astrometry)
-        values = errors.pixels.astype(float)
     with np.errstate(all="ignore"):
-        variance = (1 / (values * scale**2) if is_inverse else (values / scale) ** 2).astype(np.float32)
+        variance = ((values.astype(float) / scale ** (2 / power)) ** power).astype(np.float32)
     return np.where((values > 0) & (variance > 0) & np.isfinite(variance), variance, np.nan)
 
 
-def _nanomaggies(image: FitsImage) -> float | None:
-    if (zero_point := image.header.get("MAGZP", "")) == "":
-        return None
-    try:
-        if abs(float(zero_point)) < 60:
-            return 10 ** (0.4 * (_ZERO_POINT - float(zero_point)))
-    except ValueError:
-        pass
-    raise InputError(f"{image.name}: MAGZP = {zero_point!r} is no zero point; correct it or remove it")
+def _check_wcs(image: FitsImage, own: Astrometry | None, other: str, theirs: Astrometry | None) -> None:
+    if own and theirs and (apart := own.pixels_from(theirs, image.pixels.shape)) > _GRID_TOLERANCE:
+        raise _different_grids(image.name, other, f"their WCS differ by up to {apart:,.1f} pixels")
 
 
-def _check_grid(
-    image: FitsImage,
-    own: Astrometry | None,
-    other: str,
-    shape: tuple[int, ...],
-    astrometry: Astrometry | None,
-) -> None:
-    if image.pixels.shape != shape:
-        cause = "{1}×{0} pixels against {3}×{2}".format(*image.pixels.shape, *shape)
-    elif own and astrometry and (apart := own.pixels_from(astrometry, shape)) > _GRID_TOLERANCE:
-        cause = f"their WCS differ by up to {apart:,.1f} pixels"
-    else:
-        return
+def _different_grids(one: str, other: str, cause: str) -> InputError:
     remedy = "reproject them onto one, or fit each alone"
-    raise InputError(f"{image.name} and {other} are on different pixel grids ({cause}): {remedy}")
+    return InputError(f"{one} and {other} are on different pixel grids ({cause}): {remedy}")

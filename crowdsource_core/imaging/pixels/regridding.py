@@ -20,6 +20,13 @@ def regridded(image: Array, row_edges: Array, column_edges: Array) -> Image:
     return np.ascontiguousarray(image, np.float32)
 
 
+def summing_matrix(pixels: int, centres: Array, width: float) -> Array:
+    """What takes a row of pixels to the light within `width` about each centre, as `regridded` does."""
+    below = make_interp_spline(np.arange(pixels + 1) - 0.5, np.tri(pixels + 1, pixels, -1), min(5, pixels))
+    low, high = (below((centres + side * width / 2).clip(-0.5, pixels - 0.5)) for side in (-1, 1))
+    return high - low
+
+
 def binned(image: Image, factor: int) -> Image:
     """The sums of squares of pixels. Gaps are interpolated, unless they make up over half of a square."""
     if factor == 1:

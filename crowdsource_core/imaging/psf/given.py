@@ -1,22 +1,20 @@
-"""A user's PSF, of any size and sampling."""
+"""A user's PSF, of any size and sampling, and perhaps changing across the image."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.fits_header import Header
+from crowdsource_core.errors import InputWarning
+from crowdsource_core.fit.kernels.interpolation import FINE
 
-from ..pixels.reading import FileName, open_image
-from ..pixels.regridding import regridded
+from ..pixels.regridding import summing_matrix
 from .stars import SIGMA_TO_FWHM, Stars, measure_peak
 
-_OVERSAMPLING_KEYWORDS = ("OVERSAMP", "OVSAMP", "OSAMP", "PRFXRSMP")
-_ARCSEC_KEYWORDS = ("SECPIX", "PIXSCALE", "PIXELSCL", "PIXSCAL1")
-_SAMPLINGS = 0.2, 100
 _LARGEST_RADIUS = 256
 _ENOUGH_STARS = 5
 
@@ -24,22 +22,37 @@ _ENOUGH_STARS = 5
 @dataclass(frozen=True)
 class GivenPsf:
     name: str
-    pixels: Array
+    planes: Array
     oversampling: float | None
     """Its pixels across one of the image's, if that is known."""
+    mixture: Callable[[float, float], Array] | None = None
+    """How much of each plane the PSF has at an x and y. None if there is one plane, for all places."""
+    is_effective: bool = False
+    """Each value is already the light in a whole pixel of the image, centred there."""
+    light: float = 1.0
+    """Of a unit flux."""
+    place: tuple[float, float] = (0, 0)
+    """Where its width and its centre are measured."""
 
-    def stamp(self, binning: int = 1) -> Image:
-        """Centred, odd and square, with unit sum, on the image's pixels once they are binned."""
-        step = (self.oversampling or 1) * binning
-        radius = int(np.clip(np.ceil(max(self.pixels.shape) / step / 2), 3, _LARGEST_RADIUS))
-        edges = step * (np.arange(-radius, radius + 2) - 0.5) + 0.5
-        stamp = regridded(self.pixels, *(edges + centre for centre in self._centre()))
-        return stamp / stamp.sum()
+    def stamp(self, binning: int = 1, place: tuple[float, float] | None = None, fine: int = 1) -> Image:
+        """Centred, odd and square, on the image's pixels once binned; or at `fine` points in each."""
+        sampling, pixels = self.oversampling or 1, self._at(place or self.place)
+        radius = int(np.clip(np.ceil(max(pixels.shape) / (sampling * binning) / 2), 3, _LARGEST_RADIUS))
+        points = sampling * binning * np.arange(-radius * fine, radius * fine + 1) / fine
+        # An effective PSF needs only to be interpolated, and summed where the image's pixels are.
+        parts = sampling * (np.arange(binning) - (binning - 1) / 2) if self.is_effective else np.zeros(1)
+        width = 1 if self.is_effective else sampling * binning
+        down, across = (
+            sum(summing_matrix(side, centre + points + part, width) for part in parts)
+            for side, centre in zip(pixels.shape, self._centre, strict=True)
+        )
+        stamp = down @ pixels @ np.transpose(across)
+        return (stamp * self.light / stamp[::fine, ::fine].sum()).astype(np.float32)
 
-    @property
+    @cached_property
     def fwhm(self) -> float:
-        """In the image's pixels, measured as its stars are."""
-        stamp = self.stamp()
+        """In the image's pixels, measured as its stars are: a quarter of a pixel from the centre of one."""
+        stamp = self.stamp(fine=FINE)[1::FINE, 1::FINE]
         area = np.sum(stamp > stamp.max() / 2)
         padded = np.pad(stamp, 20 + 3 * int(np.sqrt(area)))
         peak = measure_peak(padded, len(padded) // 2, len(padded) // 2, max(np.sqrt(area) / 2, 1))
@@ -47,8 +60,10 @@ class GivenPsf:
 
     def checked_against(self, stars: Stars, image: str) -> "GivenPsf":
         """Stars a whole number of times narrower tell its sampling, and wider ones how it was blurred."""
-        if len(stars.x) < _ENOUGH_STARS or 0.8 < (ratio := self.fwhm / stars.fwhm) < 1.25:
+        if len(stars.x) < _ENOUGH_STARS:
             return self
+        if 0.8 < (ratio := self.fwhm / stars.fwhm) < 1.25:
+            return self._as_stars_show(stars)
         widths = f"{self.name}: its FWHM is {self.fwhm:.1f} px, but {stars.fwhm:.1f} in the stars of {image}"
         if ratio < 1:
             warnings.warn(f"{widths}; blurring it to match", InputWarning, stacklevel=2)
@@ -57,58 +72,37 @@ class GivenPsf:
         if guess and 0.85 < guess.fwhm / stars.fwhm < 1.15:
             advice = f"taking it as oversampled {guess.oversampling} times (--oversampling overrules this)"
             warnings.warn(f"{widths}; {advice}", InputWarning, stacklevel=2)
-            return guess
+            return guess._as_stars_show(stars)
         warnings.warn(f"{widths}; check it, or give --oversampling", InputWarning, stacklevel=2)
         return self
 
+    def _as_stars_show(self, stars: Stars) -> "GivenPsf":
+        """No header says whether a PSF has been summed over the pixel, but that makes it wider."""
+        other = replace(self, is_effective=not self.is_effective)
+        doubt = SIGMA_TO_FWHM * np.std(stars.sigma) / np.sqrt(len(stars.x))
+        return other if abs(other.fwhm - stars.fwhm) + 3 * doubt < abs(self.fwhm - stars.fwhm) else self
+
     def _blurred_to(self, fwhm: float) -> "GivenPsf":
         sampling, blurred, variance = self.oversampling or 1, self, 0.0
-        padded = np.pad(self.pixels, int(2 * fwhm * sampling))
+        padded = np.pad(self.planes, np.array([[0], [1], [1]]) * int(2 * fwhm * sampling))
         for _ in range(6):
             variance = max(variance + 0.7 * (fwhm**2 - blurred.fwhm**2) / SIGMA_TO_FWHM**2, 0)
-            blurred = replace(self, pixels=ndimage.gaussian_filter(padded, sampling * np.sqrt(variance)))
+            sigma = sampling * np.sqrt(variance)
+            blurred = replace(self, planes=ndimage.gaussian_filter(padded, sigma, axes=(1, 2)))
         return blurred
 
+    def _at(self, place: tuple[float, float]) -> Array:
+        return np.tensordot(self.mixture(*place), self.planes, 1) if self.mixture else self.planes[0]
+
+    @cached_property
     def _centre(self) -> list[float]:
         """The middle, unless the PSF is symmetric about a pixel beside it, or was cut out well off-centre."""
-        centre, weights = [], (self.pixels - self.pixels.max() / 2).clip(0)
-        for axis, side in enumerate(self.pixels.shape):
+        pixels = self._at(self.place)
+        centre, weights = [], (pixels - pixels.max() / 2).clip(0)
+        for axis, side in enumerate(pixels.shape):
             peak, middle = float(np.average(np.arange(side), weights=weights.sum(1 - axis))), (side - 1) / 2
-            light = np.average(np.arange(side), weights=self.pixels.clip(0).sum(1 - axis) ** 2)
+            light = np.average(np.arange(side), weights=pixels.clip(0).sum(1 - axis) ** 2)
             if max(abs(peak - round(peak)), abs(light - round(peak))) < 0.1:
                 middle = round(peak)
             centre.append(middle if abs(middle - peak) < max(1.5, np.sqrt(np.sum(weights > 0)) / 2) else peak)
         return centre
-
-
-def read_psf(name: FileName, oversampling: float | None, image_arcsec: float | None) -> GivenPsf:
-    file, _ = open_image(name)
-    pixels = np.nan_to_num(file.pixels.astype(float), posinf=0, neginf=0)
-    if min(pixels.shape) < 3 or not pixels.sum() > 0:
-        raise InputError(f"{file.name}: not a PSF (it needs 3×3 pixels or more, with a positive sum)")
-    if np.median(pixels) * pixels.size > 0.8 * pixels.sum() and min(pixels.shape) > 9:
-        raise InputError(f"{file.name}: not a PSF (most of its light is a flat background)")
-    if oversampling is not None and not _SAMPLINGS[0] <= oversampling <= _SAMPLINGS[1]:
-        raise InputError(
-            f"the oversampling must be from {_SAMPLINGS[0]} to {_SAMPLINGS[1]}, not {oversampling}"
-        )
-    return GivenPsf(
-        file.name, pixels / pixels.sum(), oversampling or _stated_sampling(file.header, image_arcsec)
-    )
-
-
-def _stated_sampling(header: Header, image_arcsec: float | None) -> float | None:
-    numbers = {keyword: value for keyword, value in header.items() if isinstance(value, float) and value}
-    stated = [numbers[keyword] for keyword in _OVERSAMPLING_KEYWORDS if keyword in numbers]
-
-    def scale(prefix: str, diagonal: float) -> float:
-        matrix = [[numbers.get(f"{prefix}{i}_{j}", diagonal * (i == j)) for j in (1, 2)] for i in (1, 2)]
-        return float(np.sqrt(abs(np.linalg.det(matrix))))
-
-    degrees = scale("CD", 0) or scale("PC", 1) * numbers.get("CDELT2", 0)
-    arcsec = [*(numbers.get(keyword) for keyword in _ARCSEC_KEYWORDS), 3600 * degrees]
-    stated += [image_arcsec / abs(each) for each in arcsec if each and image_arcsec]
-    for sampling in stated:
-        if _SAMPLINGS[0] <= sampling <= _SAMPLINGS[1]:
-            return round(sampling) if abs(round(sampling) / sampling - 1) < 0.005 else sampling
-    return None

@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.imaging.pixels.reading import open_image
+from crowdsource_core.imaging.pixels.layers import open_image
 
 
 @pytest.fixture(params=[fits.ImageHDU, fits.CompImageHDU])
