@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,18 @@ from crowdsource_core.limits import check_image_size
 
 _WEIGHT_RANGE = 1e20
 
-PsfModel = Array | Callable[[float, float], Array]
+
+class DetailedPsf(NamedTuple):
+    """The stamps of one place, with more that is known of the PSF."""
+
+    stamps: Array
+    sharp: Array | None = None
+    """As in `Psf`."""
+    around: Callable[[float, float], Array] | None = None
+    """The stamps so much farther along x and y."""
+
+
+PsfModel = Array | Callable[[float, float], Array | DetailedPsf]
 """A centred, odd, square stamp for each band, or a function of x and y that returns them."""
 
 

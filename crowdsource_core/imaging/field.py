@@ -53,7 +53,10 @@ class Field:
             variance = None if band.variance is None else binned(band.variance * gain**2, self.binning)
             if variance is not None:
                 pixels = np.where(np.isfinite(variance), pixels, np.nan)
-            stamp, known = psf.stamp(self.binning) if psf else None, wise.noise(float(unit)) if wise else None
+            stamp, known = (
+                psf.on_pixels(self.binning) if psf else None,
+                wise.noise(float(unit)) if wise else None,
+            )
             planes.append(
                 Plane(pixels, variance, stamp, fwhm / self.binning, band.has_relative_variance, known)
             )

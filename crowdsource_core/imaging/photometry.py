@@ -22,6 +22,7 @@ from .field import Field
 from .pixels.layers import FileName, find_layers
 from .pixels.reading import Told, read_bands
 from .pixels.zero_points import NANOMAGGY
+from .psf.bands import psf_model, stamps_of
 from .psf.files import check_sampling, read_psfs
 from .psf.given import GivenPsf
 from .psf.widths import choose_binning, measure_widths
@@ -96,7 +97,9 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
     for message in doubts(field, learnt):
         warnings.warn(message, InputWarning, stacklevel=3)
     settings = learnt.suited(settings)
-    fitted = fit_image(learnt.observation, learnt.psf, settings, threads=threads, keep_images=True)
+    fitted = fit_image(
+        learnt.observation, psf_model(learnt.psfs), settings, threads=threads, keep_images=True
+    )
     assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
     record = {
         "software_version": __version__,
@@ -112,7 +115,7 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
         model=field.restored(fitted.model),
         sky=field.restored(fitted.sky),
         used=field.restored_masks((learnt.observation.weight > 0) & ~fitted.defects) & np.isfinite(data),
-        psf=learnt.psf,
+        psf=stamps_of(learnt.psfs),
         headers=tuple(band.cards for band in field.bands),
     )
 

@@ -44,14 +44,40 @@ def _shift_matrices(size: int, radius: int) -> tuple[Image, Image]:
     return matrix(0).astype(np.float32), slope.astype(np.float32)
 
 
-def phase_table(psfs: Image, size: int, *, derivatives: bool = True) -> Image:
+def sampling_matrix(points: Array, radius: int) -> Array:
+    """Along a new last axis, what takes a row of pixels to its values at points counted from its centre."""
+    whole = np.floor(points)
+    tap = np.arange(-radius, radius + 1) - whole.astype(int)[..., None] + LOBES - 1
+    taps = np.take_along_axis(lanczos_taps(points - whole), tap.clip(0, 2 * LOBES - 1), -1)
+    return taps * ((tap >= 0) & (tap < 2 * LOBES))
+
+
+@cache
+def _fine_matrices(size: int, radius: int) -> tuple[Image, Image]:
+    """`_shift_matrices` for a PSF at FINE points across a pixel."""
+    fraction = (np.arange(PHASES)[:, None] + 0.5) / PHASES - 0.5 * (size % 2)
+    points = np.arange(size) - (size - 1) // 2 - fraction
+    before, at, after = (sampling_matrix(FINE * (points - nudge), radius) for nudge in (-1e-3, 0, 1e-3))
+    return at.astype(np.float32), ((after - before) / 2e-3).astype(np.float32)
+
+
+def phase_table(psfs: Image, size: int, *, derivatives: bool = True, sharp: Image | None = None) -> Image:
     """Stamps of each band's PSF, and of its derivatives by the source's x and y, at every sub-pixel phase.
 
-    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it.
+    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it. A `sharp`
+    part of the PSFs, at FINE points across a pixel, is placed from those, and only the rest is interpolated.
     """
     psfs = resized(psfs, min(size // 2 + LOBES, psfs.shape[-1] // 2))
-    shift, slope = _shift_matrices(size, psfs.shape[-1] // 2)
+    if sharp is None:
+        return _table(psfs, *_shift_matrices(size, psfs.shape[-1] // 2), derivatives)
+    rest = psfs - resized(sharp[:, ::FINE, ::FINE], psfs.shape[-1] // 2)
+    table = _table(sharp, *_fine_matrices(size, sharp.shape[-1] // 2), derivatives)
+    return table + phase_table(rest, size, derivatives=derivatives)
+
+
+def _table(psfs: Image, shift: Image, slope: Image, derivatives: bool) -> Image:
     planes = [(shift, shift), (shift, slope), (slope, shift)] if derivatives else [(shift, shift)]
+    size = shift.shape[1]
     padding = ((0, 0), (0, -size % 8), (0, 0))
     table = np.empty((len(psfs), PHASES, PHASES, len(planes), size, size + -size % 8), np.float32)
     for plane, (down, across) in enumerate(planes):

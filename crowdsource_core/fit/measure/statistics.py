@@ -35,7 +35,11 @@ def measure(scene: Scene, sources: Sources) -> Columns:
     )
     for band, psf in enumerate(resized(model.psf.stamps, FLUX_RADIUS + LOBES)):
         blurred = _blurred(psf, fwhm[band] / 16)
-        tables = phase_table(psf[None], _SIZE), phase_table(blurred[None], _SIZE, derivatives=False)
+        sharp = model.psf.of_band(band).sharp
+        tables = (
+            phase_table(psf[None], _SIZE, sharp=sharp),
+            phase_table(blurred[None], _SIZE, derivatives=False, sharp=sharp),
+        )
         images = scene.residual[band], scene.data.image[band] - model.sky[band], scene.data.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, top, left, phase).T
         light, weight = (np.ascontiguousarray(a).reshape(-1, _ROW) for a in (own[:, band], images[2][pixels]))

@@ -6,7 +6,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import PHASES, locate, resample
 from ..kernels.simd import kernel, load8, store
-from .galaxies import add_galaxies
+from .galaxies import add_galaxies, cusps
 from .psf import Psf
 from .sources import Sources
 
@@ -16,8 +16,10 @@ _EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half 
 def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:
     images = np.zeros(like.shape, np.float32)
     if sources.extended.any():
-        add_galaxies(images, sources[sources.extended], psf)
-        sources = sources[~sources.extended]
+        galaxies, sources = sources[sources.extended], sources[~sources.extended]
+        add_galaxies(images, galaxies, psf)
+        if psf.sharp is not None:
+            sources += cusps(galaxies)
     places = locate(sources.x, sources.y, psf.core_table.shape[-1])
     _draw_cores(images, psf.core_table, *places, sources.x, sources.y, sources.flux)
     return images

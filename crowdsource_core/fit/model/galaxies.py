@@ -51,12 +51,21 @@ def central_stamps(galaxies: Sources, psf: Psf, top: Array, left: Array, shape: 
 
 
 def add_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
-    """Add their light, as far as the canvas goes."""
+    """Add their light, as far as the canvas goes; under a sharp PSF, all but their `cusps`."""
     boxes = drawn_boxes(galaxies, psf)
     for size in np.unique(boxes).tolist():
         corner = corners(group := galaxies[boxes == size], size)
         stamps = stamps_at(group, psf.spectra(size), *corner)
+        if psf.sharp is not None:
+            stamps -= stamps_at(cusps(group), psf.spectra(size), *corner)
         _paste(images, stamps, *corner)
+
+
+def cusps(galaxies: Sources) -> Sources:
+    """Points with the galaxies' power at the scale of a pixel, which would ripple if drawn by its spectrum."""
+    square, index = np.exp(2 * galaxies.shape[:, :1]), np.exp(galaxies.shape[:, 3:])
+    share = (1 + np.pi**2 * square / (2 * index)) ** -index
+    return Sources.at(galaxies.x, galaxies.y, share * galaxies.flux)
 
 
 @inlined

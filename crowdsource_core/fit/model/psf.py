@@ -1,5 +1,6 @@
 """The PSF of each band, in the pieces that the fit needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
@@ -10,12 +11,13 @@ from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
 
 from ..kernels.fourier import half_spectra
-from ..kernels.interpolation import LOBES, phase_table, resized
-from ..observation import PsfModel
+from ..kernels.interpolation import FINE, LOBES, phase_table, resample, resized, sampling_matrix
+from ..observation import DetailedPsf, PsfModel
 
 LARGEST_AREA = 150  # pixels; a FWHM of about 7
 CENTRE_RADIUS = 24
 """Refinement changes the PSF's shape within this many pixels."""
+SHARP_RADIUS = 6
 _RINGING_RADIUS = LOBES + 3
 _RINGING = 1e-3  # of the peak
 _PEAK_RADIUS = 2.5  # PSF sigmas
@@ -34,6 +36,10 @@ class Psf:
     stamps: Image
     stamp_size: int = 0
     """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
+    sharp: Image | None = None
+    """Where the pixels undersample the stamps, their part within SHARP_RADIUS, at FINE points across a pixel."""
+    around: Callable[[float, float], Array] | None = None
+    """The stamps as they were given, so much farther along x and y, if they change."""
     _spectra: dict[int, Array] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -47,6 +53,41 @@ class Psf:
     def core(self) -> Image:
         """The part that is drawn for every source. It fades out at the edge of the `core_table`."""
         return self.within(self.stamp_size + 8)
+
+    @cached_property
+    def smooth(self) -> Image:
+        """The part of the stamps that is interpolated."""
+        if self.sharp is None:
+            return self.stamps
+        return self.stamps - resized(self.sharp[:, ::FINE, ::FINE], self.stamps.shape[-1] // 2)
+
+    def placed(self, band: int, x: float, y: float, height: int, width: int) -> Image:
+        """A star at an x and y in a box."""
+        centre = self.stamps.shape[-1] // 2
+        star = resample(self.smooth[band], centre - x, centre - y, height, width)
+        if self.sharp is None:
+            return star
+        down, across = (
+            sampling_matrix(FINE * (np.arange(side) - at), SHARP_RADIUS * FINE)
+            for side, at in ((height, y), (width, x))
+        )
+        return (star + down @ self.sharp[band] @ across.T).astype(np.float32)
+
+    def finely(self, radius: int) -> Image:
+        """Out to so many pixels, at FINE points across each."""
+        assert self.sharp is not None
+        up = sampling_matrix(np.arange(-radius * FINE, radius * FINE + 1) / FINE, CENTRE_RADIUS)
+        return (up @ resized(self.smooth, CENTRE_RADIUS) @ up.T + resized(self.sharp, radius * FINE)).astype(
+            "f4"
+        )
+
+    def is_sharp(self, band: int) -> bool:
+        return self.sharp is not None and bool(self.sharp[band].any())
+
+    def of_band(self, band: int) -> "Psf":
+        return Psf(
+            self.stamps[band : band + 1], self.stamp_size, None if self.sharp is None else self.sharp[[band]]
+        )
 
     def within(self, size: int) -> Image:
         """The part that a box of `size` holds, faded out at its edge."""
@@ -68,7 +109,7 @@ class Psf:
     @cached_property
     def core_table(self) -> Image:
         """The `phase_table` of each band's core, 8 pixels wider than the solver's stamps."""
-        return phase_table(self.core, self.stamp_size + 8)
+        return phase_table(self.core, self.stamp_size + 8, sharp=self.sharp)
 
     @cached_property
     def wings(self) -> Image:
@@ -84,13 +125,13 @@ class Psf:
     def ringing(self) -> Image:
         """Stands in for wings where a PSF has none to outweigh the ripples that interpolation leaves."""
         stamps = resized(self.stamps, _RINGING_RADIUS)
-        level = _RINGING * stamps.max((1, 2), keepdims=True)
+        level = _RINGING * self.smooth.max((1, 2), keepdims=True)
         return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)
 
     @cached_property
     def aliasing(self) -> Array:
         """About what interpolation gets wrong, as a share of the peak: it grows with the finest ripple."""
-        core, signs = resized(self.stamps, FLUX_RADIUS), (-1) ** np.arange(2 * FLUX_RADIUS + 1)
+        core, signs = resized(self.smooth, FLUX_RADIUS), (-1) ** np.arange(2 * FLUX_RADIUS + 1)
         ripple = np.maximum(np.abs(core.sum(1) @ signs), np.abs(core.sum(2) @ signs)) / self.light
         return 2 * ripple**2
 
@@ -114,17 +155,19 @@ class Psf:
         stamps = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS)).copy()
         resized(stamps, CENTRE_RADIUS)[...] += change
         stamps *= (self.light / resized(stamps, FLUX_RADIUS).sum((1, 2)))[:, None, None]
-        return Psf(stamps, self.stamp_size)
+        return Psf(stamps, self.stamp_size, self.sharp, self.around)
 
 
 def psf_at(model: PsfModel, x: float, y: float, bands: int) -> Psf:
-    stamps = np.ascontiguousarray(model(x, y) if callable(model) else model, np.float32)
+    given = model(x, y) if callable(model) else model
+    given = given if isinstance(given, DetailedPsf) else DetailedPsf(given)
+    stamps = np.ascontiguousarray(given.stamps, np.float32)
     shape = stamps.shape
     if len(shape) != 3 or shape[0] != bands or shape[1] != shape[2] or shape[1] % 2 == 0:
         raise InputError(f"the PSF must be {bands} odd, square stamps, but has the shape {shape}")
     if not np.isfinite(stamps).all() or resized(stamps, FLUX_RADIUS).sum((1, 2)).min() <= 0:
         raise InputError(f"the PSF must be finite, with light within {FLUX_RADIUS} pixels of its centre")
-    psf = Psf(stamps)
+    psf = Psf(stamps, sharp=given.sharp, around=given.around)
     if psf.area.max() > LARGEST_AREA:
         raise InputError(
             f"the PSF covers {psf.area.max():.0f} pixels, over the limit of {LARGEST_AREA}: bin the image"

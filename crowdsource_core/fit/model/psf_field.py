@@ -5,7 +5,7 @@ Each mode is a small filter applied to the mean PSF, so one filter that changes 
 an image drawn with the mean PSF into the true one, for stars and galaxies alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import BLOCK, correlate_by_blocks
-from ..kernels.interpolation import derivatives, resized
+from ..kernels.interpolation import FINE, derivatives, resized
 from .psf import Psf
 
 SHIFTS, SECOND_ORDER = slice(0, 2), slice(2, 5)
@@ -32,11 +32,32 @@ class PsfField:
     amounts: Array
     """Of each mode in each polynomial: (bands, polynomials, modes)."""
     box: tuple[slice, slice]
+    given: Array | float = 0.0
+    """The amounts that were known before any star was seen."""
 
     @classmethod
     def uniform(cls, psf: Psf, box: tuple[slice, slice]) -> "PsfField":
-        filters = np.array([_mode_filters(stamp) for stamp in resized(psf.centre, psf.stamp_size + _RADIUS)])
+        radius = psf.stamp_size + _RADIUS
+        stamps, fine = (resized(psf.centre, radius), 1) if psf.sharp is None else (psf.finely(radius), FINE)
+        filters = np.array([_mode_filters(stamp, fine) for stamp in stamps])
         return cls(filters, np.zeros((len(filters), len(DEGREES), filters.shape[1])), box)
+
+    @classmethod
+    def as_given(cls, psf: Psf, box: tuple[slice, slice]) -> "PsfField | None":
+        """The field that follows the stamps `around` a PSF, which is that of the middle of the box."""
+        if psf.around is None:
+            return None
+        field, radius = cls.uniform(psf, box), psf.stamp_size
+        steps = np.linspace(-0.5, 0.5, _HIGHEST_DEGREE + 3)
+        dy, dx = (a.ravel() for a in np.meshgrid(*(steps * (span.stop - span.start) for span in box)))
+        changes = np.array([resized(psf.around(*offset), radius) for offset in zip(dx, dy, strict=True)])
+        changes = (changes - resized(psf.around(0, 0), radius)).reshape(*changes.shape[:2], -1)
+        y, x = (along + (span.start + span.stop - 1) / 2 for along, span in zip((dy, dx), box, strict=True))
+        for band, filters in enumerate(field.filters):
+            modes = windows(resized(psf.centre[band], radius + _RADIUS)) @ filters.reshape(len(filters), -1).T
+            amounts = np.linalg.lstsq(modes, changes[:, band].T, rcond=1e-3)[0]
+            field.amounts[band] = np.linalg.lstsq(field.polynomials(x, y), amounts.T)[0]
+        return replace(field, given=field.amounts)
 
     def polynomials(self, x: Array, y: Array) -> Array:
         """Their values at some positions: (positions, polynomials)."""
@@ -68,18 +89,24 @@ class PsfField:
         return np.polynomial.legendre.legvander(along, _HIGHEST_DEGREE)
 
 
-def windows(stamp: Image) -> Image:
+def windows(stamp: Image, fine: int = 1) -> Image:
     """The matrix that applies a flattened filter to a stamp, which shrinks by the filter's radius."""
-    side = 2 * _RADIUS + 1
-    return np.lib.stride_tricks.sliding_window_view(stamp, (side, side)).reshape(-1, side**2)
+    side = 2 * _RADIUS * fine + 1
+    boxes = np.lib.stride_tricks.sliding_window_view(stamp, (side, side))[..., ::fine, ::fine]
+    return boxes.reshape(-1, (2 * _RADIUS + 1) ** 2)
 
 
-def _mode_filters(psf: Image) -> Image:
-    y, x = np.mgrid[: len(psf), : len(psf)] - len(psf) // 2
-    along_x, along_y = derivatives(psf)
+def _mode_filters(psf: Image, fine: int) -> Image:
+    """For a PSF at `fine` points across a pixel."""
+
+    def slopes(stamp: Image) -> list[Image]:
+        return [fine * along for along in derivatives(stamp)]
+
+    y, x = (np.mgrid[: len(psf), : len(psf)] - len(psf) // 2) / fine
+    along_x, along_y = slopes(psf)
     size, plus = x * along_x + y * along_y + 2 * psf, x * along_x - y * along_y
     cross = y * along_x + x * along_y
-    (size_x, size_y), (plus_x, plus_y), (cross_x, cross_y) = map(derivatives, (size, plus, cross))
+    (size_x, size_y), (plus_x, plus_y), (cross_x, cross_y) = map(slopes, (size, plus, cross))
     peakedness = x * size_x + y * size_y + 2 * size
     modes = [
         along_x,
@@ -93,8 +120,8 @@ def _mode_filters(psf: Image) -> Image:
         plus_y + cross_x,
         peakedness,
     ]
-    design = windows(psf).astype(float) @ _zero_sum()
-    targets = resized(np.array(modes), len(psf) // 2 - _RADIUS).reshape(len(modes), -1)
+    design = windows(psf, fine).astype(float) @ _zero_sum()
+    targets = resized(np.array(modes), len(psf) // 2 - _RADIUS * fine).reshape(len(modes), -1)
     # The ridge keeps the filters from lifting frequencies at which the PSF has nothing but noise.
     normal = design.T @ design + 1e-4 * np.sum(psf**2) * np.eye(design.shape[1])
     filters = _zero_sum() @ np.linalg.solve(normal, design.T @ targets.T)

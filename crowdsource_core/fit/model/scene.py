@@ -108,7 +108,7 @@ class Scene:
         return cls(
             settings,
             data,
-            Model(none, none, blank, psf, psf, blank, blank),
+            Model(none, none, blank, psf, psf, blank, blank, psf_field=PsfField.as_given(psf, data.box)),
             Noise(plain, plain, plain, scatter),
         )
 

@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import convolve_stamps, correlate
 from ..kernels.fourier import half_spectra
-from ..kernels.interpolation import PHASES, phase_table, resized
+from ..kernels.interpolation import FINE, PHASES, phase_table, resized
 from ..kernels.simd import kernel
 from .psf import Psf
 from .whitening import Whitening
@@ -86,7 +86,8 @@ class View:
     @cached_property
     def table(self) -> Image:
         """The `phase_table` of each band's filtered PSF."""
-        return phase_table(self.filtered_psf, self.psf.stamp_size)
+        sharp = None if self.psf.sharp is None else _filtered_finely(self.psf.sharp, self.weighting.taps)
+        return phase_table(self.filtered_psf, self.psf.stamp_size, sharp=sharp)
 
     def distinctness(self, distance: Array) -> Array:
         """The share of a source's χ² that a neighbour cannot mimic by changing its flux and position."""
@@ -119,6 +120,14 @@ class View:
 def _filtered(psf: Psf, taps: Image) -> Image:
     stamps = resized(psf.centre, psf.stamp_size // 2 + 9)
     return stamps if taps.shape[-1] == 1 else np.array(list(map(convolve_stamps, stamps, taps)))
+
+
+def _filtered_finely(sharp: Image, taps: Image) -> Image:
+    side, span = sharp.shape[-1], taps.shape[-1]
+    out = np.zeros((len(sharp), *[side + FINE * (span - 1)] * 2), np.float32)
+    for row, column in np.ndindex(span, span):
+        out[:, FINE * row :, FINE * column :][:, :side, :side] += taps[:, row, column, None, None] * sharp
+    return out
 
 
 def _matched_filter(psf: Psf, filtered_psf: Image) -> Image:

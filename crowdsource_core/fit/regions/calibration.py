@@ -118,7 +118,7 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
     if observation.no_deblend is not None:
         peaks = peaks[observation.no_deblend[peaks.pixels] == 0]
     across = min(int(np.sqrt(len(peaks))), _CELLS_ACROSS)
-    if across < 3 or not settings.refine_psf:
+    if across < 3 or not settings.refine_psf or psf.around:  # a mosaic would mix the PSFs of many places
         return None
     row, column = (pixel[: across**2, None, None] for pixel in peaks.pixels)
     offset = np.arange(_CELL) - _CELL // 2
@@ -132,5 +132,5 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
     brief = replace(settings, min_passes=2, max_passes=2, sky_cell=_CELL, sky_terms=0)
-    scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre), brief)
+    scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre, sharp=psf.sharp), brief)
     return run_passes(scene).model.psf_change

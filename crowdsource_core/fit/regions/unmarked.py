@@ -10,7 +10,6 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.interpolation import resample
 from ..kernels.mesh import middle
 from ..model.psf import Psf
 from ..model.sources import Sources
@@ -32,7 +31,7 @@ def find_saturation(observation: Observation, psf: Psf) -> Array:
     for band, (image, weight) in enumerate(zip(observation.image, observation.weight, strict=True)):
         rough, ceiling = _rough_pixels(image, weight, psf.centre[band])
         if rough.size:
-            pixels = _cores(image, weight, Psf(psf.stamps[band : band + 1]), rough, ceiling)
+            pixels = _cores(image, weight, psf.of_band(band), rough, ceiling)
             found.append(np.vstack([np.full(pixels.shape[1], band), pixels]))
     return np.hstack(found)
 
@@ -97,10 +96,7 @@ def _core(image: Image, weight: Image, psf: Psf, patch: Array, ceiling: float) -
         star, _ = fitted_from_wings(image[None], (weight * ~core)[None], psf, star, least=0, move=False)
         if not len(star):
             return None
-        centre = len(psf.stamps[0]) // 2
-        model = star.flux[0, 0] * resample(
-            psf.stamps[0], centre - star.x[0], centre - star.y[0], *image.shape
-        )
+        model = star.flux[0, 0] * psf.placed(0, star.x[0], star.y[0], *image.shape)
         core = patch | ndimage.binary_dilation(model > _SPOILT * ceiling)
     seen = np.isfinite(image)
     top = middle(np.sort(image[patch & seen])[-3:]) - middle(image[seen])

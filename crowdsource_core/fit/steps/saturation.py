@@ -4,9 +4,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.interpolation import resample
 from ..kernels.mesh import MAD_TO_SIGMA, middle
-from ..model.psf import Psf
+from ..model.psf import CENTRE_RADIUS, Psf
 from ..model.scene import Model, Scene
 from ..model.sources import Sources
 from .wings import draw_wings
@@ -34,7 +33,7 @@ def fit_wings(
         normal, pull = np.zeros((2 * bands + 2, 2 * bands + 2)), np.zeros(2 * bands + 2)
         for band in range(bands):
             design, data, trust = _window(
-                image[band], weight[band], psf.stamps[band], x, y, flux[band], subtracted
+                image[band], weight[band], psf.of_band(band), x, y, flux[band], subtracted
             )
             design[1:3] *= flux[band] * move
             which = np.array([band, bands, bands + 1, bands + 2 + band])
@@ -84,7 +83,7 @@ def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
 
 
 def _window(
-    image: Image, weight: Image, psf: Image, x: float, y: float, flux: float, subtracted: bool
+    image: Image, weight: Image, psf: Psf, x: float, y: float, flux: float, subtracted: bool
 ) -> tuple[Array, Array, Array]:
     """Around a star: the columns for its flux, x, y and a constant; the residual; and robust weights."""
     for radius in (12, 16, 22, 30, 45, 70, 110):
@@ -97,8 +96,7 @@ def _window(
         usable = (weight[rows, columns] > 0) & np.isfinite(image[rows, columns])
         if usable.mean() > 0.75:
             break
-    corner = len(psf) // 2 + columns.start - x - 1, len(psf) // 2 + rows.start - y - 1
-    wide = resample(psf, *corner, usable.shape[0] + 2, usable.shape[1] + 2)
+    wide = psf.placed(0, x + 1 - columns.start, y + 1 - rows.start, usable.shape[0] + 2, usable.shape[1] + 2)
     design = np.ones((4, usable.sum()))
     design[0] = wide[1:-1, 1:-1][usable]
     design[1] = (wide[1:-1, :-2] - wide[1:-1, 2:])[usable] / 2
@@ -113,4 +111,8 @@ def _window(
             # Faint neighbours go undetected in the glare, and would make the star too bright.
             unexplained = np.maximum(excess - WING_ERROR * flux * design[0], 0)
             variance += 1.5 * np.minimum(unexplained**2, 100 * confusion)
-    return design, data, (design[0] @ design[0] > _LEAST_SEEN * psf[len(psf) // 2].max() ** 2) / variance
+    return (
+        design,
+        data,
+        (design[0] @ design[0] > _LEAST_SEEN * psf.centre[0, CENTRE_RADIUS].max() ** 2) / variance,
+    )

@@ -11,12 +11,16 @@ from scipy import ndimage
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit.kernels.interpolation import FINE
+from crowdsource_core.fit.model.psf import SHARP_RADIUS
 
 from ..pixels.regridding import summing_matrix
+from .bands import BandPsf
+from .effective import is_undersampled, sharp_part
 from .stars import SIGMA_TO_FWHM, Stars, measure_peak
 
 _LARGEST_RADIUS = 256
-_ENOUGH_STARS = 5
+ENOUGH_STARS = 5
+"""To question a given PSF."""
 
 
 @dataclass(frozen=True)
@@ -34,25 +38,39 @@ class GivenPsf:
     place: tuple[float, float] = (0, 0)
     """Where its width and its centre are measured."""
 
-    def stamp(self, binning: int = 1, place: tuple[float, float] | None = None, fine: int = 1) -> Image:
-        """Centred, odd and square, on the image's pixels once binned; or at `fine` points in each."""
-        sampling, pixels = self.oversampling or 1, self._at(place or self.place)
-        radius = int(np.clip(np.ceil(max(pixels.shape) / (sampling * binning) / 2), 3, _LARGEST_RADIUS))
+    def on_pixels(self, binning: int) -> BandPsf:
+        """For the image's pixels once they are binned."""
+        stamps, sharp = self._stamps(binning, 1), None
+        usual = np.tensordot(self._mixture(*self.place), stamps, 1)
+        if (self.oversampling or 1) * binning > 1 and is_undersampled(usual):
+            sharp = sharp_part(self._stamps(binning, FINE, SHARP_RADIUS))
+
+        def at(x: float, y: float) -> BandPsf:
+            mixture = self._mixture((x + 0.5) * binning - 0.5, (y + 0.5) * binning - 0.5)
+            mixture = (mixture * self.light / (mixture @ stamps.sum((1, 2)))).astype(np.float32)
+            centre = None if sharp is None else np.tensordot(mixture, sharp, 1)
+            return BandPsf(np.tensordot(mixture, stamps, 1), centre, at if self.mixture else None)
+
+        return at(self.place[0] / binning, self.place[1] / binning)
+
+    def _stamps(self, binning: int, fine: int, radius: int | None = None) -> Image:
+        """Of each plane: centred, odd and square, at `fine` points across a binned pixel."""
+        sampling, shape = self.oversampling or 1, self.planes.shape[1:]
+        radius = radius or int(np.clip(np.ceil(max(shape) / (sampling * binning) / 2), 3, _LARGEST_RADIUS))
         points = sampling * binning * np.arange(-radius * fine, radius * fine + 1) / fine
         # An effective PSF needs only to be interpolated, and summed where the image's pixels are.
         parts = sampling * (np.arange(binning) - (binning - 1) / 2) if self.is_effective else np.zeros(1)
         width = 1 if self.is_effective else sampling * binning
         down, across = (
-            sum(summing_matrix(side, centre + points + part, width) for part in parts)
-            for side, centre in zip(pixels.shape, self._centre, strict=True)
+            np.sum([summing_matrix(side, centre + points + part, width) for part in parts], axis=0)
+            for side, centre in zip(shape, self._centre, strict=True)
         )
-        stamp = down @ pixels @ np.transpose(across)
-        return (stamp * self.light / stamp[::fine, ::fine].sum()).astype(np.float32)
+        return (down @ self.planes @ across.T).astype(np.float32)
 
     @cached_property
     def fwhm(self) -> float:
         """In the image's pixels, measured as its stars are: a quarter of a pixel from the centre of one."""
-        stamp = self.stamp(fine=FINE)[1::FINE, 1::FINE]
+        stamp = np.tensordot(self._mixture(*self.place), self._stamps(1, FINE)[:, 1::FINE, 1::FINE], 1)
         area = np.sum(stamp > stamp.max() / 2)
         padded = np.pad(stamp, 20 + 3 * int(np.sqrt(area)))
         peak = measure_peak(padded, len(padded) // 2, len(padded) // 2, max(np.sqrt(area) / 2, 1))
@@ -60,7 +78,7 @@ class GivenPsf:
 
     def checked_against(self, stars: Stars, image: str) -> "GivenPsf":
         """Stars a whole number of times narrower tell its sampling, and wider ones how it was blurred."""
-        if len(stars.x) < _ENOUGH_STARS:
+        if len(stars.x) < ENOUGH_STARS:
             return self
         if 0.8 < (ratio := self.fwhm / stars.fwhm) < 1.25:
             return self._as_stars_show(stars)
@@ -91,13 +109,13 @@ class GivenPsf:
             blurred = replace(self, planes=ndimage.gaussian_filter(padded, sigma, axes=(1, 2)))
         return blurred
 
-    def _at(self, place: tuple[float, float]) -> Array:
-        return np.tensordot(self.mixture(*place), self.planes, 1) if self.mixture else self.planes[0]
+    def _mixture(self, x: float, y: float) -> Array:
+        return self.mixture(x, y) if self.mixture else np.ones(1)
 
     @cached_property
     def _centre(self) -> list[float]:
         """The middle, unless the PSF is symmetric about a pixel beside it, or was cut out well off-centre."""
-        pixels = self._at(self.place)
+        pixels = np.tensordot(self._mixture(*self.place), self.planes, 1)
         centre, weights = [], (pixels - pixels.max() / 2).clip(0)
         for axis, side in enumerate(pixels.shape):
             peak, middle = float(np.average(np.arange(side), weights=weights.sum(1 - axis))), (side - 1) / 2

@@ -13,7 +13,8 @@ from ..pixels.background import differences, scatter
 SIGMA_TO_FWHM = 2.3548
 _FEW_PEAKS, _MOST_PEAKS = 20, 400
 _LEAST_HEIGHT = 10  # times the scatter of the smoothed image
-_NARROWEST, _WIDEST = 0.5, 20  # sigma in pixels; a hot pixel measures less
+_NARROWEST, _WIDEST = 0.4, 20  # sigma in pixels; a hot pixel measures less
+_NARROWEST_WINDOW = 0.8  # a narrower one would see only how a star falls on the pixels
 _MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2
 _LOCUS_WIDTH = 0.12  # in the logarithm of the width
 
@@ -83,7 +84,8 @@ def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Ima
 def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak | None:
     """The Gaussian that fits a peak best, by adaptive moments; None if it is too sharp or near the edge."""
     for _ in range(30):
-        radius, row, column = int(3.5 * sigma + 1.5), round(y), round(x)
+        across = max(sigma, _NARROWEST_WINDOW)
+        radius, row, column = int(3.5 * across + 1.5), round(y), round(x)
         if not (radius <= row < image.shape[0] - radius and radius <= column < image.shape[1] - radius):
             return None
         cutout = image[row - radius : row + radius + 1, column - radius : column + radius + 1]
@@ -91,12 +93,14 @@ def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak |
             np.arange(-radius, radius + 1)[:, None] + row - y,
             np.arange(-radius, radius + 1) + column - x,
         )
-        window = np.exp(-(dx**2 + dy**2) / (2 * sigma**2))
+        window = np.exp(-(dx**2 + dy**2) / (2 * across**2))
         light = window * (cutout - middle(cutout[window < 0.011]))
         if (total := light.sum()) <= 0:
             return None
         mx, my, xx, yy, xy = ((light * term).sum() / total for term in (dx, dy, dx**2, dy**2, dx * dy))
         before, sigma = sigma, np.sqrt(max(xx + yy - mx**2 - my**2, 0))
+        if sigma < across == _NARROWEST_WINDOW:  # take the window's own part out
+            sigma /= np.sqrt(2 - (sigma / across) ** 2)
         x, y = x + mx, y + my
         if not _NARROWEST < sigma < _WIDEST:
             return None

@@ -44,9 +44,10 @@ def refine_psf(scene: Scene) -> tuple[Model, Noise]:
                 continue
             amounts[band] = variation.amounts
         stack = stacked(cutouts[:_MOST_STACKED], resized(scene.view.filtered_psf[band], RADIUS).ravel())
-        start, taps = model.first_psf.centre[band], scene.noise.weighting.taps[band]
-        changes[band], scales[band] = fit_change(start, psf, taps, stack, model.psf.width)
         misfits.append(stack.misfit)
+        start, taps = model.first_psf.centre[band], scene.noise.weighting.taps[band]
+        change, scales[band] = fit_change(start, psf, taps, stack, model.psf.width)
+        changes[band] = 0 if model.psf.is_sharp(band) else change
 
     left = PsfErrors(misfit=min(misfits, default=0.0))
     if settings.adaptive:

@@ -29,7 +29,8 @@ class Variation(NamedTuple):
 def fit_variation(scene: Scene, band: int, stars: Sources, cutouts: Image, field: PsfField) -> Variation:
     """Project the stars' residuals on the modes, and fit each mode with polynomials.
 
-    The mean of a mode is left to the stack of the stars, but for the shift of one band against the best.
+    The mean of a mode is left to the stack of the stars, but for the shift of one band against the best, and
+    for an undersampled PSF, which a stack of whole pixels cannot mend.
     """
     radius = round(np.sqrt(cutouts.shape[1])) // 2
     psf = resized(scene.view.filtered_psf[band], radius + field.filters.shape[-1] // 2)
@@ -47,15 +48,17 @@ def fit_variation(scene: Scene, band: int, stars: Sources, cutouts: Image, field
         left = max(1 - grip[band] / grip.sum(), 0.3)
         seen[:, SHIFTS] /= left
         noise[:, SHIFTS] /= left**2
-    seen += polynomials @ amounts @ mixing.T
+    given = np.broadcast_to(field.given, field.amounts.shape)[band]
+    seen += polynomials @ (amounts - given) @ mixing.T
     odds = 1 / (Population.of(scene).most_galaxies + RARE) - 1
     locus = Locus(noise, by_error, odds)
     terms, error, is_star = locus.fit(polynomials, seen)
-    terms[0, SHIFTS.stop :] = 0
+    if not scene.model.psf.is_sharp(band):
+        terms[0, SHIFTS.stop :] = 0
     if is_best:
         terms[:, SHIFTS] = 0
     if scene.settings.refine_psf:
-        amounts = np.linalg.solve(mixing, terms.T).T
+        amounts = given + np.linalg.solve(mixing, terms.T).T
     else:
         error = locus.likeliest_error(seen[:, SECOND_ORDER] ** 2)
     # Stars cannot show a shift of the PSF, so it is taken to be as large as the modes that they do show.

@@ -1,0 +1,69 @@
+"""What the stars of an image add to its PSF: all of it if none is given, and else what the pixels hide."""
+
+import numpy as np
+
+from crowdsource_core.arrays import Image
+from crowdsource_core.fit import FitResult
+
+from .bands import BandPsf
+from .effective import aliased, fit_effective, is_undersampled
+from .given import ENOUGH_STARS
+from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
+from .stars import Stars, find_stars
+
+
+def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) -> tuple[Stars, BandPsf]:
+    """From an image less its sky; and the stars that are to improve it."""
+    if given and (given.elsewhere or not refine or not is_undersampled(given.stamp)):
+        return Stars.none(), given
+    stars = find_stars(light, fwhm).take(slice(MOST_STARS))
+    if len(stars.x) < (ENOUGH_STARS if given else 1):
+        return Stars.none(), given or BandPsf(moffat(fwhm))
+    pixels, offsets = cutouts(light, stars.x, stars.y)
+    pixels = without_neighbours(pixels, stars.fwhm)
+    if given:
+        return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp)[0]
+    stamp = stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
+    if not is_undersampled(stamp):
+        return stars, BandPsf(stamp)
+    psf, fluxes = fit_effective(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
+    assert psf.sharp is not None
+    missed = np.array(
+        [
+            flux * aliased(psf.sharp, at, pixels.shape[1] // 2)
+            for flux, at in zip(fluxes, offsets, strict=True)
+        ]
+    )
+    stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm)
+    return stars, fit_effective(pixels, offsets, stamp, stars.fwhm)[0]
+
+
+def improved_psf(
+    stars: Stars,
+    psf: BandPsf,
+    given: BandPsf | None,
+    fwhm: float,
+    fitted: FitResult,
+    band: int,
+    residual: Image,
+) -> BandPsf:
+    """From each star's residual plus its own model, with any rows that crowd its core."""
+    if not len(stars.x):
+        return psf
+    assert fitted.psf is not None and fitted.psf_centres is not None
+    pixels, offsets = cutouts(residual, stars.x, stars.y)
+    missed = np.zeros_like(pixels)  # a stack interpolates, so it is given the stars without this
+    x, y, flux = fitted.columns["x"], fitted.columns["y"], np.nan_to_num(fitted.columns["flux"][:, band])
+    for star, (own_x, own_y) in enumerate(zip(stars.x, stars.y, strict=True)):
+        used = fitted.psf[np.hypot(*(fitted.psf_centres - (own_x, own_y)).T).argmin(), band]
+        for row in np.flatnonzero(np.hypot(x - own_x, y - own_y) < fwhm):
+            at = np.array([x[row] - round(own_x), y[row] - round(own_y)])
+            pixels[star] += flux[row] * placed(used, at)
+            if psf.sharp is not None:
+                missed[star] += flux[row] * aliased(psf.sharp, at, pixels.shape[1] // 2)
+    prior = given or BandPsf(stack_psf(pixels, offsets, psf.stamp, fwhm))
+    return (
+        prior
+        if psf.sharp is None
+        else fit_effective(pixels + missed, offsets, prior.stamp, fwhm, prior.sharp)[0]
+    )
