@@ -125,7 +125,7 @@ class Psf:
     def ringing(self) -> Image:
         """Stands in for wings where a PSF has none to outweigh the ripples that interpolation leaves."""
         stamps = resized(self.stamps, _RINGING_RADIUS)
-        level = _RINGING * self.smooth.max((1, 2), keepdims=True)
+        level = _RINGING * stamps.max((1, 2), keepdims=True)
         return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)
 
     @cached_property

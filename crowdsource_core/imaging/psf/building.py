@@ -34,7 +34,7 @@ def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) ->
             for flux, at in zip(fluxes, offsets, strict=True)
         ]
     )
-    stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm)
+    stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm, recentre=False)
     return stars, fit_effective(pixels, offsets, stamp, stars.fwhm)[0]
 
 
@@ -61,7 +61,7 @@ def improved_psf(
             pixels[star] += flux[row] * placed(used, at)
             if psf.sharp is not None:
                 missed[star] += flux[row] * aliased(psf.sharp, at, pixels.shape[1] // 2)
-    prior = given or BandPsf(stack_psf(pixels, offsets, psf.stamp, fwhm))
+    prior = given or BandPsf(stack_psf(pixels, offsets, psf.stamp, fwhm, recentre=psf.sharp is None))
     return (
         prior
         if psf.sharp is None

@@ -69,7 +69,7 @@ def placed(psf: Image, offset: Array) -> Image:
     return resample(np.ascontiguousarray(psf, np.float32), start - offset[0], start - offset[1], side, side)
 
 
-def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
+def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre: bool = True) -> Image:
     """Improve a PSF with cutouts of stars. Neighbours are outliers, and the far wings are round."""
     offsets = offsets.copy()
     for _ in range(_STEPS):
@@ -81,7 +81,7 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float) -> Image:
         change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
         # Faint neighbours raise a mean above the median sky.
         change -= np.median(change[radii(RADIUS) > RADIUS / 2])
-        better = _regularised(_centred(psf + change, fwhm), variance, fwhm)
+        better = _regularised(_centred(psf + change, fwhm) if recentre else psf + change, variance, fwhm)
         if Psf(better[None]).area[0] > LARGEST_AREA:  # these were no stars
             break
         psf = better
