@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crowdsource_core.arrays import Image
+from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit import FitSettings, Observation, fit_image
 
 from .pixels.background import scatter, without_sky
@@ -53,6 +53,8 @@ class Bootstrap:
     noise: list[Noise]
     stars: list[Stars]
     """Those that made or mended each band's PSF."""
+    scatter: Array
+    """Of each band's residual."""
 
     def suited(self, settings: FitSettings) -> FitSettings:
         """Correlated noise looks like confusion, so there the threshold must be met against the scatter."""
@@ -92,7 +94,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         if (left >= _WORTHWHILE_GAIN * before).all():
             break
         trial = FitSettings(subregion_size=settings.subregion_size)
-    return Bootstrap(observed(weights), psfs, noise, stars)
+    return Bootstrap(observed(weights), psfs, noise, stars, left)
 
 
 def _first_weight(plane: Plane, light: Image) -> Image:

@@ -9,7 +9,7 @@ from .field import Field
 
 _PLAUSIBLE_NOISE = 1 / 3, 5  # a crowd leaves more than the noise
 _ENOUGH_PIXELS = 1000
-_ENOUGH_STARLIGHT = 150  # the peaks of the stars, in quadrature, over the noise of a pixel
+_ENOUGH_CONTRAST = 150
 
 
 def doubts(field: Field, learnt: Bootstrap) -> Iterator[str]:
@@ -31,5 +31,5 @@ def doubts(field: Field, learnt: Bootstrap) -> Iterator[str]:
                 f"{band.name}: no star is bright enough to show the PSF, or none has a FWHM near"
                 f" {field.widths[i]:.1f} px; assuming a Moffat profile of that width (give --psf or --fwhm)"
             )
-        elif np.linalg.norm(stars.height) < _ENOUGH_STARLIGHT * np.median(weight[weight > 0]) ** -0.5:
+        elif stars.contrast(learnt.scatter[i]) < _ENOUGH_CONTRAST:
             yield f"{band.name}: its stars show the PSF too faintly to set the fluxes to 10% (give --psf)"

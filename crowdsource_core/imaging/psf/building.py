@@ -5,11 +5,15 @@ import numpy as np
 from crowdsource_core.arrays import Image
 from crowdsource_core.fit import FitResult
 
+from ..pixels.background import scatter
 from .bands import BandPsf
 from .effective import aliased, fit_effective, is_undersampled
 from .given import ENOUGH_STARS
 from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
-from .stars import Stars, find_stars
+from .stars import SIGMA_TO_FWHM, Stars, find_stars
+
+_EVEN_CONTRAST = 50  # here a stack's flux scale is about as good as that of a profile with the wrong wings
+_MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its own
 
 
 def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) -> tuple[Stars, BandPsf]:
@@ -23,7 +27,7 @@ def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) ->
     pixels = without_neighbours(pixels, stars.fwhm)
     if given:
         return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp)[0]
-    stamp = stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
+    stamp = _towards_profile(stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm), stars, light)
     if not is_undersampled(stamp):
         return stars, BandPsf(stamp)
     psf, fluxes = fit_effective(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
@@ -35,7 +39,7 @@ def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) ->
         ]
     )
     stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm, recentre=False)
-    return stars, fit_effective(pixels, offsets, stamp, stars.fwhm)[0]
+    return stars, fit_effective(pixels, offsets, _towards_profile(stamp, stars, light), stars.fwhm)[0]
 
 
 def improved_psf(
@@ -61,9 +65,16 @@ def improved_psf(
             pixels[star] += flux[row] * placed(used, at)
             if psf.sharp is not None:
                 missed[star] += flux[row] * aliased(psf.sharp, at, pixels.shape[1] // 2)
-    prior = given or BandPsf(stack_psf(pixels, offsets, psf.stamp, fwhm, recentre=psf.sharp is None))
-    return (
-        prior
-        if psf.sharp is None
-        else fit_effective(pixels + missed, offsets, prior.stamp, fwhm, prior.sharp)[0]
-    )
+    if not (prior := given):
+        stamp = stack_psf(pixels, offsets, psf.stamp, fwhm, recentre=psf.sharp is None)
+        prior = BandPsf(_towards_profile(stamp, stars, residual))
+    if psf.sharp is None:
+        return prior
+    return fit_effective(pixels + missed, offsets, prior.stamp, fwhm, prior.sharp)[0]
+
+
+def _towards_profile(stack: Image, stars: Stars, around: Image) -> Image:
+    """As the stars sink into what lies `around` them, their stack gives way to a profile of their width."""
+    trust = 1 / (1 + (_EVEN_CONTRAST / stars.contrast(scatter(around))) ** 2)
+    width = SIGMA_TO_FWHM * np.average(stars.sigma, weights=stars.height**2)
+    return (trust * stack + (1 - trust) * moffat(width / _MOFFAT_AS_MEASURED)).astype(np.float32)

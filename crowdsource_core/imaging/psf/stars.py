@@ -13,6 +13,7 @@ from ..pixels.background import differences, scatter
 SIGMA_TO_FWHM = 2.3548
 _FEW_PEAKS, _MOST_PEAKS = 20, 400
 _LEAST_HEIGHT = 10  # times the scatter of the smoothed image
+_GLOW = 21  # pixels; what is smooth over these is no star
 _NARROWEST, _WIDEST = 0.4, 20  # sigma in pixels; a hot pixel measures less
 _NARROWEST_WINDOW = 0.8  # a narrower one would see only how a star falls on the pixels
 _MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2
@@ -46,19 +47,16 @@ class Stars(NamedTuple):
     def fwhm(self) -> float:
         return float(SIGMA_TO_FWHM * np.median(self.sigma))
 
+    def contrast(self, noise: float) -> float:
+        """Their peaks, in quadrature, over the scatter of the pixels around them."""
+        return float(np.linalg.norm(self.height) / (noise + 1e-30))
+
 
 def find_stars(light: Image, fwhm: float | None = None) -> Stars:
     """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
-    smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
-    maxima, spread = smooth == ndimage.maximum_filter(smooth, 5), scatter(smooth[known])
-    tops = maxima & (smooth > _LEAST_HEIGHT * spread)
-    if tops.sum() < _FEW_PEAKS:  # where stars cover the image, its scatter is theirs and not the noise's
-        tops |= maxima & (smooth > max(spread, 3 * _LEAST_HEIGHT * scatter(differences(light, 2))))
-    rows, columns = np.nonzero(tops)
-    brightest = np.argsort(-smooth[rows, columns], kind="stable")[: 5 * _MOST_PEAKS]
-    whole, peaks = filled(light), []
-    for peak in brightest:
-        if (measured := measure_peak(whole, columns[peak], rows[peak])) and _is_starlike(measured, known):
+    whole, known, peaks = filled(light), np.isfinite(light), []
+    for row, column in _tops(light)[: 5 * _MOST_PEAKS]:
+        if (measured := measure_peak(whole, column, row)) and _is_starlike(measured, known):
             peaks.append(measured[:4])
         if len(peaks) == _MOST_PEAKS:
             break
@@ -67,6 +65,22 @@ def find_stars(light: Image, fwhm: float | None = None) -> Stars:
         np.sort(np.unique(np.round(stars.x / 2) + 1j * np.round(stars.y / 2), return_index=True)[1])
     )
     return stars.take(_stellar_locus(stars, fwhm)) if len(stars.x) else stars
+
+
+def _tops(light: Image) -> Array:
+    """The row and column of each bright maximum, highest first."""
+
+    def above(level: float) -> Array:
+        return (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > level)
+
+    smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
+    if (tops := above(_LEAST_HEIGHT * scatter(smooth[known]))).sum() < _FEW_PEAKS:
+        # A galaxy or a cluster's glow may hide the stars, and lift its own knots above them.
+        smooth = smooth - ndimage.median_filter(ndimage.median_filter(smooth, (1, _GLOW)), (_GLOW, 1))
+        # Where stars cover the image, its scatter is theirs and not the noise's.
+        spread, noise = scatter(smooth[known]), scatter(differences(light, 2))
+        tops = above(np.clip(3 * _LEAST_HEIGHT * noise, spread, _LEAST_HEIGHT / 2 * spread))
+    return np.argwhere(tops)[np.argsort(-smooth[tops], kind="stable")]
 
 
 def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Image:
@@ -94,6 +108,7 @@ def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak |
             np.arange(-radius, radius + 1) + column - x,
         )
         window = np.exp(-(dx**2 + dy**2) / (2 * across**2))
+        cutout = cutout - dx * middle(np.diff(cutout).ravel()) - dy * middle(np.diff(cutout, axis=0).ravel())
         light = window * (cutout - middle(cutout[window < 0.011]))
         if (total := light.sum()) <= 0:
             return None
