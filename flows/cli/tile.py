@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from crowdsource_core import __version__
 from crowdsource_core.io.text import counted
@@ -27,6 +27,8 @@ from flows.cli.options import (
 from flows.cli.outputs import check_outputs, save_catalog
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from crowdsource_core.fit import FitSettings
     from crowdsource_core.unwise import Coadds, TileFit
 
@@ -63,8 +65,7 @@ def tile(args: argparse.Namespace) -> int:
     tiles = [args.tile] if args.tile else _held_tiles(args)
     settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
     frames, tables, shown = [], [], None
-    for coadds in _read(args, tiles):
-        fitted = _fit(args, coadds, settings)
+    for coadds, fitted in _fit_each(args, tiles, settings):
         if shown is None or len(fitted.table) > len(shown[1].table):
             shown = coadds, fitted
         frames.append(coadds.frame)
@@ -74,7 +75,9 @@ def tile(args: argparse.Namespace) -> int:
     from crowdsource_core.catalog.files import with_provenance
 
     table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
-    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    record: dict[str, Any] = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    if args.epochs:
+        record["epochs"] = _epochs_in(table)
     save_catalog(with_provenance(table, record | astrometry_provenance(args.astrometry)), args.out)
     _write_images(args, *shown)
     source = "" if args.tile else f" from {', '.join(tiles)}"
@@ -88,12 +91,29 @@ def tile(args: argparse.Namespace) -> int:
 
 def _held_tiles(args: argparse.Namespace) -> list[str]:
     """Unless bands were named, it also chooses those that BASE holds."""
-    from crowdsource_core.unwise.coadds.cutouts import held_tiles
+    from crowdsource_core.unwise.coadds.cutouts import held_over_epochs, held_tiles
     from crowdsource_core.unwise.coadds.files import epoch_base, locate
 
-    held = held_tiles(epoch_base(locate(args.coadds), args.epoch))
+    base = locate(args.coadds)
+    held = held_over_epochs(base, args.epochs) if args.epochs else held_tiles(epoch_base(base, args.epoch))
     args.bands = args.bands or tuple(sorted(set().union(*held.values())))
     return list(held)
+
+
+def _fit_each(
+    args: argparse.Namespace, tiles: list[str], settings: FitSettings
+) -> Iterator[tuple[Coadds, TileFit]]:
+    keep_images = bool(args.residuals or args.picture)
+    if args.epochs:
+        from crowdsource_core.unwise.time_resolved import read_and_fit
+
+        how = fit_bands(args), settings, args.psf_dir, args.astrometry, args.threads, keep_images
+        yield from (read_and_fit(args.coadds, name, args.epochs, *how) for name in tiles)
+        return
+    for coadds in _read(args, tiles):
+        from crowdsource_core.unwise.tile import fit_tile  # slow, so bad input is refused first
+
+        yield coadds, fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=keep_images)
 
 
 def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
@@ -115,11 +135,11 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
         yield coadds
 
 
-def _fit(args: argparse.Namespace, coadds: Coadds, settings: FitSettings) -> TileFit:
-    from crowdsource_core.unwise.tile import fit_tile
+def _epochs_in(table: pa.Table) -> list[int]:
+    from crowdsource_core.catalog.columns import LIGHT_CURVE
 
-    keep_images = bool(args.residuals or args.picture)
-    return fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=keep_images)
+    epochs = table[LIGHT_CURVE.name].combine_chunks().field("epoch")
+    return sorted(epochs.flatten().unique().to_pylist())
 
 
 def _write_images(args: argparse.Namespace, coadds: Coadds, fitted: TileFit) -> None:

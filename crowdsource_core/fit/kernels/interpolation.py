@@ -64,8 +64,8 @@ def _fine_matrices(size: int, radius: int) -> tuple[Image, Image]:
 def phase_table(psfs: Image, size: int, *, derivatives: bool = True, sharp: Image | None = None) -> Image:
     """Stamps of each band's PSF, and of its derivatives by the source's x and y, at every sub-pixel phase.
 
-    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it. A `sharp`
-    part of the PSFs, at FINE points across a pixel, is placed from those, and only the rest is interpolated.
+    The shape is (bands, PHASES², planes, size, size rounded up to 8); `locate` finds a source in it.
+    A `sharp` part of the PSFs is placed from its FINE points across a pixel; only the rest is interpolated.
     """
     psfs = resized(psfs, min(size // 2 + LOBES, psfs.shape[-1] // 2))
     if sharp is None:

@@ -62,7 +62,7 @@ def add_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
 
 
 def cusps(galaxies: Sources) -> Sources:
-    """Points with the galaxies' power at the scale of a pixel, which would ripple if drawn by its spectrum."""
+    """Points with the galaxies' power at the scale of a pixel, which a spectrum would draw with ripples."""
     square, index = np.exp(2 * galaxies.shape[:, :1]), np.exp(galaxies.shape[:, 3:])
     share = (1 + np.pi**2 * square / (2 * index)) ** -index
     return Sources.at(galaxies.x, galaxies.y, share * galaxies.flux)

@@ -37,7 +37,7 @@ class Psf:
     stamp_size: int = 0
     """The side of the solver's stamps: whole vectors that hold nearly all of the squared PSF."""
     sharp: Image | None = None
-    """Where the pixels undersample the stamps, their part within SHARP_RADIUS, at FINE points across a pixel."""
+    """Of undersampled stamps, the part within SHARP_RADIUS, at FINE points across a pixel."""
     around: Callable[[float, float], Array] | None = None
     """The stamps as they were given, so much farther along x and y, if they change."""
     _spectra: dict[int, Array] = field(default_factory=dict, repr=False)

@@ -13,7 +13,8 @@ from crowdsource_core.io.archives import member_names
 
 from ..grid.frame import PIXEL_RADIANS, TILE_PIXELS, TileFrame, unit_vectors
 from ..grid.tiles import primary_tile
-from .files import MASK, NoCoadd, is_archive, is_remote, local_epochs
+from .epochs import Epochs, chosen_epochs, root_of
+from .files import MASK, NoCoadd, epoch_base, is_archive, is_remote, local_epochs
 from .reading import Coadds
 
 CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
@@ -38,6 +39,19 @@ def held_tiles(base: str) -> dict[str, set[str]]:
         hint = "; it has epochs, so choose among them" * bool(local_epochs(base))
         raise NoCoadd(f"{base}: holds no coadd (no file is named like unwise-1497p015-w1-img-m.fits){hint}")
     return held
+
+
+def held_over_epochs(base: str, epochs: Epochs) -> dict[str, set[str]]:
+    """Likewise, those that have an image in any of some epochs."""
+    if is_remote(root := root_of(base)):
+        return held_tiles(root)
+    held: dict[str, set[str]] = {}
+    for epoch in chosen_epochs(epochs) or local_epochs(root):
+        for tile, bands in held_tiles(epoch_base(root, epoch)).items():
+            held.setdefault(tile, set()).update(bands)
+    if not held:
+        raise NoCoadd(f"{root}: has no epochs (expected folders such as e000)")
+    return dict(sorted(held.items()))
 
 
 def usual_gaps(coadds: Coadds) -> list[str]:

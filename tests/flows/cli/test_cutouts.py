@@ -7,8 +7,9 @@ import pytest
 from scipy.spatial import KDTree
 
 import flows
+from crowdsource_core.unwise import fit_tile_epochs
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
-from crowdsource_core.validation import simulate_tiles
+from crowdsource_core.validation import simulate_epochs, simulate_tiles
 from flows.cli import main
 
 TILES = ["1497p015", "1512p015"]
@@ -79,6 +80,24 @@ def test_what_an_archive_lacks_is_named(coadds, tile, tmp_path, pattern, words, 
     table, (line,) = tile(packed(tmp_path / "a.tgz", coadds.rglob(pattern)), *words)
     assert table is None
     assert cause in line
+
+
+def test_epochs_give_the_catalog_of_the_library_and_are_recorded(tile, tmp_path):
+    simulate_epochs(tmp_path, TILES[:1], size=64, every=3)
+    table, said = tile(tmp_path / "coadds", TILES[0], "--epochs", "0,2-4", "--picture", tmp_path / "p.png")
+    wanted = fit_tile_epochs(tmp_path / "coadds", TILES[0], epochs=[0, 2, 3, 4])
+    assert (table.meta["epochs"], said) == ([0, 2, 3, 4], [])
+    np.testing.assert_array_equal(table["pmra"].value, wanted["pmra"])
+    assert table["lightcurve_flux_w2"].shape == (len(wanted), 4)
+    assert (tmp_path / "p.png").exists()
+    assert tile(tmp_path / "coadds", "--epochs", "all")[0].meta["epochs"] == list(range(8))
+
+
+@pytest.mark.parametrize("named", [[], TILES[:1]])
+def test_epochs_need_their_folders(coadds, tile, named):
+    table, (line,) = tile(coadds, *named, "--epochs", "all")
+    assert table is None
+    assert "expected folders such as e000" in line
 
 
 def test_a_url_needs_a_tile(tile, file_server):
