@@ -1,8 +1,6 @@
 """Real images with no options: the figures and the pictures of docs/images.md."""
 
 import argparse
-import tarfile
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -33,7 +31,8 @@ Shown = tuple[np.ndarray, np.ndarray]
 
 def main() -> None:
     checks = {
-        check.__name__: check for check in (glimpse, neowise, allwise, twomass, stripe82, m2, ngc3683, agc14)
+        check.__name__: check
+        for check in (glimpse, neowise, allwise, twomass, stripe82, m2, ngc3683, m31, agc14)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that CROWDSOURCE_TEST_DATA names")
@@ -69,7 +68,9 @@ def pixels(table: Table) -> np.ndarray:
 
 
 def describe(errors: np.ndarray) -> str:
-    return f"scatter {mad_std(errors):.3f}, offset {np.median(errors):+.3f} mag"
+    """The doubt of the scatter is that of so few stars, by the bootstrap."""
+    doubt = mad_std(np.random.default_rng(0).choice(errors, (500, len(errors))), axis=1).std()
+    return f"scatter {mad_std(errors):.3f} ± {doubt:.3f}, offset {np.median(errors):+.3f} mag"
 
 
 def glimpse(data: Path) -> Shown:
@@ -186,16 +187,19 @@ def ngc3683(data: Path) -> Shown:
     return shown(fitted, 0, 0, 135)
 
 
+def m31(data: Path) -> Shown:
+    fitted, table, _ = fit(*sorted((data / "odd_images").glob("m31-w?.fits")))
+    stars = table[~table["extended"] & (table["mag_b1"] < 13)]
+    print(f"  {len(stars)} stars; W1 - W2: {describe((stars['mag_b1'] - stars['mag_b2']).value)}")
+    return shown(fitted, 0, 0, 436)
+
+
 def agc14(data: Path) -> Shown:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        warnings.catch_warnings(action="ignore", category=InputWarning),
-    ):
-        with tarfile.open(data / "unwise_cutouts/agc14.tar.gz") as archive:
-            archive.extractall(folder, filter="data")
-        coadds = read_coadds(folder, "0016p227")
+    archive = data / "unwise_cutouts/agc14.tar.gz"
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        coadds = read_coadds(archive, "0016p227")
         fitted = fit_tile(coadds, keep_images=True)
-        table, forced = to_astropy(fitted.table), to_astropy(force_tile(fitted.table, folder, "0016p227"))
+        table, forced = to_astropy(fitted.table), to_astropy(force_tile(fitted.table, archive, "0016p227"))
     print(f"agc14: {len(table)} rows")
     for row in table[np.hypot(table["x"] - 60, table["y"] - 60) < 18]:
         kind = f"galaxy of {row['radius']:.1f}″" if row["extended"] else "point"

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.fit import FitSettings, Observation, fit_image
 
 from .pixels.background import scatter, without_sky
@@ -14,12 +15,13 @@ from .pixels.gaps import saturated_cores
 from .pixels.noise import KnownNoise, Noise, first_guess, least_noise, measure_noise
 from .psf.bands import BandPsf, psf_model
 from .psf.building import first_psf, improved_psf
-from .psf.stars import Stars, filled
+from .psf.stars import SIGMA_TO_FWHM, Stars, filled
 
 _FIRST_MISFIT = 0.05
 _MOST_ROUNDS = 3
 _WORTHWHILE_GAIN = 0.55  # in the scatter of the residual, from one round to the next
 _SCATTER_SHARE = 0.9
+_MOST_LOST = 0.2
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,14 @@ class Bootstrap:
     """Those that made or mended each band's PSF."""
     scatter: Array
     """Of each band's residual."""
+    lost: float
+    """The share of the stars that a trial fit did not find."""
 
     def suited(self, settings: FitSettings) -> FitSettings:
-        """Correlated noise looks like confusion, so there the threshold must be met against the scatter."""
+        # Stars plain enough to show the PSF are lost only under a glow that the sky is too stiff to follow.
+        if self.lost > _MOST_LOST and settings.adaptive and settings.sky_cell == FitSettings().sky_cell:
+            settings = replace(settings, sky_cell=settings.sky_cell // 2)
+        # Correlated noise looks like confusion, so there the threshold must be met against the scatter.
         if all(noise.flux_factor == 1 for noise in self.noise):
             return settings
         least = min(_SCATTER_SHARE * settings.threshold, 100)
@@ -94,7 +101,13 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         if (left >= _WORTHWHILE_GAIN * before).all():
             break
         trial = FitSettings(subregion_size=settings.subregion_size)
-    return Bootstrap(observed(weights), psfs, noise, stars, left)
+    return Bootstrap(observed(weights), psfs, noise, stars, left, _lost_share(stars, fitted.columns))
+
+
+def _lost_share(stars: Sequence[Stars], columns: Columns) -> float:
+    rows = KDTree(np.column_stack([columns["x"], columns["y"]]))
+    lost = [rows.query(np.column_stack([each.x, each.y]))[0] > SIGMA_TO_FWHM * each.sigma for each in stars]
+    return sum(map(np.sum, lost)) / max(sum(map(len, lost)), 1)
 
 
 def _first_weight(plane: Plane, light: Image) -> Image:

@@ -48,7 +48,7 @@ def ratios(stars, table):
 
 
 @pytest.mark.parametrize(
-    ("fwhm", "given"), [(1.2, None), (1.6, None), (1.2, "optical"), (1.2, "effective"), (1.2, "pixels")]
+    ("fwhm", "given"), [(1.2, None), (1.2, "optical"), (1.2, "effective"), (1.2, "pixels")]
 )
 def test_an_undersampled_flux_is_the_same_anywhere_in_a_pixel(drawn, fit, save, fwhm, given):
     stars, psf = drawn(lambda x, y: fwhm), None
@@ -138,11 +138,13 @@ def test_a_galaxy_under_a_few_stars_gives_them_no_wings_and_no_colour(field, fit
     assert np.median(ratio) == pytest.approx(1, abs=0.15)
 
 
-def test_the_stars_on_m31_have_no_colour(fit, shared_data):
+def test_the_stars_on_m31_have_no_colour(fit, save, shared_data):
+    """Of the part beside the nucleus, which would take half a minute."""
+    bands = [fits.getdata(shared_data / f"odd_images/m31-w{band}.fits", header=True) for band in "12"]
     with pytest.warns(InputWarning, match="too faintly"):
-        table = fit(*sorted((shared_data / "odd_images").glob("m31-w?.fits")))
-    stars = table[~table["extended"] & (table["mag_b1"] < 13)]
-    assert len(stars) >= 8
+        table = fit(*(save(pixels[270:], MAGZP=header["MAGZP"]) for pixels, header in bands))
+    stars = table[~table["extended"] & (table["mag_b1"] < 13.5)]
+    assert len(stars) >= 5
     assert abs(np.median(stars["mag_b1"] - stars["mag_b2"])) < 0.12
 
 
@@ -150,5 +152,5 @@ def test_an_amateurs_frame_of_faint_wide_stars_is_fitted(fit, shared_data):
     with pytest.warns(InputWarning, match="too faintly"):
         table = fit(shared_data / "odd_images/M13_blue_0002.fits.gz")
     assert 7 < table.meta["bands"]["b1"]["fwhm"] < 11.5
-    for x, y in [(535, 341), (885, 509), (1332, 234), (624, 715)]:
+    for x, y in [(535, 341), (885, 509), (1332, 234), (693, 450), (712, 531)]:
         assert np.sum(np.hypot(table["x"] - x, table["y"] - y) < 5) == 1

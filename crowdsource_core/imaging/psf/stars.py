@@ -55,7 +55,7 @@ class Stars(NamedTuple):
 def find_stars(light: Image, fwhm: float | None = None) -> Stars:
     """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
     whole, known, peaks = filled(light), np.isfinite(light), []
-    for row, column in _tops(light)[: 5 * _MOST_PEAKS]:
+    for row, column in _tops(light):
         if (measured := measure_peak(whole, column, row)) and _is_starlike(measured, known):
             peaks.append(measured[:4])
         if len(peaks) == _MOST_PEAKS:
@@ -74,13 +74,17 @@ def _tops(light: Image) -> Array:
         return (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > level)
 
     smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
-    if (tops := above(_LEAST_HEIGHT * scatter(smooth[known]))).sum() < _FEW_PEAKS:
+    tops, wanted = above(_LEAST_HEIGHT * scatter(smooth[known])), _MOST_PEAKS
+    if tops.sum() < _FEW_PEAKS:
         # A galaxy or a cluster's glow may hide the stars, and lift its own knots above them.
         smooth = smooth - ndimage.median_filter(ndimage.median_filter(smooth, (1, _GLOW)), (_GLOW, 1))
         # Where stars cover the image, its scatter is theirs and not the noise's.
         spread, noise = scatter(smooth[known]), scatter(differences(light, 2))
-        tops = above(np.clip(3 * _LEAST_HEIGHT * noise, spread, _LEAST_HEIGHT / 2 * spread))
-    return np.argwhere(tops)[np.argsort(-smooth[tops], kind="stable")]
+        tops, wanted = (
+            above(np.clip(3 * _LEAST_HEIGHT * noise, spread, _LEAST_HEIGHT / 2 * spread)),
+            _FEW_PEAKS,
+        )
+    return np.argwhere(tops)[np.argsort(-smooth[tops], kind="stable")[: 5 * wanted]]
 
 
 def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Image:
