@@ -6,8 +6,11 @@ from astropy.io import fits
 
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings
+from crowdsource_core.imaging.pixels.background import without_sky
+from crowdsource_core.imaging.pixels.regridding import binned
+from crowdsource_core.imaging.psf.building import first_psf
 
-SIDE = 160
+SIDE = 112
 AS_GIVEN = FitSettings(refine_psf=False)
 
 
@@ -102,7 +105,7 @@ def test_a_psf_that_changes_is_followed_without_the_stars_help(drawn, fit, save,
     table = fit(stars.image, psf=psf, settings=AS_GIVEN)
     assert "changing across the image" in table.meta["bands"]["b1"]["psf"]
     assert len(table) == len(stars.x)
-    for side in (stars.x < 40, stars.x > 120, stars.y < 40, stars.y > 120):
+    for side in (stars.x < 32, stars.x > 80, stars.y < 32, stars.y > 80):
         assert np.median(ratios(stars, table)[side]) == pytest.approx(1, abs=0.01)
     pulls = fit.result.residual[0] / np.sqrt(25 + fit.result.model[0].clip(0) / 4)
     assert pulls[fit.result.model[0] > 100].std() < 1.2
@@ -125,7 +128,7 @@ def test_a_model_that_cannot_be_placed_is_refused(fit, save, tmp_path, cards, ca
 
 
 def test_a_galaxy_under_a_few_stars_gives_them_no_wings_and_no_colour(field, fit):
-    first, second = (field((SIDE, SIDE), 40, fwhm, fluxes=(400, 900)) for fwhm in (3.0, 3.4))
+    first, second = (field((160, 160), 40, fwhm, fluxes=(400, 900)) for fwhm in (3.0, 3.4))
     rows, columns = np.indices(first.image.shape)
     glow = 1500 * np.exp(-np.hypot(columns - 80, (rows - 80) / 0.7) / 25)
     with pytest.warns(InputWarning, match="too faintly"):
@@ -138,14 +141,12 @@ def test_a_galaxy_under_a_few_stars_gives_them_no_wings_and_no_colour(field, fit
     assert np.median(ratio) == pytest.approx(1, abs=0.15)
 
 
-def test_the_stars_on_m31_have_no_colour(fit, save, shared_data):
-    """Of the part beside the nucleus, which would take half a minute."""
-    bands = [fits.getdata(shared_data / f"odd_images/m31-w{band}.fits", header=True) for band in "12"]
-    with pytest.warns(InputWarning, match="too faintly"):
-        table = fit(*(save(pixels[270:], MAGZP=header["MAGZP"]) for pixels, header in bands))
-    stars = table[~table["extended"] & (table["mag_b1"] < 13.5)]
-    assert len(stars) >= 5
-    assert abs(np.median(stars["mag_b1"] - stars["mag_b2"])) < 0.12
+@pytest.mark.parametrize(("band", "arcsec"), [("w1", 8.6), ("w2", 9.5)])
+def test_the_stars_on_m31_give_the_psf_that_allwise_has_elsewhere(shared_data, band, arcsec):
+    """The whole fit, which takes half a minute, is among the benchmarks."""
+    light = without_sky(binned(fits.getdata(shared_data / f"odd_images/m31-{band}.fits").astype("f4"), 2))
+    stamp = first_psf(light, 3.3, None, True)[1].stamp
+    assert stamp.max() == pytest.approx(moffat(arcsec / 2.75, 0, 0), rel=0.2)
 
 
 def test_an_amateurs_frame_of_faint_wide_stars_is_fitted(fit, shared_data):
