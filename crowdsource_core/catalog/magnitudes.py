@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 AB_MINUS_VEGA = {"w1": 2.699, "w2": 3.339}
-_ZERO_POINT = 22.5
+ZERO_POINT = 22.5
 
 
 def to_flux(magnitude: ArrayLike) -> NDArray[np.float64]:
-    return 10 ** (0.4 * (_ZERO_POINT - np.asarray(magnitude, float)))
+    return 10 ** (0.4 * (ZERO_POINT - np.asarray(magnitude, float)))
 
 
 def to_magnitude(flux: ArrayLike) -> NDArray[np.float64]:
     """NaN where the flux is not positive."""
     flux = np.asarray(flux, float)
-    return _ZERO_POINT - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
+    return ZERO_POINT - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))

@@ -17,7 +17,7 @@ from crowdsource_core.errors import InputError, did_you_mean
 from .curves import flattened
 from .files import provenance_of, read_catalog
 from .flags import FLAG_RULES, InfoFlag
-from .magnitudes import AB_MINUS_VEGA, to_magnitude
+from .magnitudes import AB_MINUS_VEGA, ZERO_POINT, to_magnitude
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
 _UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
@@ -25,16 +25,18 @@ _LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
-    """A .parquet or .fits catalog of this package, with units. Fluxes in nanomaggies gain magnitudes."""
+    """A .parquet or .fits catalog of this package, with units. Fluxes on a known scale gain magnitudes."""
     return to_astropy(read_catalog(Path(path)))
 
 
 def to_astropy(catalog: pa.Table) -> Table:
     table = Table([_column(*pair) for pair in flattened(catalog)], copy=False)
     table.meta = {key: value for key, value in provenance_of(catalog.schema).items() if key != "headers"}
+    learnt = table.meta["bands"] if isinstance(table.meta.get("bands"), dict) else {}
     for band in bands_of(table.colnames):
-        if table[f"flux_{band}"].unit == u.Unit("nmgy"):
-            _add_magnitudes(table, band)
+        stated = learnt.get(band, {})
+        if table[f"flux_{band}"].unit == u.Unit("nmgy") or "zero_point" in stated:
+            _add_magnitudes(table, band, stated.get("zero_point", ZERO_POINT), stated.get("system"))
     return table
 
 
@@ -98,13 +100,14 @@ def _column(field: pa.Field, values: NDArray) -> Column:
     return Column(data, field.name, unit=unit, description=notes.get("description"), copy=False)
 
 
-def _add_magnitudes(table: Table, band: str) -> None:
+def _add_magnitudes(table: Table, band: str, zero_point: float, system: str | None) -> None:
     flux = np.asarray(table[f"flux_{band}"], float)
-    magnitude = to_magnitude(flux)
+    magnitude = to_magnitude(flux) + (zero_point - ZERO_POINT)
     error = 2.5 / np.log(10) * np.asarray(table[f"dflux_total_{band}"]) / np.where(flux > 0, flux, np.nan)
-    is_wise = band in AB_MINUS_VEGA
+    is_wise = band in AB_MINUS_VEGA and system != "AB"
+    system = "Vega" if is_wise else system
     columns = {
-        "mag": (magnitude, "Vega magnitude" if is_wise else "Magnitude in the system of the image's MAGZP"),
+        "mag": (magnitude, f"{system} magnitude" if system else "Magnitude in the image's own system"),
         "dmag": (error, "Error of the magnitude, from dflux_total"),
     }
     if is_wise:

@@ -102,12 +102,17 @@ def test_fluxes_keep_their_units_beside_their_zero_point(
     table = fit(save(stars.image, **header), psf=stars.psf(), **options)
     stars.assert_measured(table, scale=scale)
     assert table.meta["bands"]["b1"].get("zero_point") == zero_point
+    assert ("mag_b1" in table.colnames) == bool(zero_point)
+    if zero_point:
+        np.testing.assert_allclose(table["mag_b1"], zero_point - 2.5 * np.log10(table["flux_b1"].value), 1e-5)
 
 
 def test_a_unit_outranks_a_stale_zero_point(fit, shared_data):
     with pytest.warns(InputWarning, match="from BUNIT = 'MJY/SR', not 22.500 from MAGZP"):
-        table = fit(shared_data / "odd_images/PGC9988_w1_gauss7p5.fits")
-    assert table.meta["bands"]["b1"]["zero_point"] == pytest.approx(22.5 - 6.92 + 2.699, abs=0.01)
+        table = fit(shared_data / "odd_images/PGC9988_w1_gauss7p5.fits", bands=["w1"])
+    assert table.meta["bands"]["w1"]["zero_point"] == pytest.approx(22.5 - 6.92 + 2.699, abs=0.01)
+    assert table["mag_w1"].description.startswith("AB magnitude")
+    assert "mag_ab_w1" not in table.colnames
 
 
 @pytest.fixture(scope="module")
