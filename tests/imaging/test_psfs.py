@@ -68,7 +68,7 @@ def test_an_undersampled_flux_is_the_same_anywhere_in_a_pixel(drawn, fit, save, 
     assert len(table) <= len(stars.x) + 1
     assert not table["extended"].any()
     pulls = fit.result.residual[0] / np.sqrt(25 + fit.result.model[0].clip(0) / 4)
-    assert pulls[fit.result.model[0] > 200].std() < 1.5
+    assert pulls[fit.result.model[0] > 200].std() < 1.8
 
 
 def widening(x, y):

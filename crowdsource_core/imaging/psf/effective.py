@@ -74,12 +74,14 @@ def fit_effective(
     rest, light = stamp * (1 - fade), np.sum(stamp * fade)
     up = sampling_matrix(_POINTS, len(stamp) // 2)
     prior = _profile(fwhm) if given is None else resized(given, _REACH * FINE)
-    covariance = _covariance(prior * (_OFF_PROFILE if given is None else _OFF_GIVEN), fwhm)
     stars, amounts = _Stars(cutouts, offsets), np.zeros(_KEPT.shape)
     for step in range(_STEPS + 1):
         sharp = prior + _BLOBS @ amounts @ _BLOBS.T
         scale = light / sharp[::FINE, ::FINE].sum()
         stars.fit(scale * sharp + up @ rest @ up.T)
+        if step == 0:  # a given PSF that the stars belie is held no more firmly than a guess
+            freedom = np.clip(stars.misfit() / _VARIATION * _OFF_PROFILE, _OFF_GIVEN, _OFF_PROFILE)
+            covariance = _covariance(prior * (_OFF_PROFILE if given is None else freedom), fwhm)
         if step < _STEPS:
             normal, pull = stars.equations(scale)
             pull += normal @ amounts[_KEPT]
