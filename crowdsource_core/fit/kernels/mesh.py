@@ -50,32 +50,30 @@ class Mesh:
 
     def to_curved(self, values: Image) -> Image:
         """`to_pixels` about a paraboloid, which follows a bowl between the cells and on to the edges."""
-        (down, cells_down), (across, cells_across) = self._parabolas
-        terms = np.linalg.pinv(cells_down) @ values @ np.linalg.pinv(cells_across).T
+        (down, cells_down, fit_down), (across, cells_across, fit_across) = self._parabolas
+        terms = fit_down @ values @ fit_across.T
         image = self.to_pixels((values - cells_down @ terms @ cells_across.T).astype(np.float32))
         image += (down @ terms).astype(np.float32) @ across.T.astype(np.float32)
         return image
 
     @cached_property
-    def _parabolas(self) -> list[tuple[Array, Array]]:
-        """For each axis, the first powers of position at each pixel and in each cell; few cells get fewer."""
+    def _parabolas(self) -> list[tuple[Array, Array, Array]]:
+        """For each axis: the first powers of position at each pixel, and in each cell, and their fit."""
         bases = []
         for edges, side in zip((self.row_edges, self.column_edges), self.shape, strict=True):
             along = (np.arange(side).clip(edges[0], edges[-1]) - edges[0]) / (edges[-1] - edges[0])
-            powers = np.vander(along, min(max(len(edges) - 2, 1), 3))
-            bases.append((powers, np.array([powers[a:b].mean(0) for a, b in pairwise(edges)])))
+            powers = np.vander(along, min(max(len(edges) - 2, 1), 3))  # few cells get fewer
+            cells = np.array([powers[a:b].mean(0) for a, b in pairwise(edges)])
+            bases.append((powers, cells, np.linalg.pinv(cells)))
         return bases
 
     def at(self, values: Image, x: Array, y: Array) -> Array:
         """The values of `to_pixels` at some positions only, for each of any leading axes."""
-        low, high, up = _brackets(self.row_edges, y)
-        left, right, across = _brackets(self.column_edges, x)
-        flat, width = values.reshape(*values.shape[:-2], -1), values.shape[-1]
-        below, above = (
-            flat.take(row * width + left, -1) * (1 - across) + flat.take(row * width + right, -1) * across
-            for row in (low, high)
+        planes = np.ascontiguousarray(values, np.float32).reshape(-1, *self.cells)
+        places = (np.ascontiguousarray(along, float) for along in (x, y))
+        return _interpolate(planes, self.row_edges, self.column_edges, *places).reshape(
+            *values.shape[:-2], len(x)
         )
-        return below * (1 - up) + above * up
 
     @cached_property
     def _pixel_brackets(self) -> list[tuple[Array, Array, Array]]:
@@ -106,6 +104,27 @@ def _brackets(edges: Array, positions: Array) -> tuple[Array, Array, Array]:
     place = ((positions + 0.5 - edges[0]) * ((last + 1) / (edges[-1] - edges[0])) - 0.5).clip(0, last)
     low = place.astype(np.intp)
     return low, np.minimum(low + 1, last), (place - low).astype(np.float32)
+
+
+@inlined
+def _bracket(edges: Array, position: float) -> tuple[int, int, float]:
+    """`_brackets` of one position."""
+    last = len(edges) - 2
+    place = min(max((position + 0.5 - edges[0]) * ((last + 1) / (edges[-1] - edges[0])) - 0.5, 0.0), last)
+    low = min(max(int(place), 0), last)
+    return low, min(low + 1, last), place - low
+
+
+@kernel
+def _interpolate(planes: Image, row_edges: Array, column_edges: Array, x: Array, y: Array) -> Image:
+    out = np.empty((len(planes), len(x)), np.float32)
+    for i in range(len(x)):
+        (low, high, up), (left, right, across) = _bracket(row_edges, y[i]), _bracket(column_edges, x[i])
+        for k in range(len(planes)):
+            below = planes[k, low, left] * (1 - across) + planes[k, low, right] * across
+            above = planes[k, high, left] * (1 - across) + planes[k, high, right] * across
+            out[k, i] = below * (1 - up) + above * up
+    return out
 
 
 @kernel

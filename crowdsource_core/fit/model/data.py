@@ -29,7 +29,7 @@ class Data:
     sharp_only: Array
     box: tuple[slice, slice]
     """Where the image lies on the canvas."""
-    _meshes: dict[float, Mesh] = field(default_factory=dict, repr=False)
+    _meshes: dict[tuple[int, int], Mesh] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, observation: Observation, psf: Psf, *, reject_defects: bool) -> "Data":
@@ -80,7 +80,8 @@ class Data:
         return self.mesh(_SCATTER_CELL)
 
     def mesh(self, cell: float) -> Mesh:
-        return self._meshes.setdefault(cell, Mesh.over(self.shape, self.box, cell))
+        mesh = Mesh.over(self.shape, self.box, cell)
+        return self._meshes.setdefault(mesh.cells, mesh)
 
     def confined(self, sources: Sources) -> Sources:
         """The sources, with any that have strayed from the image brought back to its border.

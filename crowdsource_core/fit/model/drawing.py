@@ -14,15 +14,22 @@ _EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half 
 
 
 def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:
+    images = draw_galaxies(sources[sources.extended], psf, like)
+    add_points(images, sources[~sources.extended], psf)
+    return images
+
+
+def draw_galaxies(galaxies: Sources, psf: Psf, like: Image) -> Image:
     images = np.zeros(like.shape, np.float32)
-    if sources.extended.any():
-        galaxies, sources = sources[sources.extended], sources[~sources.extended]
-        add_galaxies(images, galaxies, psf)
-        if psf.sharp is not None:
-            sources += cusps(galaxies)
+    add_galaxies(images, galaxies, psf)
+    if psf.sharp is not None:
+        add_points(images, cusps(galaxies), psf)
+    return images
+
+
+def add_points(images: Image, sources: Sources, psf: Psf) -> None:
     places = locate(sources.x, sources.y, psf.core_table.shape[-1])
     _draw_cores(images, psf.core_table, *places, sources.x, sources.y, sources.flux)
-    return images
 
 
 def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array, *, exact: bool = True) -> None:

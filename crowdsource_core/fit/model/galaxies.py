@@ -5,7 +5,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.fourier import frequencies, shift_spectrum, transform, waves
-from ..kernels.simd import inlined, kernel
+from ..kernels.simd import inlined, kernel, load8, store
 from .psf import Psf
 from .shapes import major_sigma
 from .sources import POINT, Sources
@@ -145,10 +145,14 @@ def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
     bands, height, width = images.shape
     out = np.zeros((len(top), bands, size, size), np.float32)
     for i in range(len(top)):
+        first, last = max(-left[i], 0), min(size, width - left[i])
         for band in range(bands):
             for row in range(max(-top[i], 0), min(size, height - top[i])):
-                for column in range(max(-left[i], 0), min(size, width - left[i])):
-                    out[i, band, row, column] = images[band, top[i] + row, left[i] + column]
+                source, target = (
+                    (band * height + top[i] + row) * width + left[i],
+                    ((i * bands + band) * size + row) * size,
+                )
+                _add_line(out, target + first, images, source + first, last - first)
     return out
 
 
@@ -160,9 +164,17 @@ def _paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
         first, last = max(-left[i], 0), min(size, width - left[i])
         for band in range(bands):
             for row in range(max(-top[i], 0), min(size, height - top[i])):
-                source, target = (
-                    stamps[i, band, row, first:last],
-                    images[band, top[i] + row, left[i] + first :],
+                target, source = (
+                    (band * height + top[i] + row) * width + left[i],
+                    ((i * bands + band) * size + row) * size,
                 )
-                for column in range(len(source)):
-                    target[column] += source[column]
+                _add_line(images, target + first, stamps, source + first, last - first)
+
+
+@inlined
+def _add_line(target: Image, at: int, source: Image, start: int, length: int) -> None:
+    """At flat indices."""
+    for pixel in range(0, length - 7, 8):
+        store(target, at + pixel, load8(target, at + pixel) + load8(source, start + pixel))
+    for pixel in range(max(length, 0) // 8 * 8, length):
+        target.flat[at + pixel] += source.flat[start + pixel]

@@ -6,7 +6,7 @@ an image drawn with the mean PSF into the true one, for stars and galaxies alike
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -68,20 +68,28 @@ class PsfField:
         """Light that was drawn with the mean PSF, as the PSF of each place would draw it."""
         if not self.amounts.any():
             return images
+        if images.shape not in self._taps:
+            self._taps[images.shape] = [self._taps_of(band, images.shape[1:]) for band in range(len(images))]
+        out = np.empty_like(images)
+        for image, taps, result in zip(images, self._taps[images.shape], out, strict=True):
+            correlate_by_blocks(image, taps, result)
+        return out
+
+    @cached_property
+    def _taps(self) -> dict[tuple[int, ...], list[Image]]:
+        return {}
+
+    def _taps_of(self, band: int, shape: tuple[int, ...]) -> Image:
         down, across = (
             self._legendre(np.arange(0, side, step) + (step - 1) / 2, axis).astype(np.float32)
-            for axis, (side, step) in enumerate(zip(images.shape[1:], BLOCK, strict=True))
+            for axis, (side, step) in enumerate(zip(shape, BLOCK, strict=True))
         )
-        out = np.empty_like(images)
-        for band, filters in enumerate(self.filters):
-            by_term = np.zeros((_HIGHEST_DEGREE + 1, _HIGHEST_DEGREE + 1, filters[0].size), np.float32)
-            by_term[*_TERMS.T] = self.amounts[band] @ filters.reshape(len(filters), -1)
-            by_term[0, 0, filters[0].size // 2] += 1
-            taps = down @ (across @ by_term).reshape(len(by_term), -1)
-            correlate_by_blocks(
-                images[band], taps.reshape(len(down), len(across), *filters.shape[1:]), out[band]
-            )
-        return out
+        filters = self.filters[band]
+        by_term = np.zeros((_HIGHEST_DEGREE + 1, _HIGHEST_DEGREE + 1, filters[0].size), np.float32)
+        by_term[*_TERMS.T] = self.amounts[band] @ filters.reshape(len(filters), -1)
+        by_term[0, 0, filters[0].size // 2] += 1
+        taps = down @ (across @ by_term).reshape(len(by_term), -1)
+        return taps.reshape(len(down), len(across), *filters.shape[1:])
 
     def _legendre(self, positions: Array, axis: int) -> Array:
         span = self.box[axis]

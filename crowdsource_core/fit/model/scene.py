@@ -17,7 +17,7 @@ from ..kernels.simd import kernel
 from ..observation import Observation
 from ..settings import FitSettings
 from .data import Data
-from .drawing import draw_cores
+from .drawing import add_points, draw_galaxies
 from .psf import Psf
 from .psf_field import PsfField
 from .sources import Sources
@@ -145,7 +145,18 @@ class Scene:
     @property
     def cores(self) -> Image:
         model = self.model
-        return self._derived(_draw, model.sources, model.psf, model.psf_field, self.data)
+        galaxies = self._derived(draw_galaxies, self._galaxies, model.psf, self.data.image)
+        return self._derived(_draw, model.sources, galaxies, model.psf, model.psf_field)
+
+    @property
+    def _galaxies(self) -> Sources:
+        """The same object for as long as none of them changes, which most steps see to."""
+        galaxies = self._derived(_extended, self.model.sources)
+        known = self._memory.get("galaxies")
+        if known is None or not (known[0][0] is galaxies or galaxies.look_like(known[1])):
+            known = (galaxies,), galaxies
+        self._memory["galaxies"] = (galaxies,), known[1]
+        return known[1]
 
     @property
     def residual(self) -> Image:
@@ -167,8 +178,12 @@ class Scene:
         return masked_stamps(self.view, self.data.weight, sources, near[sources.pixels])
 
 
-def _draw(sources: Sources, psf: Psf, psf_field: PsfField | None, data: Data) -> Image:
-    cores = draw_cores(sources, psf, data.image)
+def _extended(sources: Sources) -> Sources:
+    return sources[sources.extended]
+
+
+def _draw(sources: Sources, galaxies: Image, psf: Psf, psf_field: PsfField | None) -> Image:
+    add_points(cores := galaxies.copy(), sources[~sources.extended], psf)
     return psf_field.varied(cores) if psf_field else cores
 
 

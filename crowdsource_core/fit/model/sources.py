@@ -62,6 +62,10 @@ class Sources:
         across = (self.x >= columns.start - 0.5 - border) & (self.x < columns.stop - 0.5 + border)
         return across & (self.y >= rows.start - 0.5 - border) & (self.y < rows.stop - 0.5 + border)
 
+    def look_like(self, other: "Sources") -> bool:
+        names = "x", "y", "flux", "shape"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
     @property
     def _columns(self) -> tuple[Array, ...]:
         return self.x, self.y, self.flux, self.passno, self.saturated, self.shape, self.variance

@@ -77,6 +77,11 @@ class View:
         return _matched_filter(self.psf, self.filtered_psf)
 
     @cached_property
+    def padded_filter(self) -> Image:
+        """The matched filter, with rows of whole vectors."""
+        return np.pad(self.matched_filter, ((0, 0), (0, 0), (0, 1)))
+
+    @cached_property
     def noise_gain(self) -> Array:
         """How much the filter raises the variance that pixel noise alone gives a flux, in each band."""
         plain, once = self.psf.centre, self.filtered_psf

@@ -49,8 +49,7 @@ def signal_to_noise(flux: Array, flux_weight: Array, colours: Array) -> Array:
 
 def matched_at(scene: Scene, images: Image, weight: Image, pixels: tuple[Array, Array]) -> Array:
     """The paper's N, without whitening, at some pixels only: (bands, pixels)."""
-    whole_vectors = np.pad(scene.plain_view.matched_filter, ((0, 0), (0, 0), (0, 1)))
-    return _matched_at(images, weight, whole_vectors, *pixels)
+    return _matched_at(images, weight, scene.plain_view.padded_filter, *pixels)
 
 
 def distinctness_image(scene: Scene) -> Image:

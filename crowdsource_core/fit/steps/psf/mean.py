@@ -75,7 +75,8 @@ def _modes(psf: Image, width: float) -> Image:
     pixels = np.zeros((len(rows), *psf.shape), np.float32)
     pixels[np.arange(len(rows)), rows, columns] = _DETAIL_PRIOR * psf[rows, columns]
     # Each pixel takes its light from those around it, so that fine detail cannot set the scale of the fluxes.
-    blobs = psf * np.exp(-((x - x[0, columns, None, None]) ** 2 + (y - y[rows, None]) ** 2) / (2 * width**2))
+    bells = np.exp(-((x - y) ** 2) / (2 * width**2)).astype(np.float32)
+    blobs = psf * bells[rows, :, None] * bells[columns, None]
     pixels -= blobs * (pixels.sum((1, 2)) / blobs.sum((1, 2)))[:, None, None]
     return np.concatenate([smooth * ((CENTRE_RADIUS - radius) / 10).clip(0, 1), pixels], dtype=np.float32)
 
@@ -101,13 +102,13 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     design = np.array([*columns, stack.variance**-0.5 * current.max()])
     target = stack.mean / np.sqrt(stack.variance) + so_far
     normal, pull = design @ design.T + np.eye(len(design)), design @ target
-    amounts = np.linalg.solve(normal, pull)
+    covariance = np.linalg.inv(normal)
     # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
-    error = np.sqrt(np.linalg.inv(normal)[_WINGS, _WINGS][0, 0])
+    error = np.sqrt(covariance[_WINGS, _WINGS][0, 0])
     doubt = np.clip(15 * error, *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
-    if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
-        normal[_WINGS, _WINGS] += 1e12 * np.eye(2)
-        amounts = np.linalg.solve(normal, pull)
+    if np.abs((covariance[_WINGS] @ pull).cumsum()).max() < doubt:  # then they are held at zero
+        covariance -= covariance[:, _WINGS] @ np.linalg.solve(covariance[_WINGS, _WINGS], covariance[_WINGS])
+    amounts = covariance @ pull
     change = np.tensordot(amounts[: len(modes)].astype(np.float32), modes, 1)
     # A shifted PSF would shift every position.
     for derivative in derivatives(start):
@@ -116,4 +117,4 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     light = np.zeros(len(normal))
     light[: len(modes) + 1] = resized(np.concatenate([modes, [current]]), FLUX_RADIUS).sum((1, 2))
     light /= light[len(modes)]
-    return change, float(np.sqrt(light @ np.linalg.solve(normal, light)))
+    return change, float(np.sqrt(light @ covariance @ light))
