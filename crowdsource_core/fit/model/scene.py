@@ -20,6 +20,7 @@ from .data import Data
 from .drawing import add_points, draw_galaxies
 from .psf import Psf
 from .psf_field import PsfField
+from .shapes import is_large
 from .sources import Sources
 from .stamps import Stamps, masked_stamps, near_masked
 from .view import View, Weighting
@@ -149,6 +150,11 @@ class Scene:
         return self._derived(_draw, model.sources, galaxies, model.psf, model.psf_field)
 
     @property
+    def discs(self) -> Image | None:
+        """The light of the large galaxies, if there are any."""
+        return self._derived(_discs, self._galaxies, self.model.psf, self.data.image)
+
+    @property
     def _galaxies(self) -> Sources:
         """The same object for as long as none of them changes, which most steps see to."""
         galaxies = self._derived(_extended, self.model.sources)
@@ -180,6 +186,11 @@ class Scene:
 
 def _extended(sources: Sources) -> Sources:
     return sources[sources.extended]
+
+
+def _discs(galaxies: Sources, psf: Psf, like: Image) -> Image | None:
+    large = galaxies[is_large(galaxies, psf)]
+    return draw_galaxies(large, psf, like) if len(large) else None
 
 
 def _draw(sources: Sources, galaxies: Image, psf: Psf, psf_field: PsfField | None) -> Image:

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.drawing import add_stamps
-from ..model.galaxies import add_galaxies, drawn_boxes
+from ..model.galaxies import drawn_boxes
 from ..model.scene import Model, Scene
-from ..model.shapes import is_large
 
 _FAINTEST_WING = 0.1  # of the scatter of the pixels
 _FAINTEST_HALO = 10
@@ -29,7 +28,4 @@ def draw_wings(scene: Scene) -> Model:
     add_stamps(glare, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
     if scene.settings.adaptive:
         add_stamps(glare, model.first_psf.ringing, sources, 3 * scatter, exact=False)
-    discs = None
-    if (large := is_large(galaxies, psf)).any():
-        add_galaxies(discs := np.zeros_like(wings), galaxies[large], psf)
-    return replace(model, wings=wings, glare=glare, discs=discs)
+    return replace(model, wings=wings, glare=glare, discs=scene.discs)

@@ -72,8 +72,9 @@ class Locus:
         """Of a star, given its squared departures in the modes of the second order."""
 
         def density(variance: Array) -> Array:
-            distance = (squares / variance).sum(-1)
-            return np.prod(variance, -1) ** -0.5 * (1 + distance / FREEDOM) ** (-(FREEDOM + 3) / 2)
+            first, second, third = np.moveaxis(variance, -1, 0)
+            spread = 1 + np.einsum("...k,...k->...", squares, 1 / variance) / FREEDOM
+            return np.exp(-(FREEDOM + 3) / 2 * np.log(spread)) / np.sqrt(first * second * third)
 
         return self.odds * density(variance) / density(np.full(3, _OUTLIERS**2))
 
@@ -90,7 +91,7 @@ def _smooth_fit(polynomials: Array, seen: Array, weight: Array) -> tuple[Array, 
     design = (polynomials[:, 1:] - centre[:, None]) * prior * root[..., None]
     strengths, axes = np.linalg.eigh(design.swapaxes(1, 2) @ design)
     design = design @ axes
-    pull = np.einsum("mnk,mn->mk", design, (seen.T - level[:, None]) * root)
+    pull = (((seen.T - level[:, None]) * root)[:, None] @ design)[:, 0]
     variances = np.append(0, np.geomspace(1e-3, 1, 16))[:, None, None] ** 2
     gain = 1 + variances * strengths.clip(0)
     posterior = variances / gain
@@ -98,5 +99,5 @@ def _smooth_fit(polynomials: Array, seen: Array, weight: Array) -> tuple[Array, 
     evidence[0] = 2  # a uniform PSF needs no more than to be nearly as good
     posterior = posterior[evidence.argmax(0), np.arange(len(pull))]
     slopes = prior * np.einsum("mjk,mk->mj", axes, posterior * pull)
-    leverage = np.einsum("mnk,mk->nm", design**2, posterior) + share.T
+    leverage = (design**2 @ posterior[..., None])[..., 0].T + share.T
     return np.vstack([level - (slopes * centre).sum(1), slopes.T]), leverage
