@@ -188,7 +188,8 @@ def ngc3683(data: Path) -> Shown:
 
 
 def m31(data: Path) -> Shown:
-    fitted, table, _ = fit(*sorted((data / "odd_images").glob("m31-w?.fits")))
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # that the flux scale is unsure
+        fitted, table, _ = fit(*sorted((data / "odd_images").glob("m31-w?.fits")))
     stars = table[~table["extended"] & (table["mag_b1"] < 13)]
     print(f"  {len(stars)} stars; W1 - W2: {describe((stars['mag_b1'] - stars['mag_b2']).value)}")
     return shown(fitted, 0, 0, 436)

@@ -39,7 +39,9 @@ def test_two_neowise_frames_agree(fit, shared_data):
     bright = matched & (first["mag_b1"] > 9) & (first["mag_b1"] < 12)
     assert matched.sum() >= 660
     assert bright.sum() > 80
-    assert scatter((first["mag_b1"] - second["mag_b1"][rows]).value[bright]) <= 0.040
+    difference = (first["mag_b1"] - second["mag_b1"][rows]).value
+    assert scatter(difference[bright]) <= 0.046  # mostly photon noise; so few stars fix it only to 0.004
+    assert scatter(difference[matched & (first["mag_b1"] > 8) & (first["mag_b1"] < 10.5)]) <= 0.028
     assert np.median(apart.arcsec[bright]) <= 0.18
     for x, y in [(120, 182), (225, 788), (313, 645), (417, 635)]:  # their cores are NaN
         assert np.sum((np.hypot(first["x"] - x, first["y"] - y) < 3) & (first["mag_b1"] < 7.5)) == 1

@@ -26,13 +26,11 @@ def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) ->
     pixels, offsets = cutouts(light, stars.x, stars.y)
     pixels = without_neighbours(pixels, stars.fwhm)
     if given:
-        return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp).psf
+        return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp)[0]
     stamp = _towards_profile(stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm), stars, light)
     if not is_undersampled(stamp):
         return stars, BandPsf(stamp)
-    psf, fluxes, misfit = fit_effective(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
-    if not is_undersampled(stamp, misfit):
-        return stars, BandPsf(stamp)
+    psf, fluxes = fit_effective(pixels, offsets, moffat(stars.fwhm), stars.fwhm)
     assert psf.sharp is not None
     missed = np.array(
         [
@@ -41,7 +39,7 @@ def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) ->
         ]
     )
     stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm, recentre=False)
-    return stars, fit_effective(pixels, offsets, _towards_profile(stamp, stars, light), stars.fwhm).psf
+    return stars, fit_effective(pixels, offsets, _towards_profile(stamp, stars, light), stars.fwhm)[0]
 
 
 def improved_psf(
@@ -72,7 +70,7 @@ def improved_psf(
         prior = BandPsf(_towards_profile(stamp, stars, residual))
     if psf.sharp is None:
         return prior
-    return fit_effective(pixels + missed, offsets, prior.stamp, fwhm, prior.sharp).psf
+    return fit_effective(pixels + missed, offsets, prior.stamp, fwhm, prior.sharp)[0]
 
 
 def _towards_profile(stack: Image, stars: Stars, around: Image) -> Image:

@@ -5,8 +5,6 @@ prior plus small blobs, which stay near zero where the stars are too few. Each b
 that no light is lost wherever a star falls.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import ndtr
 
@@ -20,7 +18,6 @@ from .bands import BandPsf
 from .stars import SIGMA_TO_FWHM
 
 _WORST_ALIASING = 1e-3  # of the peak; that of a Moffat profile 2.3 px wide
-_ALIASING_OF_A_PER_CENT = 0.01  # beyond it, a flux changes across a pixel by about that much
 _REACH = SHARP_RADIUS + 2  # of the fine grid, in pixels
 _STEPS = 5
 _OFF_PROFILE, _OFF_GIVEN = 0.5, 0.1  # how far the PSF may lie from each kind of prior
@@ -39,16 +36,8 @@ _BLOBS = _in_pixel(_POINTS[:, None] - _KNOTS, 0.25)
 _KEPT = np.hypot(_KNOTS, _KNOTS[:, None]) <= _KNOTS.max()
 
 
-class EffectiveFit(NamedTuple):
-    psf: BandPsf
-    fluxes: Array
-    misfit: float
-    """How far the brightest stars still lie from it, as a share of their peaks."""
-
-
-def is_undersampled(stamp: Image, misfit: float = 0) -> bool:
-    """Slight aliasing does not count where the stars differ among themselves by a greater `misfit`."""
-    return bool(Psf(stamp[None]).aliasing[0] > np.clip(misfit, _WORST_ALIASING, _ALIASING_OF_A_PER_CENT))
+def is_undersampled(stamp: Image) -> bool:
+    return bool(Psf(stamp[None]).aliasing[0] > _WORST_ALIASING)
 
 
 def sharp_part(fine: Image) -> Image:
@@ -65,8 +54,8 @@ def aliased(sharp: Image, offset: Array, radius: int) -> Image:
 
 def fit_effective(
     cutouts: Image, offsets: Array, stamp: Image, fwhm: float, given: Image | None = None
-) -> EffectiveFit:
-    """A PSF with the wings of `stamp` and a centre fitted to the stars, brightest first.
+) -> tuple[BandPsf, Array]:
+    """A PSF with the wings of `stamp` and a centre fitted to the stars, brightest first; and their fluxes.
 
     It corrects `offsets`. The prior is the `given` sharp part, or else a round profile.
     """
@@ -87,8 +76,7 @@ def fit_effective(
             pull += normal @ amounts[_KEPT]
             amounts[_KEPT] = np.linalg.solve(np.eye(len(normal)) + covariance @ normal, covariance @ pull)
     sharp = resized(scale * sharp, SHARP_RADIUS * FINE).astype(np.float32)
-    psf = BandPsf(rest + resized(sharp[::FINE, ::FINE], len(stamp) // 2), sharp)
-    return EffectiveFit(psf, stars.flux[:, 0], stars.misfit())
+    return BandPsf(rest + resized(sharp[::FINE, ::FINE], len(stamp) // 2), sharp), stars.flux[:, 0]
 
 
 class _Stars:
@@ -116,6 +104,7 @@ class _Stars:
         self._solve(planes)
 
     def misfit(self) -> float:
+        """How far the brightest lie from the PSF, as a share of their peaks."""
         light = self._known * self._own[:, 0].clip(0)
         spread = np.sqrt(np.sum(light * self._left**2, axis=1) / light.sum(1))
         return float(np.median((spread / (self.flux[:, 0] * light.max(1)))[: len(light) // 4 + 1]))
