@@ -71,6 +71,7 @@ def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str
 
 
 def _degrees(path: Path, file: TableFile, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
+    name = file.as_written(name)
     in_name = re.search(rf"({'|'.join(_STATED_UNITS)})({'|'.join(_FRAMES)})$", bare(name))
     stated = _STATED_UNITS[in_name[1]] if in_name and bare(name) in (*_RA, *_DEC) else ""
     unit = (file.unit(name) or stated).lower()

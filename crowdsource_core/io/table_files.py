@@ -68,6 +68,10 @@ class TableFile:
     def first_of(self, names: Iterable[str]) -> str | None:
         return next((name for name in names if name in self), None)
 
+    def as_written(self, name: str) -> str:
+        """With the file's own punctuation, for messages."""
+        return _plain(self._names.get(_plain(name)) or self._names.get(bare(name), name))
+
     def place(self, row: int) -> str:
         """Where a row stands in the file, for messages."""
         lines = self._table.meta.get("line_numbers")

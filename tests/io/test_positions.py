@@ -101,3 +101,9 @@ def test_another_equinox_is_not_taken_for_j2000(tmp_path):
     (tmp_path / "t").write_text("RA (B1950),Dec (B1950)\n1,2\n")
     with pytest.raises(InputError, match="names a column 'ra'"):
         read_positions(tmp_path / "t")
+
+
+def test_a_bad_value_is_named_under_the_files_own_header(tmp_path):
+    (path := tmp_path / "t.csv").write_text("R.A. [J2000],Dec. [J2000]\nabout 150,2\n")
+    with pytest.raises(InputError, match=r"r\.a\. \[j2000\] is 'about 150'"):
+        read_positions(path)
