@@ -1,7 +1,7 @@
 """A catalog as an Arrow table, and as a Parquet or FITS file."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 
-from .columns import LIGHT_CURVE, Column
+from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
 from .curves import flattened, with_light_curves
 
 _PROVENANCE = b"crowdsource"
@@ -51,7 +51,29 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
         if is_fits:
             _write_fits(table, partial)
         else:
-            pq.write_table(table, partial, use_dictionary=_few_valued(table), write_statistics=["ra", "dec"])
+            pq.write_table(table, partial, write_statistics=["ra", "dec"], **parquet_encoding(table.schema))
+
+
+def parquet_encoding(schema: pa.Schema) -> dict[str, Any]:
+    """Options for a writer. Floats compress once their bytes are apart: their exponents are much alike."""
+    few_valued = ("coadd_id", "fwhm", "ref_mjd", *GALAXY_SHAPE, f"{LIGHT_CURVE.name}.mjd")
+    dictionary, encodings = [], {}
+    for path, kind in _leaves(schema):
+        if path.startswith(few_valued) or (pa.types.is_integer(kind) and kind.bit_width < 64):
+            dictionary.append(path)
+        elif pa.types.is_floating(kind):
+            encodings[path] = "BYTE_STREAM_SPLIT"
+    return {"compression": "zstd", "use_dictionary": dictionary, "column_encoding": encodings}
+
+
+def _leaves(schema: pa.Schema) -> Iterator[tuple[str, pa.DataType]]:
+    for field in schema:
+        if pa.types.is_struct(field.type) and all(pa.types.is_list(part.type) for part in field.type):
+            yield from (
+                (f"{field.name}.{part.name}.list.element", part.type.value_type) for part in field.type
+            )
+        else:
+            yield field.name, field.type
 
 
 def read_catalog(path: Path | str) -> pa.Table:
@@ -87,12 +109,6 @@ def _arrow_array(values: Array, kind: str) -> pa.Array:
     else:
         buffers = [np.ascontiguousarray(values, kind)]
     return pa.Array.from_buffers(pa.type_for_alias(kind), len(values), [None, *map(pa.py_buffer, buffers)])
-
-
-def _few_valued(table: pa.Table) -> list[str]:
-    return [
-        f.name for f in table.schema if pa.types.is_integer(f.type) or f.name.startswith(("coadd_id", "fwhm"))
-    ]
 
 
 def _write_fits(table: pa.Table, path: Path) -> None:

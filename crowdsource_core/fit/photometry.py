@@ -1,9 +1,7 @@
 """The entry points: fit an image, or measure it at given positions."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import repeat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +9,7 @@ from numpy.typing import ArrayLike
 from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
+from crowdsource_core.parallel import map_on_cores
 
 from .kernels.blas import one_blas_thread
 from .kernels.pairs import close_pairs
@@ -177,6 +176,6 @@ def _over_subregions(
     subregions: list[Subregion],
     threads: int,
 ) -> list[FitResult]:
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        calibrations = repeat(calibrate(observation, psf, settings))
-        return list((map if threads == 1 else pool.map)(fit, subregions, calibrations))
+    with one_blas_thread():
+        calibration = calibrate(observation, psf, settings)
+        return map_on_cores(lambda subregion: fit(subregion, calibration), subregions, threads)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions
 from crowdsource_core.io.motions import Motions
 from crowdsource_core.io.positions import Positions
 from crowdsource_core.limits import check_row_count
+from crowdsource_core.parallel import map_on_cores
 
 from .catalog import with_sky_shapes
 from .coadds.epochs import Epochs, count_epochs, mean_mjd, mjd_ranges, open_epochs
@@ -108,8 +108,7 @@ def _force(
     subregions = [
         each for each in plan_subregions(images.frame.shape, settings) if targets.inside(*each.primary).any()
     ]
-    with ThreadPoolExecutor(threads) as pool:
-        parts = list((map if threads == 1 else pool.map)(force, subregions))
+    parts = map_on_cores(force, subregions, threads)
     order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
     return columns | {"coincident": np.tile(np.bincount(which)[which, None] > 1, len(staged.epochs))}

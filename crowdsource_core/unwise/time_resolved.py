@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +22,7 @@ from crowdsource_core.fit.kernels.blas import one_blas_thread
 from crowdsource_core.fit.regions.calibration import Calibration
 from crowdsource_core.fit.regions.subregion_fit import joined
 from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch
+from crowdsource_core.parallel import map_on_cores
 
 from .catalog import build_catalog
 from .coadds.astrometry import corrected, read_astrometry
@@ -94,8 +94,7 @@ def fit_staged(
         return fit_epochs_subregion(images, epochs, calibration, subregion, settings, psf_dir, keep_images)
 
     subregions = plan_subregions(images.frame.shape, settings)
-    with ThreadPoolExecutor(threads) as pool:
-        parts = list((map if threads == 1 else pool.map)(fit, subregions))
+    parts = map_on_cores(fit, subregions, threads)
     return TileFit.of(stitch_epochs(images.frame, images.bands, epochs, parts), joined({}, parts, subregions))
 
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.parallel import forking
 from flows.cli import demo, fit, force, products, reference, runs, tile, validate
 from flows.errors import Cancelled, RunStopped, one_line
 from flows.services.threads import ONE_THREAD
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     _log_to_terminal(args.prefect_log_level)
     try:
-        with warnings.catch_warnings(action="always", category=InputWarning):
+        with warnings.catch_warnings(action="always", category=InputWarning), forking():
             warnings.showwarning = _show_warning
             status = args.handler(args)
         sys.stdout.flush()

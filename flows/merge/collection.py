@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from crowdsource_core import __version__
+from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.io.atomic import written_atomically
 from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
 from flows.merge.partitions import CELL_ORDER, INDEX_ORDER, Layout, Partition, border, coarsen, spatial_index
@@ -25,7 +26,7 @@ OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0
 _MARGIN_ORDER = 13  # the finest order whose pixels are everywhere wider than the margin
 _INDEX = pa.field("_healpix_29", pa.int64(), metadata={"description": "Nested HEALPix pixel at order 29"})
-_ROW_GROUP = 250_000
+_ROW_GROUP = 125_000
 
 
 def write_partition(run: Path, build: Path, partition: Partition) -> None:
@@ -173,7 +174,7 @@ def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
     order = np.argsort(table[_INDEX.name].to_numpy(), kind="stable")
     with (
         _appearing(path, scratch) as partial,
-        pq.ParquetWriter(partial, table.schema, compression="zstd", use_dictionary=["coadd_id"]) as writer,
+        pq.ParquetWriter(partial, table.schema, **parquet_encoding(table.schema)) as writer,
     ):
         for start in range(0, len(order), _ROW_GROUP):
             writer.write_table(table.take(order[start : start + _ROW_GROUP]))

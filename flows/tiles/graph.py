@@ -15,6 +15,7 @@ from distributed import Client, Future
 from crowdsource_core import __version__
 from crowdsource_core.unwise.coadds.astrometry import corrected
 from crowdsource_core.unwise.coadds.epochs import open_epochs
+from crowdsource_core.unwise.coadds.files import is_remote
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.grid.frame import TileFrame
@@ -68,7 +69,8 @@ class _Results(NamedTuple):
 
 def submit_stage(client: Client, attempt: Attempt, task: Callable[[Attempt], Any] | None = None) -> Future:
     """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
-    return client.submit(task or stage, attempt, key=attempt.key("stage"))
+    priority = int(is_remote(attempt.recipe.coadds))  # a download should not wait for the fits before it
+    return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=priority)
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
@@ -89,7 +91,7 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     from flows.tiles.staging import stage_images
 
     attempt.begin()
-    with downloads_of(attempt):
+    with downloads_of(attempt, only_reads=True):
         recipe, (coadds, epochs) = attempt.recipe, _load(attempt)
     if attempt.astrometry:
         coadds = corrected(coadds, attempt.astrometry)

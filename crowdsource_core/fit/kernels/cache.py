@@ -1,7 +1,7 @@
 """Compiled kernels on disk, each in a file named by a hash of all that went into it.
 
 Numba's own cache misses a change to a kernel that is called, or to a constant from another file, and workers
-that start together overwrite each other's entries in its index. Here there is no index, and so no lock.
+that start together overwrite each other's entries in its index. Here there is no index.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from enum import EnumType
 from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, TextIO
 
 import llvmlite
 import numba
@@ -22,6 +22,10 @@ import numpy as np
 from numba import types
 from numba.core import caching, compiler, serialize
 from numba.extending import is_jitted
+
+from crowdsource_core import __version__
+
+from .turns import take_turn, tell_once
 
 config: Any = numba.config  # it makes its attributes as it runs, which would upset mypy
 
@@ -40,24 +44,34 @@ class KernelCache(caching.NullCache):
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
+        self._turn: TextIO | None = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         name = self._file_name(signature, context.codegen())
-        for folder in _folders():
-            if content := _read(folder / name):
-                return compiler.CompileResult._rebuild(context, *pickle.loads(content))
-        return None
+        if not (content := _stored(name)):
+            self._end_turn()
+            self._turn = take_turn(_folders(), name)
+            content = _stored(name)
+        if not content:
+            tell_once(_folders(), _digest(__version__, numba.__version__, context.codegen().magic_tuple()))
+            return None
+        self._end_turn()
+        return compiler.CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.lifted or compiled.library.has_dynamic_globals:  # it holds addresses in this process
-            return
-        name, content = self._file_name(signature, compiled.codegen), serialize.dumps(compiled._reduce())
-        for folder in _folders():
+        try:
+            if not (compiled.lifted or compiled.library.has_dynamic_globals):  # else it holds our addresses
+                _store(self._file_name(signature, compiled.codegen), serialize.dumps(compiled._reduce()))
+        finally:
+            self._end_turn()
+
+    def _end_turn(self) -> None:
+        if self._turn:
             with suppress(OSError):
-                _write(folder / name, content)
-                _prune(folder)
-                return
+                Path(self._turn.name).unlink()
+            self._turn.close()
+            self._turn = None
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -164,6 +178,18 @@ def _folders() -> list[Path]:
             Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "crowdsource-kernels")
         )
     return folders
+
+
+def _stored(name: str) -> bytes | None:
+    return next(filter(None, (_read(folder / name) for folder in _folders())), None)
+
+
+def _store(name: str, content: bytes) -> None:
+    for folder in _folders():
+        with suppress(OSError):
+            _write(folder / name, content)
+            _prune(folder)
+            return
 
 
 def _read(path: Path) -> bytes | None:

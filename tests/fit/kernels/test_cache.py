@@ -9,7 +9,7 @@ import llvmlite.binding
 import pytest
 from numba.core import config
 
-from crowdsource_core.fit.kernels import cache
+from crowdsource_core.fit.kernels import cache, turns
 
 IMPORTS = "from crowdsource_core.fit.kernels.simd import inlined, kernel, total, zeros8\n"
 SOURCES = {
@@ -75,7 +75,12 @@ class Package:
         variables = {**os.environ, "NUMBA_CACHE_DIR": config.CACHE_DIR, **variables}
         command = [sys.executable, "-B", "-c", script]
         return subprocess.Popen(
-            command, cwd=self.folder.parent, env=variables, stdout=subprocess.PIPE, text=True
+            command,
+            cwd=self.folder.parent,
+            env=variables,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
         )
 
 
@@ -142,10 +147,21 @@ def test_an_edit_under_a_running_process_leaves_no_stale_code(toy):
 
 
 @pytest.mark.slow
-def test_workers_that_start_cold_together_all_leave_their_code(toy):
+def test_workers_that_start_cold_together_compile_each_kernel_once(toy):
     lows = [1, 2.5, 1, 2.5]  # two signatures
-    assert [said(each).split()[0] for each in [toy.start(low) for low in lows]] == ["2.0", "5.0"] * 2
+    outputs, errors = zip(*(each.communicate() for each in [toy.start(low) for low in lows]), strict=True)
+    assert sorted(map(str.strip, outputs)) == ["2.0 False", "2.0 True", "5.0 False", "5.0 True"]
+    assert "".join(errors).count("Compiling the fit") == 1
     assert [said(toy.start(low)) for low in lows[:2]] == ["2.0 True", "5.0 True"]
+
+
+def test_a_process_that_froze_in_its_turn_is_not_waited_for_long(toy, tmp_path, monkeypatch):
+    toy.run()
+    (file,) = tmp_path.rglob("outer-*.nbc")
+    file.unlink()
+    monkeypatch.setattr(turns, "PATIENCE", 0.2)
+    with turns.take_turn([file.parent], file.name):
+        assert toy.run() == (20, False)
 
 
 def test_another_cpu_has_its_own_code(toy):

@@ -1,5 +1,7 @@
 """An outage of the coadds' server pauses the run, and costs no tile anything."""
 
+import threading
+
 import pytest
 
 import flows
@@ -54,6 +56,20 @@ def test_a_long_outage_stops_the_run_with_status_1(job, undisturbed, server, cli
 def test_a_server_that_comes_and_goes_fails_no_tile(job, undisturbed, server):
     server.fault = lambda path, nth: "cut" if "w2-img" in path and nth == 1 else None
     assert job.run().done == job.tiles
+    assert job.catalog() == undisturbed.catalog()
+
+
+def test_workers_are_free_while_they_download(job, undisturbed, server, client, wait_until):
+    go = threading.Event()
+    server.fault = lambda path, nth: None if go.wait(100) else 500
+    with job.running() as run:
+        try:
+            wait_until(lambda: server.requests)
+            for worker in client.nthreads():
+                assert client.submit(abs, -1, workers=[worker], pure=False).result(timeout=30) == 1
+        finally:
+            go.set()
+        assert run.result().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
 
 

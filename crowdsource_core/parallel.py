@@ -1,0 +1,59 @@
+"""Fitting the parts of an image on several cores."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_may_fork = ContextVar("may_fork", default=False)
+_inherited: list[Callable[[Any], Any]] = []
+
+
+@contextmanager
+def forking() -> Iterator[None]:
+    """For a program that owns its process. Threads gain little: the Python between kernels takes turns."""
+    token = _may_fork.set(True)
+    try:
+        yield
+    finally:
+        _may_fork.reset(token)
+
+
+def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
+    cores = min(cores, len(items))
+    if cores <= 1:
+        return list(map(fit, items))
+    if not (_may_fork.get() and sys.platform == "linux" and threading.active_count() == 1):
+        with ThreadPoolExecutor(cores) as threads:
+            return list(threads.map(fit, items))
+    try:
+        with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (fit,)) as processes:
+            return list(processes.map(_fit, items))
+    except BrokenProcessPool:
+        raise MemoryError("a process of the fit was killed; try fewer --threads") from None
+
+
+def _adopt(fit: Callable[[Any], Any]) -> None:
+    """The child shares its parent's images, leaves Ctrl-C to it, and ends with it."""
+    _inherited.append(fit)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+    os._exit(1)
+
+
+def _fit(item: Any) -> Any:
+    return _inherited[0](item)

@@ -1,0 +1,39 @@
+"""Forking needs a process with no other threads, so each test starts one."""
+
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+START = "import os, time\nfrom crowdsource_core.parallel import forking, map_on_cores\nme = os.getpid()\n"
+
+
+def python(script):
+    command = [sys.executable, "-c", START + script]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def test_only_a_program_that_allows_it_is_forked():
+    show = "print(map_on_cores(lambda item: (item, os.getpid() == me), [1, 2], 2))"
+    output = python(f"{show}\nwith forking(): {show}").communicate()[0]
+    assert output.splitlines() == ["[(1, True), (2, True)]", "[(1, False), (2, False)]"]
+
+
+def test_a_child_that_is_killed_is_an_error():
+    errors = python(
+        "with forking(): map_on_cores(lambda _: os.kill(os.getpid(), 9), [1, 2], 2)"
+    ).communicate()[1]
+    assert errors.splitlines()[-1].startswith("MemoryError: a process of the fit was killed")
+
+
+def test_children_end_with_a_parent_that_is_killed():
+    with python(
+        "with forking(): map_on_cores(lambda _: (print(flush=True), time.sleep(300)), [1, 2], 2)"
+    ) as parent:
+        assert [parent.stdout.readline(), parent.stdout.readline()] == ["\n", "\n"]
+        assert len(psutil.Process(parent.pid).children()) == 2
+        parent.send_signal(signal.SIGKILL)
+        assert parent.communicate(timeout=60)[0] == ""  # the pipe stays open while any child lives
