@@ -1,11 +1,12 @@
-"""The time and memory of the merge, and of the report, on tile tables of the real size and columns.
+"""The time and memory of the merge, the report and the maps, on tile tables of the real size and columns.
 
 python benchmarks/merge.py WORK                 5 and 50 million rows; takes 20 GB of disk
-python benchmarks/merge.py WORK --report-sky    the report of a run with a small table for every tile
+python benchmarks/merge.py WORK --report-sky    the maps and report of a run with a small table for every tile
 """
 
 import argparse
 import shutil
+import sys
 import threading
 import time
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyarrow as pa
+from speed import measured
 
 import flows
 from crowdsource_core.catalog.files import with_provenance
@@ -86,6 +88,15 @@ def make_table(tile: str, template: pa.Table, rows: int) -> pa.Table:
     return with_provenance(table, {"frame": vars(frame)})
 
 
+def make_stars(tile: str) -> pa.Table:
+    ra, dec = own_sources(tile, 500)
+    columns = {"ra": ra, "dec": dec, "primary": np.ones(len(ra), bool)}
+    for band in ("w1", "w2"):
+        flux, noise = np.geomspace(10, 1000, len(ra)), np.random.default_rng(1).normal(0, 10, len(ra))
+        columns |= {f"flux_{band}": flux, f"found_{band}": flux + noise > 40, f"masked_{band}": noise > 20}
+    return pa.table(columns)
+
+
 def measure_merge(folder: RunFolder, millions: float, workers: int) -> None:
     with connect(flows.Cluster(workers=workers, dashboard="127.0.0.1:0"), folder.logs) as client:
         processes = list(map(psutil.Process, client.run(lambda: psutil.Process().pid).values()))
@@ -118,7 +129,13 @@ def measure_merge(folder: RunFolder, millions: float, workers: int) -> None:
 
 
 def report_sky(folder: RunFolder) -> None:
-    """One tile in a hundred has failed."""
+    """For the report, one tile in a hundred has failed."""
+    for tile in tile_ids():
+        folder.stars(tile).parent.mkdir(parents=True, exist_ok=True)
+        write_catalog(make_stars(tile), folder.stars(tile))
+    started = time.monotonic()
+    cost = measured(Path(sys.executable).with_name("crowdsource"), "maps", folder.path)
+    print(f"maps: {time.monotonic() - started:.0f} s, {cost.megabytes:.0f} MB")
     for tile in tile_ids()[::100]:
         folder.table(tile).write_bytes(b"")
     timed_report(folder)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+from slow_server import slow_server
 
 from crowdsource_core.unwise.grid.tiles import tiles_in_cone
 from crowdsource_core.validation.simulation.tiles import simulate_tiles
@@ -40,13 +41,19 @@ def main() -> None:
     tiles = tiles_in_cone(150.5, 2.27, 3.2)[: args.tiles]
     coadds, run = args.work / "coadds", args.work / "run"
     if missing := [tile for tile in tiles if not (coadds / tile[:3] / tile).exists()]:
-        simulate_tiles(args.work, missing)
-    shutil.rmtree(run, ignore_errors=True)
+        simulate_tiles(args.work, missing, realistic=True)
 
     one_thread = "--coadds", coadds, "--out", args.work / "tile.parquet", "--threads", 1
     cost_of(["tile", tiles[0], *one_thread])  # compiles the fit, if need be
     alone = cost_of(*(["tile", tile, *one_thread] for tile in tiles))
-    at = milestones("--coadds", coadds, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers)
+
+    def run_on(base: object) -> dict[str, Cost]:
+        shutil.rmtree(run, ignore_errors=True)
+        return milestones(
+            "--coadds", base, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers
+        )
+
+    at = run_on(coadds)
 
     print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio")
     for label, cost in {
@@ -59,6 +66,15 @@ def main() -> None:
         print(f"{label:20} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}")
     print(f"`run`: start-up {at['ready'].wall:.1f} s, shutdown {at['exited'].wall - at['merged'].wall:.1f} s")
     print(f"`--help` {cost_of(['--help']).wall:.2f} s, `status` {cost_of(['status', run]).wall:.2f} s")
+
+    fitting = at["fitted"].since(at["ready"]).wall
+    size = sum(file.stat().st_size for tile in tiles for file in (coadds / tile[:3] / tile).iterdir())
+    with slow_server(coadds, size / fitting) as url:
+        at = run_on(url)
+    both = at["fitted"].since(at["ready"]).wall
+    print(
+        f"with {size / 1e6:.0f} MB to download in {fitting:.1f} s: {both:.1f} s, {both / fitting:.2f} times"
+    )
 
 
 def now() -> Cost:

@@ -9,6 +9,7 @@ import os
 import pstats
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,10 +61,10 @@ def compare(work: Path) -> None:
         ("photutils", "sparse", 256),
         ("crowdsource", "plane", 512),
         ("crowdsource", "bulge", 512),
-        ("crowdsource", "sparse", 2048),
+        ("crowdsource", "sparse", 1024),
     ):
         theirs = [fit_alone(peer, work, field, size, band) for band in ("w1", "w2")]
-        ours = whole_process(work, field) if size == 2048 else fit_alone("ours", work, field, size, "w1,w2")
+        ours = fit_alone("ours", work, field, size, "w1,w2")
         seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
         print(
             f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"
@@ -80,10 +81,8 @@ def whole_tiles(work: Path) -> None:
         print(
             f"{field:18} {cost.seconds:7.1f} {cost.megabytes:6.0f} {cost.output:>8} {stored:8.1f}", flush=True
         )
-    small, large = (
-        fit_alone("ours", work, "sparse", size, "w1,w2").seconds / size**2 for size in (640, 2048)
-    )
-    print(f"\nCPU of the fit for each pixel, 2048² against 640²: {large / small:.2f}")
+    one, two = (wall_time(work, threads) for threads in (1, 2))
+    print(f"\nsparse, wall time: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f} times as fast")
 
 
 def steps(work: Path) -> None:
@@ -115,16 +114,26 @@ def coadds(work: Path, field: str, size: int) -> Path:
 
     folder = work / f"{field}{size}"
     if not (folder / "truth.parquet").exists():
-        simulate_tiles(folder, [TILES[field]], field, size)
+        simulate_tiles(folder, [TILES[field]], field, size, realistic=True)
     return folder / "coadds"
 
 
 def whole_process(work: Path, field: str) -> Cost:
     """The second run of `crowdsource tile` on a full tile, with one thread."""
-    command = Path(sys.executable).with_name("crowdsource"), "tile", TILES[field], "--threads", 1
     for size in (512, 2048):
-        cost = measured(*command, "--coadds", coadds(work, field, size), "--out", work / "catalog.parquet")
+        cost = measured(*tile_command(work, field, size, 1))
     return cost._replace(output=cost.output.split(" sources")[0].split()[-1].replace(",", ""))
+
+
+def wall_time(work: Path, threads: int) -> float:
+    command, started = tile_command(work, "sparse", 2048, threads), time.monotonic()
+    subprocess.run(command, check=True, capture_output=True)
+    return time.monotonic() - started
+
+
+def tile_command(work: Path, field: str, size: int, threads: int) -> list[str]:
+    options = "--threads", threads, "--coadds", coadds(work, field, size), "--out", work / "catalog.parquet"
+    return list(map(str, [Path(sys.executable).with_name("crowdsource"), "tile", TILES[field], *options]))
 
 
 def fit_alone(fitter: str, work: Path, field: str, size: int, bands: str) -> Cost:

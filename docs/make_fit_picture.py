@@ -1,17 +1,23 @@
-"""Draw the README's picture: a fit of a simulated high-latitude cutout."""
+"""Draw the README's picture: the fit of the real unWISE cutout around the galaxy AGC 14.
 
+python docs/make_fit_picture.py agc14.tar.gz
+"""
+
+import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import numpy as np
+from PIL import Image
 
-from crowdsource_core.imaging.pictures import fit_picture
-from crowdsource_core.unwise import fit_tile
-from crowdsource_core.validation import simulate_coadds
+from flows.cli import main
 
-SHOWN = np.s_[:1, 200:320, 200:320]
+PICTURE = Path(__file__).with_name("images") / "fit.png"
 
-coadds, _ = simulate_coadds("1497p015", size=512, realistic=True)
-fitted = fit_tile(coadds, keep_images=True)
-residual, noise = coadds.image - fitted.model - fitted.sky, np.median(coadds.invvar[0]) ** -0.5
-figure = fit_picture(fitted.model[SHOWN] / noise, residual[SHOWN] / noise, ["w1"], (200, 200))
-figure.savefig(Path(__file__).with_name("images") / "fit.png", dpi=90)
+with TemporaryDirectory() as scratch:
+    if status := main(
+        ["tile", "--coadds", sys.argv[1], "--out", f"{scratch}/fit.fits", "--picture", str(PICTURE)]
+    ):
+        sys.exit(status)
+both = Image.open(PICTURE).convert("RGB")
+w1 = both.crop((0, 0, both.width, both.height // 2))
+w1.resize((w1.width * 2 // 3, w1.height * 2 // 3), Image.Resampling.LANCZOS).save(PICTURE, optimize=True)

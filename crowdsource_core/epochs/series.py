@@ -34,8 +34,8 @@ class Dates(NamedTuple):
         return self.levers @ motion.T
 
     def spread(self, motion: Array) -> Array:
-        """The root mean square of each source's shifts."""
-        return np.sqrt(np.mean(np.abs(self.shifts(motion)) ** 2, axis=0))
+        """The root mean square of each source's shifts; zero if there is no date."""
+        return np.sqrt((np.abs(self.shifts(motion)) ** 2).sum(0) / max(len(self.years), 1))
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,13 @@ def test_an_undated_epoch_has_a_flux_but_tells_of_no_motion(patch, whole, tmp_pa
     assert np.median(after["dpmra"] / before["dpmra"]) > 1.15
 
 
+def test_epochs_that_are_all_undated_give_only_fluxes(patch, tmp_path):
+    write_coadds(tmp_path / "e000", read_coadds(patch.copy(tmp_path / "dated"), TILE, epoch=0))
+    with pytest.warns(InputWarning, match="no MJDMIN"):
+        table = patch.fit(tmp_path)
+    assert np.isnan(table["pmra"]).all() and np.isfinite(table["lightcurve_flux_w1"]).all()
+
+
 @pytest.mark.parametrize("epochs", [[3], [0, 7]])
 @pytest.mark.parametrize("bands", [["w2"], ["w1", "w2"]])
 def test_too_few_epochs_give_no_motion_or_a_large_error(patch, epochs, bands):

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.io import fits
 
 import flows
 from crowdsource_core import fit, imaging, unwise
+from crowdsource_core.validation import simulate_epochs
 from flows.cli import _parser, main
 
 ROOT = Path(__file__).parents[2]
@@ -22,6 +24,9 @@ TILE = "1497p015"
 def desk(job, undisturbed, sky, monkeypatch):
     monkeypatch.chdir(job.folder)
     shutil.copytree("coadds", "e000")
+    for file in Path("e000").rglob("*img-m.fits"):
+        with fits.open(file, "update") as hdus:
+            hdus[0].header.update(MJDMIN=56000.0, MJDMAX=56002.0)
     Path("e000").rename("coadds/e000")
     Path("tiles.txt").write_text(TILE)
     Path("stars.csv").write_text("name,ra,dec\nmine,150.49,2.26\n")
@@ -30,12 +35,17 @@ def desk(job, undisturbed, sky, monkeypatch):
     for name, band in zip("gr", ("w1", "w2"), strict=True):
         for ending, kind in ((".fits", "img-m.fits"), ("-weight.fits", "invvar-m.fits.gz")):
             shutil.copy(f"coadds/149/{TILE}/unwise-{TILE}-{band}-{kind}", name + ending)
+    shutil.make_archive("cutout", "gztar", f"coadds/149/{TILE}")
     fits.writeto("psf.fits", np.array(unwise.coadd_psf("w1", unwise.tile_frame(TILE), 0, 0, 20)))
     return job
 
 
 def run_command(line, job):
-    words = shlex.split(line.partition(" > ")[0].replace("--tiles all", "--tiles tiles.txt"), comments=True)
+    line, _, output = line.partition(" > ")
+    if output:
+        with Path(output).open("w") as file, redirect_stdout(file):
+            return run_command(line, job)
+    words = shlex.split(line.replace("--tiles all", "--tiles tiles.txt"), comments=True)
     words = [
         str(each)
         for word in words[1:]
@@ -58,6 +68,9 @@ def test_the_examples_run(page, desk, undisturbed):
     assert examples
     if page.name == "catalog.md":
         shutil.copytree(undisturbed.out, "run")
+    if page.name == "first-catalog.md":
+        simulate_epochs("visits", [TILE], size=128, centre=(150.5, 2.27), every=8)
+        Path("visits/coadds").rename("epochs")
     for language, text in examples:
         if language == "python":
             exec(
@@ -65,8 +78,10 @@ def test_the_examples_run(page, desk, undisturbed):
                 {"__name__": "__main__"},
             )
         elif language == "toml":
-            Path("example.toml").write_text(text)
-            flows.load_survey("example.toml", coadds="coadds", tiles=TILE, out="run")
+            # A page's commands use its first example.
+            file = Path("example.toml" if Path("survey.toml").exists() else "survey.toml")
+            file.write_text(text)
+            flows.load_survey(file, coadds="coadds", tiles=TILE, out="run")
         else:
             for line in filter(None, text.splitlines()):
                 run_command(line, desk)

@@ -24,6 +24,7 @@ def test_a_run_leaves_its_plan_its_tables_and_its_catalog(undisturbed):
         "logs",
         "tiles",
         "previews",
+        "footprints",
         "catalog",
     }
     assert (out / "tiles/149/1497p015.parquet").exists()
