@@ -102,18 +102,18 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     design = np.array([*columns, stack.variance**-0.5 * current.max()])
     target = stack.mean / np.sqrt(stack.variance) + so_far
     normal, pull = design @ design.T + np.eye(len(design)), design @ target
-    covariance = np.linalg.inv(normal)
+    covariance = held = np.linalg.inv(normal)
     # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
     error = np.sqrt(covariance[_WINGS, _WINGS][0, 0])
     doubt = np.clip(15 * error, *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
     if np.abs((covariance[_WINGS] @ pull).cumsum()).max() < doubt:  # then they are held at zero
-        covariance -= covariance[:, _WINGS] @ np.linalg.solve(covariance[_WINGS, _WINGS], covariance[_WINGS])
-    amounts = covariance @ pull
+        held = held - held[:, _WINGS] @ np.linalg.solve(held[_WINGS, _WINGS], held[_WINGS])
+    amounts = held @ pull
     change = np.tensordot(amounts[: len(modes)].astype(np.float32), modes, 1)
     # A shifted PSF would shift every position.
     for derivative in derivatives(start):
         change -= derivative * np.sum(change * derivative) / np.sum(derivative**2)
-    # The stars' own light is the PSF's and the absorbed part together.
+    # The stars' own light is the PSF's and the absorbed part together. Wings that are held are still unsure.
     light = np.zeros(len(normal))
     light[: len(modes) + 1] = resized(np.concatenate([modes, [current]]), FLUX_RADIUS).sum((1, 2))
     light /= light[len(modes)]

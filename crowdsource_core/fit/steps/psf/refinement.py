@@ -52,8 +52,8 @@ def refine_psf(scene: Scene) -> tuple[Model, Noise]:
     left = PsfErrors(misfit=min(misfits, default=0.0))
     if settings.adaptive:
         errors = np.hypot(errors, model.psf.aliasing)
-        # Half of an error at the peak stays in a flux: so it is in the simulations, and in GLIMPSE.
-        flux, position = np.hypot(errors / 2, scales), shifts[scene.data.sigma.argmin()]
+        # A third of an error at the peak stays in a flux: the bright stars of NEOWISE frames pull by 1.2.
+        flux, position = np.hypot(errors / 3, scales), shifts[scene.data.sigma.argmin()]
         left = left._replace(peak=errors, flux=flux, position=position)
     model, refined = (
         replace(model, psf_field=replace(field, amounts=amounts)),
