@@ -35,7 +35,7 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
             "passno": sources.passno,
             "nebulous": scene.noise.is_nebulous(sources),
             "defective": defective & ~sources.saturated[:, None],
-            "saturated": sources.saturated[:, None] & (scene.data.weight[:, *sources.pixels] == 0).T,
+            "saturated": sources.saturated[:, None] & (sources.values_in(scene.data.weight) == 0).T,
             "poorly_fitted": is_poorly_fitted(scene, sources),
         }
     )

@@ -53,7 +53,7 @@ def measure(scene: Scene, sources: Sources) -> Columns:
             s[of_residual][:, extended] += g[of_residual] - flux[:, extended] * g[of_psf]
         columns = _from_sums(s, flux, model.psf.light) | {"flux": flux}
     columns["fwhm"] = np.broadcast_to(fwhm[:, None], sums.shape[1:])
-    columns["sky"] = scene.model.sky[:, *sources.pixels]
+    columns["sky"] = sources.values_in(scene.model.sky)
     return {
         name: np.where(np.isfinite(values), values, np.nan).astype(np.float32).T
         for name, values in columns.items()

@@ -75,7 +75,7 @@ def _uncounted_psf_errors(scene: Scene) -> Array:
     """What the PSF's error does to each flux, beyond the part that the weights have counted already."""
     sources, noise = scene.model.sources, scene.noise
     with_it, without = (
-        1 / (each.flux_weight[:, *sources.pixels].T.astype(float) + 1e-300)
+        1 / (sources.values_in(each.flux_weight).T.astype(float) + 1e-300)
         for each in (noise.weighting, noise.whitened)
     )
     whole = (noise.psf_errors.flux * point_flux(sources, scene.model.psf)) ** 2

@@ -33,12 +33,19 @@ def touches_defect(defects: Array, sources: Sources, psf: Psf, measured: Columns
     error = measured["dspread_model"] * measured["dflux_total"] / measured["dflux"]
     touches = measured["spread_model"] < _SHARPEST_SPREAD - _HOT * error
     touches &= sources.flux > _HOT * measured["dflux_total"]
-    reach = int(np.ceil(_REACH * psf.width))
-    for down, across in np.ndindex(2 * reach + 1, 2 * reach + 1) if defects.any() else ():
-        row, column = sources.pixels[0] + down - reach, sources.pixels[1] + across - reach
-        near = np.hypot(row - sources.y, column - sources.x) <= _REACH * psf.width
-        touches |= (defects[:, row, column] & near).T
-    return touches
+    return touches | _is_near(defects, sources.x, sources.y, _REACH * psf.width)
+
+
+@kernel
+def _is_near(masks: Array, x: Array, y: Array, reach: float) -> Array:
+    near = np.zeros((len(x), len(masks)), np.bool_)
+    for i in range(len(x)):
+        for row in range(int(y[i] - reach), int(y[i] + reach) + 1):
+            for column in range(int(x[i] - reach), int(x[i] + reach) + 1):
+                for band in range(len(masks)):
+                    if masks[band, row, column] and (row - y[i]) ** 2 + (column - x[i]) ** 2 <= reach**2:
+                        near[i, band] = True
+    return near
 
 
 def _sharpest(stamp: Image) -> Array:

@@ -136,6 +136,12 @@ class Scene:
         return self._derived(_colours, self.settings, self.data)
 
     @property
+    def pixel_scatter(self) -> Array:
+        """Of the residual in each band: the noise, and confusion too once it has been measured."""
+        whitening = self.noise.whitening
+        return self.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
+
+    @property
     def view(self) -> View:
         return self._derived(View, self.model.psf, self.noise.weighting)
 

@@ -62,6 +62,11 @@ class Sources:
         across = (self.x >= columns.start - 0.5 - border) & (self.x < columns.stop - 0.5 + border)
         return across & (self.y >= rows.start - 0.5 - border) & (self.y < rows.stop - 0.5 + border)
 
+    def values_in(self, images: Array) -> Array:
+        """At each source's nearest pixel: (bands, sources)."""
+        row, column = self.pixels
+        return images.reshape(len(images), -1).take(row * images.shape[-1] + column, axis=1)
+
     def look_like(self, other: "Sources") -> bool:
         names = "x", "y", "flux", "shape"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)

@@ -16,7 +16,7 @@ from ..model.galaxies import fill_factors
 from ..model.sources import POINT
 
 _MOST_STEPS = 15
-_NEARLY_LINEAR = 1.5  # a step that saves less χ² is taken on trust
+_NEARLY_LINEAR = 1.5 / 16  # χ² for each pixel across a box: a step that saves less is taken on trust
 _NEIGHBOUR_SHIFT = 0.3  # pixels; a prior that keeps it where its derivatives hold
 
 
@@ -74,10 +74,10 @@ def _fit(
     planes = np.empty((bands, 7 * members + 3 * most + 1, size, size), np.float32)
     factors, work = np.empty((7, rows, size), np.float32), np.empty((4, rows, size), np.float32)
     shifted, weighted = np.empty((2, rows, size), np.float32), np.empty((size, size), np.float32)
-    grid = frequencies(size)
+    grid, spans = frequencies(size), np.empty((planes.shape[1], 2), np.intp)
     for group in np.flatnonzero(bars >= 0):
         count = first[group + 1] - first[group]
-        _place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, planes)
+        _place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, planes, spans)
         total_count = own + count * (bands + 2)
         centre, tightness = np.zeros(total_count), np.zeros(total_count)
         low, high = np.full(total_count, -1e30), np.full(total_count, 1e30)
@@ -93,8 +93,8 @@ def _fit(
         best_normal, best_pull, least, damping = normal.copy(), pull.copy(), 1e300, 1e-3
         for _ in range(_MOST_STEPS):
             misfit = _linearise(
-                light[group], weight[group], spectra, waves, grid, trial, members, count, planes, factors,
-                work, shifted, weighted, normal, pull,
+                light[group], weight[group], spectra, waves, grid, trial, members, count, planes, spans,
+                factors, work, shifted, weighted, normal, pull,
             )  # fmt: skip
             for k in range(total_count):
                 misfit += tightness[k] * (trial[k] - centre[k]) ** 2
@@ -115,7 +115,7 @@ def _fit(
             gain = _step(best_normal, best_pull, damping, best, low, high, own, each, normal, trial)
             if least - 1.5 * gain > bars[group] and damping < 0.01:
                 break
-            if gain < _NEARLY_LINEAR:
+            if gain < _NEARLY_LINEAR * size:
                 if damping < 0.01:
                     best, least = trial, least - gain
                 break
@@ -136,14 +136,18 @@ def _fit(
 
 
 @inlined
-def _place_neighbours(stamps: Image, offsets: Array, count: int, planes: Image) -> None:
-    """They follow the residual, which is the first plane."""
+def _place_neighbours(stamps: Image, offsets: Array, count: int, planes: Image, spans: Array) -> None:
+    """They follow the residual, which is the first plane. Each holds only within its span of pixels."""
     size, side = planes.shape[-1], stamps.shape[-1]
+    spans[:, 0], spans[:, 1] = 0, size**2
     for band in range(len(planes)):
         for k in range(3 * count):
             plane, stamp = planes[band, 1 + k], stamps[k // 3, band, k % 3]
             top, left = offsets[k // 3, 0], offsets[k // 3, 1]
-            for pixel in range(0, size**2, 16):
+            # Pairs of rows, for the products take 32 pixels at a time.
+            spans[1 + k, 0] = max(top // 2 * 2, 0) * size
+            spans[1 + k, 1] = min((top + side + 1) // 2 * 2, size) * size
+            for pixel in range(spans[1 + k, 0], spans[1 + k, 1], 16):
                 store(plane, pixel, zeros16())
             for row in range(max(-top, 0), min(side, size - top)):
                 for column in range(max(-left, 0), min(side, size - left)):
@@ -153,8 +157,8 @@ def _place_neighbours(stamps: Image, offsets: Array, count: int, planes: Image) 
 @inlined
 def _linearise(
     light: Image, weight: Image, spectra: Array, waves: Image, grid: Image, parameters: Array, members: int,
-    count: int, planes: Image, factors: Image, work: Image, shifted: Array, weighted: Image, normal: Array,
-    pull: Array,
+    count: int, planes: Image, spans: Array, factors: Image, work: Image, shifted: Array, weighted: Image,
+    normal: Array, pull: Array,
 ) -> float:  # fmt: skip
     """χ² at these parameters, and its normal equations."""
     bands, pixels = len(light), light[0].size
@@ -167,7 +171,7 @@ def _linearise(
             column[band, 1 + k] = (
                 members * each + k // 3 * (bands + 2) + (bands + k % 3 - 1 if k % 3 else band)
             )
-            _subtract(planes[band], 1 + k, parameters[column[band, 1 + k]])
+            _subtract(planes[band], spans, 1 + k, parameters[column[band, 1 + k]])
     used = 1 + 3 * count
     for member in range(members):
         values = parameters[member * each : (member + 1) * each]
@@ -179,18 +183,18 @@ def _linearise(
                 transform(shifted, factors[k], 0 < k < 3, waves, work, planes[band, used + k])
                 column[band, used + k] = member * each + (bands + k - 1 if k else band)
                 scale[band, used + k] = values[band] if k else 1
-            _subtract(planes[band], used, values[band])
+            _subtract(planes[band], spans, used, values[band])
         used += needed
     misfit = 0.0
     normal[:], pull[:] = 0, 0
     for band in range(bands):
         plane, trust = planes[band], weight[band]
         for j in range(used):
-            for pixel in range(0, pixels, 16):
+            for pixel in range(spans[j, 0], spans[j, 1], 16):
                 store(weighted, pixel, load16(plane, j * pixels + pixel) * load16(trust, pixel))
             for k in range(j + 1):
                 even, odd = zeros16(), zeros16()
-                for pixel in range(0, pixels, 32):
+                for pixel in range(max(spans[j, 0], spans[k, 0]), min(spans[j, 1], spans[k, 1]), 32):
                     even += load16(weighted, pixel) * load16(plane, k * pixels + pixel)
                     odd += load16(weighted, pixel + 16) * load16(plane, k * pixels + pixel + 16)
                 product, first, second = (
@@ -209,9 +213,9 @@ def _linearise(
 
 
 @inlined
-def _subtract(planes: Image, plane: int, amount: float) -> None:
-    pixels = planes[0].size
-    for pixel in range(0, pixels, 16):
+def _subtract(planes: Image, spans: Array, plane: int, amount: float) -> None:
+    pixels = planes.shape[-1] ** 2
+    for pixel in range(spans[plane, 0], spans[plane, 1], 16):
         store(planes, pixel, load16(planes, pixel) - load16(planes, plane * pixels + pixel) * amount)
 
 

@@ -29,7 +29,7 @@ def refit_bright_sources(scene: Scene) -> Sources:
     sources, psf = scene.model.sources, scene.model.psf
     steps, radius = np.zeros_like(sources.flux), min(int(np.ceil(_APERTURE * psf.width)), MARGIN - 4)
     variance = np.where(sources.extended[:, None], sources.variance, 0)
-    snr = sources.flux.T * np.sqrt(scene.noise.weighting.flux_weight[:, *sources.pixels])
+    snr = sources.flux.T * np.sqrt(sources.values_in(scene.noise.weighting.flux_weight))
     for band, stamp in enumerate(np.ascontiguousarray(psf.centre)):
         rows = np.flatnonzero((snr[band] > _LEAST_SNR) & ~sources.saturated & ~sources.extended)
         if len(rows) < _FEWEST:

@@ -23,7 +23,7 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
     """Drop faint sources, and fold the weaker of a close pair into the stronger."""
     sources, settings = scene.model.sources, scene.settings
     over_noise = signal_to_noise(
-        sources.flux, scene.noise.plain.flux_weight[:, *sources.pixels], scene.colours
+        sources.flux, sources.values_in(scene.noise.plain.flux_weight), scene.colours
     )
     strength = over_noise.max(0)
     rank = np.where(sources.saturated, np.inf, strength)
@@ -66,9 +66,7 @@ def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, 
     `over_noise` is their S/N against the pixel noise, in units of what they need.
     """
     sources = scene.model.sources
-    alone = signal_to_noise(
-        sources.flux, scene.noise.weighting.flux_weight[:, *sources.pixels], scene.colours
-    )
+    alone = signal_to_noise(sources.flux, sources.values_in(scene.noise.weighting.flux_weight), scene.colours)
     # A source is not in doubt for its own model's error, but only for that of a brighter neighbour.
     tails = np.where(np.bincount(guest, distance < 3 * scene.model.psf.width, len(sources)) > 0, TAILS, 0.1)
     alone /= scatter_at(scene, scene.noise.scatter, sources, tails)
@@ -89,7 +87,7 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
     colour, large = scene.colours[0], np.flatnonzero(is_large(sources, psf))
     peak, under = (
         point_flux(sources, psf) * psf.centre.max((1, 2)) @ colour,
-        colour @ discs[:, *sources.pixels],
+        colour @ sources.values_in(discs),
     )
     is_part = peak < _KNOT * under
     galaxies = sources[large]

@@ -4,7 +4,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.mesh import MAD_TO_SIGMA, middle
+from ..kernels.mesh import MAD_TO_SIGMA, median
+from ..kernels.simd import kernel
 from ..model.psf import CENTRE_RADIUS, Psf
 from ..model.scene import Model, Scene
 from ..model.sources import Sources
@@ -32,13 +33,15 @@ def fit_wings(
     for i, (x, y, flux) in enumerate(zip(stars.x, stars.y, stars.flux, strict=True)):
         normal, pull = np.zeros((2 * bands + 2, 2 * bands + 2)), np.zeros(2 * bands + 2)
         for band in range(bands):
-            design, data, trust = _window(
-                image[band], weight[band], psf.of_band(band), x, y, flux[band], subtracted
-            )
-            design[1:3] *= flux[band] * move
-            which = np.array([band, bands, bands + 1, bands + 2 + band])
-            normal[which[:, None], which] += (design * trust) @ design.T
-            pull[which] += (design * trust) @ data
+            rows, columns, trust = _window(image[band], weight[band], x, y)
+            light, (height, width) = np.ascontiguousarray(image[band, rows, columns], np.float32), trust.shape
+            wide = psf.placed(band, x + 1 - columns.start, y + 1 - rows.start, height + 2, width + 2)
+            products, seen = _wing_products(light, trust, wide, flux[band], subtracted)
+            if seen > _LEAST_SEEN * psf.centre[band, CENTRE_RADIUS].max() ** 2:
+                which = np.array([band, bands, bands + 1, bands + 2 + band])
+                scale = np.array([1, flux[band] * move, flux[band] * move, 1])
+                normal[which[:, None], which] += products[:, :4] * np.outer(scale, scale)
+                pull[which] += products[:, 4] * scale
         prior = np.diag(normal) * 1e-9 + 1e-40
         prior[bands : bands + 2] += 1
         covariance = np.linalg.inv(normal + np.diag(prior))
@@ -82,10 +85,8 @@ def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
     return draw_wings(scene.having(sources.with_rows(saturated, scene.data.confined(stars))[keep]))
 
 
-def _window(
-    image: Image, weight: Image, psf: Psf, x: float, y: float, flux: float, subtracted: bool
-) -> tuple[Array, Array, Array]:
-    """Around a star: the columns for its flux, x, y and a constant; the residual; and robust weights."""
+def _window(image: Image, weight: Image, x: float, y: float) -> tuple[slice, slice, Image]:
+    """The smallest box around a star that has mostly usable pixels, and their weights."""
     for radius in (12, 16, 22, 30, 45, 70, 110):
         rows, columns = (
             slice(
@@ -94,25 +95,48 @@ def _window(
             for centre, side in zip((y, x), weight.shape, strict=True)
         )
         usable = (weight[rows, columns] > 0) & np.isfinite(image[rows, columns])
-        if usable.mean() > 0.75:
+        if np.count_nonzero(usable) > 0.75 * usable.size:
             break
-    wide = psf.placed(0, x + 1 - columns.start, y + 1 - rows.start, usable.shape[0] + 2, usable.shape[1] + 2)
-    design = np.ones((4, usable.sum()))
-    design[0] = wide[1:-1, 1:-1][usable]
-    design[1] = (wide[1:-1, :-2] - wide[1:-1, 2:])[usable] / 2
-    design[2] = (wide[:-2, 1:-1] - wide[2:, 1:-1])[usable] / 2
-    data = image[rows, columns][usable] - (0 if subtracted else flux) * design[0]
-    variance = 1 / weight[rows, columns][usable] + (WING_ERROR * flux * design[0]) ** 2
-    if flux > 0 and data.size:
-        excess = data - middle(data)
-        confusion = MAD_TO_SIGMA**2 * middle(excess**2)
-        variance += confusion + 0.1 * excess**2
-        if subtracted:
-            # Faint neighbours go undetected in the glare, and would make the star too bright.
-            unexplained = np.maximum(excess - WING_ERROR * flux * design[0], 0)
-            variance += 1.5 * np.minimum(unexplained**2, 100 * confusion)
-    return (
-        design,
-        data,
-        (design[0] @ design[0] > _LEAST_SEEN * psf.centre[0, CENTRE_RADIUS].max() ** 2) / variance,
-    )
+    return rows, columns, np.where(usable, weight[rows, columns], 0).astype(np.float32)
+
+
+@kernel
+def _wing_products(
+    image: Image, weight: Image, wide: Image, flux: float, subtracted: bool
+) -> tuple[Array, float]:
+    """Robust normal equations in a window, and the sum of the squared PSF there. `wide` is a pixel wider.
+
+    The rows are a unit star, its derivatives by x and y, and a constant; the last column is the residual's.
+    """
+    terms, variance, count = np.empty((5, image.size), np.float32), np.empty(image.size), 0
+    for row in range(image.shape[0]):
+        for column in range(image.shape[1]):
+            if weight[row, column] > 0:
+                star = wide[row + 1, column + 1]
+                terms[0, count], terms[3, count] = star, 1
+                terms[1, count] = (wide[row + 1, column] - wide[row + 1, column + 2]) / 2
+                terms[2, count] = (wide[row, column + 1] - wide[row + 2, column + 1]) / 2
+                terms[4, count] = image[row, column] - (0 if subtracted else flux) * star
+                variance[count] = 1 / weight[row, column] + (WING_ERROR * flux * star) ** 2
+                count += 1
+    if flux > 0 and count:
+        excess, size = np.empty(count, np.float32), np.empty(count, np.float32)
+        level = median(terms[4, :count])
+        for k in range(count):
+            excess[k] = terms[4, k] - level
+            size[k] = abs(excess[k])
+        confusion = (MAD_TO_SIGMA * median(size)) ** 2
+        for k in range(count):
+            variance[k] += confusion + 0.1 * excess[k] ** 2
+            if subtracted:
+                # Faint neighbours go undetected in the glare, and would make the star too bright.
+                unexplained = max(excess[k] - WING_ERROR * flux * terms[0, k], 0)
+                variance[k] += 1.5 * min(unexplained**2, 100 * confusion)
+    products, seen = np.zeros((4, 5)), 0.0
+    for k in range(count):
+        seen += float(terms[0, k]) ** 2
+        for i in range(4):
+            trusted = terms[i, k] / variance[k]
+            for j in range(5):
+                products[i, j] += trusted * terms[j, k]
+    return products, seen

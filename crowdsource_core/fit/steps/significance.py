@@ -72,8 +72,10 @@ def scatter_at(scene: Scene, scatter: Image, sources: Sources, tails: Array | fl
 
     That part counts `tails` times, in sigma.
     """
-    noise, pixels = scene.noise, sources.pixels
-    with_model, without = (each.flux_weight[:, *pixels].sum(0) for each in (noise.weighting, noise.whitened))
+    noise = scene.noise
+    with_model, without = (
+        sources.values_in(each.flux_weight).sum(0) for each in (noise.weighting, noise.whitened)
+    )
     sky_share = ((with_model + 1e-30) / (without + 1e-30)).clip(0, 1)
     of_sky = scene.data.scatter_mesh.at(scatter, sources.x, sources.y)
     return np.sqrt(sky_share * of_sky**2 + (1 - sky_share) * tails**2)

@@ -13,8 +13,7 @@ _FAINTEST_HALO = 10
 
 
 def draw_wings(scene: Scene) -> Model:
-    model, whitening = scene.model, scene.noise.whitening
-    scatter = scene.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
+    model, scatter = scene.model, scene.pixel_scatter
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
     wings = np.zeros_like(scene.data.image)
     galaxies, sources = sources[sources.extended], sources[~sources.extended]

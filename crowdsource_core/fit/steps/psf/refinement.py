@@ -61,8 +61,8 @@ def refine_psf(scene: Scene) -> tuple[Model, Noise]:
     )
     difference = np.abs(refined.centre - model.psf.centre).max() / model.psf.centre.max()
     if settings.refine_psf and _SETTLED_CHANGE < difference < _WILDEST_CHANGE:
-        model = replace(model, psf=refined, psf_change=changes)
-    return draw_wings(scene.having(model)), replace(scene.noise, psf_errors=left)
+        model = draw_wings(scene.having(replace(model, psf=refined, psf_change=changes)))
+    return model, replace(scene.noise, psf_errors=left)
 
 
 def _taken_for_stars(scene: Scene) -> Sources:

@@ -44,7 +44,7 @@ def fit_variation(scene: Scene, band: int, stars: Sources, cutouts: Image, field
     seen, (noise, by_error) = cutouts @ basis, _variances(scene, band, stars, cutouts, basis)
     if not (is_best := band == scene.data.sigma.argmin()):
         # The shared position has already followed this band, by its share of the light that fixes it.
-        grip = middle(stars.flux**2 * scene.noise.weighting.flux_weight[:, *stars.pixels].T)
+        grip = middle(stars.flux**2 * stars.values_in(scene.noise.weighting.flux_weight).T)
         left = max(1 - grip[band] / grip.sum(), 0.3)
         seen[:, SHIFTS] /= left
         noise[:, SHIFTS] /= left**2

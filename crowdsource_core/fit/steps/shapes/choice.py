@@ -50,7 +50,7 @@ def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sourc
 def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
     """Which sources leave a curved residual, of which the size of a galaxy could be the cause."""
     sources, colour = scene.model.sources, population.colour
-    flux_weight = scene.noise.weighting.flux_weight[:, *sources.pixels]
+    flux_weight = sources.values_in(scene.noise.weighting.flux_weight)
     noise = np.sqrt(colour**2 @ flux_weight) * scatter
     rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * _WORTH_TRYING * noise)
     colours = np.tile(colour, (len(rows), 1))
@@ -78,7 +78,7 @@ def _is_broad(scene: Scene, population: Population) -> Array:
     least = scene.residual[band, row + ring.imag.astype(int), column + ring.real.astype(int)].min(0)
     broad = np.zeros(len(sources), bool)
     broad[rows] = least > np.maximum(
-        sources.flux[rows, band] * psf.centre[band].max() / 8, 3 * scene.data.sigma[band]
+        sources.flux[rows, band] * psf.centre[band].max() / 8, 3 * scene.pixel_scatter[band]
     )
     return broad
 
