@@ -8,17 +8,20 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from crowdsource_core import __version__
 from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.io.atomic import written_atomically
 from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
 from flows.merge.partitions import CELL_ORDER, INDEX_ORDER, Layout, Partition, border, coarsen, spatial_index
+from flows.merge.sorting import SortedOnDisk
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
 
@@ -31,30 +34,41 @@ _ROW_GROUP = 125_000
 
 def write_partition(run: Path, build: Path, partition: Partition) -> None:
     """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
-    folder = RunFolder(run)
     rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
-    objects, margin = [], []
-    for tile in partition.tiles:
-        table = read_tile(folder, tile).replace_schema_metadata()
-        index, primary = spatial_index(table), table["primary"].to_numpy().copy()
-        primary[partition.overruled.get(tile, [])] ^= True
-        column = table.schema.get_field_index("primary")
-        table = table.set_column(column, table.field(column), pa.array(primary))
-        table = table.add_column(0, _INDEX, pa.array(index))
-        objects.append(table.filter(primary & (coarsen(index, partition.order) == partition.pixel)))
-        margin.append(table.filter(primary & np.isin(coarsen(index, _MARGIN_ORDER), rim)))
-    for name, pieces in ((OBJECTS, objects), (MARGIN, margin)):
-        if any(len(piece) for piece in pieces):
-            _write_sorted(
-                pa.concat_tables(pieces),
-                partition.file(build / name),
-                build.parent / f"{name}-{partition.name}",
-            )
-    if any(map(len, objects)):
+    with TemporaryDirectory(dir=build.parent, ignore_cleanup_errors=True) as scratch:
+        parts = {name: SortedOnDisk(Path(scratch, name), _INDEX.name) for name in (OBJECTS, MARGIN)}
+        ids = [
+            _gather(_indexed(RunFolder(run), tile, partition), partition, rim, parts)
+            for tile in partition.tiles
+        ]
+        for name, rows in parts.items():
+            if len(rows):
+                _write_rows(rows, partition.file(build / name), build.parent / f"{name}-{partition.name}")
+    if len(parts[OBJECTS]):
         with _appearing(
             index_file(build / INDEX, partition), build.parent / f"{INDEX}-{partition.name}"
         ) as file:
-            write_index([piece[ID] for piece in objects], partition, file)
+            write_index(ids, partition, file)
+
+
+def _indexed(folder: RunFolder, tile: str, partition: Partition) -> pa.Table:
+    """A tile's table with its HEALPix index, and with the seams' rulings in `primary`."""
+    table = read_tile(folder, tile).replace_schema_metadata()
+    primary, column = table["primary"].to_numpy().copy(), table.schema.get_field_index("primary")
+    primary[partition.overruled.get(tile, [])] ^= True
+    table = table.set_column(column, table.field(column), pa.array(primary))
+    return table.add_column(0, _INDEX, pa.array(spatial_index(table)))
+
+
+def _gather(
+    table: pa.Table, partition: Partition, rim: NDArray[np.int64], parts: dict[str, SortedOnDisk]
+) -> pa.ChunkedArray:
+    """Add a tile's rows to the partition and to its margin, and return the ids of the first."""
+    index, primary = table[_INDEX.name].to_numpy(), table["primary"].to_numpy()
+    inside = primary & (coarsen(index, partition.order) == partition.pixel)
+    parts[OBJECTS].add(table, inside)
+    parts[MARGIN].add(table, primary & np.isin(coarsen(index, _MARGIN_ORDER), rim))
+    return table[ID].filter(inside)
 
 
 def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
@@ -170,14 +184,13 @@ def _write_footers(dataset: Path, schema: pa.Schema, files: Sequence[Path]) -> i
     return footers.num_rows
 
 
-def _write_sorted(table: pa.Table, path: Path, scratch: Path) -> None:
-    order = np.argsort(table[_INDEX.name].to_numpy(), kind="stable")
+def _write_rows(rows: SortedOnDisk, path: Path, scratch: Path) -> None:
     with (
         _appearing(path, scratch) as partial,
-        pq.ParquetWriter(partial, table.schema, **parquet_encoding(table.schema)) as writer,
+        pq.ParquetWriter(partial, rows.schema, **parquet_encoding(rows.schema)) as writer,
     ):
-        for start in range(0, len(order), _ROW_GROUP):
-            writer.write_table(table.take(order[start : start + _ROW_GROUP]))
+        for group in rows.groups(_ROW_GROUP):
+            writer.write_table(group)
 
 
 @contextmanager

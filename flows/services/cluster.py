@@ -24,8 +24,11 @@ from flows.services.threads import ONE_THREAD
 
 WORKER_ENVIRONMENT = ONE_THREAD | {
     # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
-    "MALLOC_TRIM_THRESHOLD_": str(2**28),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
+    "MALLOC_MMAP_THRESHOLD_": str(2**22),
+    # With one heap, the merge uses again what the fit has freed.
+    "MALLOC_ARENA_MAX": "1",
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
     # A paused worker waits for its results to be spilled to disk, and ours hold almost none.
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
 }

@@ -64,14 +64,17 @@ def plan_subregions(shape: tuple[int, int], settings: FitSettings) -> list[Subre
 
 def stitch(parts: Sequence[Columns]) -> Columns:
     """Each source once, in order of row. Of two fits of one on a seam, the one farther inside is kept."""
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def whole(name: str) -> Array:
+        return np.concatenate([part[name] for part in parts])
+
+    x, y, depth = map(whole, ("x", "y", "depth"))
     part = np.repeat(np.arange(len(parts)), [len(part["x"]) for part in parts])
-    depth = columns.pop("depth")
     keep = depth >= 0
     seam = np.flatnonzero(depth < SEAM)
-    pairs = close_pairs(columns["x"][seam], columns["y"][seam], TWIN_REACH)
+    pairs = close_pairs(x[seam], y[seam], TWIN_REACH)
     paired, beaten = settle(part[seam], depth[seam], *pairs)
     keep[seam] = (keep[seam] | paired) & ~beaten
     rows = np.flatnonzero(keep)
-    rows = rows[np.argsort(columns["y"][rows])]
-    return {name: values.take(rows, axis=0) for name, values in columns.items()}
+    rows = rows[np.argsort(y[rows])]
+    return {name: whole(name).take(rows, axis=0) for name in parts[0] if name != "depth"}

@@ -56,18 +56,28 @@ def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float
     if not seen.any():
         return np.empty((2, 0), np.intp), 0.0
     sky, sigma = np.median(image[::8, ::8][seen]), np.median(weight[::8, ::8][seen]) ** -0.5
-    row, column = (pixel[:, None] + 4 for pixel in np.nonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma))
+    bright = np.array(np.nonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma)) + 4
+    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
+    most = _ROUGH * max(ripples) / psf.max()
+    # In batches, for a tile of the bulge has a million.
+    batches = np.array_split(bright, bright.shape[1] // 2**14 + 1, axis=1)
+    is_rough, is_whole = np.hstack([_roughness(image, weight, sky, most, *batch) for batch in batches])
+    smooth = np.sort(image[*bright[:, is_whole & ~is_rough]] - sky)
+    return bright[:, is_rough], float(smooth[-3:][0]) if len(smooth) else 0.0
+
+
+def _roughness(image: Image, weight: Image, sky: float, most: float, row: Array, column: Array) -> Array:
+    """Whether the ripple at each pixel passes `most` of the peak, and whether both its lines have weight."""
+    row, column = row[:, None], column[:, None]
     lines = (
         np.stack(np.broadcast_arrays(row + _REACH, row)),
         np.stack(np.broadcast_arrays(column, column + _REACH)),
     )
-    light = np.where((weight[lines] > 0) & np.isfinite(image[lines]), image[lines] - sky, np.nan)
-    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
+    light = image[lines] - sky
+    light[~((weight[lines] > 0) & np.isfinite(light))] = np.nan
     # A pixel's share of the ripple is against the peak nearby, which the other axis may hold.
     ripple, peak = np.abs(light @ _DIFFERENCE), np.nan_to_num(light).max((0, 2))
-    is_rough = (ripple > _ROUGH * max(ripples) / psf.max() * peak).any(0)
-    smooth = np.sort(light[0, ~is_rough & np.isfinite(ripple).all(0), 4])
-    return np.hstack([row, column])[is_rough].T, float(smooth[-3:][0]) if len(smooth) else 0.0
+    return np.array([(ripple > most * peak).any(0), np.isfinite(ripple).all(0)])
 
 
 def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) -> Array:
