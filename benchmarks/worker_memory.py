@@ -1,4 +1,4 @@
-"""The peak memory of one worker that fits a full tile of each field, and then merges five million rows.
+"""The peak memory of one worker in a run of a full tile of each field, and then in a larger merge.
 
 python benchmarks/worker_memory.py WORK        the folder of speed.py serves; it needs Linux
 """
@@ -20,7 +20,8 @@ from flows.store.run_folder import RunFolder
 def main() -> None:
     work = Path(sys.argv[1])
     shutil.rmtree(runs := work / "runs", ignore_errors=True)
-    runs.mkdir()
+    for field in TILES:
+        shutil.copytree(coadds(work, field, 2048), base := runs / "coadds", dirs_exist_ok=True)
     with connect(flows.Cluster(workers=1, dashboard="127.0.0.1:0"), runs / "logs") as client:
         cluster = flows.Cluster(scheduler=client.scheduler.address)
         (pid,) = client.run(lambda: Path("/proc/self").resolve().name).values()
@@ -31,11 +32,11 @@ def main() -> None:
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # forgets the peak
 
         report("start")
-        for field, tile in TILES.items():
-            base = str(coadds(work, field, 2048))
-            flows.run_survey(flows.Survey(coadds=base, tiles=[tile], out=runs / field, cluster=cluster))
-            report(field)
-        template = read_catalog(RunFolder(runs / "sparse").table(TILES["sparse"]))
+        flows.run_survey(
+            flows.Survey(coadds=str(base), tiles=list(TILES.values()), out=runs / "run", cluster=cluster)
+        )
+        report("run")
+        template = read_catalog(RunFolder(runs / "run").table(TILES["sparse"]))
         flows.merge_run(make_run(runs / "large", nearest_tiles(5), template, ROWS_IN_A_TILE).path, cluster)
         report("merge")
 

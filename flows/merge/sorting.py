@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+_BATCH = 2**15  # rows
+
 
 class SortedOnDisk:
     """Rows in order of an integer column. Those with equal keys stay in the order that they came in."""
@@ -24,7 +26,8 @@ class SortedOnDisk:
         if len(rows):
             rows = rows[np.argsort(keys[rows], kind="stable")]
             with pa.ipc.new_file(self._file(len(self._keys)), table.schema) as file:
-                file.write_table(table.take(rows))
+                for start in range(0, len(rows), _BATCH):
+                    file.write_table(table.take(rows[start : start + _BATCH]))
             self._keys.append(keys[rows])
 
     @property

@@ -77,4 +77,5 @@ def stitch(parts: Sequence[Columns]) -> Columns:
     keep[seam] = (keep[seam] | paired) & ~beaten
     rows = np.flatnonzero(keep)
     rows = rows[np.argsort(y[rows])]
-    return {name: whole(name).take(rows, axis=0) for name in parts[0] if name != "depth"}
+    # Each band's values lie together, so that a table can use them without a copy.
+    return {name: np.asfortranarray(whole(name).take(rows, axis=0)) for name in parts[0] if name != "depth"}
