@@ -14,11 +14,10 @@ import numpy as np
 from crowdsource_core.catalog.flags import masked_as
 from crowdsource_core.unwise import Coadds, InfoFlag, coadd_psf, fit_tile, read_coadds
 from crowdsource_core.unwise.tile import prepare_tile
-from crowdsource_core.validation import simulate_coadds
 
 
 def ours(coadds: Coadds) -> Callable[[], int]:
-    fit_tile(simulate_coadds(coadds.frame.tile, "plane", 200)[0])  # loads the kernels
+    fit_tile(coadds)  # loads the kernels
     return lambda: fit_tile(coadds).table.num_rows
 
 

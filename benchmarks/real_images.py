@@ -19,12 +19,14 @@ import flows
 from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.catalog.tables import to_astropy
 from crowdsource_core.errors import InputWarning
+from crowdsource_core.fit import FitSettings
 from crowdsource_core.imaging import ImageFit, fit_files
 from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.unwise import fit_tile, force_tile, read_coadds
 
 GLIMPSE_MILLIJANSKY = 1e9 * np.radians(1.2 / 3600) ** 2  # of one MJy/sr in a pixel
 M2_SCORED, M2_FAINTEST = ((315, 405), (635, 725)), 22.317
+SHARED_OPTIONS: dict[str, Any] = {}
 Shown = tuple[np.ndarray, np.ndarray]
 """The model with the sky, and the residual, of a part of one band."""
 
@@ -38,7 +40,9 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that CROWDSOURCE_TEST_DATA names")
     parser.add_argument("--only", nargs="+", choices=checks, default=checks)
     parser.add_argument("--pictures", type=Path, help="a folder for the data, model and residual of each")
+    parser.add_argument("--preset", default="default", help="of the images that are no tile")
     args = parser.parse_args()
+    SHARED_OPTIONS["settings"] = FitSettings.preset(args.preset)
     for name in args.only:
         model, residual = checks[name](args.data)
         if args.pictures:
@@ -51,7 +55,7 @@ def main() -> None:
 
 def fit(*images: Path, **options: Any) -> tuple[ImageFit, Table, SkyCoord]:
     started = time.process_time()
-    fitted = fit_files(images, **options)
+    fitted = fit_files(images, **options, **SHARED_OPTIONS)
     table = to_astropy(fitted.table)
     counts = f"{len(table):,} rows, {table['extended'].sum()} extended"
     print(f"{images[0].name}: {counts}, in {time.process_time() - started:.1f} CPU s")
