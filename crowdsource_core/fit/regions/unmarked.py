@@ -61,7 +61,7 @@ def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float
     most = _ROUGH * max(ripples) / psf.max()
     # In batches, for a tile of the bulge has a million.
     batches = np.array_split(bright, bright.shape[1] // 2**14 + 1, axis=1)
-    is_rough, is_whole = np.hstack([_roughness(image, weight, sky, most, *batch) for batch in batches])
+    is_rough, is_whole = np.hstack([_roughness(image, weight, float(sky), most, *batch) for batch in batches])
     smooth = np.sort(image[*bright[:, is_whole & ~is_rough]] - sky)
     return bright[:, is_rough], float(smooth[-3:][0]) if len(smooth) else 0.0
 
