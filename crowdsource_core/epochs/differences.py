@@ -62,7 +62,7 @@ class Reference:
         around = correlate(data.image * usable, nearness) / (
             correlate(usable.astype(np.float32), nearness) + np.float32(1e-20)
         )
-        image, glare = np.where(usable, data.image, around), np.float32(_GLARE_ERROR) * scene.model.glare
+        image, glare = np.where(usable, data.image, around), np.float32(_GLARE_ERROR) * scene.model.glare()
         return cls(series, image, usable, glare**2, data.box, data.mesh(scene.settings.sky_cell))
 
     def read(self, epoch: int) -> tuple[Image, Image]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model.scene import Scene
+from .model.scene import Model, Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, recentre_stars, refine_positions
@@ -39,12 +39,7 @@ def run_passes(scene: Scene) -> Scene:
     blend_threshold = settings.blend_threshold
     counts, reviewed = [0, 0], 0
     for passno in range(settings.max_passes):
-        scene = scene.having(estimate_sky(scene))
-        new, noise = detect_sources(scene, blend_threshold, passno)
-        model, unsettled = fit_linear(scene, new)
-        scene = scene.having(model, noise)
-        scene = scene.having(refine_positions(scene, unsettled))
-        scene = scene.having(prune_sources(scene, passno))
+        scene = _after_pass(scene, passno, blend_threshold)
         counts.append(len(scene.model.sources))
         if passno + 1 >= settings.min_passes and _has_converged(scene, counts):
             break
@@ -54,12 +49,28 @@ def run_passes(scene: Scene) -> Scene:
     return scene
 
 
+def learn_psf(scene: Scene) -> Model:
+    """From an image of bright stars alone, for which two passes are enough."""
+    blend_threshold = scene.settings.blend_threshold
+    for passno in range(2):
+        scene = _with_refined_psf(_after_pass(scene, passno, blend_threshold))
+        blend_threshold = _lowered(scene, blend_threshold)
+    return scene.model
+
+
+def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
+    scene = scene.having(estimate_sky(scene))
+    new, noise = detect_sources(scene, blend_threshold, passno)
+    model, unsettled = fit_linear(scene, new)
+    scene = scene.having(model, noise)
+    scene = scene.having(refine_positions(scene, unsettled))
+    return scene.having(prune_sources(scene, passno))
+
+
 def _reviewed(scene: Scene, passno: int) -> Scene:
-    scene = scene.having(draw_wings(scene))
-    scene = scene.having(refit_saturated(scene))
+    scene = _with_refined_psf(scene)
     if not scene.settings.adaptive:
-        return _with_refined_psf(scene)
-    scene = _with_refined_psf(scene.having(whiten(scene)))
+        return scene
     scene = scene.having(choose_shapes(scene, passno))
     scene = scene.having(draw_wings(scene))
     scene = scene.having(find_nebulosity(scene))
@@ -67,6 +78,10 @@ def _reviewed(scene: Scene, passno: int) -> Scene:
 
 
 def _with_refined_psf(scene: Scene) -> Scene:
+    scene = scene.having(draw_wings(scene))
+    scene = scene.having(refit_saturated(scene))
+    if scene.settings.adaptive:
+        scene = scene.having(whiten(scene))
     scene = scene.having(*refine_psf(scene))
     if scene.settings.adaptive:
         scene = scene.having(reweight(scene))

@@ -20,6 +20,7 @@ from crowdsource_core.fit.model.whitening import Whitening
 from crowdsource_core.fit.solver.normal import invert_blocks
 from crowdsource_core.fit.steps import significance
 from crowdsource_core.fit.steps.peaks import curvatures, local_maxima
+from crowdsource_core.fit.steps.saturation import WING_ERROR, _wing_products
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -28,10 +29,10 @@ def noise(seed, *shape):
     return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
 
 
-@given(seeds, st.sampled_from([1, 7, 15]))
-def test_correlation(seed, size):
+@given(seeds, st.sampled_from([1, 7, 15]), st.integers(5, 20), st.integers(16, 40))
+def test_correlation(seed, size, height, width):
     images, taps = (
-        np.pad(noise(seed, 2, 20, 37), ((0, 0), (16, 16), (16, 16))),
+        np.pad(noise(seed, 2, height, width), ((0, 0), (size - 1,) * 2, (size - 1,) * 2)),
         noise(seed + 1, 2, size, size),
     )
     twin = [ndimage.correlate(image, tap) for image, tap in zip(images, taps, strict=True)]
@@ -67,6 +68,32 @@ def test_mesh_medians_ignore_outliers_and_masked_pixels(seed, absolute):
     np.testing.assert_allclose(
         grid.medians(image, weight, absolute=absolute), np.nanmedian(cells, (1, 3)), atol=0.03
     )
+
+
+@given(seeds)
+def test_mesh_counts(seed):
+    x, y = np.random.default_rng(seed).uniform(0, 120, (2, 200))
+    grid = mesh.Mesh.over((120, 120), np.s_[16:70, 16:104], 24)
+    np.testing.assert_array_equal(
+        grid.counts(x, y), np.histogram2d(y, x, (grid.row_edges, grid.column_edges))[0]
+    )
+
+
+@pytest.mark.parametrize("subtracted", [False, True])
+def test_the_normal_equations_of_wings(subtracted):
+    wide, flux = np.exp(noise(0, 27, 29)), 30.0
+    image = 5 * noise(1, 25, 27) + np.float32(0 if subtracted else flux) * wide[1:-1, 1:-1]
+    weight = noise(2, 25, 27).clip(-1) + 1
+    slopes = (wide[1:-1, :-2] - wide[1:-1, 2:]) / 2, (wide[:-2, 1:-1] - wide[2:, 1:-1]) / 2
+    terms = np.array([wide[1:-1, 1:-1], *slopes, np.ones_like(image), image])[:, weight > 0].astype(float)
+    terms[4] -= (0 if subtracted else flux) * terms[0]
+    excess, doubt = terms[4] - np.median(terms[4]), WING_ERROR * flux * terms[0]
+    confusion = (mesh.MAD_TO_SIGMA * np.median(np.abs(excess))) ** 2
+    variance = 1 / weight[weight > 0] + doubt**2 + confusion + 0.1 * excess**2
+    variance += subtracted * 1.5 * np.minimum((excess - doubt).clip(0) ** 2, 100 * confusion)
+    products, seen = _wing_products(image, weight, wide, flux, subtracted)
+    np.testing.assert_allclose(products, terms[:4] / variance @ terms.T, rtol=0.03, atol=0.1)
+    assert seen == pytest.approx(terms[0] @ terms[0])
 
 
 def test_mesh_follows_a_plane_and_bridges_a_hole():
@@ -115,7 +142,10 @@ def test_significance_is_the_papers(scatter):
         ]
         for images, filters in ((scene.data.image * scene.data.weight, taps), (scene.data.weight, taps**2))
     )
-    numerator, ones = scene.view.matched(scene.data.image), np.ones(scene.data.shape, np.float32)
+    numerator, ones = (
+        scene.noise.weighting.matched(scene.view, scene.data.image),
+        np.ones(scene.data.shape, np.float32),
+    )
     found = significance.significance(scene, numerator, colour, ones)
     twin = np.tensordot(colour, n, 1) / np.sqrt(np.tensordot(colour**2, v, 1))
     np.testing.assert_allclose(found[scene.data.box], twin, rtol=1e-4, atol=1e-3)

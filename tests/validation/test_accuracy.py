@@ -98,7 +98,10 @@ def test_saturated_stars_are_measured_from_their_wings():
     result = trial("bulge")
     saturated = result.between(0, 7.8)
     assert saturated.sum() > 10
-    assert np.median(result.error[saturated]) == pytest.approx(0, abs=0.05)
+    # Two stars in one saturated core are one row, so the fainter is missed.
+    errors = np.where(result.matched, result.error, np.inf)[saturated]
+    assert np.isinf(errors).sum() <= 1
+    assert np.median(errors) == pytest.approx(0, abs=0.05)
     assert result.false_rows_near(saturated, 3) < 0.25
 
 

@@ -141,8 +141,12 @@ def resample(image: Image, x: float, y: float, height: int, width: int) -> Image
     if min(top, left) < 0 or top + rows + 1 >= image.shape[0] or left + width + 2 * LOBES > image.shape[1]:
         padded = np.zeros((rows, span), np.float32)
         for row in range(max(top, 0), min(top + rows, image.shape[0])):
-            for column in range(max(left, 0), min(left + span, image.shape[1])):
-                padded[row - top, column - left] = image[row, column]
+            source, target = (
+                image[row, max(left, 0) : max(left + span, 0)],
+                padded[row - top, max(-left, 0) :],
+            )
+            for column in range(len(source)):
+                target[column] = source[column]
         image, top, left = padded, 0, 0
     lines = np.zeros((height, span), np.float32)
     for row in range(height):

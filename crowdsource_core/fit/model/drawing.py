@@ -14,22 +14,22 @@ _EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half 
 
 
 def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:
-    images = draw_galaxies(sources[sources.extended], psf, like)
-    add_points(images, sources[~sources.extended], psf)
+    images = np.zeros(like.shape, np.float32)
+    add_whole_galaxies(images, sources[sources.extended], psf)
+    add_points(images, sources, psf)
     return images
 
 
-def draw_galaxies(galaxies: Sources, psf: Psf, like: Image) -> Image:
-    images = np.zeros(like.shape, np.float32)
+def add_whole_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
     add_galaxies(images, galaxies, psf)
     if psf.sharp is not None:
         add_points(images, cusps(galaxies), psf)
-    return images
 
 
 def add_points(images: Image, sources: Sources, psf: Psf) -> None:
-    places = locate(sources.x, sources.y, psf.core_table.shape[-1])
-    _draw_cores(images, psf.core_table, *places, sources.x, sources.y, sources.flux)
+    """Galaxies are passed over."""
+    places, rows = locate(sources.x, sources.y, psf.core_table.shape[-1]), np.flatnonzero(~sources.extended)
+    _draw_cores(images, psf.core_table, rows, *places, sources.x, sources.y, sources.flux)
 
 
 def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array, *, exact: bool = True) -> None:
@@ -58,13 +58,21 @@ def envelope(stamp: Image) -> Array:
 
 @kernel
 def _draw_cores(
-    images: Image, table: Image, top: Array, left: Array, phase: Array, x: Array, y: Array, flux: Array
+    images: Image,
+    table: Image,
+    rows: Array,
+    top: Array,
+    left: Array,
+    phase: Array,
+    x: Array,
+    y: Array,
+    flux: Array,
 ) -> None:
     """The nearest phase, moved the rest of the way by its derivatives, is right to 0.05% of the peak."""
     bands, height, width = images.shape
     size = table.shape[-1]
     for band in range(bands):
-        for i in range(len(x)):
+        for i in rows:
             dx = (x[i] * PHASES - np.floor(x[i] * PHASES) - 0.5) / PHASES
             dy = (y[i] * PHASES - np.floor(y[i] * PHASES) - 0.5) / PHASES
             f, fx, fy = (

@@ -100,15 +100,16 @@ def fill_factors(shape: Array, grid: Image, factors: Image) -> None:
     e1, e2 = np.float32(shape[1]), np.float32(shape[2])
     s = np.sqrt(_ONE + e1 * e1 + e2 * e2)
     xx, yy, xy = scale * (s + e1), scale * (s - e1), scale * (e2 + e2)
-    value = out[0]
+    value, is_extended = out[0], shape[0] > POINT
     for k in range(len(kx)):
-        value[k] = _decay(index * _log(_ONE + xx * kx[k] * kx[k] + yy * ky[k] * ky[k] + xy * kx[k] * ky[k]))
+        u = xx * kx[k] * kx[k] + yy * ky[k] * ky[k] + xy * kx[k] * ky[k]
+        value[k] = _decay(index * _log(_ONE + u)) if is_extended else _ONE
     if len(factors) == 1:
         return
     by_x, by_y, by_size, by_e1, by_e2, by_index = out[1], out[2], out[3], out[4], out[5], out[6]
     for k in range(len(kx)):
         by_x[k], by_y[k] = kx[k] * value[k], ky[k] * value[k]
-    if shape[0] > POINT:
+    if is_extended:
         for k in range(len(kx)):
             u = xx * kx[k] * kx[k] + yy * ky[k] * ky[k] + xy * kx[k] * ky[k]
             by_size[k] = -(index + index) * u * value[k] / (_ONE + u)

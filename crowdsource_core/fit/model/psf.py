@@ -40,6 +40,7 @@ class Psf:
     """Of undersampled stamps, the part within SHARP_RADIUS, at FINE points across a pixel."""
     around: Callable[[float, float], Array] | None = None
     """The stamps as they were given, so much farther along x and y, if they change."""
+    _beyond: dict[int, Image] = field(default_factory=dict, repr=False, init=False)
     _spectra: dict[int, Array] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -96,9 +97,11 @@ class Psf:
         return resized(self.stamps, radius) * np.outer(fade, fade)
 
     def beyond(self, size: int) -> Image:
-        wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS, size // 2)).copy()
-        resized(wings, size // 2 - 1)[...] -= self.within(size)
-        return wings
+        if size not in self._beyond:
+            wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS, size // 2)).copy()
+            resized(wings, size // 2 - 1)[...] -= self.within(size)
+            self._beyond[size] = wings
+        return self._beyond[size]
 
     def spectra(self, size: int) -> Array:
         """The half spectra of the part `within` a box."""
@@ -111,7 +114,7 @@ class Psf:
         """The `phase_table` of each band's core, 8 pixels wider than the solver's stamps."""
         return phase_table(self.core, self.stamp_size + 8, sharp=self.sharp)
 
-    @cached_property
+    @property
     def wings(self) -> Image:
         """All but the core; drawn for each star as far out as it rises above the noise."""
         return self.beyond(self.stamp_size + 8)

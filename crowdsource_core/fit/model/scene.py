@@ -17,7 +17,7 @@ from ..kernels.simd import kernel
 from ..observation import Observation
 from ..settings import FitSettings
 from .data import Data
-from .drawing import add_points, draw_galaxies
+from .drawing import add_points, add_whole_galaxies
 from .psf import Psf
 from .psf_field import PsfField
 from .shapes import is_large
@@ -42,8 +42,8 @@ class Model:
     """The PSF before refinement, about which its priors are centred."""
     wings: Image
     """The light beyond the sources' cores, which changes too little to be drawn at each step."""
-    glare: Image
-    """The light that the PSF predicts least well: wings, ringing, and all of a saturated star."""
+    glare: Callable[[], Image]
+    """Draws the light that the PSF predicts least well: wings, ringing, and all of a saturated star."""
     discs: Image | None = None
     """The light of the large galaxies, if there are any, when the wings were drawn."""
     psf_change: Image | None = None
@@ -109,7 +109,7 @@ class Scene:
         return cls(
             settings,
             data,
-            Model(none, none, blank, psf, psf, blank, blank, psf_field=PsfField.as_given(psf, data.box)),
+            Model(none, none, blank, psf, psf, blank, blank.view, psf_field=PsfField.as_given(psf, data.box)),
             Noise(plain, plain, plain, scatter),
         )
 
@@ -143,31 +143,36 @@ class Scene:
 
     @property
     def view(self) -> View:
-        return self._derived(View, self.model.psf, self.noise.weighting)
+        weighting = self.noise.weighting
+        if weighting.taps is self.noise.plain.taps:
+            return self.plain_view
+        return self._derived(View, self.model.psf, weighting.taps, weighting.typical)
 
     @property
     def plain_view(self) -> View:
-        return self._derived(View, self.model.psf, self.noise.plain, name="plain")
+        return self._derived(
+            View, self.model.psf, self.noise.plain.taps, self.noise.plain.typical, name="plain"
+        )
 
     @property
     def cores(self) -> Image:
         model = self.model
-        galaxies = self._derived(draw_galaxies, self._galaxies, model.psf, self.data.image)
+        small = self._galaxies(large=False)
+        galaxies = self._derived(_on_discs, small, model.psf, self.discs, self.data.image)
         return self._derived(_draw, model.sources, galaxies, model.psf, model.psf_field)
 
     @property
     def discs(self) -> Image | None:
         """The light of the large galaxies, if there are any."""
-        return self._derived(_discs, self._galaxies, self.model.psf, self.data.image)
+        return self._derived(_discs, self._galaxies(large=True), self.model.psf, self.data.image)
 
-    @property
-    def _galaxies(self) -> Sources:
+    def _galaxies(self, *, large: bool) -> Sources:
         """The same object for as long as none of them changes, which most steps see to."""
-        galaxies = self._derived(_extended, self.model.sources)
-        known = self._memory.get("galaxies")
+        galaxies = self._derived(_by_size, self.model.sources, self.model.psf)[large]
+        known = self._memory.get(("galaxies", large))
         if known is None or not (known[0][0] is galaxies or galaxies.look_like(known[1])):
             known = (galaxies,), galaxies
-        self._memory["galaxies"] = (galaxies,), known[1]
+        self._memory["galaxies", large] = (galaxies,), known[1]
         return known[1]
 
     @property
@@ -183,24 +188,32 @@ class Scene:
     @property
     def matched_residual(self) -> Image:
         """The paper's N."""
-        return self._derived(View.matched, self.view, self.filtered_residual)
+        return self._derived(Weighting.matched, self.noise.weighting, self.view, self.filtered_residual)
 
     def stamps(self, sources: Sources) -> Stamps:
         near = self._derived(near_masked, self.data.weight, self.model.psf.stamp_size)
         return masked_stamps(self.view, self.data.weight, sources, near[sources.pixels])
 
 
-def _extended(sources: Sources) -> Sources:
-    return sources[sources.extended]
+def _by_size(sources: Sources, psf: Psf) -> tuple[Sources, Sources]:
+    """The small galaxies and the large ones, in an order that does not depend on the list's."""
+    rows = np.flatnonzero(sources.extended)
+    galaxies = sources[rows[np.argsort(sources.y[rows], kind="stable")]]
+    large = is_large(galaxies, psf)
+    return galaxies[~large], galaxies[large]
 
 
-def _discs(galaxies: Sources, psf: Psf, like: Image) -> Image | None:
-    large = galaxies[is_large(galaxies, psf)]
-    return draw_galaxies(large, psf, like) if len(large) else None
+def _discs(large: Sources, psf: Psf, like: Image) -> Image | None:
+    return _on_discs(large, psf, None, like) if len(large) else None
+
+
+def _on_discs(galaxies: Sources, psf: Psf, discs: Image | None, like: Image) -> Image:
+    add_whole_galaxies(images := np.zeros_like(like) if discs is None else discs.copy(), galaxies, psf)
+    return images
 
 
 def _draw(sources: Sources, galaxies: Image, psf: Psf, psf_field: PsfField | None) -> Image:
-    add_points(cores := galaxies.copy(), sources[~sources.extended], psf)
+    add_points(cores := galaxies.copy(), sources, psf)
     return psf_field.varied(cores) if psf_field else cores
 
 

@@ -42,9 +42,7 @@ def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> S
     table = view.table
     top, left, entry = locate(sources.x, sources.y, table.shape[-1])
     if near.any():
-        own = _filter_masked(
-            view.psf.core_table, weight, view.weighting.taps, top[near], left[near], entry[near]
-        )
+        own = _filter_masked(view.psf.core_table, weight, view.taps, top[near], left[near], entry[near])
         entry[near] = table.shape[1] + np.arange(own.shape[1])
         table = np.concatenate([table, own], axis=1)
     return Stamps(table, top, left, entry)

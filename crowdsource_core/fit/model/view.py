@@ -1,6 +1,6 @@
 """The image as the least-squares fit sees it: through the whitening filter, if there is one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ class Weighting:
     """The inverse variance of each filtered pixel."""
     flux_weight: Image
     """The inverse variance of a point source's flux at each pixel: the paper's V."""
+    typical: Array
+    """Each band's mean weight, the errors of the model apart."""
 
     @classmethod
     def of(cls, psf: Psf, weight: Image, whitening: Whitening | None = None) -> "Weighting":
@@ -32,18 +34,20 @@ class Weighting:
             taps, unseen = whitening.taps, whitening.residual_variance
             variance = correlate(_reciprocal(weight, weight, np.zeros_like(unseen), unseen), taps**2)
             weight = _reciprocal(variance, weight, whitening.structure_variance, np.zeros_like(unseen))
-        return cls._with_flux_weight(psf, taps, weight)
+        flux_weight = correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2)
+        return cls(taps, weight, flux_weight, weight[:, ::8, ::8].mean((1, 2)))
 
-    @classmethod
-    def _with_flux_weight(cls, psf: Psf, taps: Image, weight: Image) -> "Weighting":
-        return cls(taps, weight, correlate(weight, _matched_filter(psf, _filtered(psf, taps)) ** 2))
-
-    def plus(self, psf: Psf, variance: Image) -> "Weighting":
+    def plus(self, view: "View", variance: Image) -> "Weighting":
         """With more variance in the unfiltered pixels."""
         weight = correlate(variance, self.taps**2)
         weight *= self.weight
         weight += 1
-        return self._with_flux_weight(psf, self.taps, np.divide(self.weight, weight, out=weight))
+        np.divide(self.weight, weight, out=weight)
+        return replace(self, weight=weight, flux_weight=correlate(weight, view.matched_filter**2))
+
+    def matched(self, view: "View", filtered: Image) -> Image:
+        """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
+        return correlate(filtered * self.weight, view.matched_filter)
 
     def filtered(self, images: Image) -> Image:
         return images if self.taps.shape[-1] == 1 else correlate(images, self.taps)
@@ -51,26 +55,20 @@ class Weighting:
 
 @dataclass(frozen=True)
 class View:
-    """A PSF under a weighting."""
+    """A PSF through the `taps` of a weighting."""
 
     psf: Psf
-    weighting: Weighting
-
-    def matched(self, filtered: Image) -> Image:
-        """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
-        return correlate(filtered * self.weighting.weight, self.matched_filter)
+    taps: Image
+    typical_weight: Array
 
     def spectra(self, size: int) -> Array:
-        """`Psf.spectra`, filtered."""
-        impulse, taps = (
-            np.ones((1, 1), np.float32),
-            self.weighting.taps,
-        )  # symmetric, so their response is real
-        return self.psf.spectra(size) * (half_spectra(taps, size)[:, :1] / half_spectra(impulse, size)[0])
+        """`Psf.spectra`, filtered. The taps are symmetric, so their response is real."""
+        impulse = half_spectra(np.ones((1, 1), np.float32), size)[0]
+        return self.psf.spectra(size) * (half_spectra(self.taps, size)[:, :1] / impulse)
 
     @cached_property
     def filtered_psf(self) -> Image:
-        return _filtered(self.psf, self.weighting.taps)
+        return _filtered(self.psf, self.taps)
 
     @cached_property
     def matched_filter(self) -> Image:
@@ -85,13 +83,13 @@ class View:
     def noise_gain(self) -> Array:
         """How much the filter raises the variance that pixel noise alone gives a flux, in each band."""
         plain, once = self.psf.centre, self.filtered_psf
-        twice = np.array(list(map(convolve_stamps, once, self.weighting.taps)))
+        twice = np.array(list(map(convolve_stamps, once, self.taps)))
         return (plain**2).sum((1, 2)) * (twice**2).sum((1, 2)) / (once**2).sum((1, 2)) ** 2
 
     @cached_property
     def table(self) -> Image:
         """The `phase_table` of each band's filtered PSF."""
-        sharp = None if self.psf.sharp is None else _filtered_finely(self.psf.sharp, self.weighting.taps)
+        sharp = None if self.psf.sharp is None else _filtered_finely(self.psf.sharp, self.taps)
         return phase_table(self.filtered_psf, self.psf.stamp_size, sharp=sharp)
 
     def distinctness(self, distance: Array) -> Array:
@@ -111,7 +109,7 @@ class View:
     def _distinctness(self) -> tuple[Array, Array]:
         side = 4 * self.psf.stamp_size
         power = np.abs(np.fft.fft2(self.filtered_psf, (side, side))) ** 2
-        power = np.tensordot(self.weighting.weight[:, ::8, ::8].mean((1, 2)) + 1e-30, power.astype(float), 1)
+        power = np.tensordot(self.typical_weight + 1e-30, power.astype(float), 1)
         along = (power.sum(0) + power.sum(1)) / (2 * power.sum())
         frequency = 2 * np.pi * np.fft.fftfreq(side)
         distances = np.linspace(0, self.psf.stamp_size / 2, 129)

@@ -8,7 +8,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
-from ..loop import run_passes
+from ..loop import learn_psf
 from ..model.drawing import envelope
 from ..model.psf import Psf, psf_at
 from ..model.scene import Scene
@@ -131,6 +131,6 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         grid = pieces.reshape(len(pieces), across, across, _CELL, _CELL)
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
-    brief = replace(settings, min_passes=2, max_passes=2, sky_cell=_CELL, sky_terms=0)
+    brief = replace(settings, sky_cell=_CELL, sky_terms=0)
     scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre, sharp=psf.sharp), brief)
-    return run_passes(scene).model.psf_change
+    return learn_psf(scene).psf_change

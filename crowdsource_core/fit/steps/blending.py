@@ -22,7 +22,7 @@ def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
         both = [matched_at(scene, images, scene.data.weight, pixels), images[:, *pixels]]
         return np.einsum("kbn,nb->kn", both, peaks.colour)
 
-    cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.model.wings, scene.model.glare))
+    cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.model.wings, scene.model.glare()))
     smoothed_limit, raw_limit = for_model * np.maximum(cores + wings, glare) + for_glare * glare
     excess = peaks.sources.flux * peaks.distinctness[:, None]
     smoothed = np.einsum("nb,bn,nb->n", excess, scene.noise.plain.flux_weight[:, *pixels], peaks.colour)

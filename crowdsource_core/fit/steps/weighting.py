@@ -41,7 +41,7 @@ def whiten(scene: Scene) -> Noise:
 def reweight(scene: Scene) -> Noise:
     variance = model_variance(scene)
     return replace(
-        scene.noise, weighting=scene.noise.whitened.plus(scene.model.psf, variance), model_variance=variance
+        scene.noise, weighting=scene.noise.whitened.plus(scene.view, variance), model_variance=variance
     )
 
 

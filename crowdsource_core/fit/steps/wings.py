@@ -1,8 +1,11 @@
 """The light beyond the sources' cores."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
+
+from crowdsource_core.arrays import Image
 
 from ..model.drawing import add_stamps
 from ..model.galaxies import drawn_boxes
@@ -22,9 +25,15 @@ def draw_wings(scene: Scene) -> Model:
     for size in np.unique(boxes).tolist():
         add_stamps(wings, psf.beyond(size), galaxies[boxes == size], level)
     add_stamps(wings, psf.stamps, model.outside_stars, level)
-    glare = wings.copy()
-    add_stamps(glare, psf.core, sources[sources.saturated], level, exact=False)
-    add_stamps(glare, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
-    if scene.settings.adaptive:
-        add_stamps(glare, model.first_psf.ringing, sources, 3 * scatter, exact=False)
+    ringing = model.first_psf.ringing if scene.settings.adaptive else None
+
+    @cache
+    def glare() -> Image:
+        light = wings.copy()
+        add_stamps(light, psf.core, sources[sources.saturated], level, exact=False)
+        add_stamps(light, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
+        if ringing is not None:
+            add_stamps(light, ringing, sources, 3 * scatter, exact=False)
+        return light
+
     return replace(model, wings=wings, glare=glare, discs=scene.discs)

@@ -146,5 +146,5 @@ def _source_terms(residual: Image, model: Image, variance: Image) -> tuple[float
 def _matched_variance(pulls: Image, psf: Image) -> float:
     """1 for white noise of unit variance."""
     taps = resized(psf, 7) / np.linalg.norm(resized(psf, 7))
-    filtered: Array = correlate(np.pad(np.nan_to_num(pulls), 8)[None], taps[None])[0, 8:-8, 8:-8]
+    filtered: Array = correlate(np.pad(np.nan_to_num(pulls), 9)[None], taps[None])[0, 9:-9, 9:-9]
     return scatter(filtered[np.isfinite(pulls)]) ** 2

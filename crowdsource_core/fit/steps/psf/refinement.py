@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from ...kernels.interpolation import resample, resized
 from ...kernels.mesh import median, middle
 from ...kernels.simd import kernel
+from ...model.galaxies import cut_boxes
 from ...model.population import RARE, Population
 from ...model.psf_field import PsfField
 from ...model.scene import Model, Noise, PsfErrors, Scene
@@ -84,10 +85,9 @@ def _bright_stars(scene: Scene, band: int) -> Array:
     brightest = brightest[np.argsort(-flux[brightest])[: 2 * _MOST_STARS]]
     stars = scene.model.sources[brightest]
     row, column = stars.pixels
-    down, across = np.mgrid[-6:7, -6:7].reshape(2, 1, -1)
-    seen = scene.data.weight[band, row[:, None] + down, column[:, None] + across] > 0
+    seen = cut_boxes(scene.data.weight[band : band + 1], row - 6, column - 6, 13) > 0
     # Some detectors have dead pixels under every star, so only stars with more than their share are left out.
-    gaps = 1 - seen.mean(1)
+    gaps = 1 - seen.mean((1, 2, 3))
     usable = gaps <= min(2 * middle(gaps), _MOST_GAPS) if len(gaps) else np.zeros(0, bool)
     usable &= ~stars.saturated & ~scene.data.no_deblend[row, column] & stars.inside(*scene.data.box, -RADIUS)
     return brightest[usable][:_MOST_STARS]

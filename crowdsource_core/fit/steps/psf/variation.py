@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from ...kernels.convolution import correlate
 from ...kernels.interpolation import resized
 from ...kernels.mesh import MAD_TO_SIGMA, middle
+from ...model.galaxies import cut_boxes
 from ...model.population import RARE, Population
 from ...model.psf_field import SECOND_ORDER, SHIFTS, PsfField, windows
 from ...model.scene import Scene
@@ -74,9 +75,8 @@ def _variances(scene: Scene, band: int, stars: Sources, cutouts: Image, basis: A
     squares = resized((basis.T**2).reshape(-1, side, side), side // 2 + len(taps))
     blurred = correlate(squares.reshape(1, -1, squares.shape[-1]), taps[None] ** 2).reshape(squares.shape)
     felt = resized(blurred, side // 2).reshape(len(blurred), -1).T
-    offset = np.arange(side) - side // 2
-    row, column = (pixel[:, None, None] for pixel in stars.pixels)
-    weight = scene.data.weight[band, row + offset[:, None], column + offset].reshape(len(stars), -1)
+    top, left = (pixel - side // 2 for pixel in stars.pixels)
+    weight = cut_boxes(scene.data.weight[band : band + 1], top, left, side).reshape(len(stars), -1)
     variance = 1 / np.where(weight > 0, weight, weight.max(1, keepdims=True) + 1e-30)
     shot = (variance - middle(variance.T)[:, None]).clip(0) @ felt / stars.flux[:, band, None] ** 2
     around = (MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::3]).T)[:, None]) ** 2 * (basis**2).sum(0)
