@@ -20,4 +20,4 @@ with TemporaryDirectory() as scratch:
         sys.exit(status)
 both = Image.open(PICTURE).convert("RGB")
 w1 = both.crop((0, 0, both.width, both.height * 49 // 100))  # above the titles of W2
-w1.resize((w1.width * 2 // 3, w1.height * 2 // 3), Image.Resampling.LANCZOS).quantize().save(PICTURE)
+w1.resize((w1.width * 2 // 3, w1.height * 2 // 3), Image.Resampling.LANCZOS).save(PICTURE, optimize=True)
