@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, InputWarning
 
-from .positions import _RA, Positions
+from .positions import RA_NAMES, Positions
 from .table_files import TableFile
 
 # Each column's spellings, those of its error, and its unit. They are Gaia's, VizieR's and our own.
@@ -72,7 +72,7 @@ def motions_of(positions: Any, ra: str | None = None) -> Motions | None:
     if isinstance(positions, MovingPositions):
         return positions.motions
     if isinstance(positions, str | os.PathLike):
-        return read_motions(str(positions), TableFile(Path(positions), *([ra] if ra else _RA)))
+        return read_motions(str(positions), TableFile(Path(positions), *([ra] if ra else RA_NAMES)))
     return read_motions("the positions", _InMemory(positions))
 
 

@@ -24,8 +24,10 @@ _STATED_UNITS = {
 _UNITS = "", "deg", "degrees", "degree", "decimaldegrees", "hms", "hhmmss", *_STATED_UNITS
 _ENDINGS = [end for unit in _UNITS for frame in _FRAMES for end in (frame + unit, unit + frame)]
 # Without their punctuation, and the plainest first. A bare alpha or delta is seldom a position.
-_RA = [name + end for end in _ENDINGS for name in ("ra", "rightascension", "alpha") if end or name != "alpha"]
-_DEC = [
+RA_NAMES = [
+    name + end for end in _ENDINGS for name in ("ra", "rightascension", "alpha") if end or name != "alpha"
+]
+DEC_NAMES = [
     name + end
     for end in _ENDINGS
     for name in ("dec", "de", "decl", "declination", "delta")
@@ -55,7 +57,7 @@ class Positions(NamedTuple):
 
 def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str | None = None) -> Positions:
     """Read a Parquet, FITS, CSV, ECSV, VOTable, IPAC or .xlsx table; `ra` and `dec` name unusual columns."""
-    path, ra_names, dec_names = Path(path), [ra] if ra else _RA, [dec] if dec else _DEC
+    path, ra_names, dec_names = Path(path), [ra] if ra else RA_NAMES, [dec] if dec else DEC_NAMES
     file = TableFile(path, *ra_names)
     lon = _degrees(path, file, file.first_of(ra_names) or ra_names[0], u.hourangle)
     lat = _degrees(path, file, file.first_of(dec_names) or dec_names[0], u.deg)
@@ -73,7 +75,7 @@ def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str
 def _degrees(path: Path, file: TableFile, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
     name = file.as_written(name)
     in_name = re.search(rf"({'|'.join(_STATED_UNITS)})({'|'.join(_FRAMES)})$", bare(name))
-    stated = _STATED_UNITS[in_name[1]] if in_name and bare(name) in (*_RA, *_DEC) else ""
+    stated = _STATED_UNITS[in_name[1]] if in_name and bare(name) in (*RA_NAMES, *DEC_NAMES) else ""
     unit = (file.unit(name) or stated).lower()
     if file.is_text(name) and any(map(_SEXAGESIMAL.match, texts := file.texts(name))):
         if unit.strip('"') == "d:m:s":
