@@ -1,6 +1,6 @@
 """The time and memory of the merge, the report and the maps, on tile tables of the real size and columns.
 
-python benchmarks/merge.py WORK                 5 and 50 million rows; takes 20 GB of disk
+python benchmarks/merge.py WORK                 5 and 25 million rows; takes 10 GB of disk
 python benchmarks/merge.py WORK --report-sky    the maps and report of a run with a small table for every tile
 """
 
@@ -33,7 +33,7 @@ POSITION_ERROR = 0.2  # pixels
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
-    parser.add_argument("--millions", type=float, nargs="+", default=[5, 50], help="rows in the tile tables")
+    parser.add_argument("--millions", type=float, nargs="+", default=[5, 25], help="rows in the tile tables")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--report-sky", action="store_true")
     args = parser.parse_args()
