@@ -24,7 +24,7 @@ lint: install
 	$(BIN)/lint-imports
 
 check: lint
-	$(BIN)/pytest --quiet -m "not slow"
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not slow"
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
