@@ -20,7 +20,7 @@ CSV = "id,ra,dec\n5853498713190525696,150.125,2.25\n7,10.5,-0.5\n"
         codecs.BOM_UTF8 + CSV.replace("\n", "\r\n").encode(),
         CSV.encode("utf-16"),
         CSV.encode("utf-16-le"),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         f"# by ra and dec\nMy targets\n\n{CSV.upper()}# the end\n".encode(),
         CSV.replace("dec\n", "dec\n,deg,[deg]\n--,-----,-----\n").encode(),
         f"# sorted by ra\n# made today\n{CSV.replace(',', ' ')}".encode(),

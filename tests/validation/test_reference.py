@@ -42,7 +42,7 @@ def test_parquet_with_nulls_and_units(tmp_path):
     [
         CSV.encode("utf-8-sig"),
         CSV.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         ("Relevé, by ra, dec\n\n" + CSV.upper() + ",,,\n").encode("cp1252"),
         "# sorted by ra and nothing else\n#" + CSV.replace("\n150.5", "\n# doubtful\n150.5"),
         CSV.replace(",", ";").replace(".", ","),
@@ -99,7 +99,7 @@ def test_the_files_unit_is_used_unless_ambiguous(tmp_path):
         (b"PAR1 and no more", {}, "cannot read"),
         (b"SIMPLE  = cut short", {}, "cannot read"),
         ("<html><body>Not found</body></html>", {}, "cannot read"),
-        (gzip.compress(CSV.encode())[:-12], {}, "cannot read"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], {}, "cannot read"),
     ],
 )
 def test_bad_tables_get_one_line_with_the_file_and_the_cause(tmp_path, content, options, cause):
