@@ -70,15 +70,6 @@ def test_mesh_medians_ignore_outliers_and_masked_pixels(seed, absolute):
     )
 
 
-@given(seeds)
-def test_mesh_counts(seed):
-    x, y = np.random.default_rng(seed).uniform(0, 120, (2, 200))
-    grid = mesh.Mesh.over((120, 120), np.s_[16:70, 16:104], 24)
-    np.testing.assert_array_equal(
-        grid.counts(x, y), np.histogram2d(y, x, (grid.row_edges, grid.column_edges))[0]
-    )
-
-
 @pytest.mark.parametrize("subtracted", [False, True])
 def test_the_normal_equations_of_wings(subtracted):
     wide, flux = np.exp(noise(0, 27, 29)), 30.0

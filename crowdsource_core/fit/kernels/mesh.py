@@ -42,15 +42,6 @@ class Mesh:
             filled = share > 0
         return values
 
-    def counts(self, x: Array, y: Array) -> Array:
-        """Of the positions in each cell."""
-        row, column = (
-            np.searchsorted(self.row_edges, y, "right"),
-            np.searchsorted(self.column_edges, x, "right"),
-        )
-        rows, columns = (side + 2 for side in self.cells)  # with those beyond the box
-        return np.bincount(row * columns + column, minlength=rows * columns).reshape(rows, -1)[1:-1, 1:-1]
-
     def to_pixels(self, values: Image) -> Image:
         """Interpolate linearly between the centres of the cells."""
         down, (left, right, share) = self._pixel_brackets

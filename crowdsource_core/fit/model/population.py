@@ -51,7 +51,7 @@ class Population:
         levels = sources.shape[known, 0] - _SIZE_SLOPE * np.log(light[known])
         level = float(np.median(levels)) if len(levels) >= _FEWEST_GALAXIES else None
         mesh = scene.data.mesh(_CELL)
-        counts = mesh.counts(sources.x[bright], sources.y[bright])
+        counts = np.histogram2d(sources.y[bright], sources.x[bright], (mesh.row_edges, mesh.column_edges))[0]
         near = 4 * smoothed(counts)
         clustering = np.maximum((near - 2 * np.sqrt(near) - 1) / (4 * counts.mean() + 1e-9), 1)
         return cls(scene.colours[0], np.sort(light), pixels, psf.width, most, share, level, mesh, clustering)

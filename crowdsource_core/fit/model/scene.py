@@ -109,7 +109,9 @@ class Scene:
         return cls(
             settings,
             data,
-            Model(none, none, blank, psf, psf, blank, blank.view, psf_field=PsfField.as_given(psf, data.box)),
+            Model(
+                none, none, blank, psf, psf, blank, lambda: blank, psf_field=PsfField.as_given(psf, data.box)
+            ),
             Noise(plain, plain, plain, scatter),
         )
 
