@@ -1,6 +1,6 @@
 """CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 35 minutes
+python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 25 minutes
 """
 
 import argparse
@@ -24,7 +24,6 @@ STEPS = {
     "sky": ["estimate_sky"],
     "detect": ["detect_sources"],
     "linear fit": ["fit_linear"],
-    "positions": ["refine_positions"],
     "prune": ["prune_sources"],
     "whitening": ["find_nebulosity", "whiten", "reweight"],
     "shapes": ["choose_shapes"],
@@ -43,7 +42,7 @@ class Cost(NamedTuple):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
-    parser.add_argument("--no-peers", action="store_true", help="time this package only: ten minutes")
+    parser.add_argument("--no-peers", action="store_true", help="time this package only: a few minutes")
     args = parser.parse_args()
     os.environ.update(ONE_THREAD)
     if not args.no_peers:

@@ -7,7 +7,7 @@ import numpy as np
 from .model.scene import Model, Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
-from .steps.fitting import fit_linear, recentre_stars, refine_positions
+from .steps.fitting import fit_linear, need_second_step, recentre_stars, refine_positions
 from .steps.pruning import prune_sources
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
@@ -30,7 +30,7 @@ class _Pace(NamedTuple):
 
 
 # Where confusion outweighs noise, each new source lowers the threshold for the next.
-_IN_NOISE, _IN_CONFUSION = _Pace(0.03, 0.5), _Pace(0.012, 0.25)
+_IN_NOISE, _IN_CONFUSION = _Pace(0.06, 1.0), _Pace(0.012, 0.25)
 
 
 def run_passes(scene: Scene) -> Scene:
@@ -51,67 +51,77 @@ def run_passes(scene: Scene) -> Scene:
 
 def learn_psf(scene: Scene) -> Model:
     """From an image of bright stars alone, for which two passes are enough."""
-    blend_threshold = scene.settings.blend_threshold
-    for passno in range(2):
-        scene = _with_refined_psf(_after_pass(scene, passno, blend_threshold))
-        blend_threshold = _lowered(scene, blend_threshold)
-    return scene.model
+    threshold = scene.settings.blend_threshold
+    scene = _refitted(_with_refined_psf(_with_wings(_after_pass(scene, 0, threshold))))
+    return _with_refined_psf(_after_pass(scene, 1, _lowered(scene, threshold))).model
 
 
 def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
     scene = scene.having(estimate_sky(scene))
     new, noise = detect_sources(scene, blend_threshold, passno)
-    model, unsettled = fit_linear(scene, new)
-    scene = scene.having(model, noise)
-    scene = scene.having(refine_positions(scene, unsettled))
+    scene = scene.having(fit_linear(scene, new), noise)
+    if not scene.settings.adaptive:
+        scene = scene.having(refine_positions(scene))
+    elif need_second_step(scene, new):
+        scene = scene.having(fit_linear(scene))
     return scene.having(prune_sources(scene, passno))
 
 
 def _reviewed(scene: Scene, passno: int) -> Scene:
-    scene = _with_refined_psf(scene)
+    if passno == 0:  # later passes add too few wings to draw them before the PSF is refined
+        scene = _with_wings(scene)
+    scene = _refitted(_with_refined_psf(scene))
     if not scene.settings.adaptive:
         return scene
-    scene = scene.having(choose_shapes(scene, passno))
-    scene = scene.having(draw_wings(scene))
+    scene = _with_wings(scene.having(choose_shapes(scene, passno)))
     scene = scene.having(find_nebulosity(scene))
     return scene.having(reweight(scene))
 
 
+def _with_wings(scene: Scene) -> Scene:
+    return scene.having(draw_wings(scene))
+
+
 def _with_refined_psf(scene: Scene) -> Scene:
-    scene = scene.having(draw_wings(scene))
-    scene = scene.having(refit_saturated(scene))
+    """Its steps all read one residual."""
     if scene.settings.adaptive:
         scene = scene.having(whiten(scene))
-    scene = scene.having(*refine_psf(scene))
+    return scene.having(*refine_psf(scene), refit_saturated(scene))
+
+
+def _refitted(scene: Scene) -> Scene:
+    scene = _with_wings(scene)
     if scene.settings.adaptive:
         scene = scene.having(reweight(scene))
-    return scene.having(fit_linear(scene)[0])
+    return scene.having(fit_linear(scene))
 
 
 def finish(scene: Scene) -> Scene:
     """The last pass: the shapes, and then the fluxes at fixed positions."""
-    scene = scene.having(draw_wings(scene))
-    scene = scene.having(estimate_sky(scene))
-    scene = scene.having(refit_saturated(scene))
+    scene = _with_wings(scene)
+    scene = _with_saturated_refitted(scene.having(estimate_sky(scene)))
     if scene.settings.adaptive:
-        scene = scene.having(
-            choose_shapes(scene, int(scene.model.sources.passno.max(initial=0)), thorough=True)
-        )
+        passno = int(scene.model.sources.passno.max(initial=0))
+        scene = scene.having(choose_shapes(scene, passno, thorough=True))
         scene = scene.having(recentre_stars(scene))
     return _last_fluxes(scene)
 
 
 def refit_fluxes(scene: Scene) -> Scene:
     """Of sources that keep their places and their shapes."""
-    scene = scene.having(draw_wings(scene))
-    scene = scene.having(refit_saturated(scene, move=False))
-    scene = scene.having(refit_galaxies(scene))
-    return _last_fluxes(scene)
+    scene = _with_saturated_refitted(_with_wings(scene), move=False)
+    return _last_fluxes(scene.having(refit_galaxies(scene)))
 
 
 def _last_fluxes(scene: Scene) -> Scene:
-    scene = scene.having(fit_linear(scene, move=False)[0])
+    scene = scene.having(fit_linear(scene, move=False))
     return scene.having(refit_bright_sources(scene)) if scene.settings.adaptive else scene
+
+
+def _with_saturated_refitted(scene: Scene, *, move: bool = True) -> Scene:
+    if not scene.model.sources.saturated.any():
+        return scene
+    return _with_wings(scene.having(refit_saturated(scene, move=move)))
 
 
 def run_forced_passes(scene: Scene) -> Scene:
@@ -121,11 +131,11 @@ def run_forced_passes(scene: Scene) -> Scene:
         scene = scene.having(estimate_sky(scene))
         scene = refit_fluxes(scene)
         if passno < 3:
-            scene = scene.having(draw_wings(scene))
+            scene = _with_wings(scene)
             if adaptive:
                 scene = scene.having(find_nebulosity(scene))
                 scene = scene.having(whiten(scene))
-            scene = scene.having(*refine_psf(scene))
+            scene = _with_wings(scene.having(*refine_psf(scene)))
             if adaptive:
                 scene = scene.having(reweight(scene))
     return scene
@@ -139,7 +149,7 @@ def _lowered(scene: Scene, blend_threshold: float) -> float:
 
 def _pace(scene: Scene) -> _Pace:
     whitening = scene.noise.whitening
-    is_quiet = whitening is not None and np.all(2 * scene.data.sigma**2 > whitening.residual_variance)
+    is_quiet = whitening is not None and np.all(4 * scene.data.sigma**2 > whitening.residual_variance)
     return _IN_NOISE if is_quiet else _IN_CONFUSION
 
 

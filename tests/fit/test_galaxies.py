@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy import optimize, signal
 
 from crowdsource_core.fit import fit_image
-from crowdsource_core.fit.kernels.fourier import frequencies
+from crowdsource_core.fit.kernels.fourier import frequencies, paired, spectra_of
 from crowdsource_core.fit.kernels.pairs import is_outranked
-from crowdsource_core.fit.model.galaxies import add_galaxies, fill_factors, stamps_at
+from crowdsource_core.fit.model.drawing import GalaxyLight
+from crowdsource_core.fit.model.galaxies import BOXES, add_galaxies, fill_factors, stamps_at
 from crowdsource_core.fit.model.population import Population
 from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.shapes import as_galaxies, shape_columns, shape_of
@@ -54,19 +55,44 @@ def with_disc(stars, x, y, flux, radius, ratio=0.5, angle=30):
 
 @given(shapes)
 def test_the_spectrum_and_its_derivatives(shape):
-    factors, grid = np.empty((7, 9, 16), np.float32), frequencies(16)
-    fill_factors(shape, grid, factors)
-    value = plain_spectrum(shape, *grid.astype(float))
-    slopes = [(plain_spectrum(shape + step, *grid.astype(float)) - value) / 1e-6 for step in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(factors, [value, *(grid * value), *slopes], atol=5e-4)
+    factors, k = np.empty((7, 16, 16), np.float32), 2 * np.pi * np.fft.fftfreq(16)
+    fill_factors(shape, frequencies(16), factors)
+    grid, signed = np.array(np.meshgrid(k, k, indexing="ij")), np.delete(np.arange(16), 8)
+    value = plain_spectrum(shape, *grid)
+    slopes = [(plain_spectrum(shape + step, *grid) - value) / 1e-6 for step in 1e-6 * np.eye(4)]
+    twin = np.array([value, *(grid * value), *slopes])
+    np.testing.assert_allclose(
+        factors[:, signed[:, None], signed], twin[:, signed[:, None], signed], atol=5e-5
+    )
 
 
-@pytest.mark.parametrize("size", [16, 48])
-def test_a_stamp_is_the_inverse_transform(draw, size):
-    psf, shape = Psf(draw([0], [0], [[1, 1]]).psf), np.array([-0.2, 0.5, -0.3, 0.2])
-    found = stamps_at(galaxy(7.3, 8.6, [2, 3], shape), psf.spectra(size), np.zeros(1), np.zeros(1))[0]
-    twin = [f * plain_stamp(p, size, 7.3, 8.6, shape) for f, p in zip((2, 3), psf.within(size), strict=True)]
+@pytest.mark.parametrize("size", BOXES)
+@pytest.mark.parametrize("bands", [1, 2, 3])
+def test_a_stamp_is_the_inverse_transform(draw, size, bands):
+    flux, shape = [2, 3, 0.5][:bands], np.array([-0.2, 0.5, -0.3, 0.2])
+    psf = Psf(draw([0], [0], [flux]).psf ** np.float32([1, 0.8, 0.6])[:bands, None, None] / 3)
+    found = stamps_at(galaxy(7.3, 8.6, flux, shape), psf.spectra(size), np.zeros(1), np.zeros(1))[0]
+    twin = [f * plain_stamp(p, size, 7.3, 8.6, shape) for f, p in zip(flux, psf.within(size), strict=True)]
     np.testing.assert_allclose(found, twin, atol=1e-4)
+
+
+def test_no_band_leaks_into_the_one_that_shares_its_transform():
+    psf = Psf(np.pad(np.ones((2, 1, 1), np.float32), ((0, 0), (12, 12), (12, 12))))
+    spectra = paired(spectra_of(psf.within(16), 16) * [[[1]], [[0]]])
+    lit, dark = stamps_at(galaxy(7.3, 8.6, [1, 1], [-1, 1, 1, 0]), spectra, np.zeros(1), np.zeros(1))[0]
+    assert np.abs(dark).max() < 1e-6 * lit.max()
+
+
+def test_redrawing_the_galaxies_that_changed_gives_the_same_light(draw):
+    psf, like = Psf(draw([0], [0], [[1]]).psf), np.zeros((1, 64, 64), np.float32)
+    x, y, flux = np.random.default_rng(0).uniform(10, 50, (3, 20))
+    before = as_galaxies(Sources.at(x, y, flux[:, None]), flux / 25)
+    after = before.with_rows(np.array([3]), galaxy(x[3], y[3], flux[3:4], [0, 1, 0, 0]))[np.arange(18)[::-1]]
+    earlier = GalaxyLight.of(before, psf, like, None)
+    assert GalaxyLight.of(before[np.arange(20)[::-1]], psf, like, earlier) is earlier
+    redrawn, twin = (GalaxyLight.of(after, psf, like, known).images for known in (earlier, None))
+    np.testing.assert_allclose(redrawn, twin, atol=1e-5)
+    assert np.abs(redrawn - earlier.images).max() > 0.1
 
 
 def test_a_galaxy_is_drawn_as_far_as_the_canvas_goes(draw):
@@ -114,7 +140,7 @@ def test_a_local_fit_finds_the_least_squares_with_its_neighbour_free(draw):
     assert fitted.chi2[0] == pytest.approx(2 * twin.cost, abs=1.5)
     assert member.flux[0, 0] == pytest.approx(twin.x[0], abs=0.3 * variance**0.5)
     assert member.variance[0, 0] == pytest.approx(variance, rel=0.15)
-    assert fitted.steps[0, 0, 0] == pytest.approx(-200, abs=40)
+    assert fitted.steps[0, 0] == pytest.approx(-200, abs=40)
 
 
 @pytest.mark.parametrize(("radius", "flux"), [(0.8, 3e3), (2, 1e4), (6, 5e4), (14, 2e5)])

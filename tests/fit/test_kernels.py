@@ -11,15 +11,25 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
-from crowdsource_core.fit.kernels import convolution, mesh
-from crowdsource_core.fit.kernels.interpolation import LOBES, lanczos_taps, resample
+from crowdsource_core.fit.kernels import boxes, cholesky, convolution, mesh
+from crowdsource_core.fit.kernels.interpolation import (
+    LOBES,
+    PHASES,
+    lanczos_taps,
+    locate,
+    phase_table,
+    resample,
+)
 from crowdsource_core.fit.kernels.pairs import close_pairs
+from crowdsource_core.fit.model.drawing import add_stamps
+from crowdsource_core.fit.model.psf import radii
 from crowdsource_core.fit.model.scene import _subtract
+from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.model.view import Weighting, _reciprocal
 from crowdsource_core.fit.model.whitening import Whitening
 from crowdsource_core.fit.solver.normal import invert_blocks
 from crowdsource_core.fit.steps import significance
-from crowdsource_core.fit.steps.peaks import curvatures, local_maxima
+from crowdsource_core.fit.steps.peaks import curvatures, local_maxima, strongest
 from crowdsource_core.fit.steps.saturation import WING_ERROR, _wing_products
 
 seeds = st.integers(0, 2**32 - 1)
@@ -29,14 +39,60 @@ def noise(seed, *shape):
     return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
 
 
-@given(seeds, st.sampled_from([1, 7, 15]), st.integers(5, 20), st.integers(16, 40))
-def test_correlation(seed, size, height, width):
+@given(seeds, st.sampled_from([1, 7, 15]), st.integers(5, 20), st.integers(16, 40), st.booleans())
+def test_correlation(seed, size, height, width, mirrored):
     images, taps = (
         np.pad(noise(seed, 2, height, width), ((0, 0), (size - 1,) * 2, (size - 1,) * 2)),
         noise(seed + 1, 2, size, size),
     )
+    taps = taps + taps[..., ::-1] if mirrored else taps
     twin = [ndimage.correlate(image, tap) for image, tap in zip(images, taps, strict=True)]
     np.testing.assert_allclose(convolution.correlate(images, taps), twin, atol=1e-4)
+
+
+@given(seeds, st.integers(3, 12), st.integers(0, 10))
+def test_a_stamp_is_convolved(seed, radius, of_taps):
+    stamp, taps = noise(seed, *[2 * radius + 1] * 2), noise(seed + 1, *[2 * of_taps + 1] * 2)
+    np.testing.assert_allclose(
+        convolution.convolve_stamps(stamp, taps), signal.convolve2d(stamp, taps, "same"), atol=2e-4
+    )
+
+
+@pytest.mark.parametrize("size", [8, 19])
+def test_each_entry_of_a_phase_table_is_the_resampled_psf(size):
+    psfs = noise(0, 2, 41, 41)
+    table = phase_table(psfs, size)
+    for x, y in (np.random.default_rng(0).integers(0, 3 * PHASES, (5, 2)) + 0.5) / PHASES:
+        (top,), (left,), (phase,) = locate(np.array([x]), np.array([y]), size)
+        twin = [resample(psf, 20 + left - x, 20 + top - y, size, size) for psf in psfs]
+        np.testing.assert_allclose(table[:, phase, 0, :, :size], twin, atol=1e-3)
+
+
+@given(seeds, st.integers(-25, 25), st.integers(-25, 25))
+def test_boxes_are_cut_and_pasted_as_far_as_the_image_goes(seed, top, left):
+    images, corner = noise(seed, 2, 20, 20), (np.array([top]), np.array([left]))
+    window = np.s_[:, 50 + top : 63 + top, 50 + left : 63 + left]
+    padded = np.pad(images, ((0, 0), (50, 50), (50, 50)))
+    cut = boxes.cut_boxes(images, *corner, 13)
+    np.testing.assert_array_equal(cut[0], padded[window])
+    np.testing.assert_array_equal(boxes.cut_from_each(images[None], *corner, 5, 13), cut[:, :, :5])
+    boxes.paste(images, np.ones_like(cut), *corner)
+    padded[window] += 1
+    np.testing.assert_array_equal(images, padded[:, 50:-50, 50:-50])
+
+
+@given(seeds, st.integers(1, 12))
+def test_cholesky_solves_for_the_free_parameters(seed, size):
+    design, vector = noise(seed, size, 3 * size + 5).astype(float), noise(seed + 1, size).astype(float)
+    normal, free, factor = design @ design.T, noise(seed + 2, size) > -1, np.zeros((size, size))
+    covariance = np.zeros_like(normal)
+    covariance[np.ix_(free, free)] = np.linalg.inv(normal[np.ix_(free, free)])
+    twin = covariance @ vector
+    cholesky.factorise(normal, 0.0, np.zeros(size), 1.0 * free, factor)
+    cholesky.substitute(factor, vector)
+    np.testing.assert_allclose(vector, twin, atol=1e-9)
+    variances = [cholesky.variance_of(factor, k, vector) for k in range(size)]
+    np.testing.assert_allclose(variances, np.diag(covariance), atol=1e-9)
 
 
 @given(seeds, st.floats(-30, 70), st.floats(-30, 70), st.integers(1, 40), st.integers(1, 40))
@@ -85,6 +141,46 @@ def test_the_normal_equations_of_wings(subtracted):
     products, seen = _wing_products(image, weight, wide, flux, subtracted)
     np.testing.assert_allclose(products, terms[:4] / variance @ terms.T, rtol=0.03, atol=0.1)
     assert seen == pytest.approx(terms[0] @ terms[0])
+
+
+@given(seeds, st.integers(1, 4), st.integers(1, 3))
+def test_mesh_medians_of_many_unequal_cells_with_a_stride(seed, down, across):
+    image, weight = 50 + noise(seed, 70, 333), (noise(seed + 1, 70, 333) > -0.5).astype(np.float32)
+    grid = mesh.Mesh.over(image.shape, np.s_[3:68, 5:330], 30)
+    medians, image = grid.medians(image, weight, stride=(down, across)), np.where(weight > 0, image, np.nan)
+    for i, j in np.ndindex(grid.cells):
+        cell = image[slice(*grid.row_edges[i : i + 2], down), slice(*grid.column_edges[j : j + 2], across)]
+        low, high = np.nanpercentile(cell, [45, 55])
+        assert low - 0.01 < medians[i, j] < high + 0.01
+
+
+def test_mesh_counts_positions_and_follows_a_bowl():
+    grid, (x, y) = (
+        mesh.Mesh.over((96, 128), np.s_[0:96, 0:128], 16),
+        np.random.default_rng(0).uniform(0, 96, (2, 99)),
+    )
+    np.testing.assert_array_equal(
+        grid.counts(x, y), np.histogram2d(y, x, (grid.row_edges, grid.column_edges))[0]
+    )
+    rows, columns = np.mgrid[:96, :128].astype(np.float32)
+    bowl = (rows - 30) ** 2 / 900 + rows * columns / 2000
+    np.testing.assert_allclose(grid.to_curved(bowl.reshape(6, 16, 8, 16).mean((1, 3))), bowl, atol=1e-3)
+
+
+def test_the_strongest_colour_is_in_units_of_its_threshold():
+    grid, images = mesh.Mesh.over((32, 48), np.s_[0:32, 0:48], 16), noise(0, 3, 32, 48)
+    thresholds = np.exp(noise(1, 3, *grid.cells))
+    twin = (images / [grid.to_pixels(each) for each in thresholds]).max(0).clip(0)
+    np.testing.assert_allclose(strongest(images, *grid.rows_to_blend(thresholds)), twin, atol=1e-5)
+
+
+@given(st.floats(-5, 65), st.floats(-5, 55))
+def test_a_stamp_is_exact_where_it_is_bright_and_is_cut_where_it_is_faint(x, y):
+    stamp, image = np.exp(-radii(30) / 2)[None], np.zeros((1, 50, 60), np.float32)
+    add_stamps(image, stamp, Sources.at([x], [y], [[1e4]]), np.ones(1))
+    error = np.abs(image[0] - 1e4 * resample(stamp[0], 30 - x, 30 - y, 50, 60))
+    assert error.max() < 4  # ten times the faintest level, moved by half a pixel
+    assert np.count_nonzero(image) <= 39**2
 
 
 def test_mesh_follows_a_plane_and_bridges_a_hole():
@@ -137,7 +233,13 @@ def test_significance_is_the_papers(scatter):
         scene.noise.weighting.matched(scene.view, scene.data.image),
         np.ones(scene.data.shape, np.float32),
     )
-    found = significance.significance(scene, numerator, colour, ones)
+    (found,) = significance.significance(
+        scene.having(
+            replace(scene.model, sources=scene.model.sources[np.arange(0)], wings=0 * scene.model.wings)
+        ),
+        colour[None],
+        ones,
+    )
     twin = np.tensordot(colour, n, 1) / np.sqrt(np.tensordot(colour**2, v, 1))
     np.testing.assert_allclose(found[scene.data.box], twin, rtol=1e-4, atol=1e-3)
 
@@ -182,9 +284,8 @@ IMAGE, IMAGES, BANDS = noise(0, 16, 16), noise(0, 1, 16, 16), np.ones(1, np.floa
     ("compiled", "arguments"),
     [
         (mesh.median, (IMAGE[0],)),
-        (mesh._blend_rows, (IMAGE, np.zeros(1, int), np.zeros(1, int), BANDS)),
-        (significance._significance, (IMAGES, IMAGES, BANDS, IMAGE, BANDS[0])),
-        (_subtract, (IMAGES,) * 5),
+        (mesh._blend_rows, (IMAGE, np.zeros(1, int), np.zeros(1, int), BANDS, IMAGE[:1].copy())),
+        (_subtract, (IMAGES,) * 3),
         (_reciprocal, (IMAGES, IMAGES, BANDS, BANDS)),
     ],
 )

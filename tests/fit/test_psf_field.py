@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from crowdsource_core.fit import fit_image
-from crowdsource_core.fit.kernels.convolution import correlate_by_blocks
+from crowdsource_core.fit.kernels.convolution import subtract_correlated
 from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.psf_field import PsfField
 
@@ -27,7 +27,8 @@ def test_each_block_has_its_own_filter():
         np.pad(rng.normal(size=(16, 32)), 16).astype("f4"),
         rng.normal(size=(12, 4, 7, 7)).astype("f4"),
     )
-    correlate_by_blocks(image, taps, out := np.empty_like(image))
+    subtract_correlated(-image, taps, np.ones_like(image), out := np.empty_like(image))
+    out -= 1
     for down, across in np.ndindex(12, 4):
         box = np.s_[4 * down : 4 * down + 4, 16 * across : 16 * across + 16]
         np.testing.assert_allclose(out[box], ndimage.correlate(image, taps[down, across])[box], atol=1e-4)
@@ -37,7 +38,7 @@ def test_the_size_mode_scales_a_star_and_keeps_its_light(draw):
     stars, narrower = (draw([32], [32], [[1]], sigmas=[sigma], noise=0) for sigma in (1.3, 1.3 * 0.98))
     field = PsfField.uniform(Psf(stars.psf), np.s_[0:64, 0:64])
     field.amounts[0, 0, 2] = 0.02
-    varied = field.varied(stars.image)
+    varied = -field.subtracted(stars.image, np.zeros_like(stars.image))
     assert varied.sum() == pytest.approx(stars.image.sum(), abs=1e-5)
     assert abs(varied - narrower.image).max() < 0.1 * abs(stars.image - narrower.image).max()
 

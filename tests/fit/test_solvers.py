@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from crowdsource_core.fit import FitSettings, fit_image
+from crowdsource_core.fit.kernels.simd import constant
 from crowdsource_core.fit.measure.uncertainty import _marginal_variances
 from crowdsource_core.fit.solver import solve
 from crowdsource_core.fit.solver.blocks import normal_matrix
@@ -53,5 +54,7 @@ def test_marginal_variances_of_a_pair_are_exact(draw):
     order = [matrix.first[0], matrix.second[0]]
     (a, b), (c,) = matrix.diagonal[order], matrix.pairs
     twin = np.diag(np.linalg.inv(np.block([[a, c], [c.T, b]]).astype(float))).reshape(2, 4)
-    np.testing.assert_allclose(_marginal_variances(*matrix)[order], twin, rtol=1e-3)
+    np.testing.assert_allclose(
+        _marginal_variances(*matrix, constant(matrix.diagonal.shape[1]))[order], twin, rtol=1e-3
+    )
     assert twin[0, 0] > 3 / a[0, 0]

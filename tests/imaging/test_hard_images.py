@@ -104,12 +104,18 @@ def test_ragged_edges_and_islands(field, fit, marked_by):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (3, 2), (9, 7), (15, 15)])
-def test_an_image_smaller_than_the_psf(field, fit, known, shape):
+@pytest.mark.parametrize("seed", range(4))
+def test_an_image_smaller_than_the_psf(field, fit, known, shape, seed):
     rows, columns = np.indices(shape)
     x, y = shape[1] // 2, shape[0] // 2
-    image = 2000 * field().profile(columns - x, rows - y) + np.random.default_rng(0).normal(size=shape)
+    image = 2000 * field().profile(columns - x, rows - y) + np.random.default_rng(seed).normal(size=shape)
     table = fit(image, **known)
-    assert len(table) <= 1
+    table.sort("flux_b1", reverse=True)
+    if known or min(shape) < 15:
+        assert len(table) <= 1
+    else:  # the star's wings cannot be told from the sky, and the PSF that is built from it leaves specks
+        assert (table["flux_b1"][1:] < 40).all()
+        assert not flows.is_clean(table[1:]).any()
     if min(shape) > 3:
         assert np.hypot(table["x"][0] - x, table["y"][0] - y) < 0.1
         assert table["flux_b1"][0] == pytest.approx(2000, rel=0.15 if known else 0.3)

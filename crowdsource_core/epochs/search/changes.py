@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.convolution import convolve_stamps
-from crowdsource_core.fit.model.drawing import envelope
+from crowdsource_core.fit.model.psf import envelope
 from crowdsource_core.fit.model.sources import Sources
 
 from .leads import THRESHOLD, Lead, Leads

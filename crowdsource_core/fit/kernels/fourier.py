@@ -1,95 +1,188 @@
-"""Small images from their spectra. At these sizes two products of matrices beat the FFT."""
+"""Small images from their spectra, two bands at a time: as the real and imaginary parts of one image.
+
+A spectrum is two planes, real and imaginary, in which kx runs down and ky across. A library's FFT would spend
+longer on being called than this one does on a box of 16 pixels.
+"""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import inlined, load16, store, zeros16
+from .simd import borrowing, load8, store, transpose8
 
 
 @cache
 def waves(size: int) -> Image:
-    """The cosines and sines of each frequency at each pixel: (2, size, size). The size is whole vectors."""
-    phase = 2 * np.pi * np.outer(np.arange(size), np.arange(size)) / size
+    """The cosine and the sine of each step round the circle. The size is a multiple of 16."""
+    phase = 2 * np.pi * np.arange(size) / size
     return np.array([np.cos(phase), np.sin(phase)], np.float32)
 
 
-def half_spectra(stamps: Image, size: int) -> Array:
-    """Of centred stamps, wrapped on a box of `size`, and scaled for `transform`: real and imaginary parts."""
-    offsets = np.arange(stamps.shape[-1]) - stamps.shape[-1] // 2
-    across = np.exp(-2j * np.pi * np.outer(np.arange(size), offsets) / size).astype(np.complex64)
-    down = across[: size // 2 + 1] * np.float32(2 / size**2)
-    down[[0, -1]] /= 2
-    spectra = down @ stamps @ across.T
-    return np.stack([spectra.real, spectra.imag], -3)
-
-
-@inlined
+@cache
 def frequencies(size: int) -> Image:
-    """Those of a half spectrum along x and along y, in radians a pixel."""
-    grid = np.empty((2, size // 2 + 1, size), np.float32)
-    for row in range(size // 2 + 1):
-        for column in range(size):
-            grid[0, row, column] = 2 * np.pi * (column if 2 * column <= size else column - size) / size
-            grid[1, row, column] = 2 * np.pi * row / size
-    return grid
+    """1, kx, ky, kx², ky² and kx·ky. Odd powers of the highest are zero: it has no sign."""
+    k = 2 * np.pi * np.fft.fftfreq(size)
+    odd = np.where(np.arange(size) == size // 2, 0, k)
+    planes = 1, odd[:, None], odd, k[:, None] ** 2, k**2, np.outer(odd, odd)
+    return np.array(np.broadcast_arrays(*planes), np.float32)
 
 
-@inlined
-def shift_spectrum(spectrum: Image, x: float, y: float, out: Image) -> None:
-    """Move a half spectrum's image from the corner of its box to x and y."""
-    _, rows, size = spectrum.shape
-    step, turn = np.exp(-2j * np.pi * x / size), 1 + 0j
-    for column in range(rows):
-        out[0, 0, -column], out[1, 0, -column] = turn.real, -turn.imag
-        out[0, 0, column], out[1, 0, column] = turn.real, turn.imag
-        turn *= step
-    step = np.exp(2j * np.pi * y / size)
-    turn = np.exp(-1j * np.pi * y)
-    for row in range(rows - 1, -1, -1):  # the first row holds the turns along x until the last
-        for column in range(0, size, 16):
-            cosine, sine = load16(out, column), load16(out, rows * size + column)
-            cosine, sine = cosine * turn.real - sine * turn.imag, cosine * turn.imag + sine * turn.real
-            at = row * size + column
-            real, imaginary = load16(spectrum, at), load16(spectrum, rows * size + at)
-            store(out, at, real * cosine - imaginary * sine)
-            store(out, rows * size + at, real * sine + imaginary * cosine)
-        turn *= step
+def spectra_of(stamps: Image, size: int) -> Array:
+    """The complex spectra of centred stamps, wrapped on a box of `size`."""
+    turns = _turns(size, stamps.shape[-1])
+    return turns @ stamps.swapaxes(1, 2) @ turns.T
 
 
-@inlined
-def transform(spectrum: Image, factor: Image, is_odd: bool, waves: Image, work: Image, out: Image) -> None:
-    """The image of a half spectrum times a real factor, and times −i if that `is_odd`.
+@cache
+def _turns(size: int, side: int) -> Array:
+    return np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(side) - side // 2) / size).astype(
+        np.complex64
+    )
 
-    `work` has room for two spectra.
+
+def paired(spectra: Array) -> Image:
+    """Complex spectra as `transform` takes them: (pairs of bands, 2, size, size)."""
+    pairs = spectra[::2] / spectra[0].size
+    pairs[: len(spectra) // 2] += spectra[1::2] * (1j / spectra[0].size)
+    return np.stack([pairs.real, pairs.imag], 1, dtype=np.float32)
+
+
+@borrowing
+def shift_spectra(spectra: Image, x: float, y: float, turns: Image, out: Image) -> None:
+    """Move the images from the corner of their box to x and y. `turns` is room for four rows."""
+    size = spectra.shape[-1]
+    for row, along in ((0, y), (2, x)):
+        step, turn = np.exp(-2j * np.pi * along / size), 1 + 0j
+        for k in range(size // 2 + 1):
+            turns[row, k], turns[row + 1, k] = turn.real, turn.imag
+            turns[row, -k], turns[row + 1, -k] = turn.real, -turn.imag
+            turn *= step
+        turns[row + 1, size // 2] = 0
+    for pair in range(len(spectra)):
+        for row in range(size):
+            for column in range(0, size, 8):
+                at = (2 * pair * size + row) * size + column
+                cosine, sine = load8(turns, column), load8(turns, size + column)
+                cosine, sine = _product(cosine, sine, turns[2, row], turns[3, row])
+                real, imaginary = _product(load8(spectra, at), load8(spectra, at + size**2), cosine, sine)
+                store(out, at, real)
+                store(out, at + size**2, imaginary)
+
+
+@borrowing
+def transform(
+    spectra: Image, factors: Image, which: int, is_odd: bool, waves: Image, out: Image, at: int
+) -> None:
+    """The images of spectra times one of the real `factors`, and times −i if that `is_odd`.
+
+    They are written to `out` from a flat index, and its last two planes are used for work.
     """
-    _, rows, size = spectrum.shape
-    for at in range(0, rows * size, 16):
-        store(work, at, load16(spectrum, at) * load16(factor, at))
-        store(work, rows * size + at, load16(spectrum, rows * size + at) * load16(factor, at))
-    # A frequency and its opposite share their cosine and their sine.
-    for row in range(rows):
-        for column in range(0, size, 16):
-            a, b, c, d = zeros16() + work[0, row, 0], zeros16(), zeros16(), zeros16() + work[1, row, 0]
-            last = load16(waves, (rows - 1) * size + column)
-            a, d = a + last * work[0, row, rows - 1], d + last * work[1, row, rows - 1]
-            for k in range(1, rows - 1):
-                forth, back = np.uint64(k), np.uint64(size - k)
-                cosine, sine = load16(waves, k * size + column), load16(waves, (size + k) * size + column)
-                a += cosine * (work[0, row, forth] + work[0, row, back])
-                b += sine * (work[1, row, forth] - work[1, row, back])
-                c += sine * (work[0, row, forth] - work[0, row, back])
-                d += cosine * (work[1, row, forth] + work[1, row, back])
-            store(work, (2 * rows + row) * size + column, c + d if is_odd else a - b)
-            store(work, (3 * rows + row) * size + column, b - a if is_odd else c + d)
-    # So do a line of the image and its opposite.
-    for line in range(rows):
-        for column in range(0, size, 16):
-            even, odd = zeros16(), zeros16()
-            for row in range(rows):
-                even += load16(work, (2 * rows + row) * size + column) * waves[0, line, row]
-                odd += load16(work, (3 * rows + row) * size + column) * waves[1, line, row]
-            store(out, (size - line) % size * size + column, even + odd)
-            store(out, line * size + column, even - odd)
+    size = spectra.shape[-1]
+    # With a size that is known to the compiler, the commonest boxes are twice as quick.
+    if size == 16:
+        _transform(spectra, factors, which, is_odd, waves, out, at, 16)
+    elif size == 32:
+        _transform(spectra, factors, which, is_odd, waves, out, at, 32)
+    else:
+        _transform(spectra, factors, which, is_odd, waves, out, at, size)
+
+
+@borrowing
+def _transform(
+    spectra: Image, factors: Image, which: int, is_odd: bool, waves: Image, out: Image, at: int, size: int
+) -> None:
+    area = size * size
+    for pair in range(len(spectra)):
+        source, target = out.size - 2 * area, at + 2 * pair * area
+        # Times −i, the imaginary part is the real one, and the real part changes its sign.
+        real, imaginary = (2 * pair + is_odd) * area, (2 * pair + 1 - is_odd) * area
+        sign = np.float32(-1 if is_odd else 1)
+        for row in range(0, area, size):
+            for column in range(0, size, 8):
+                mode = row + column
+                factor = load8(factors, which * area + mode)
+                value = (
+                    load8(spectra, real + mode) * factor,
+                    load8(spectra, imaginary + mode) * (factor * sign),
+                )
+                _put(out, source + mode, area, value)
+        for axis in range(2):
+            # Stockham's FFT down the columns, which is the same for every lane of a vector.
+            _stage_of_four(out, source, target, size, 1, waves)
+            _stage_of_four(out, target, source, size, 4, waves)
+            done = 16
+            if size % 64 == 0:
+                _stage_of_four(out, source, target, size, 16, waves)
+                source, target, done = target, source, 64
+            if done < size:
+                _last_stage(out, source, target, size, done, waves)
+                source, target = target, source
+            if axis == 0:
+                for row in range(0, size, 8):
+                    for column in range(0, size, 8):
+                        here, there = source + row * size + column, target + column * size + row
+                        transpose8(out, here, there, size)
+                        transpose8(out, here + area, there + area, size)
+                source, target = target, source
+
+
+@borrowing
+def _product(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
+    """(a + ib)(c + id)."""
+    return a * c - b * d, a * d + b * c
+
+
+@borrowing
+def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int, waves: Image) -> None:
+    """`done` is the product of the radices so far."""
+    area, run, quarter = size * size, done * size, size * size // 4
+    for term in range(size // (4 * done)):
+        k1, k2, k3 = np.uint32(term * done), np.uint32(2 * term * done), np.uint32(3 * term * done)
+        turns = (waves[0, k1], waves[1, k1]), (waves[0, k2], waves[1, k2]), (waves[0, k3], waves[1, k3])
+        for pixel in range(0, run, 8):
+            at, to = source + term * run + pixel, target + 4 * term * run + pixel
+            ar, br, cr, dr = _four(planes, at, quarter)
+            ai, bi, ci, di = _four(planes, at + area, quarter)
+            _put(planes, to, area, (ar + br, ai + bi))
+            one, two, three = (cr - di, ci + dr), (ar - br, ai - bi), (cr + di, ci - dr)
+            if term:
+                one, two, three = (
+                    _product(*one, *turns[0]),
+                    _product(*two, *turns[1]),
+                    _product(*three, *turns[2]),
+                )
+            _put(planes, to + run, area, one)
+            _put(planes, to + 2 * run, area, two)
+            _put(planes, to + 3 * run, area, three)
+
+
+@borrowing
+def _four(planes: Image, at: int, apart: int) -> tuple[Any, Any, Any, Any]:
+    """The sums and the differences of the first and third, and of the second and fourth, of four vectors."""
+    a, b = load8(planes, at), load8(planes, at + apart)
+    c, d = load8(planes, at + 2 * apart), load8(planes, at + 3 * apart)
+    return a + c, b + d, a - c, b - d
+
+
+@borrowing
+def _put(planes: Image, at: int, area: int, value: tuple[Any, Any]) -> None:
+    store(planes, at, value[0])
+    store(planes, at + area, value[1])
+
+
+@borrowing
+def _last_stage(planes: Image, source: int, target: int, size: int, done: int, waves: Image) -> None:
+    """The two, three or six terms that fours leave, by the definition."""
+    area, run, length = size * size, done * size, size // done
+    for output in range(length):
+        step = output * done
+        for pixel in range(0, run, 8):
+            real, imaginary, k = load8(planes, source + pixel), load8(planes, source + area + pixel), step
+            for term in range(1, length):
+                at, turn = source + term * run + pixel, np.uint32(k)
+                a, b = _product(load8(planes, at), load8(planes, at + area), waves[0, turn], waves[1, turn])
+                real, imaginary, k = real + a, imaginary + b, k + step - size * (k + step >= size)
+            _put(planes, target + output * run + pixel, area, (real, imaginary))

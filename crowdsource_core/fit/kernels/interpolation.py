@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import inlined, kernel, load16, store, zeros16
+from .simd import inlined, kernel, load8, load16, store, zeros8, zeros16
 
 LOBES = 6
 PHASES = 16
@@ -78,12 +78,33 @@ def phase_table(psfs: Image, size: int, *, derivatives: bool = True, sharp: Imag
 def _table(psfs: Image, shift: Image, slope: Image, derivatives: bool) -> Image:
     planes = [(shift, shift), (shift, slope), (slope, shift)] if derivatives else [(shift, shift)]
     size = shift.shape[1]
-    padding = ((0, 0), (0, -size % 8), (0, 0))
-    table = np.empty((len(psfs), PHASES, PHASES, len(planes), size, size + -size % 8), np.float32)
+    table = np.empty((len(psfs), PHASES**2, len(planes), size, size + -size % 8), np.float32)
+    columns = np.zeros((len(psfs), PHASES, psfs.shape[-1], table.shape[-1]), np.float32)
     for plane, (down, across) in enumerate(planes):
-        columns = psfs[:, None] @ np.pad(across, padding).swapaxes(1, 2)
-        np.matmul(down[:, None], columns[:, None], out=table[:, :, :, plane])
-    return table.reshape(len(psfs), PHASES**2, *table.shape[3:])
+        columns[..., :size] = psfs[:, None] @ across.swapaxes(1, 2)
+        _multiply_phases(down, columns, plane, table)
+    return table
+
+
+@kernel
+def _multiply_phases(down: Image, columns: Image, plane: int, table: Image) -> None:
+    """Each of the matrices `down` times each of a band's `columns`, for four of those at a time."""
+    bands, _, terms, width = columns.shape
+    apart, entry = terms * width, table[0, 0].size
+    for band, phase in np.ndindex(bands, PHASES**2 // 4):
+        matrix, first = down[4 * phase // PHASES], (band * PHASES + 4 * phase % PHASES) * apart
+        for row in range(len(matrix)):
+            for column in range(0, width, 8):
+                a, b, c, d = zeros8(), zeros8(), zeros8(), zeros8()
+                for term in range(terms):
+                    at, tap = first + term * width + column, matrix[row, term]
+                    a, b = a + load8(columns, at) * tap, b + load8(columns, at + apart) * tap
+                    c, d = c + load8(columns, at + 2 * apart) * tap, d + load8(columns, at + 3 * apart) * tap
+                at = (band * PHASES**2 + 4 * phase) * entry + (plane * len(matrix) + row) * width + column
+                store(table, at, a)
+                store(table, at + entry, b)
+                store(table, at + 2 * entry, c)
+                store(table, at + 3 * entry, d)
 
 
 @kernel
@@ -120,7 +141,7 @@ def resized(stamp: Image, radius: int) -> Image:
 
 
 @inlined
-def _taps_at(position: float, out: Image, start: int) -> int:
+def taps_at(position: float, out: Image, start: int) -> int:
     """Write the taps of a position to `out` at `start`, and return the pixel of the first."""
     whole = int(np.floor(position))
     fine = (position - whole) * _FINE_PHASES
@@ -135,7 +156,7 @@ def resample(image: Image, x: float, y: float, height: int, width: int) -> Image
     """The image at `height` by `width` points a pixel apart, starting at (x, y); zero beyond its edges."""
     span = (width + 2 * LOBES + 15) // 16 * 16 + 16
     taps = np.empty((2, 16), np.float32)
-    top, left = _taps_at(y, taps, 0), _taps_at(x, taps, 16)
+    top, left = taps_at(y, taps, 0), taps_at(x, taps, 16)
     rows = height + 2 * LOBES - 1
     # Vectors may run past the end of a row, so a spare row must follow.
     if min(top, left) < 0 or top + rows + 1 >= image.shape[0] or left + width + 2 * LOBES > image.shape[1]:

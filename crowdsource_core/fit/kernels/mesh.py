@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import inlined, kernel
+from .simd import inlined, kernel, load8, magnitude, positive, store, total, zeros8
 
 MAD_TO_SIGMA = 1.4826
 _BISECTIONS, _MOST_BISECTIONS = 8, 40
@@ -30,41 +29,57 @@ class Mesh:
 
         return cls(shape, edges(box[0]), edges(box[1]))
 
-    def medians(self, image: Image, weight: Image, *, absolute: bool = False, stride: int = 1) -> Image:
+    def medians(
+        self, image: Image, weight: Image, *, absolute: bool = False, stride: tuple[int, int] = (1, 1)
+    ) -> Image:
         """The median in each cell of the pixels with weight; cells with few take their neighbours'.
 
-        With a `stride`, only every so many rows are sampled.
+        With a `stride`, only every so many rows and columns are sampled.
         """
-        values, filled = _cell_medians(image, weight, self.row_edges, self.column_edges, absolute, stride)
+        values, filled = _cell_medians(image, weight, self.row_edges, self.column_edges, absolute, *stride)
         while filled.any() and not filled.all():
             share = smoothed(filled.astype(np.float32))
             values = np.where(filled, values, smoothed(values * filled) / np.maximum(share, 1e-6))
             filled = share > 0
         return values
 
-    def to_pixels(self, values: Image) -> Image:
+    def to_pixels(self, values: Image, out: Image | None = None) -> Image:
         """Interpolate linearly between the centres of the cells."""
-        down, (left, right, share) = self._pixel_brackets
-        wide = values.take(left, 1) * (1 - share) + values.take(right, 1) * share
-        return _blend_rows(np.ascontiguousarray(wide, np.float32), *down)
+        return _blend_rows(
+            *self.rows_to_blend(values), np.empty(self.shape, np.float32) if out is None else out
+        )
 
-    def to_curved(self, values: Image) -> Image:
+    def rows_to_blend(self, values: Image) -> tuple[Image, Array, Array, Array]:
+        """The values interpolated along x; and each row of pixels as two of those and the second's share."""
+        down, (left, right, share) = self._pixel_brackets
+        wide = values.take(left, -1) * (1 - share) + values.take(right, -1) * share
+        return np.ascontiguousarray(wide, np.float32), *down
+
+    def counts(self, x: Array, y: Array) -> Array:
+        """Of the positions in each cell; those beyond the mesh count in the nearest."""
+        row, column = np.searchsorted(self.row_edges[1:-1], y), np.searchsorted(self.column_edges[1:-1], x)
+        rows, columns = self.cells
+        return np.bincount(row * columns + column, minlength=rows * columns).reshape(rows, columns)
+
+    def to_curved(self, values: Image, out: Image | None = None) -> Image:
         """`to_pixels` about a paraboloid, which follows a bowl between the cells and on to the edges."""
         (down, cells_down, fit_down), (across, cells_across, fit_across) = self._parabolas
         terms = fit_down @ values @ fit_across.T
-        image = self.to_pixels((values - cells_down @ terms @ cells_across.T).astype(np.float32))
-        image += (down @ terms).astype(np.float32) @ across.T.astype(np.float32)
-        return image
+        blend, powers = np.hsplit(across, [values.shape[1]])
+        rest = values - cells_down @ terms @ cells_across.T
+        return np.matmul(down, np.vstack([rest @ blend.T, terms @ powers.T]), out=out)
 
     @cached_property
-    def _parabolas(self) -> list[tuple[Array, Array, Array]]:
-        """For each axis: the first powers of position at each pixel, and in each cell, and their fit."""
+    def _parabolas(self) -> list[list[Image]]:
+        """For each axis: the cells' shares and the powers of position at each pixel; those powers in each
+        cell; and their fit."""
         bases = []
         for edges, side in zip((self.row_edges, self.column_edges), self.shape, strict=True):
             along = (np.arange(side).clip(edges[0], edges[-1]) - edges[0]) / (edges[-1] - edges[0])
             powers = np.vander(along, min(max(len(edges) - 2, 1), 3))  # few cells get fewer
-            cells = np.array([powers[a:b].mean(0) for a, b in pairwise(edges)])
-            bases.append((powers, cells, np.linalg.pinv(cells)))
+            cells = np.add.reduceat(powers[: edges[-1]], edges[:-1]) / np.diff(edges)[:, None]
+            parts = np.hstack([_blend_matrix(edges, side), powers]), cells, np.linalg.pinv(cells)
+            bases.append([part.astype(np.float32) for part in parts])
         return bases
 
     def at(self, values: Image, x: Array, y: Array) -> Array:
@@ -106,6 +121,17 @@ def _brackets(edges: Array, positions: Array) -> tuple[Array, Array, Array]:
     return low, np.minimum(low + 1, last), (place - low).astype(np.float32)
 
 
+def _blend_matrix(edges: Array, side: int) -> Image:
+    """What takes the values of cells along an axis to those of pixels."""
+    (low, high, share), matrix = (
+        _brackets(edges, np.arange(side)),
+        np.zeros((side, len(edges) - 1), np.float32),
+    )
+    matrix[np.arange(side), high] = share
+    matrix[np.arange(side), low] += 1 - share
+    return matrix
+
+
 @inlined
 def _bracket(edges: Array, position: float) -> tuple[int, int, float]:
     """`_brackets` of one position."""
@@ -128,8 +154,7 @@ def _interpolate(planes: Image, row_edges: Array, column_edges: Array, x: Array,
 
 
 @kernel
-def _blend_rows(rows: Image, low: Array, high: Array, share: Array) -> Image:
-    out = np.empty((len(low), rows.shape[1]), np.float32)
+def _blend_rows(rows: Image, low: Array, high: Array, share: Array, out: Image) -> Image:
     for row in range(len(low)):
         below, above, part, target = rows[low[row]], rows[high[row]], share[row], out[row]
         for column in range(len(target)):
@@ -163,24 +188,60 @@ def median(values: Image) -> float:
 
 
 @kernel
+def row_medians(values: Image) -> Image:
+    out = np.empty(len(values), np.float32)
+    for row in range(len(values)):
+        out[row] = median(values[row])
+    return out
+
+
+@kernel
 def _cell_medians(
-    image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, stride: int
+    image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, down: int, across: int
 ) -> tuple[Image, Array]:
+    """A row of cells at a time, with a column of samples for each."""
     shape = (len(row_edges) - 1, len(column_edges) - 1)
     values, filled = np.zeros(shape, np.float32), np.zeros(shape, np.bool_)
-    area = (row_edges[1] - row_edges[0] + 1) * (column_edges[1] - column_edges[0] + 1)
-    buffer = np.empty(area + 1, np.float32)
+    tallest, widest = np.diff(row_edges).max(), np.diff(column_edges).max()
+    lanes = (shape[1] + 7) // 8 * 8
+    samples = np.empty(((tallest // down + 1) * (widest // across + 1) + 2, lanes), np.float32)
+    counts, found = np.zeros(lanes, np.float32), np.empty(lanes, np.float32)
     for i in range(shape[0]):
+        samples[:] = 0
         for j in range(shape[1]):
-            count, seen = np.uint64(0), 0
-            for row in range(row_edges[i], row_edges[i + 1], stride):
-                pixels = image[row, column_edges[j] : column_edges[j + 1]]
-                weights = weight[row, column_edges[j] : column_edges[j + 1]]
-                seen += len(pixels)
-                for column in range(len(pixels)):
-                    buffer[count] = abs(pixels[column]) if absolute else pixels[column]
-                    count += np.uint64(weights[column] > 0)
-            if count > 0:
-                values[i, j] = median(buffer[:count])
-            filled[i, j] = 4 * np.intp(count) > seen
+            count, seen = np.uintp(0), 0
+            for row in range(row_edges[i], row_edges[i + 1], down):
+                column = column_edges[j]
+                while column < column_edges[j + 1]:
+                    at = np.uintp(row), np.uintp(column)
+                    samples[count, j] = abs(image[at]) if absolute else image[at]
+                    count, seen, column = count + np.uintp(weight[at] > 0), seen + 1, column + across
+            samples[count, j], counts[j], filled[i, j] = 0, count, 4 * np.intp(count) > seen
+        for first in range(0, lanes, 8):
+            _column_medians(samples, counts, first, found)
+        values[i] = found[: shape[1]]
     return values, filled
+
+
+@inlined
+def _column_medians(samples: Image, counts: Image, first: int, out: Image) -> None:
+    """`median` for eight columns at once. Each has its count of samples, and then zeros."""
+    lanes, pairs = samples.shape[1], (int(counts[first : first + 8].max()) + 1) // 2
+    places, count = range(first, 2 * pairs * lanes, 2 * lanes), load8(counts, first)
+    middle, step, blanks = zeros8(), zeros8(), 2 * pairs - count
+    for at in places:
+        middle += load8(samples, at) + load8(samples, at + lanes)
+    middle = middle / (count + 1e-30)
+    for at in places:
+        step += magnitude(load8(samples, at) - middle) + magnitude(load8(samples, at + lanes) - middle)
+    step = magnitude(step - blanks * magnitude(middle)) / (count + 1e-30)
+    for bisection in range(_MOST_BISECTIONS):
+        above = 0 - blanks * positive(0 - middle)
+        for at in places:
+            above += positive(load8(samples, at) - middle) + positive(load8(samples, at + lanes) - middle)
+        excess = 2 * above - count
+        if bisection >= _BISECTIONS and not total(positive(step * (magnitude(excess) - 2 - count * 0.04))):
+            break
+        step *= 0.5
+        middle += step * (positive(excess) - positive(0 - excess))
+    store(out, first, middle)

@@ -11,7 +11,7 @@ def close_pairs(x: Array, y: Array, reach: float) -> tuple[Array, Array, Array]:
     """Each pair of points within `reach`, once, and its distance. Pairs with one first point are adjacent."""
     if len(x) < 2:
         return np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32)
-    side = max(reach, 4.0)
+    side = max(reach, 6.0)
     column, row = ((x - x.min()) / side).astype(np.intp) + 1, ((y - y.min()) / side).astype(np.intp)
     width = column.max() + 2
     cell = row * width + column

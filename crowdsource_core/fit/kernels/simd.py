@@ -20,16 +20,26 @@ _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
 
 
-def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
-    compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", forceinline=forceinline)(function)
+    compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", **options)(function)
     compiled._cache = KernelCache(compiled)
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For a kernel that another calls. Left apart, it may round differently once it comes from the cache."""
-    return kernel(function, forceinline=True)
+    return kernel(function, forceinline=True, _nrt=True)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """`inlined`, for a kernel that makes no array. It counts no references, which is slow in inner loops."""
+    return kernel(function, forceinline=True, _nrt=False)
+
+
+def constant(number: int) -> tuple[int, ...]:
+    """A tuple of that length, which a kernel is compiled for, so that its loops unroll."""
+    return (0,) * number
 
 
 class Vector(types.Type):
@@ -114,10 +124,55 @@ def positive(_: Any, vector: Any) -> Any:
     """1 in the lanes above zero, else 0."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        above = builder.fcmp_ordered(">", args[0], cgutils.get_null_value(args[0].type))
-        return builder.uitofp(above, args[0].type)
+        zeros, ones = (args[0].type([value] * vector.lanes) for value in (0.0, 1.0))
+        return builder.select(builder.fcmp_ordered(">", args[0], zeros), ones, zeros)
 
     return vector(vector), emit
+
+
+def _of_each_lane(function: str) -> Any:
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.{function}.v{vector.lanes}f32"
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+        return vector(vector), emit
+
+    return apply
+
+
+magnitude, square_root = _of_each_lane("fabs"), _of_each_lane("sqrt")
+
+
+@intrinsic
+def transpose8(_: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
+    """Copy a block of 8 × 8, whose rows are `stride` apart, with its rows as columns."""
+    # These three rounds each take one instruction a vector with AVX.
+    rounds = (
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def row(start: Any, number: int) -> Any:
+            index = builder.add(start, builder.mul(args[3], args[3].type(number)))
+            return _address(context, builder, signature, (args[0], index), Vector(8))
+
+        rows = [builder.load(row(args[1], number), align=4) for number in range(8)]
+        for apart, lanes, rest in rounds:
+            for i in (i for i in range(8) if not i & apart):
+                rows[i], rows[i + apart] = [
+                    builder.shuffle_vector(
+                        rows[i], rows[i + apart], ir.VectorType(_INDEX, 8)([lane + more for lane in lanes])
+                    )
+                    for more in (0, rest)
+                ]
+        for number, vector in zip((0, 2, 1, 3, 4, 6, 5, 7), rows, strict=True):
+            builder.store(vector, row(args[2], number), align=4)
+
+    return (types.void(array, *[types.intp] * 3), emit) if _is_float32_block(array) else None
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:
@@ -147,3 +202,4 @@ def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruc
 _define(operator.add, operator.iadd, "fadd")
 _define(operator.sub, operator.isub, "fsub")
 _define(operator.mul, operator.imul, "fmul")
+_define(operator.truediv, operator.itruediv, "fdiv")

@@ -7,6 +7,7 @@ from crowdsource_core.arrays import Array, Columns
 from ..model.defects import touches_defect
 from ..model.scene import Scene
 from ..model.shapes import shape_columns
+from ..steps.significance import scatter_by_band
 from .quality import is_poorly_fitted
 from .statistics import measure
 from .uncertainty import total_errors
@@ -14,8 +15,10 @@ from .uncertainty import total_errors
 
 def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
     """All but x and y, for some of the sources. Positions that could not `move` have no error."""
-    sources = scene.model.sources[rows]
-    columns = measure(scene, sources) | {name: a[rows] for name, a in total_errors(scene, move=move).items()}
+    sources, scatter = scene.model.sources[rows], scatter_by_band(scene)
+    columns = measure(scene, sources) | {
+        name: a[rows] for name, a in total_errors(scene, scatter, move=move).items()
+    }
     # A large saturated core can leave a stamp with no weight, and the wings still give a flux.
     unseen = np.isnan(columns["dflux"]) & sources.saturated[:, None]
     columns["dflux"][unseen] = columns["dflux_total"][unseen]
@@ -36,6 +39,6 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
             "nebulous": scene.noise.is_nebulous(sources),
             "defective": defective & ~sources.saturated[:, None],
             "saturated": sources.saturated[:, None] & (sources.values_in(scene.data.weight) == 0).T,
-            "poorly_fitted": is_poorly_fitted(scene, sources),
+            "poorly_fitted": is_poorly_fitted(scene, sources, scatter),
         }
     )

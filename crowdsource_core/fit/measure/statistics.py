@@ -5,6 +5,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 
+from ..kernels.boxes import cut_boxes
 from ..kernels.interpolation import LOBES, locate, phase_table, resized
 from ..kernels.simd import kernel, load8, positive, total, zeros8
 from ..model.galaxies import central_stamps
@@ -25,10 +26,7 @@ def measure(scene: Scene, sources: Sources) -> Columns:
     fwhm = 1.18 * np.sqrt(model.psf.area / np.pi)
     top, left, phase = locate(sources.x, sources.y, _SIZE)
     own = central_stamps(sources[extended], model.psf, top[extended], left[extended], (_SIZE, _ROW))
-    pixels = (
-        top[extended, None, None] + np.arange(_SIZE)[:, None],
-        left[extended, None, None] + np.arange(_ROW),
-    )
+    under = cut_boxes(scene.data.weight, top[extended], left[extended], _ROW)[:, :, :_SIZE]
     in_column = np.arange(len(own), dtype=np.int32) * _SIZE, np.zeros(len(own), np.int32), phase[extended]
     sums, of_galaxies = (
         np.empty((len(_SUMS), len(fwhm), count), np.float32) for count in (len(sources), len(own))
@@ -42,7 +40,7 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         )
         images = scene.residual[band], scene.data.image[band] - model.sky[band], scene.data.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, top, left, phase).T
-        light, weight = (np.ascontiguousarray(a).reshape(-1, _ROW) for a in (own[:, band], images[2][pixels]))
+        light, weight = (np.ascontiguousarray(a).reshape(-1, _ROW) for a in (own[:, band], under[:, band]))
         of_galaxies[:, band] = _stamp_sums(light, light, weight, *tables, *in_column).T
     s, flux = dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T.copy()
     with np.errstate(divide="ignore", invalid="ignore"):

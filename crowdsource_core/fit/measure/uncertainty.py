@@ -4,25 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.arrays import Array, Columns, Image
 
-from ..kernels.simd import kernel
+from ..kernels.simd import constant, kernel
 from ..model.population import Population
 from ..model.scene import Scene
 from ..model.shapes import point_flux, resolved_share
 from ..solver.blocks import normal_matrix
-from ..solver.normal import invert_blocks
+from ..solver.normal import inverses
 from ..steps.fitting import linear_problem
 from ..steps.saturation import WING_ERROR, fit_wings
-from ..steps.significance import scatter_at, scatter_by_band
+from ..steps.significance import scatter_at
 
 _NEIGHBOUR_REACH = 3.5  # PSF sigmas
 _PROFILE_ERROR = 0.15  # of a large galaxy's flux: what profiles from exponential to de Vaucouleurs leave
 _HIDDEN_COMPANIONS = 1.0  # the variance that they add for each source in the area of a PSF, from simulations
 
 
-def total_errors(scene: Scene, *, move: bool = True) -> Columns:
-    """Errors from the normal matrix, scaled by the scatter that the matched filter meets nearby.
+def total_errors(scene: Scene, scatter: Image, *, move: bool = True) -> Columns:
+    """Errors from the normal matrix, scaled by the `scatter_by_band` of the matched filter nearby.
 
     That scatter is what a source placed there would suffer from noise, confusion and a wrong sky.
     A flux that could not be fitted, for lack of weight, gets NaN.
@@ -30,12 +30,11 @@ def total_errors(scene: Scene, *, move: bool = True) -> Columns:
     sources, bands = scene.model.sources, scene.data.bands
     problem = linear_problem(scene, sources, move=move)
     matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.model.psf.width))
-    errors = np.sqrt(_marginal_variances(*matrix))
+    errors = np.sqrt(_marginal_variances(*matrix, constant(bands + 2)))
     covered = np.einsum("beyx->be", problem.stamps.table[:, :, 0] != 0)[:, problem.stamps.entry].T
     errors[:, :bands][~covered] = np.nan
 
     # The bands share their confusion, so positions take the scatter of the joint filter.
-    scatter = scatter_by_band(scene)
     errors *= scatter_at(scene, np.array([*scatter, scatter[-1]]), sources, 1).T
     # Companions too close to leave a residual add a variance in step with the density of sources.
     errors *= np.sqrt(
@@ -94,10 +93,12 @@ def _whole_flux_errors(scene: Scene, errors: Array) -> Array:
 
 
 @kernel
-def _marginal_variances(diagonal: Array, pairs: Array, first: Array, second: Array) -> Array:
+def _marginal_variances(
+    diagonal: Array, pairs: Array, first: Array, second: Array, block: tuple[int, ...]
+) -> Array:
     """Each source's own variances, plus what each neighbour adds when the two are fitted together."""
-    size = diagonal.shape[1]
-    alone = invert_blocks(diagonal.astype(np.float64))
+    size = len(block)
+    alone = inverses(diagonal.astype(np.float64), block)
     left = np.empty((2 * len(pairs), size, size))
     carried = np.empty((size, size))
     for side in range(2 * len(pairs)):
@@ -113,7 +114,7 @@ def _marginal_variances(diagonal: Array, pairs: Array, first: Array, second: Arr
                 left[side, i, j] = diagonal[own, i, j]
                 for k in range(size):
                     left[side, i, j] -= carried[i, k] * (pairs[pair, k, j] if flip else pairs[pair, j, k])
-    together = invert_blocks(left)
+    together = inverses(left, block)
     out = np.empty((len(diagonal), size))
     for own in range(len(diagonal)):
         for i in range(size):

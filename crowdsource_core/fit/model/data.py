@@ -29,7 +29,7 @@ class Data:
     sharp_only: Array
     box: tuple[slice, slice]
     """Where the image lies on the canvas."""
-    _meshes: dict[tuple[int, int], Mesh] = field(default_factory=dict, repr=False)
+    _meshes: dict[tuple[int, ...], Mesh] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, observation: Observation, psf: Psf, *, reject_defects: bool) -> "Data":
@@ -80,19 +80,22 @@ class Data:
         return self.mesh(_SCATTER_CELL)
 
     def mesh(self, cell: float) -> Mesh:
-        mesh = Mesh.over(self.shape, self.box, cell)
-        return self._meshes.setdefault(mesh.cells, mesh)
+        cells = tuple(round((span.stop - span.start) / cell) for span in self.box)
+        if cells not in self._meshes:
+            self._meshes[cells] = Mesh.over(self.shape, self.box, cell)
+        return self._meshes[cells]
 
     def confined(self, sources: Sources) -> Sources:
         """The sources, with any that have strayed from the image brought back to its border.
 
         Every move ends here, even one to NaN, which is what lets the kernels skip bounds checks.
         """
-        y, x = (
-            np.fmin(np.fmax(along, span.start - 0.5 - BORDER), span.stop - 0.5 + BORDER)
-            for along, span in zip((sources.y, sources.x), self.box, strict=True)
-        )
+        x, y = self.within_border(sources.x, sources.y)
         return replace(sources, x=x, y=y)
+
+    def within_border(self, x: Array, y: Array) -> tuple[Array, Array]:
+        rows, columns = ((span.start - 0.5 - BORDER, span.stop - 0.5 + BORDER) for span in self.box)
+        return np.fmin(np.fmax(x, columns[0]), columns[1]), np.fmin(np.fmax(y, rows[0]), rows[1])
 
 
 def _canvas_side(pixels: int) -> int:

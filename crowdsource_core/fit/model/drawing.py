@@ -1,16 +1,41 @@
 """Model images: the core of every source, and the wings of those that are bright enough to show them."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.boxes import add_line
 from ..kernels.interpolation import PHASES, locate, resample
-from ..kernels.simd import kernel, load8, store
+from ..kernels.simd import constant, inlined, kernel, load8, store
 from .galaxies import add_galaxies, cusps
-from .psf import Psf
+from .psf import Psf, envelope
 from .sources import Sources
 
 _EXACT_ABOVE = 10  # times the faintest level drawn; below it, an error of half a pixel is lost in the noise
+
+
+class GalaxyLight(NamedTuple):
+    galaxies: Sources
+    images: Image
+
+    @classmethod
+    def of(cls, galaxies: Sources, psf: Psf, like: Image, earlier: "GalaxyLight | None") -> "GalaxyLight":
+        """If few differ from those of an `earlier` one under the same PSF, only they are drawn."""
+        if earlier is not None:
+            before, now = earlier.galaxies.fingerprints(), galaxies.fingerprints()
+            gone, new = ~np.isin(before, now), ~np.isin(now, before)
+            if not gone.any() and not new.any():
+                return earlier
+            if gone.sum() + new.sum() < len(galaxies) / 2:
+                erased = earlier.galaxies[gone]
+                change = galaxies[new] + replace(erased, flux=-erased.flux)
+                add_whole_galaxies(images := earlier.images.copy(), change, psf)
+                return cls(galaxies, images)
+        add_whole_galaxies(images := np.zeros_like(like), galaxies, psf)
+        return cls(galaxies, images)
 
 
 def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:
@@ -29,31 +54,29 @@ def add_whole_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
 def add_points(images: Image, sources: Sources, psf: Psf) -> None:
     """Galaxies are passed over."""
     places, rows = locate(sources.x, sources.y, psf.core_table.shape[-1]), np.flatnonzero(~sources.extended)
-    _draw_cores(images, psf.core_table, rows, *places, sources.x, sources.y, sources.flux)
+    side = constant(psf.core_table.shape[-1])
+    _draw_cores(images, psf.core_table, rows, *places, sources.x, sources.y, sources.flux, side)
 
 
-def add_stamps(images: Image, stamps: Image, stars: Sources, faintest: Array, *, exact: bool = True) -> None:
+def add_stamps(
+    images: Image,
+    stamps: Image,
+    stars: Sources,
+    faintest: Array,
+    profiles: Array | None = None,
+    *,
+    exact: bool = True,
+) -> None:
     """Add each star's stamp, out to where it falls below the `faintest` level of its band.
 
-    Unless `exact`, every stamp is centred on the nearest pixel, which is ten times quicker.
+    Unless `exact`, every stamp is centred on the nearest pixel, which is ten times quicker. The
+    `profiles` are the stamps' `envelope`, if that is known.
     """
     if not len(stars):
         return
-    for image, stamp, flux, level in zip(images, stamps, stars.flux.T, faintest, strict=True):
-        profile = envelope(stamp)
-        bright = np.flatnonzero(flux * profile[0] > level)
-        flux = flux[bright]
-        reach = np.searchsorted(-profile, -level / flux) - 1
-        between_pixels = exact & (flux * profile[0] > _EXACT_ABOVE * level)
-        _add_stamps(
-            image, np.ascontiguousarray(stamp), stars.x[bright], stars.y[bright], flux, reach, between_pixels
-        )
-
-
-def envelope(stamp: Image) -> Array:
-    """The brightest pixel at or beyond each distance, along either axis, from the centre."""
-    lines = np.maximum(stamp.max(1), stamp.max(0))
-    return np.maximum.accumulate(np.maximum(lines, lines[::-1])[: len(stamp) // 2 + 1])[::-1]
+    profiles = envelope(stamps) if profiles is None else profiles
+    stamps, faintest = np.ascontiguousarray(stamps), faintest.astype(float)
+    _add_stamps(images, stamps, profiles, stars.x, stars.y, stars.flux, faintest, exact)
 
 
 @kernel
@@ -67,10 +90,11 @@ def _draw_cores(
     x: Array,
     y: Array,
     flux: Array,
+    side: tuple[int, ...],
 ) -> None:
     """The nearest phase, moved the rest of the way by its derivatives, is right to 0.05% of the peak."""
     bands, height, width = images.shape
-    size = table.shape[-1]
+    size = len(side)
     for band in range(bands):
         for i in rows:
             dx = (x[i] * PHASES - np.floor(x[i] * PHASES) - 0.5) / PHASES
@@ -80,40 +104,54 @@ def _draw_cores(
                 np.float32(flux[i, band] * dx),
                 np.float32(flux[i, band] * dy),
             )
-            for column in range(0, size, 8):
-                at = (band * table.shape[1] + phase[i]) * 3 * size**2 + column
-                pixel = (band * height + top[i]) * width + left[i] + column
-                for _ in range(size):
-                    value = load8(images, pixel) + load8(table, at) * f
-                    store(
-                        images,
-                        pixel,
-                        value + load8(table, at + size**2) * fx + load8(table, at + 2 * size**2) * fy,
-                    )
-                    at, pixel = at + size, pixel + width
+            at = (band * table.shape[1] + phase[i]) * 3 * size**2
+            pixel = (band * height + top[i]) * width + left[i]
+            for _ in range(size):
+                for column in range(0, size, 8):
+                    value = load8(images, pixel + column) + load8(table, at + column) * f
+                    value += load8(table, at + column + size**2) * fx
+                    store(images, pixel + column, value + load8(table, at + column + 2 * size**2) * fy)
+                at, pixel = at + size, pixel + width
 
 
 @kernel
 def _add_stamps(
-    image: Image, stamp: Image, x: Array, y: Array, flux: Array, reach: Array, exact: Array
+    images: Image,
+    stamps: Image,
+    profiles: Array,
+    x: Array,
+    y: Array,
+    flux: Array,
+    faintest: Array,
+    exact: bool,
 ) -> None:
-    centre = len(stamp) // 2
-    for i in range(len(x)):
-        row, column, scale = round(y[i]), round(x[i]), np.float32(flux[i])
-        top, bottom = max(row - reach[i], 0), min(row + reach[i] + 1, image.shape[0])
-        left, right = max(column - reach[i], 0), min(column + reach[i] + 1, image.shape[1])
-        if top >= bottom or left >= right:
-            continue
-        patch, down, across = stamp, centre + top - row, centre + left - column
-        if exact[i]:
-            patch = resample(stamp, centre + left - x[i], centre + top - y[i], bottom - top, right - left)
-            down = across = 0
-        whole = (right - left) // 8 * 8
-        for line in range(bottom - top):
-            source, target = (down + line) * patch.shape[1] + across, (top + line) * image.shape[1] + left
-            for pixel in range(0, whole, 8):
-                store(
-                    image, target + pixel, load8(image, target + pixel) + load8(patch, source + pixel) * scale
-                )
-            for pixel in range(whole, right - left):
-                image[top + line, left + pixel] += scale * patch[down + line, across + pixel]
+    for band in range(len(images)):
+        falling = -profiles[band]
+        for i in range(len(x)):
+            if flux[i, band] * profiles[band, 0] > faintest[band]:
+                level = faintest[band] / flux[i, band]
+                reach = np.searchsorted(falling, -level) - 1
+                inner = np.searchsorted(falling, -_EXACT_ABOVE * level) * exact - 1
+                _add_stamp(images[band], stamps[band], x[i], y[i], flux[i, band], reach, inner)
+
+
+@inlined
+def _add_stamp(image: Image, stamp: Image, x: float, y: float, flux: float, reach: int, inner: int) -> None:
+    """Out to its `inner` reach a star is placed exactly, and beyond that on its nearest pixel."""
+    centre, (height, width), row, column = len(stamp) // 2, image.shape, round(y), round(x)
+    left, right = max(column - reach, 0), min(column + reach + 1, width)
+    top, bottom = max(row - inner, 0), min(row + inner + 1, height)
+    first, last = max(column - inner, 0), min(column + inner + 1, width)
+    if top < bottom and first < last:
+        patch = resample(stamp, centre + first - x, centre + top - y, bottom - top, last - first)
+        for line in range(top, bottom):
+            add_line(image, line * width + first, patch, (line - top) * (last - first), last - first, flux)
+    else:
+        bottom = top
+    for line in range(max(row - reach, 0), min(row + reach + 1, height)):
+        target, source = line * width, (centre + line - row) * len(stamp) + centre - column
+        if top <= line < bottom:
+            add_line(image, target + left, stamp, source + left, first - left, flux)
+            add_line(image, target + last, stamp, source + last, right - last, flux)
+        else:
+            add_line(image, target + left, stamp, source + left, right - left, flux)

@@ -4,21 +4,24 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.fourier import frequencies, shift_spectrum, transform, waves
-from ..kernels.simd import inlined, kernel, load8, store
+from ..kernels.boxes import cut_from_each, paste
+from ..kernels.fourier import frequencies, shift_spectra, transform, waves
+from ..kernels.simd import borrowing, kernel, load8, store
 from .psf import Psf
 from .shapes import major_sigma
-from .sources import POINT, Sources
+from .sources import Sources
 
 BOXES = (16, 32, 48, 64, 96, 128, 192)
 """The sides of the boxes in which galaxies are drawn and fitted."""
-_ONE = np.float32(1)
+_BOXES = np.array(BOXES)
+_ONE, _LN2 = np.float32(1), np.float32(np.log(2))
+_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 
 def boxes_for(shape: Array, psf: Psf, sigmas: float) -> Array:
     """The smallest box that holds each galaxy's core out to so many σ, or else the largest."""
     needed = np.maximum(2 * (3 * psf.width + sigmas * major_sigma(shape)), psf.stamp_size + 8)
-    return np.take(BOXES, np.searchsorted(BOXES, needed), mode="clip")
+    return _BOXES[_BOXES[:-1].searchsorted(needed)]
 
 
 def drawn_boxes(galaxies: Sources, psf: Psf) -> Array:
@@ -34,7 +37,8 @@ def corners(sources: Sources, size: int) -> tuple[Array, Array]:
 def stamps_at(sources: Sources, spectra: Array, top: Array, left: Array) -> Image:
     """Each source in a box with that corner, under a PSF's spectra: (sources, bands, size, size)."""
     places = sources.x - left, sources.y - top
-    return _stamps(spectra, waves(spectra.shape[-1]), *places, sources.flux, sources.shape)
+    size = spectra.shape[-1]
+    return _stamps(spectra, waves(size), frequencies(size), *places, sources.flux, sources.shape)
 
 
 def central_stamps(galaxies: Sources, psf: Psf, top: Array, left: Array, shape: tuple[int, int]) -> Image:
@@ -44,9 +48,7 @@ def central_stamps(galaxies: Sources, psf: Psf, top: Array, left: Array, shape: 
         rows = np.flatnonzero(boxes == size)
         first_row, first_column = corners(galaxies[rows], size)
         stamps = stamps_at(galaxies[rows], psf.spectra(size), first_row, first_column)
-        down, across = first_row - top[rows], first_column - left[rows]
-        for i, row in enumerate(rows):
-            _paste(out[row], stamps[i : i + 1], down[i : i + 1], across[i : i + 1])
+        out[rows] = cut_from_each(stamps, top[rows] - first_row, left[rows] - first_column, *shape)
     return out
 
 
@@ -58,7 +60,7 @@ def add_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
         stamps = stamps_at(group, psf.spectra(size), *corner)
         if psf.sharp is not None:
             stamps -= stamps_at(cusps(group), psf.spectra(size), *corner)
-        _paste(images, stamps, *corner)
+        paste(images, stamps, *corner)
 
 
 def cusps(galaxies: Sources) -> Sources:
@@ -68,114 +70,73 @@ def cusps(galaxies: Sources) -> Sources:
     return Sources.at(galaxies.x, galaxies.y, share * galaxies.flux)
 
 
-@inlined
+@borrowing
 def _log(x: np.float32) -> np.float32:
-    """For x from 1 to 10⁶, to four digits. Unlike the library's, it vectorises."""
-    root = np.sqrt(np.sqrt(np.sqrt(np.sqrt(x))))
-    z = (root - _ONE) / (root + _ONE)
-    return (
-        np.float32(32)
-        * z
-        * (_ONE + z * z * (np.float32(1 / 3) + z * z * (np.float32(1 / 5) + z * z * np.float32(1 / 7))))
+    """To six digits. Unlike the library's, it vectorises."""
+    power = np.int32(np.int32(np.float32(x).view(np.int32) - _ROOT_HALF) >> 23)
+    rest = np.int32(np.float32(x).view(np.int32) - (power << 23)).view(np.float32)
+    z = (rest - _ONE) / (rest + _ONE)
+    return np.float32(power) * _LN2 + (z + z) * (
+        _ONE + z * z * (np.float32(1 / 3) + z * z * np.float32(0.206))
     )
 
 
-@inlined
+@borrowing
 def _decay(t: np.float32) -> np.float32:
-    """exp(−t), likewise."""
-    t *= np.float32(1 / 16)
-    value = _ONE / (
-        _ONE + t * (_ONE + t * (np.float32(1 / 2) + t * (np.float32(1 / 6) + t * np.float32(1 / 24))))
+    """exp(−t) for a positive t, likewise."""
+    t = min(t, np.float32(40))
+    halvings = np.int32(t / _LN2 + np.float32(0.5))
+    z = np.float32(halvings) * _LN2 - t
+    tail = np.float32(1 / 6) + z * (np.float32(0.0419) + z * np.float32(1 / 120))
+    return (_ONE + z * (_ONE + z * (np.float32(1 / 2) + z * tail))) * np.int32((127 - halvings) << 23).view(
+        np.float32
     )
-    for _ in range(4):
-        value *= value
-    return value
 
 
-@inlined
+@borrowing
 def fill_factors(shape: Array, grid: Image, factors: Image) -> None:
-    """A profile's half spectrum; and if there is room, what gives its derivatives by x, y and the shape."""
-    kx, ky, out = grid[0].ravel(), grid[1].ravel(), factors.reshape(len(factors), -1)
+    """A profile's spectrum; and if there is room, what gives its derivatives by x, y and the shape."""
+    k, out = grid.reshape(len(grid), -1), factors.reshape(len(factors), -1)
+    kx, ky, x2, y2, cross = k[1], k[2], k[3], k[4], k[5]
     scale, index = np.float32(np.exp(2 * shape[0] - shape[3]) / 2), np.float32(np.exp(shape[3]))
     e1, e2 = np.float32(shape[1]), np.float32(shape[2])
     s = np.sqrt(_ONE + e1 * e1 + e2 * e2)
     xx, yy, xy = scale * (s + e1), scale * (s - e1), scale * (e2 + e2)
-    value, is_extended = out[0], shape[0] > POINT
-    for k in range(len(kx)):
-        u = xx * kx[k] * kx[k] + yy * ky[k] * ky[k] + xy * kx[k] * ky[k]
-        value[k] = _decay(index * _log(_ONE + u)) if is_extended else _ONE
+    value, logarithm = out[0], out[-1]
+    for i in range(len(value)):
+        logarithm[i] = _log(_ONE + xx * x2[i] + yy * y2[i] + xy * cross[i])
     if len(factors) == 1:
+        for i in range(len(value)):
+            value[i] = _decay(index * value[i])
         return
+    for i in range(len(value)):
+        value[i] = _decay(index * logarithm[i])
     by_x, by_y, by_size, by_e1, by_e2, by_index = out[1], out[2], out[3], out[4], out[5], out[6]
-    for k in range(len(kx)):
-        by_x[k], by_y[k] = kx[k] * value[k], ky[k] * value[k]
-    if is_extended:
-        for k in range(len(kx)):
-            u = xx * kx[k] * kx[k] + yy * ky[k] * ky[k] + xy * kx[k] * ky[k]
-            by_size[k] = -(index + index) * u * value[k] / (_ONE + u)
-            by_index[k] = index * value[k] * (u / (_ONE + u) - _log(_ONE + u))
-        for k in range(len(kx)):
-            x2, y2, cross = kx[k] * kx[k], ky[k] * ky[k], kx[k] * ky[k]
-            slope = -index * scale * value[k] / (_ONE + xx * x2 + yy * y2 + xy * cross)
-            by_e1[k], by_e2[k] = (
-                (e1 / s * (x2 + y2) + x2 - y2) * slope,
-                (e2 / s * (x2 + y2) + cross + cross) * slope,
-            )
+    for i in range(len(value)):
+        by_x[i], by_y[i] = kx[i] * value[i], ky[i] * value[i]
+    for i in range(len(value)):
+        u = xx * x2[i] + yy * y2[i] + xy * cross[i]
+        by_size[i] = -(index + index) * u * value[i] / (_ONE + u)
+        by_index[i] = index * value[i] * (u / (_ONE + u) - by_index[i])
+    for i in range(len(value)):
+        slope = -index * scale * value[i] / (_ONE + xx * x2[i] + yy * y2[i] + xy * cross[i])
+        by_e1[i] = (e1 / s * (x2[i] + y2[i]) + x2[i] - y2[i]) * slope
+        by_e2[i] = (e2 / s * (x2[i] + y2[i]) + cross[i] + cross[i]) * slope
 
 
 @kernel
-def _stamps(spectra: Array, waves: Image, x: Array, y: Array, flux: Array, shape: Array) -> Image:
-    bands, _, rows, size = spectra.shape
-    stamps = np.empty((len(x), bands, size, size), np.float32)
-    factors, work = np.empty((1, rows, size), np.float32), np.empty((4, rows, size), np.float32)
-    shifted, grid = np.empty((2, rows, size), np.float32), frequencies(size)
+def _stamps(
+    spectra: Image, waves: Image, grid: Image, x: Array, y: Array, flux: Array, shape: Array
+) -> Image:
+    bands, size = flux.shape[1], spectra.shape[-1]
+    stamps, shifted = np.empty((len(x), bands, size, size), np.float32), np.empty_like(spectra)
+    factors, turns = np.empty((1, size, size), np.float32), np.empty((4, size), np.float32)
+    planes = np.empty((2 * len(spectra) + 2, size, size), np.float32)
     for i in range(len(x)):
         fill_factors(shape[i], grid, factors)
+        shift_spectra(spectra, x[i], y[i], turns, shifted)
+        transform(shifted, factors, 0, False, waves, planes, 0)
         for band in range(bands):
-            shift_spectrum(spectra[band], x[i], y[i], shifted)
-            transform(shifted, factors[0], False, waves, work, stamps[i, band])
-            pixels = stamps[i, band].ravel()
-            for pixel in range(len(pixels)):
-                pixels[pixel] *= np.float32(flux[i, band])
+            for pixel in range(band * size**2, (band + 1) * size**2, 8):
+                store(stamps, i * bands * size**2 + pixel, load8(planes, pixel) * flux[i, band])
     return stamps
-
-
-@kernel
-def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
-    """(boxes, bands, size, size), with zeros beyond the images."""
-    bands, height, width = images.shape
-    out = np.zeros((len(top), bands, size, size), np.float32)
-    for i in range(len(top)):
-        first, last = max(-left[i], 0), min(size, width - left[i])
-        for band in range(bands):
-            for row in range(max(-top[i], 0), min(size, height - top[i])):
-                source, target = (
-                    (band * height + top[i] + row) * width + left[i],
-                    ((i * bands + band) * size + row) * size,
-                )
-                _add_line(out, target + first, images, source + first, last - first)
-    return out
-
-
-@kernel
-def _paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
-    bands, height, width = images.shape
-    size = stamps.shape[-1]
-    for i in range(len(top)):
-        first, last = max(-left[i], 0), min(size, width - left[i])
-        for band in range(bands):
-            for row in range(max(-top[i], 0), min(size, height - top[i])):
-                target, source = (
-                    (band * height + top[i] + row) * width + left[i],
-                    ((i * bands + band) * size + row) * size,
-                )
-                _add_line(images, target + first, stamps, source + first, last - first)
-
-
-@inlined
-def _add_line(target: Image, at: int, source: Image, start: int, length: int) -> None:
-    """At flat indices."""
-    for pixel in range(0, length - 7, 8):
-        store(target, at + pixel, load8(target, at + pixel) + load8(source, start + pixel))
-    for pixel in range(max(length, 0) // 8 * 8, length):
-        target.flat[at + pixel] += source.flat[start + pixel]

@@ -8,6 +8,8 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import Mesh, smoothed
 from ..kernels.pairs import close_pairs
+from .data import Data
+from .psf import Psf
 from .scene import Scene
 from .sources import Sources
 
@@ -41,20 +43,23 @@ class Population:
 
     @classmethod
     def of(cls, scene: Scene) -> "Population":
-        sources, psf, pixels = scene.model.sources, scene.model.psf, scene.data.usable_pixels
-        light, area = sources.flux @ scene.colours[0], psf.area.min()
-        bright = light > _BRIGHT * scene.data.sigma.min() * np.sqrt(area)
+        return scene.derived(cls._measure, scene.model.sources, scene.model.psf, scene.data, scene.colours)
+
+    @classmethod
+    def _measure(cls, sources: Sources, psf: Psf, data: Data, colours: Array) -> "Population":
+        light, area, pixels = sources.flux @ colours[0], psf.area.min(), data.usable_pixels
+        bright = light > _BRIGHT * data.sigma.min() * np.sqrt(area)
         most = share = _GALAXY_CROWDING / max(area * bright.sum() / pixels, 2 * _GALAXY_CROWDING)
         known = bright & sources.extended
         if sources.extended.any():
             share = min(share, (known.sum() + 2) / (bright.sum() + 4))
         levels = sources.shape[known, 0] - _SIZE_SLOPE * np.log(light[known])
         level = float(np.median(levels)) if len(levels) >= _FEWEST_GALAXIES else None
-        mesh = scene.data.mesh(_CELL)
-        counts = np.histogram2d(sources.y[bright], sources.x[bright], (mesh.row_edges, mesh.column_edges))[0]
+        mesh = data.mesh(_CELL)
+        counts = mesh.counts(sources.x[bright], sources.y[bright])
         near = 4 * smoothed(counts)
         clustering = np.maximum((near - 2 * np.sqrt(near) - 1) / (4 * counts.mean() + 1e-9), 1)
-        return cls(scene.colours[0], np.sort(light), pixels, psf.width, most, share, level, mesh, clustering)
+        return cls(colours[0], np.sort(light), pixels, psf.width, most, share, level, mesh, clustering)
 
     def clustering_at(self, sources: Sources) -> Array:
         return self.mesh.at(self.clustering, sources.x, sources.y)
@@ -88,8 +93,8 @@ class Population:
     def size_prior(self, light: Array) -> tuple[Array, float]:
         """The mean of ln σ for galaxies of these fluxes, and its precision."""
         if self.size_level is None:
-            return np.zeros(len(light)), 0.0
-        return self.size_level + _SIZE_SLOPE * np.log(light.clip(1e-30)), _SIZE_SCATTER**-2
+            return np.zeros(light.shape), 0.0
+        return self.size_level + _SIZE_SLOPE * np.log(np.maximum(light, 1e-30)), _SIZE_SCATTER**-2
 
     def hidden_spread(self, light: Array, snr: Array) -> Array:
         """The likely σ² of sources that pass for points, as a share of the PSF's."""

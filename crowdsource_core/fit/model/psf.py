@@ -10,7 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
 
-from ..kernels.fourier import half_spectra
+from ..kernels.fourier import paired, spectra_of
 from ..kernels.interpolation import FINE, LOBES, phase_table, resample, resized, sampling_matrix
 from ..observation import DetailedPsf, PsfModel
 
@@ -29,6 +29,13 @@ def radii(radius: int) -> Array:
     return np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]).astype(np.float32)
 
 
+def envelope(stamps: Image) -> Array:
+    """Of each stamp, the brightest pixel at or beyond each distance, along either axis, from the centre."""
+    lines = np.maximum(stamps.max(-1), stamps.max(-2))
+    inward = np.maximum(lines, lines[..., ::-1])[..., : lines.shape[-1] // 2 + 1]
+    return np.maximum.accumulate(inward, -1)[..., ::-1].astype(float)
+
+
 @dataclass(frozen=True)
 class Psf:
     """A centred, odd, square stamp for each band."""
@@ -40,8 +47,8 @@ class Psf:
     """Of undersampled stamps, the part within SHARP_RADIUS, at FINE points across a pixel."""
     around: Callable[[float, float], Array] | None = None
     """The stamps as they were given, so much farther along x and y, if they change."""
-    _beyond: dict[int, Image] = field(default_factory=dict, repr=False, init=False)
-    _spectra: dict[int, Array] = field(default_factory=dict, repr=False)
+    _beyond: dict[int, tuple[Image, Array]] = field(default_factory=dict, repr=False, init=False)
+    _spectra: dict[int, tuple[Array, Image]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stamp_size", self.stamp_size or (8 if self.area.max() < 30 else 16))
@@ -96,18 +103,21 @@ class Psf:
         fade = ((radius - np.abs(np.arange(-radius, radius + 1, dtype=np.float32))) / 2).clip(0, 1)
         return resized(self.stamps, radius) * np.outer(fade, fade)
 
-    def beyond(self, size: int) -> Image:
+    def beyond(self, size: int) -> tuple[Image, Array]:
+        """The rest, and its `envelope`."""
         if size not in self._beyond:
             wings = resized(self.stamps, max(self.stamps.shape[-1] // 2, CENTRE_RADIUS, size // 2)).copy()
             resized(wings, size // 2 - 1)[...] -= self.within(size)
-            self._beyond[size] = wings
+            self._beyond[size] = wings, envelope(wings)
         return self._beyond[size]
 
-    def spectra(self, size: int) -> Array:
-        """The half spectra of the part `within` a box."""
+    def spectra(self, size: int, taps: Image | None = None) -> Image:
+        """Of the part `within` a box, `paired`, and perhaps through a filter for each band."""
         if size not in self._spectra:
-            self._spectra[size] = half_spectra(self.within(size), size)
-        return self._spectra[size]
+            spectra = spectra_of(self.within(size), size)
+            self._spectra[size] = spectra, paired(spectra)
+        spectra, unfiltered = self._spectra[size]
+        return unfiltered if taps is None or taps.shape[-1] == 1 else paired(spectra * spectra_of(taps, size))
 
     @cached_property
     def core_table(self) -> Image:
@@ -117,7 +127,7 @@ class Psf:
     @property
     def wings(self) -> Image:
         """All but the core; drawn for each star as far out as it rises above the noise."""
-        return self.beyond(self.stamp_size + 8)
+        return self.beyond(self.stamp_size + 8)[0]
 
     @cached_property
     def halo(self) -> Image:

@@ -12,7 +12,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.convolution import BLOCK, correlate_by_blocks
+from ..kernels.convolution import BLOCK, subtract_correlated
 from ..kernels.interpolation import FINE, derivatives, resized
 from .psf import Psf
 
@@ -64,15 +64,15 @@ class PsfField:
         down, across = self._legendre(y, 0), self._legendre(x, 1)
         return down[:, _TERMS[:, 0]] * across[:, _TERMS[:, 1]]
 
-    def varied(self, images: Image) -> Image:
-        """Light that was drawn with the mean PSF, as the PSF of each place would draw it."""
+    def subtracted(self, images: Image, base: Image) -> Image:
+        """`base` less light that was drawn with the mean PSF, as the PSF of each place would draw it."""
         if not self.amounts.any():
-            return images
+            return base - images
         if images.shape not in self._taps:
             self._taps[images.shape] = [self._taps_of(band, images.shape[1:]) for band in range(len(images))]
         out = np.empty_like(images)
-        for image, taps, result in zip(images, self._taps[images.shape], out, strict=True):
-            correlate_by_blocks(image, taps, result)
+        for band in zip(images, self._taps[images.shape], base, out, strict=True):
+            subtract_correlated(*band)
         return out
 
     @cached_property

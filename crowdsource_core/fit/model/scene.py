@@ -17,13 +17,13 @@ from ..kernels.simd import kernel
 from ..observation import Observation
 from ..settings import FitSettings
 from .data import Data
-from .drawing import add_points, add_whole_galaxies
+from .drawing import GalaxyLight, add_points
 from .psf import Psf
 from .psf_field import PsfField
 from .shapes import is_large
 from .sources import Sources
 from .stamps import Stamps, masked_stamps, near_masked
-from .view import View, Weighting
+from .view import View, Weighting, filtered
 from .whitening import Whitening
 
 T = TypeVar("T")
@@ -125,7 +125,7 @@ class Scene:
                 model = part if isinstance(part, Model) else replace(model, sources=part)
         return Scene(self.settings, self.data, model, noise, dict(self._memory))
 
-    def _derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
+    def derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
         """A function's result, kept for as long as this scene and those after it give it the same objects."""
         known = self._memory.get((function, name))
         if known is None or not all(map(is_, known[0], inputs)):
@@ -135,7 +135,7 @@ class Scene:
     @property
     def colours(self) -> Array:
         """The band weights of each significance image."""
-        return self._derived(_colours, self.settings, self.data)
+        return self.derived(_colours, self.settings, self.data)
 
     @property
     def pixel_scatter(self) -> Array:
@@ -148,75 +148,74 @@ class Scene:
         weighting = self.noise.weighting
         if weighting.taps is self.noise.plain.taps:
             return self.plain_view
-        return self._derived(View, self.model.psf, weighting.taps, weighting.typical)
+        return self.derived(View, self.model.psf, weighting.taps, weighting.typical)
 
     @property
     def plain_view(self) -> View:
-        return self._derived(
+        return self.derived(
             View, self.model.psf, self.noise.plain.taps, self.noise.plain.typical, name="plain"
         )
 
     @property
     def cores(self) -> Image:
+        """The light of the sources without their wings, under the mean PSF."""
         model = self.model
-        small = self._galaxies(large=False)
-        galaxies = self._derived(_on_discs, small, model.psf, self.discs, self.data.image)
-        return self._derived(_draw, model.sources, galaxies, model.psf, model.psf_field)
+        return self.derived(
+            _with_points, self._galaxies("all", model.sources.extended), model.sources, model.psf
+        )
 
     @property
     def discs(self) -> Image | None:
         """The light of the large galaxies, if there are any."""
-        return self._derived(_discs, self._galaxies(large=True), self.model.psf, self.data.image)
+        large = is_large(self.model.sources, self.model.psf)
+        return self._galaxies("large", large) if large.any() else None
 
-    def _galaxies(self, *, large: bool) -> Sources:
-        """The same object for as long as none of them changes, which most steps see to."""
-        galaxies = self._derived(_by_size, self.model.sources, self.model.psf)[large]
-        known = self._memory.get(("galaxies", large))
-        if known is None or not (known[0][0] is galaxies or galaxies.look_like(known[1])):
-            known = (galaxies,), galaxies
-        self._memory["galaxies", large] = (galaxies,), known[1]
-        return known[1]
+    def _galaxies(self, name: str, rows: Array) -> Image:
+        """The light of some of the sources. Most steps change few galaxies or none."""
+        sources, psf = self.model.sources, self.model.psf
+        inputs, known = self._memory.get(name, ((None, None), None))
+        if inputs[0] is not sources or inputs[1] is not psf:
+            known = GalaxyLight.of(sources[rows], psf, self.data.image, known if inputs[1] is psf else None)
+            self._memory[name] = (sources, psf), known
+        return known.images
+
+    @property
+    def light(self) -> Image:
+        """All that the sources give."""
+        return -_less_cores(-self.model.wings, self.cores, self.model.psf_field)
+
+    @property
+    def starless(self) -> Image:
+        """The image less the sources."""
+        wingless = self.derived(np.subtract, self.data.image, self.model.wings)
+        return self.derived(_less_cores, wingless, self.cores, self.model.psf_field)
 
     @property
     def residual(self) -> Image:
         """The image less the sources and the sky; zero where it has no weight."""
-        data, model = self.data, self.model
-        return self._derived(_subtract, data.image, self.cores, model.wings, model.sky, data.weight)
+        return self.derived(_subtract, self.starless, self.model.sky, self.data.weight)
 
     @property
     def filtered_residual(self) -> Image:
-        return self._derived(Weighting.filtered, self.noise.weighting, self.residual)
+        return self.derived(filtered, self.residual, self.noise.weighting.taps)
 
     @property
     def matched_residual(self) -> Image:
         """The paper's N."""
-        return self._derived(Weighting.matched, self.noise.weighting, self.view, self.filtered_residual)
+        return self.derived(Weighting.matched, self.noise.weighting, self.view, self.filtered_residual)
 
     def stamps(self, sources: Sources) -> Stamps:
-        near = self._derived(near_masked, self.data.weight, self.model.psf.stamp_size)
+        near = self.derived(near_masked, self.data.weight, self.model.psf.stamp_size)
         return masked_stamps(self.view, self.data.weight, sources, near[sources.pixels])
 
 
-def _by_size(sources: Sources, psf: Psf) -> tuple[Sources, Sources]:
-    """The small galaxies and the large ones, in an order that does not depend on the list's."""
-    rows = np.flatnonzero(sources.extended)
-    galaxies = sources[rows[np.argsort(sources.y[rows], kind="stable")]]
-    large = is_large(galaxies, psf)
-    return galaxies[~large], galaxies[large]
-
-
-def _discs(large: Sources, psf: Psf, like: Image) -> Image | None:
-    return _on_discs(large, psf, None, like) if len(large) else None
-
-
-def _on_discs(galaxies: Sources, psf: Psf, discs: Image | None, like: Image) -> Image:
-    add_whole_galaxies(images := np.zeros_like(like) if discs is None else discs.copy(), galaxies, psf)
-    return images
-
-
-def _draw(sources: Sources, galaxies: Image, psf: Psf, psf_field: PsfField | None) -> Image:
+def _with_points(galaxies: Image, sources: Sources, psf: Psf) -> Image:
     add_points(cores := galaxies.copy(), sources, psf)
-    return psf_field.varied(cores) if psf_field else cores
+    return cores
+
+
+def _less_cores(images: Image, cores: Image, psf_field: PsfField | None) -> Image:
+    return psf_field.subtracted(cores, images) if psf_field else images - cores
 
 
 def _colours(settings: FitSettings, data: Data) -> Array:
@@ -224,11 +223,9 @@ def _colours(settings: FitSettings, data: Data) -> Array:
 
 
 @kernel
-def _subtract(image: Image, model: Image, wings: Image, sky: Image, weight: Image) -> Image:
+def _subtract(image: Image, sky: Image, weight: Image) -> Image:
     out = np.empty_like(image)
-    flat = out.ravel()
-    image, weight = image.ravel(), weight.ravel()
-    model, wings, sky = model.ravel(), wings.ravel(), sky.ravel()
+    flat, image, sky, weight = out.ravel(), image.ravel(), sky.ravel(), weight.ravel()
     for i in range(len(flat)):
-        flat[i] = (image[i] - model[i] - wings[i] - sky[i]) * np.float32(weight[i] > 0)
+        flat[i] = (image[i] - sky[i]) * np.float32(weight[i] > 0)
     return out

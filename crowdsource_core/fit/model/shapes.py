@@ -13,7 +13,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns
 
 from .psf import Psf
-from .sources import POINT, Sources
+from .sources import POINT, Sources, point_shapes
 
 INDICES = 0.25, 6.0
 """The least and the greatest a."""
@@ -24,7 +24,8 @@ def major_sigma(shape: Array) -> Array:
 
 
 def axis_ratio(shape: Array) -> Array:
-    return np.exp(-np.arcsinh(np.hypot(shape[:, 1], shape[:, 2])))
+    square = shape[:, 1] ** 2 + shape[:, 2] ** 2
+    return 1 / (np.sqrt(square) + np.sqrt(1 + square))
 
 
 def major_angle(shape: Array) -> Array:
@@ -58,22 +59,22 @@ def resolved_share(shape: Array, psf: Psf) -> Array:
 
 
 def is_large(sources: Sources, psf: Psf) -> Array:
-    """Which are so well resolved that arms and knots may show."""
-    return resolved_share(sources.shape, psf) > 0.75
+    """Which are so well resolved that arms and knots may show: their `resolved_share` is over ¾."""
+    return sources.shape[:, 0] > np.log(3**0.5 * psf.width)
 
 
 def point_flux(sources: Sources, psf: Psf) -> Array:
     """Roughly what a PSF fitted to each source would find; exact for points."""
-    return sources.flux / (1 + np.exp(2 * sources.shape[:, :1]) / (2 * psf.width**2))
+    return sources.flux / (1 + np.exp(2 * sources.shape[:, :1].astype(np.float32)) / (2 * psf.width**2))
 
 
 def as_points(sources: Sources, psf: Psf) -> Sources:
-    return replace(sources, flux=point_flux(sources, psf), shape=np.tile([POINT, 0, 0, 0], (len(sources), 1)))
+    return replace(sources, flux=point_flux(sources, psf), shape=point_shapes(len(sources)))
 
 
 def as_galaxies(sources: Sources, sigma: Array) -> Sources:
     """Points become round galaxies of these sizes."""
-    shape = np.pad(np.log(sigma)[:, None], ((0, 0), (0, 3)))
+    shape = np.log(sigma)[:, None] * [1, 0, 0, 0]
     return replace(sources, shape=np.where(sources.extended[:, None], sources.shape, shape))
 
 
@@ -89,12 +90,12 @@ def joined(host: Sources, guest: Sources, colour: Array, psf: Psf) -> Sources:
     return replace(moved, shape=np.where(host.extended[:, None], host.shape, shape))
 
 
-def split(galaxies: Sources, psf: Psf, side: int) -> tuple[Sources, Sources]:
-    """Two points with each galaxy's flux, centre and elongation; the fainter lies on `side`, 1 or −1."""
+def split(galaxies: Sources, psf: Psf) -> tuple[Sources, Sources]:
+    """Two points with each galaxy's flux, centre and elongation, the brighter first."""
     stretch = major_sigma(galaxies.shape) ** 2 * (1 - axis_ratio(galaxies.shape) ** 2)
     distance = np.clip(2 * np.sqrt(stretch), 1.8 * psf.width, 4 * psf.width)
     step, share = (
-        side * distance * np.exp(1j * major_angle(galaxies.shape)),
+        distance * np.exp(1j * major_angle(galaxies.shape)),
         (stretch / distance**2).clip(0.01, 0.45),
     )
     points = replace(as_points(galaxies, psf), flux=galaxies.flux)

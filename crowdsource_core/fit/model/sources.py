@@ -11,6 +11,12 @@ POINT = -20.0
 """The ln σ in the shape of a point."""
 
 
+def point_shapes(count: int) -> Array:
+    shape = np.zeros((count, 4))
+    shape[:, 0] = POINT
+    return shape
+
+
 @dataclass(frozen=True)
 class Sources:
     """x is the column and y the row; `flux` has a column for each band; `shapes.py` defines `shape`."""
@@ -27,26 +33,30 @@ class Sources:
     @classmethod
     def at(cls, x: Array, y: Array, flux: Array, *, passno: int = 0, saturated: bool = False) -> "Sources":
         x, y, flux = (np.array(values, float, order="C") for values in (x, y, flux))
-        shape, variance = np.tile([POINT, 0, 0, 0], (len(x), 1)), np.zeros((len(x), flux.shape[1] + 2))
+        shape, variance = point_shapes(len(x)), np.zeros((len(x), flux.shape[1] + 2))
         return cls(x, y, flux, np.full(len(x), passno, np.int16), np.full(len(x), saturated), shape, variance)
 
     @classmethod
     def none(cls, bands: int) -> "Sources":
         return cls.at(np.empty(0), np.empty(0), np.empty((0, bands)))
 
+    @classmethod
+    def joined(cls, lists: list["Sources"]) -> "Sources":
+        return cls(*map(np.concatenate, zip(*(each._columns for each in lists), strict=True)))
+
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: Array) -> "Sources":
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Sources(*(column.take(rows, axis=0) for column in self._columns))
+        rows = _numbered(rows)
+        return Sources(*[column.take(rows, 0) for column in self._columns])
 
     def __add__(self, other: "Sources") -> "Sources":
-        return Sources(*map(np.concatenate, zip(self._columns, other._columns, strict=True)))
+        return Sources.joined([self, other])
 
     def with_rows(self, rows: Array, other: "Sources") -> "Sources":
         """A copy in which some rows are replaced."""
-        columns = [column.copy() for column in self._columns]
+        rows, columns = _numbered(rows), [column.copy() for column in self._columns]
         for column, values in zip(columns, other._columns, strict=True):
             column[rows] = values
         return Sources(*columns)
@@ -67,9 +77,10 @@ class Sources:
         row, column = self.pixels
         return images.reshape(len(images), -1).take(row * images.shape[-1] + column, axis=1)
 
-    def look_like(self, other: "Sources") -> bool:
-        names = "x", "y", "flux", "shape"
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+    def fingerprints(self) -> Array:
+        """For each source, a number that changes with anything that is drawn."""
+        parts = self.x, self.y, *self.flux.T, *self.shape.T
+        return sum((part * np.exp(1 / k) for k, part in enumerate(parts, 2)), np.zeros(len(self)))
 
     @property
     def _columns(self) -> tuple[Array, ...]:
@@ -83,3 +94,7 @@ class Sources:
     def pixels(self) -> tuple[Array, Array]:
         """The row and the column of each source's nearest pixel."""
         return np.floor(self.y + 0.5).astype(np.intp), np.floor(self.x + 0.5).astype(np.intp)
+
+
+def _numbered(rows: Array) -> Array:
+    return rows.nonzero()[0] if rows.dtype == bool else rows

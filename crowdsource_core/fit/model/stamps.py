@@ -7,7 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import locate
-from ..kernels.simd import kernel, load8, positive, store, total, zeros8
+from ..kernels.simd import constant, kernel, load8, positive, store, total, zeros8
 from .sources import Sources
 from .view import View
 
@@ -42,7 +42,10 @@ def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> S
     table = view.table
     top, left, entry = locate(sources.x, sources.y, table.shape[-1])
     if near.any():
-        own = _filter_masked(view.psf.core_table, weight, view.taps, top[near], left[near], entry[near])
+        sides = constant(table.shape[-1]), constant(view.taps.shape[-1])
+        own = _filter_masked(
+            view.psf.core_table, weight, view.taps, top[near], left[near], entry[near], *sides
+        )
         entry[near] = table.shape[1] + np.arange(own.shape[1])
         table = np.concatenate([table, own], axis=1)
     return Stamps(table, top, left, entry)
@@ -50,10 +53,17 @@ def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> S
 
 @kernel
 def _filter_masked(
-    core_table: Image, weight: Image, taps: Image, top: Array, left: Array, phase: Array
+    core_table: Image,
+    weight: Image,
+    taps: Image,
+    top: Array,
+    left: Array,
+    phase: Array,
+    side: tuple[int, ...],
+    of_taps: tuple[int, ...],
 ) -> Image:
     bands, height, width = weight.shape
-    wide, span = core_table.shape[-1], taps.shape[-1]
+    wide, span = len(side) + 8, len(of_taps)
     size, skip = wide - 8, 4 - span // 2
     out = np.zeros((bands, len(top), 3, size, size), np.float32)
     masked = np.empty((3, wide, wide), np.float32)
@@ -71,20 +81,28 @@ def _filter_masked(
                         store(masked, plane, usable * load8(core_table, stamp + plane))
             if total(seen) < _LEAST_COVERAGE * total(whole):
                 continue
-            for row in range(size):
+            for line in range(3 * size // 8):
                 for column in range(0, size, 8):
-                    f, x, y = zeros8(), zeros8(), zeros8()
+                    plane, row = divmod(8 * line, size)
+                    a = b = c = d = e = f = g = h = zeros8()
                     for down in range(span):
                         for across in range(span):
-                            at, tap = (
-                                (row + down + skip) * wide + column + across + skip,
-                                taps[band, down, across],
+                            at = (plane * wide + row + down + skip) * wide + column + across + skip
+                            tap = taps[band, down, across]
+                            a, b = a + load8(masked, at) * tap, b + load8(masked, at + wide) * tap
+                            c, d = (
+                                c + load8(masked, at + 2 * wide) * tap,
+                                d + load8(masked, at + 3 * wide) * tap,
                             )
-                            f += load8(masked, at) * tap
-                            x += load8(masked, at + wide**2) * tap
-                            y += load8(masked, at + 2 * wide**2) * tap
-                    at = (band * len(top) + i) * 3 * size**2 + row * size + column
-                    store(out, at, f)
-                    store(out, at + size**2, x)
-                    store(out, at + 2 * size**2, y)
+                            e, f = (
+                                e + load8(masked, at + 4 * wide) * tap,
+                                f + load8(masked, at + 5 * wide) * tap,
+                            )
+                            g, h = (
+                                g + load8(masked, at + 6 * wide) * tap,
+                                h + load8(masked, at + 7 * wide) * tap,
+                            )
+                    at = ((band * len(top) + i) * 3 * size + 8 * line) * size + column
+                    for k, value in enumerate((a, b, c, d, e, f, g, h)):
+                        store(out, at + k * size, value)
     return out

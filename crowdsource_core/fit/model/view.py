@@ -8,7 +8,6 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import convolve_stamps, correlate
-from ..kernels.fourier import half_spectra
 from ..kernels.interpolation import FINE, PHASES, phase_table, resized
 from ..kernels.simd import kernel
 from .psf import Psf
@@ -45,12 +44,13 @@ class Weighting:
         np.divide(self.weight, weight, out=weight)
         return replace(self, weight=weight, flux_weight=correlate(weight, view.matched_filter**2))
 
-    def matched(self, view: "View", filtered: Image) -> Image:
+    def matched(self, view: "View", images: Image) -> Image:
         """The weighted product of the PSF with a filtered image, at each pixel: the paper's N."""
-        return correlate(filtered * self.weight, view.matched_filter)
+        return correlate(images * self.weight, view.matched_filter)
 
-    def filtered(self, images: Image) -> Image:
-        return images if self.taps.shape[-1] == 1 else correlate(images, self.taps)
+
+def filtered(images: Image, taps: Image) -> Image:
+    return images if taps.shape[-1] == 1 else correlate(images, taps)
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,8 @@ class View:
     taps: Image
     typical_weight: Array
 
-    def spectra(self, size: int) -> Array:
-        """`Psf.spectra`, filtered. The taps are symmetric, so their response is real."""
-        impulse = half_spectra(np.ones((1, 1), np.float32), size)[0]
-        return self.psf.spectra(size) * (half_spectra(self.taps, size)[:, :1] / impulse)
+    def spectra(self, size: int) -> Image:
+        return self.psf.spectra(size, self.taps)
 
     @cached_property
     def filtered_psf(self) -> Image:

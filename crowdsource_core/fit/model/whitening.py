@@ -7,7 +7,6 @@ sharpens a crowded image, takes the large scales out of a nebulous one, and does
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations
 
 import numpy as np
 
@@ -38,8 +37,12 @@ def measure_whitening(residual: Image, weight: Image, psf: Image, unsure: Array,
     """
     unfiltered = resized(np.ones((len(psf), 1, 1), np.float32), RADIUS)
     whitening = Whitening(unfiltered, *np.zeros((2, len(psf)), np.float32))
+    rows, columns = (side // _PATCH + 2 for side in residual.shape[1:])
+    counts = np.bincount([columns, 1] @ (places.clip(0) // _PATCH), minlength=rows * columns).reshape(
+        rows, -1
+    )
     for band, stamp in enumerate(psf):
-        patches, variances = _clean_patches(residual[band], weight[band], places)
+        patches, variances = _clean_patches(residual[band], weight[band], counts)
         if len(patches) < 2:
             whitening.residual_variance[band] = 1 / max(weight[band].max(), 1e-30)
             continue
@@ -52,10 +55,10 @@ def measure_whitening(residual: Image, weight: Image, psf: Image, unsure: Array,
     return whitening
 
 
-def _clean_patches(image: Image, weight: Image, places: Array) -> tuple[Image, Array]:
+def _clean_patches(image: Image, weight: Image, counts: Array) -> tuple[Image, Array]:
     """Square patches in which nearly every pixel has weight, and the mean pixel variance of each.
 
-    They are drawn where the sources are, so that a cluster is sharpened though the sky around it is blank.
+    They are drawn by their `counts` of sources, so that a cluster is sharpened even on blank sky.
     """
 
     def cut(array: Image) -> Image:
@@ -64,15 +67,15 @@ def _clean_patches(image: Image, weight: Image, places: Array) -> tuple[Image, A
             array[: rows * _PATCH, : columns * _PATCH].reshape(rows, _PATCH, columns, _PATCH).swapaxes(1, 2)
         )
 
-    rows, columns = np.nonzero(cut(weight)[..., ::2, ::2].astype(bool).mean((2, 3)) > 0.9)
-    counts = np.zeros((len(image) // _PATCH + 2, image.shape[1] // _PATCH + 2))
-    np.add.at(counts, tuple(places.clip(0) // _PATCH), 1)
+    rows, columns = np.nonzero(
+        np.count_nonzero(cut(weight)[..., 1::4, 1::4], (2, 3)) > 0.9 * (_PATCH / 4) ** 2
+    )
     share = np.cumsum(counts[rows, columns] + 0.1)
     spread = np.searchsorted(
         share, (np.arange(count := min(len(rows), _MOST_PATCHES)) + 0.5) / max(count, 1) * share[-1:].sum()
     )
     chosen = rows[spread], columns[spread]
-    weights = cut(weight)[chosen]
+    weights = cut(weight)[..., ::2, ::2][chosen]
     return cut(image)[chosen], (1 / np.where(weights > 0, weights, np.inf)).mean((1, 2))
 
 
@@ -87,12 +90,16 @@ def _frequencies() -> tuple[Array, Array]:
 
 def _power(patches: Image) -> Array:
     """The power in each ring, of the median patch."""
+    spectra = _hartley().T @ (patches - patches.mean((1, 2), keepdims=True)) @ _hartley()
+    return np.median((spectra**2).reshape(len(patches), -1) @ _frequencies()[1].T.astype(np.float32), axis=0)
+
+
+@cache
+def _hartley() -> Image:
+    """A windowed transform that is real, and puts as much power in a ring as Fourier's."""
     hann = np.hanning(_PATCH + 2)[1:-1]
-    # At this size a product of matrices beats the FFT.
-    transform = np.fft.fft(np.diag(hann / np.sqrt(hann @ hann))).astype(np.complex64)
-    spectra = transform.T @ (patches - patches.mean((1, 2), keepdims=True)) @ transform
-    power = (spectra.real**2 + spectra.imag**2).reshape(len(patches), -1)
-    return np.median(power @ _frequencies()[1].T.astype(np.float32), axis=0)
+    transform = np.fft.fft(np.diag(hann / np.sqrt(hann @ hann)))
+    return (transform.real - transform.imag).astype(np.float32)
 
 
 def _fit_spectrum(power: Array, noise: float, psf: Image) -> tuple[float, Array]:
@@ -110,12 +117,9 @@ def _fit_spectrum(power: Array, noise: float, psf: Image) -> tuple[float, Array]
 
 def _non_negative_fit(design: Array, target: Array) -> Array:
     """With three terms, trying each subset is quicker than importing scipy.optimize."""
-    terms = range(design.shape[1])
-    trials = [np.zeros(len(terms))]
-    for subset in (list(subset) for size in terms for subset in combinations(terms, size + 1)):
-        trials.append(np.zeros(len(terms)))
-        trials[-1][subset] = np.linalg.lstsq(design[:, subset], target)[0].clip(0)
-    return min(trials, key=lambda amounts: float(np.sum((design @ amounts - target) ** 2)))
+    subsets = design * np.array(list(np.ndindex(2, 2, 2)))[:, None]
+    trials = (np.linalg.pinv(subsets) @ target).clip(0)
+    return trials[((trials @ design.T - target) ** 2).sum(1).argmin()]
 
 
 @cache

@@ -9,8 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
 from ..loop import learn_psf
-from ..model.drawing import envelope
-from ..model.psf import Psf, psf_at
+from ..model.psf import Psf, envelope, psf_at
 from ..model.scene import Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel

@@ -84,7 +84,8 @@ def stitchable_result(scene: Scene, subregion: Subregion, keep_images: bool, mor
     columns = result.columns | {
         name: values[depth > -SEAM] for name, values in (more | {"depth": depth}).items()
     }
-    columns = {name: values[measured] for name, values in columns.items()}
+    if not measured.all():
+        columns = {name: values[measured] for name, values in columns.items()}
     return replace(result, columns=columns, beyond_edge=np.column_stack([beyond.x, beyond.y]))
 
 
@@ -128,7 +129,5 @@ def result_of(
         slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
         for primary, span in zip(subregion.primary, subregion.box, strict=True)
     ]
-    model, sky, defects = (
-        a[:, *own] for a in (scene.cores + scene.model.wings, scene.model.sky, scene.data.defects)
-    )
+    model, sky, defects = (a[:, *own] for a in (scene.light, scene.model.sky, scene.data.defects))
     return FitResult(columns, model, sky, scene.model.psf.stamps[None], defects=defects)

@@ -56,7 +56,8 @@ def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float
     if not seen.any():
         return np.empty((2, 0), np.intp), 0.0
     sky, sigma = np.median(image[::8, ::8][seen]), np.median(weight[::8, ::8][seen]) ** -0.5
-    bright = np.array(np.nonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma)) + 4
+    bright = np.flatnonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma)
+    bright = np.array(np.divmod(bright, max(image.shape[1] - 8, 1))) + 4
     ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
     most = _ROUGH * max(ripples) / psf.max()
     # In batches, for a tile of the bulge has a million.

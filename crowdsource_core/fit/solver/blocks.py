@@ -7,7 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.pairs import close_pairs
-from ..kernels.simd import inlined, kernel, load8, store, total, zeros8
+from ..kernels.simd import borrowing, constant, kernel, load8, store, total, zeros8
 from .problem import LinearProblem
 
 
@@ -26,7 +26,7 @@ def normal_matrix(problem: LinearProblem) -> NormalMatrix:
     diagonal = np.zeros((len(problem.x), parameters, parameters), np.float32)
     pairs = np.zeros((len(first), parameters, parameters), np.float32)
     matrix = NormalMatrix(diagonal, pairs, first, second)
-    _fill(problem.weight, *problem.stamps, problem.flux, *matrix)
+    _fill(problem.weight, *problem.stamps, problem.flux, *matrix, constant(size), constant(parameters - 2))
     along = np.einsum("nii->ni", diagonal)
     along *= 1 + problem.damping
     along[:, -2:] += 1
@@ -36,15 +36,24 @@ def normal_matrix(problem: LinearProblem) -> NormalMatrix:
 
 def gradient(problem: LinearProblem, image: Image) -> Image:
     """The weighted product of an image with each column of the design matrix."""
-    return _project(image, problem.weight, *problem.stamps, problem.flux)
+    return _project(
+        image, problem.weight, *problem.stamps, problem.flux, constant(problem.stamps.table.shape[-1])
+    )
 
 
 @kernel
 def _project(
-    image: Image, weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Array
+    image: Image,
+    weight: Image,
+    stamps: Image,
+    top: Array,
+    left: Array,
+    entry: Array,
+    flux: Array,
+    side: tuple[int, ...],
 ) -> Image:
     bands, height, width = image.shape
-    size = stamps.shape[-1]
+    size = len(side)
     out = np.zeros((len(top), bands + 2), np.float32)
     for i in range(len(top)):
         for band in range(bands):
@@ -64,13 +73,12 @@ def _project(
     return out
 
 
-@inlined
+@borrowing
 def _add_overlap(
     weighted: Image, offset: int, stamps: Image, stamp: int, rows: int, blocks: Image, block: int,
-    band: int, own_flux: float, other_flux: float,
+    band: int, own_flux: float, other_flux: float, size: int, bands: int,
 ) -> None:  # fmt: skip
     """Add one band's products of a source's weighted stamps with another's plain ones."""
-    size = stamps.shape[-1]
     ff, fx, fy, xf, xx, xy = zeros8(), zeros8(), zeros8(), zeros8(), zeros8(), zeros8()
     yf, yx, yy = zeros8(), zeros8(), zeros8()
     for column in range(0, size, 8):
@@ -83,8 +91,7 @@ def _add_overlap(
             xf, xx, xy = xf + value * f, xx + value * x, xy + value * y
             value = load8(weighted, own + 6 * size**2)
             yf, yx, yy = yf + value * f, yx + value * x, yy + value * y
-    across = blocks.shape[1] - 2
-    down = across + 1
+    across, down = bands, bands + 1
     blocks[block, band, band] = total(ff)
     blocks[block, band, across] = total(fx) * other_flux
     blocks[block, band, down] = total(fy) * other_flux
@@ -99,10 +106,9 @@ def _add_overlap(
 @kernel
 def _fill(
     weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Array,
-    diagonal: Image, pairs: Image, first: Array, second: Array,
+    diagonal: Image, pairs: Image, first: Array, second: Array, side: tuple[int, ...], depth: tuple[int, ...],
 ) -> None:  # fmt: skip
-    bands, height, width = weight.shape
-    size = stamps.shape[-1]
+    (_, height, width), bands, size = weight.shape, len(depth), len(side)
     start, stop = np.zeros(len(top), np.intp), np.zeros(len(top), np.intp)
     for pair in range(len(first)):
         if stop[first[pair]] == 0:
@@ -120,7 +126,20 @@ def _fill(
                         line = plane * size + row
                         product = value * load8(stamps, own + line * size + column)
                         store(weighted, line * 3 * size + size + column, product)
-            _add_overlap(weighted, size, stamps, own, size, diagonal, i, band, flux[i, band], flux[i, band])
+            _add_overlap(
+                weighted,
+                size,
+                stamps,
+                own,
+                size,
+                diagonal,
+                i,
+                band,
+                flux[i, band],
+                flux[i, band],
+                size,
+                bands,
+            )
             for pair in range(start[i], stop[i]):
                 j = second[pair]
                 down, across = top[j] - top[i], left[j] - left[i]
@@ -129,5 +148,16 @@ def _fill(
                     other = (band * stamps.shape[1] + entry[j]) * 3 * size**2 + max(-down, 0) * size
                     rows = size - abs(down)
                     _add_overlap(
-                        weighted, offset, stamps, other, rows, pairs, pair, band, flux[i, band], flux[j, band]
+                        weighted,
+                        offset,
+                        stamps,
+                        other,
+                        rows,
+                        pairs,
+                        pair,
+                        band,
+                        flux[i, band],
+                        flux[j, band],
+                        size,
+                        bands,
                     )

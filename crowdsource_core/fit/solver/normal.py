@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.simd import inlined, kernel
+from ..kernels.simd import constant, inlined, kernel
 from .blocks import NormalMatrix, gradient, normal_matrix
 from .problem import LinearProblem, Step
 
@@ -46,17 +46,20 @@ def solve_alone(problem: LinearProblem) -> Array:
 
 def _solve(matrix: NormalMatrix, target: Array, tolerance: float) -> tuple[Array, float]:
     """The solution, and the least curvature met on the way, as a share of that of the sources alone."""
-    # A tuple's length is known at compile time, so the loops over a block unroll.
-    block = (0,) * target.shape[1]
+    block = constant(target.shape[1])
     inverse = invert_blocks(matrix.diagonal)
     solution, softest = _conjugate_gradients(*matrix, inverse, np.array(target, np.float32), tolerance, block)
     return solution.astype(float), softest
 
 
-@inlined
 def invert_blocks(blocks: Array) -> Array:
     """The inverse of each symmetric, positive definite block."""
-    size = blocks.shape[1]
+    return inverses(blocks, constant(blocks.shape[1]))
+
+
+@inlined
+def inverses(blocks: Array, side: tuple[int, ...]) -> Array:
+    size = len(side)
     out = np.empty_like(blocks)
     work = np.empty((size, size))
     for block in range(len(blocks)):

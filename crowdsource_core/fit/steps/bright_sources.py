@@ -10,10 +10,11 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.boxes import cut_boxes
 from ..kernels.interpolation import resample
 from ..kernels.simd import kernel
 from ..model.data import MARGIN
-from ..model.galaxies import corners, cut_boxes, drawn_boxes, stamps_at
+from ..model.galaxies import corners, drawn_boxes, stamps_at
 from ..model.scene import Scene
 from ..model.shapes import is_large
 from ..model.sources import Sources
@@ -36,13 +37,15 @@ def refit_bright_sources(scene: Scene) -> Sources:
             continue
         rows = rows[np.argsort(-sources.flux[rows, band])]
         images = scene.residual[band], scene.cores[band] + scene.model.wings[band], scene.data.weight[band]
-        flux = sources.flux[rows, band]
-        step = light_weighted_steps(*images, stamp, sources.x[rows], sources.y[rows], flux, radius)
+        x, y, flux, step = sources.x[rows], sources.y[rows], sources.flux[rows, band], np.zeros(len(rows))
         sample = np.unique(np.geomspace(1, len(rows), _MOST).astype(int) - 1)
+        step[sample] = light_weighted_steps(*images, stamp, x[sample], y[sample], flux[sample], radius)
         turn, noise = _turning_flux(flux[sample], step[sample])
+        share = flux**2 / (flux**2 + turn**2) * (flux > turn / 10)  # fainter stars would take under 1%
+        rest = np.setdiff1d(np.flatnonzero(share), sample)
+        step[rest] = light_weighted_steps(*images, stamp, x[rest], y[rest], flux[rest], radius)
         if len(usual := step[sample][flux[sample] < turn]) >= _FEWEST:
             step -= np.median(usual)  # the light of undetected neighbours, which a sum takes in
-        share = flux**2 / (flux**2 + turn**2)
         steps[rows, band], variance[rows, band] = step * share, noise * share**2
     for row in np.flatnonzero(is_large(sources, psf)):
         steps[row] = _galaxy_step(scene, sources[np.array([row])])

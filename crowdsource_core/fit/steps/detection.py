@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from ..model.scene import Noise, Scene
 from ..model.sources import Sources
 from .blending import stands_out
-from .peaks import Peaks, curvatures, local_maxima
+from .peaks import Peaks, curvatures, local_maxima, strongest
 from .significance import (
     LEAST_DISTINCTNESS,
     distinctness_by_colour,
@@ -44,18 +44,12 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Pea
     settings, flux_weight = scene.settings, scene.noise.weighting.flux_weight
     distinctness = distinctness_image(scene) if settings.adaptive else np.ones(scene.data.shape, np.float32)
     penalties = np.where(np.arange(len(scene.colours)) > 0, _OTHER_COLOURS_PENALTY, 1.0)
-    strength = np.zeros(scene.data.shape, np.float32)
-    scatter = scene.noise.scatter.copy()
-    for index, colour in enumerate(scene.colours):
-        image = significance(scene, numerator, colour, distinctness)
-        if settings.adaptive:
-            scatter[index] = local_scatter(scene, image, colour)
-            image /= scene.data.scatter_mesh.to_pixels(
-                scatter_threshold(scene) * penalties[index] * scatter[index]
-            )
-        else:
-            image /= np.float32(settings.threshold * penalties[index])
-        np.maximum(strength, image, out=strength)
+    images, scatter = significance(scene, scene.colours, distinctness), scene.noise.scatter
+    if settings.adaptive:
+        scatter = local_scatter(scene, images, scene.colours)
+    threshold = scatter_threshold(scene) if settings.adaptive else settings.threshold
+    thresholds = scatter * (threshold * penalties).astype(np.float32)[:, None, None]
+    strength = strongest(images, *scene.data.scatter_mesh.rows_to_blend(thresholds))
 
     # A star just off the image peaks out there. It starts on the edge, and the fit moves it.
     rows, columns = scene.data.box
@@ -63,8 +57,8 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Pea
     x, y = local_maxima(strength, rows.start, rows.stop, columns.stop)
     found = scene.data.confined(Sources.at(x, y, np.zeros((len(x), len(numerator))), passno=passno))
     pixels = found.pixels
-    excess = (numerator[:, *pixels] / (flux_weight[:, *pixels] + 1e-30)).T
-    shares = distinctness_by_colour(scene, distinctness[pixels])
+    excess = (found.values_in(numerator) / (found.values_in(flux_weight) + 1e-30)).T
+    shares = distinctness_by_colour(scene, np.maximum(distinctness[pixels], LEAST_DISTINCTNESS))
     over_noise = _over_pixel_noise(scene, excess, shares, pixels) / penalties[:, None]
     best = over_noise.argmax(0)
     share = np.take_along_axis(shares, best[None], 0)[0]
@@ -112,8 +106,10 @@ def _is_too_broad(scene: Scene, peaks: Peaks, numerator: Image) -> Array:
 
 def _is_below_sky(scene: Scene, peaks: Peaks) -> Array:
     """The whitening filter puts a ring of peaks around a dark spot, where there is no light at all."""
-    pixels = peaks.sources.pixels
-    light = matched_at(scene, scene.data.image, scene.data.weight, pixels) - matched_at(
-        scene, scene.model.sky, scene.data.weight, pixels
-    )
+    light = matched_at(scene, scene.residual, scene.data.weight, peaks.sources.pixels)
+    if (dark := np.einsum("bn,nb->n", light, peaks.colour) < 0).any():
+        pixels = peaks.sources[dark].pixels
+        light[:, dark] += sum(
+            matched_at(scene, a, scene.data.weight, pixels) for a in (scene.cores, scene.model.wings)
+        )
     return np.einsum("bn,nb->n", light, peaks.colour) < 0

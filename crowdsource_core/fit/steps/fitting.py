@@ -9,20 +9,23 @@ from crowdsource_core.arrays import Array
 from ..model.scene import Model, Scene
 from ..model.shapes import point_flux
 from ..model.sources import Sources
+from ..model.view import filtered
 from ..solver import LinearProblem, solve
 from ..solver.normal import solve_alone
 from .sky import sky_terms
 
 _LONGEST_SHIFT = 0.5  # pixels; the derivatives hold no farther
-_SETTLED_SHIFT = 0.1
+_BRIGHT = 25  # S/N
 _DAMPING = 0.005
-_PAIR_REACH = 0.7  # of the stamp size
+_PAIR_REACH = 0.6  # of the stamp size
 
 
 def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> LinearProblem:
     terms = sky_terms(scene)
     if terms is not None:
-        terms = np.array([scene.noise.weighting.filtered(term * (scene.data.weight > 0)) for term in terms])
+        terms = np.array(
+            [filtered(term * (scene.data.weight > 0), scene.noise.weighting.taps) for term in terms]
+        )
     return LinearProblem(
         residual=scene.filtered_residual,
         weight=scene.noise.weighting.weight,
@@ -37,8 +40,8 @@ def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> Line
     )
 
 
-def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -> tuple[Model, Array]:
-    """Solve for the fluxes, the shifts if `move`, and the sky terms; and say which sources are unsettled.
+def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -> Model:
+    """Solve for the fluxes, the shifts if `move`, and the sky terms.
 
     `new` sources join the model. Their light is still in the residual, so their fluxes start from zero.
     """
@@ -46,20 +49,22 @@ def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -
     if new is not None:
         guesses, current = current + new, current + new.moved(0, 0, -new.flux)
     model, step = _solve_for(scene, guesses, ~guesses.saturated, move=move)
-    unsettled = np.sqrt(step[:, -2] ** 2 + step[:, -1] ** 2) > _SETTLED_SHIFT
-    unsettled[len(scene.model.sources) :] = True
-    return replace(model, sources=_stepped(scene, current, step)), unsettled
+    return replace(model, sources=_stepped(scene, current, step))
 
 
-def refine_positions(scene: Scene, unsettled: Array) -> Model:
-    """Fit the unsettled sources again, or else take the paper's centroids of neighbour-subtracted images."""
-    model, sources = scene.model, scene.model.sources
-    if scene.settings.adaptive:
-        model, step = _solve_for(scene, sources, unsettled | sources.extended)
-    else:
-        # Both of a close pair move at once, so each goes half way.
-        step = solve_alone(linear_problem(scene, sources)) / 2 * ~sources.saturated[:, None]
-    return replace(model, sources=_stepped(scene, sources, step))
+def need_second_step(scene: Scene, new: Sources) -> bool:
+    """One linear step from their peaks brings faint sources within their errors, but not bright ones."""
+    flux_weight = new.values_in(scene.noise.weighting.flux_weight)
+    return 2 * int(np.count_nonzero((new.flux.T**2 * flux_weight).sum(0) > _BRIGHT**2)) > len(new)
+
+
+def refine_positions(scene: Scene) -> Sources:
+    """The paper's centroids of neighbour-subtracted images."""
+    sources = scene.model.sources
+    # Both of a close pair move at once, so each goes half way.
+    return _stepped(
+        scene, sources, solve_alone(linear_problem(scene, sources)) / 2 * ~sources.saturated[:, None]
+    )
 
 
 def recentre_stars(scene: Scene) -> Sources:
@@ -86,7 +91,7 @@ def _solve_for(scene: Scene, sources: Sources, free: Array, *, move: bool = True
             model, sky=model.sky + np.einsum("kb,kbyx->byx", solution.sky, terms).astype(np.float32)
         )
     step = np.zeros((len(sources), solution.sources.shape[1]))
-    step[np.flatnonzero(free)] = np.nan_to_num(solution.sources, posinf=0, neginf=0)
+    step[np.flatnonzero(free)] = np.where(np.isfinite(solution.sources), solution.sources, 0)
     # A galaxy takes part as a point, which frees its neighbours. Its own step waits for its true shape.
     step[sources.extended] = 0
     return model, step

@@ -6,8 +6,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.interpolation import resample
-from ..kernels.simd import kernel
+from ..kernels.interpolation import LOBES, taps_at
+from ..kernels.simd import kernel, load8, load16, positive, store, zeros8, zeros16
 from ..model.sources import Sources
 
 
@@ -22,6 +22,28 @@ class Peaks:
 
     def __getitem__(self, rows: Array) -> "Peaks":
         return Peaks(self.sources[rows], self.strength[rows], self.distinctness[rows], self.colour[rows])
+
+
+@kernel
+def strongest(images: Image, thresholds: Image, low: Array, high: Array, share: Array) -> Image:
+    """The greatest of some images and zero, each in units of a threshold from `Mesh.rows_to_blend`."""
+    count, height, width = images.shape
+    out = np.empty((height, width), np.float32)
+    for row in range(height):
+        for column in range(0, width, 16):
+            best = zeros16()
+            for k in range(count):
+                at = k * thresholds.shape[1] * width + column
+                below, above = (
+                    load16(thresholds, at + low[row] * width),
+                    load16(thresholds, at + high[row] * width),
+                )
+                value = load16(images, (k * height + row) * width + column) / (
+                    below + (above - below) * share[row]
+                )
+                best += (value - best) * positive(value - best)
+            store(out, row * width + column, best)
+    return out
 
 
 @kernel
@@ -50,16 +72,26 @@ def local_maxima(image: Image, margin: int, bottom: int, right: int) -> tuple[Ar
 
 @kernel
 def curvatures(images: Image, x: Array, y: Array, colours: Array) -> Array:
-    """At some positions, the images' joint value and its least and greatest second derivative."""
-    out = np.empty((3, len(x)))
+    """At some positions on a canvas, the images' joint value and its least and greatest second derivative."""
+    out, taps = np.empty((3, len(x))), np.empty((2, 16), np.float32)
+    lines, near = np.zeros((3, 32), np.float32), np.empty((3, 8), np.float32)
+    bands, height, width = images.shape
     for i in range(len(x)):
-        value = xx = yy = xy = 0.0
-        for band in range(len(images)):
-            a, weight = resample(images[band], x[i] - 1, y[i] - 1, 3, 3), colours[i, band]
-            value += weight * a[1, 1]
-            xx += weight * (a[1, 0] + a[1, 2] - 2 * a[1, 1])
-            yy += weight * (a[0, 1] + a[2, 1] - 2 * a[1, 1])
-            xy += weight * (a[0, 0] + a[2, 2] - a[0, 2] - a[2, 0]) / 4
+        top, left = taps_at(y[i] - 1, taps, 0), taps_at(x[i] - 1, taps, 16)
+        for row in range(3):
+            line = zeros16()
+            for band in range(bands):
+                for tap in range(2 * LOBES):
+                    at = (band * height + top + row + tap) * width + left
+                    line += load16(images, at) * (taps[0, tap] * colours[i, band])
+            store(lines, 32 * row, line)
+        for row in range(3):
+            points = zeros8()
+            for tap in range(2 * LOBES):
+                points += load8(lines, 32 * row + tap) * taps[1, tap]
+            store(near, 8 * row, points)
+        xx, yy = near[1, 0] + near[1, 2] - 2 * near[1, 1], near[0, 1] + near[2, 1] - 2 * near[1, 1]
+        xy = (near[0, 0] + near[2, 2] - near[0, 2] - near[2, 0]) / 4
         spread = np.sqrt((xx - yy) ** 2 / 4 + xy**2)
-        out[0, i], out[1, i], out[2, i] = value, (xx + yy) / 2 - spread, (xx + yy) / 2 + spread
+        out[0, i], out[1, i], out[2, i] = near[1, 1], (xx + yy) / 2 - spread, (xx + yy) / 2 + spread
     return out

@@ -7,9 +7,8 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.mesh import MAD_TO_SIGMA, median
 from ..kernels.simd import kernel
 from ..model.psf import CENTRE_RADIUS, Psf
-from ..model.scene import Model, Scene
+from ..model.scene import Scene
 from ..model.sources import Sources
-from .wings import draw_wings
 
 WING_ERROR = 0.03
 """How wrong the wings of a PSF are taken to be, as a share of their light."""
@@ -71,10 +70,10 @@ def has_wings(stars: Sources, errors: Array, least: Array | float) -> Array:
     return (stars.flux - np.reshape(least, (-1, 1)) * errors[:, :-2]).max(1) > 0
 
 
-def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
+def refit_saturated(scene: Scene, *, move: bool = True) -> Sources:
     sources, saturated = scene.model.sources, scene.model.sources.saturated
     if not saturated.any():
-        return scene.model
+        return sources
     stars, errors = fit_wings(
         scene.residual, scene.data.weight, scene.model.psf, sources[saturated], subtracted=True, move=move
     )
@@ -82,7 +81,7 @@ def refit_saturated(scene: Scene, *, move: bool = True) -> Model:
     # In a crowd the wings may be unsure, but a defect would not rival the brightest stars.
     is_bright = (stars.flux > sources.flux[~saturated].max(0, initial=0) / 4).any(1) & (~saturated).any()
     keep[saturated] = has_wings(stars, errors, np.where(is_bright, 1, LEAST_WINGS)) | (not move)
-    return draw_wings(scene.having(sources.with_rows(saturated, scene.data.confined(stars))[keep]))
+    return sources.with_rows(saturated, scene.data.confined(stars))[keep]
 
 
 def _window(image: Image, weight: Image, x: float, y: float) -> tuple[slice, slice, Image]:

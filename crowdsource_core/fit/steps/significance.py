@@ -6,7 +6,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import locate
 from ..kernels.mesh import MAD_TO_SIGMA, smoothed
-from ..kernels.simd import kernel, load8, store, total, zeros8
+from ..kernels.simd import constant, kernel, load8, load16, square_root, store, total, zeros8, zeros16
 from ..model.scene import Scene
 from ..model.sources import Sources
 
@@ -16,10 +16,10 @@ TAILS = 2.5
 """Student's distribution, which a model's errors follow, is this much wider than Gauss's at 1 in 1,000."""
 
 
-def significance(scene: Scene, numerator: Image, colour: Array, distinctness: Image) -> Image:
-    """The paper's joint significance image, raised where neighbours would hide a source."""
-    likeness = _likeness(scene, colour[None])[0]
-    return _significance(numerator, scene.noise.weighting.flux_weight, colour, distinctness, likeness)
+def significance(scene: Scene, colours: Array, distinctness: Image) -> Image:
+    """The paper's joint significance image in each colour, raised where neighbours would hide a source."""
+    images = scene.matched_residual, scene.noise.weighting.flux_weight, distinctness
+    return _significance(*images, colours, _likeness(scene, colours))
 
 
 def distinctness_by_colour(scene: Scene, distinctness: Array) -> Array:
@@ -49,7 +49,9 @@ def signal_to_noise(flux: Array, flux_weight: Array, colours: Array) -> Array:
 
 def matched_at(scene: Scene, images: Image, weight: Image, pixels: tuple[Array, Array]) -> Array:
     """The paper's N, without whitening, at some pixels only: (bands, pixels)."""
-    return _matched_at(images, weight, scene.plain_view.padded_filter, *pixels)
+    return _matched_at(
+        images, weight, scene.plain_view.padded_filter, *pixels, constant(scene.model.psf.stamp_size)
+    )
 
 
 def distinctness_image(scene: Scene) -> Image:
@@ -57,14 +59,20 @@ def distinctness_image(scene: Scene) -> Image:
     image = np.ones(scene.data.shape, np.float32)
     places = locate(scene.model.sources.x, scene.model.sources.y, scene.model.psf.stamp_size)
     _multiply_stamps(image, scene.view.distinctness_table, *places)
-    return np.maximum(image, LEAST_DISTINCTNESS, out=image)
+    return image
 
 
-def local_scatter(scene: Scene, image: Image, colour: Array) -> Image:
-    """The robust scatter of a significance image in each cell of the scene's scatter mesh."""
-    weight = scene.data.best_weight if np.count_nonzero(colour) > 1 else scene.data.weight[colour.argmax()]
-    medians = scene.data.scatter_mesh.medians(image, weight, absolute=True, stride=2)
-    return np.float32(MAD_TO_SIGMA) * np.maximum(smoothed(medians), 0.1)
+def local_scatter(scene: Scene, images: Image, colours: Array) -> Image:
+    """The robust scatter of each colour's significance image in each cell of the scene's scatter mesh."""
+    data = scene.data
+    weights = (
+        data.best_weight if np.count_nonzero(one) > 1 else data.weight[one.argmax()] for one in colours
+    )
+    medians = [
+        smoothed(data.scatter_mesh.medians(image, weight, absolute=True, stride=(2, 2)))
+        for image, weight in zip(images, weights, strict=True)
+    ]
+    return np.float32(MAD_TO_SIGMA) * np.maximum(medians, 0.1)
 
 
 def scatter_at(scene: Scene, scatter: Image, sources: Sources, tails: Array | float = TAILS) -> Array:
@@ -90,19 +98,16 @@ def scatter_threshold(scene: Scene) -> float:
 
 def joint_scatter(scene: Scene) -> Image:
     """`local_scatter` of the joint significance image."""
-    colour = scene.colours[0]
-    return local_scatter(
-        scene, significance(scene, scene.matched_residual, colour, distinctness_image(scene)), colour
-    )
+    return _scatter(scene, scene.colours[:1])[0]
 
 
 def scatter_by_band(scene: Scene) -> Image:
     """`local_scatter` of each band alone, and then of all together."""
-    bands, numerator, distinctness = scene.data.bands, scene.matched_residual, distinctness_image(scene)
-    colours = np.vstack([np.eye(bands), np.ones(bands)]).astype(np.float32)
-    return np.array(
-        [local_scatter(scene, significance(scene, numerator, one, distinctness), one) for one in colours]
-    )
+    return _scatter(scene, np.vstack([np.eye(scene.data.bands), np.ones(scene.data.bands)], dtype=np.float32))
+
+
+def _scatter(scene: Scene, colours: Array) -> Image:
+    return local_scatter(scene, significance(scene, colours, distinctness_image(scene)), colours)
 
 
 @kernel
@@ -117,37 +122,43 @@ def _multiply_stamps(image: Image, stamps: Image, top: Array, left: Array, phase
 
 @kernel
 def _significance(
-    numerator: Image, variance: Image, colour: Array, distinctness: Image, likeness: float
+    numerator: Image, variance: Image, distinctness: Image, colours: Array, likeness: Array
 ) -> Image:
-    out = np.empty_like(distinctness)
-    signal, noise = np.empty(out.shape[1], np.float32), np.empty(out.shape[1], np.float32)
-    for row in range(len(out)):
-        signal[:], noise[:] = 0, 1e-30
-        for band in range(len(colour)):
-            weight, band_signal, band_noise = colour[band], numerator[band, row], variance[band, row]
-            if weight > 0:
-                for column in range(len(signal)):
-                    signal[column] += weight * band_signal[column]
-                    noise[column] += weight * weight * band_noise[column]
-        target, share = out[row], distinctness[row]
-        for column in range(len(signal)):
-            distinct = likeness * share[column] + (np.float32(1) - likeness) * np.sqrt(share[column])
-            target[column] = signal[column] / np.sqrt(noise[column] * distinct)
+    bands, height, width = numerator.shape
+    out, root = np.empty((len(colours), height, width), np.float32), np.empty((2, width), np.float32)
+    for row in range(height):
+        share = distinctness[row]
+        for column in range(width):
+            root[0, column] = max(share[column], np.float32(LEAST_DISTINCTNESS))
+            root[1, column] = np.sqrt(root[0, column])
+        for k in range(len(colours)):
+            for column in range(0, width, 16):
+                signal, noise = zeros16(), zeros16() + 1e-30
+                for band in range(bands):
+                    at, weight = (band * height + row) * width + column, colours[k, band]
+                    signal += load16(numerator, at) * weight
+                    noise += load16(variance, at) * (weight * weight)
+                distinct = load16(root, column) * likeness[k] + load16(root, width + column) * (
+                    1 - likeness[k]
+                )
+                store(out, (k * height + row) * width + column, signal / square_root(noise * distinct))
     return out
 
 
 @kernel
-def _matched_at(images: Image, weight: Image, taps: Image, rows: Array, columns: Array) -> Image:
-    bands, height, width = images.shape
-    half = taps.shape[1] // 2
+def _matched_at(
+    images: Image, weight: Image, taps: Image, rows: Array, columns: Array, side: tuple[int, ...]
+) -> Image:
+    (bands, height, width), size = images.shape, len(side)
+    half = size // 2 - 1
     out = np.empty((bands, len(rows)), np.float32)
     for band in range(bands):
         for i in range(len(rows)):
             value = zeros8()
-            for row in range(taps.shape[1]):
-                for column in range(0, taps.shape[2], 8):
+            for row in range(size - 1):
+                for column in range(0, size, 8):
                     at = (band * height + rows[i] - half + row) * width + columns[i] - half + column
-                    tap = (band * taps.shape[1] + row) * taps.shape[2] + column
+                    tap = (band * (size - 1) + row) * size + column
                     value += load8(images, at) * load8(weight, at) * load8(taps, tap)
             out[band, i] = total(value)
     return out

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Image
 
 from ..kernels.mesh import smoothed
+from ..model.data import Data
 from ..model.scene import Model, Noise, Scene
 
 _FINE_CELL = 7  # PSF sigmas
@@ -18,12 +19,11 @@ def estimate_sky(scene: Scene) -> Model:
         scene.data.mesh(scene.settings.sky_cell),
         scene.data.mesh(_FINE_CELL * scene.model.psf.width),
     )
-    stride = 2 if scene.settings.sky_cell >= 24 else 1
-    sky, under = np.empty_like(scene.model.sky), _under_galaxies(scene)
-    for band, weight in enumerate(scene.data.weight if under is None else scene.data.weight * ~under):
-        starless = scene.residual[band] + scene.model.sky[band]
+    stride = (2, 1) if scene.settings.sky_cell >= 24 else (1, 1)
+    sky, weights = np.empty_like(scene.model.sky), scene.derived(_off_galaxies, scene.data, scene.model.discs)
+    for band, (starless, weight) in enumerate(zip(scene.starless, weights, strict=True)):
         medians = coarse.medians(starless, weight, stride=stride)
-        sky[band] = coarse.to_curved(medians) if scene.settings.adaptive else coarse.to_pixels(medians)
+        (coarse.to_curved if scene.settings.adaptive else coarse.to_pixels)(medians, sky[band])
         if scene.noise.nebulosity is not None:
             sky[band] += scene.noise.nebulosity * fine.to_pixels(fine.medians(starless - sky[band], weight))
     return replace(scene.model, sky=sky)
@@ -32,27 +32,28 @@ def estimate_sky(scene: Scene) -> Model:
 def find_nebulosity(scene: Scene) -> Noise:
     """Nebulosity is residual light that is smooth on the scale of the PSF; noise and confusion are not."""
     band = scene.data.sigma.argmin()
-    starless, weight = scene.residual[band] + scene.model.sky[band], scene.data.weight[band]
-    if (under := _under_galaxies(scene)) is not None:
-        weight = weight * ~under
+    starless, weight = scene.starless[band], scene.derived(_off_galaxies, scene.data, scene.model.discs)[band]
     coarse, fine = scene.data.mesh(32), scene.data.mesh(_FINE_CELL * scene.model.psf.width)
-    starless -= coarse.to_pixels(coarse.medians(starless, weight, stride=2))
-    smooth = fine.to_pixels(fine.medians(starless, weight, stride=2))
+    starless = starless - coarse.to_pixels(coarse.medians(starless, weight, stride=(2, 2)))
+    smooth = fine.to_pixels(fine.medians(starless, weight, stride=(2, 1)))
     clouds, grain = (
-        smoothed(coarse.medians(image, weight, absolute=True, stride=4))
+        smoothed(coarse.medians(image, weight, absolute=True, stride=(4, 2)))
         for image in (smooth, starless - smooth)
     )
     ratio = clouds / np.maximum(grain, scene.data.sigma[band] / 2)
     strength = ((ratio - _CLOUDS_OVER_GRAIN) / 0.3 + 0.5).clip(0, 1)
-    if under is not None:  # the sky would take the outskirts of the galaxy
-        strength *= smoothed(coarse.medians(under.astype(np.float32), scene.data.weight[band])) < 0.05
+    if scene.model.discs is not None and strength.any():  # the sky would take the outskirts of the galaxy
+        strength *= smoothed(coarse.medians((weight == 0).astype(np.float32), scene.data.weight[band])) < 0.05
     return replace(scene.noise, nebulosity=coarse.to_pixels(strength) if strength.any() else None)
 
 
-def _under_galaxies(scene: Scene) -> Array | None:
-    """The pixels where a large galaxy outshines the noise: their errors are its own, and not the sky's."""
-    discs, band = scene.model.discs, scene.data.sigma.argmin()
-    return None if discs is None else discs[band] > scene.data.sigma[band]
+def _off_galaxies(data: Data, discs: Image | None) -> Image:
+    """The weights, but none where a large galaxy outshines the noise: its errors are not the sky's."""
+    if discs is None:
+        return data.weight
+    band, weight = data.sigma.argmin(), data.weight.copy()
+    weight.reshape(data.bands, -1)[:, np.flatnonzero(discs[band] > np.float32(data.sigma[band]))] = 0
+    return weight
 
 
 def sky_terms(scene: Scene) -> Image | None:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Image
+from crowdsource_core.arrays import Array, Image
 
+from ..kernels.boxes import cut_boxes
 from ..kernels.mesh import middle
 from ..model.data import MARGIN
 from ..model.drawing import draw_cores
@@ -45,18 +46,17 @@ def reweight(scene: Scene) -> Noise:
     )
 
 
-def unfiltered(scene: Scene) -> Noise:
-    """Weights that allow for the same noise, but with no filter, which would take the large scales away."""
-    noise, weight = scene.noise, scene.data.weight
+def unfiltered_weights(scene: Scene, top: Array, left: Array, size: int) -> Image:
+    """In some boxes, weights for the same noise but no filter, which would take the large scales away."""
+    noise, weight = scene.noise, cut_boxes(scene.data.weight, top, left, size)
     if noise.whitening is None:
-        return noise
-    structure = (
+        return weight
+    variance = (
         (noise.whitening.residual_variance - scene.data.sigma**2).clip(0).astype(np.float32)[:, None, None]
     )
-    return replace(
-        noise,
-        weighting=replace(noise.plain, weight=weight / (1 + weight * (structure + noise.model_variance))),
-    )
+    if isinstance(noise.model_variance, np.ndarray):
+        variance = variance + cut_boxes(noise.model_variance, top, left, size)
+    return weight / (1 + weight * variance)
 
 
 def model_variance(scene: Scene) -> Image:

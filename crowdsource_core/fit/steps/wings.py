@@ -19,21 +19,21 @@ def draw_wings(scene: Scene) -> Model:
     model, scatter = scene.model, scene.pixel_scatter
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
     wings = np.zeros_like(scene.data.image)
-    galaxies, sources = sources[sources.extended], sources[~sources.extended]
-    add_stamps(wings, psf.wings, sources, level)
-    boxes = drawn_boxes(galaxies, psf)
+    boxes = np.full(len(sources), psf.stamp_size + 8)
+    boxes[sources.extended] = drawn_boxes(sources[sources.extended], psf)
     for size in np.unique(boxes).tolist():
-        add_stamps(wings, psf.beyond(size), galaxies[boxes == size], level)
+        stamps, profiles = psf.beyond(size)
+        add_stamps(wings, stamps, sources[boxes == size], level, profiles)
     add_stamps(wings, psf.stamps, model.outside_stars, level)
     ringing = model.first_psf.ringing if scene.settings.adaptive else None
 
     @cache
     def glare() -> Image:
-        light = wings.copy()
-        add_stamps(light, psf.core, sources[sources.saturated], level, exact=False)
-        add_stamps(light, psf.halo, sources[~sources.saturated], _FAINTEST_HALO * scatter, exact=False)
+        light, points = wings.copy(), sources[~sources.extended]
+        add_stamps(light, psf.core, points[points.saturated], level, exact=False)
+        add_stamps(light, psf.halo, points[~points.saturated], _FAINTEST_HALO * scatter, exact=False)
         if ringing is not None:
-            add_stamps(light, ringing, sources, 3 * scatter, exact=False)
+            add_stamps(light, ringing, points, 3 * scatter, exact=False)
         return light
 
     return replace(model, wings=wings, glare=glare, discs=scene.discs)

@@ -19,6 +19,8 @@ FREEDOM = 4
 """Of the Student distributions that stand for long tails."""
 _OUTLIERS = 0.15  # how far galaxies and blends lie from the field, as a share of the PSF
 _TELLING = 40  # stars, the best, that set the error
+_ERRORS = np.geomspace(3e-4, 0.15, 36)
+_AMPLITUDES = np.append(0, np.geomspace(1e-3, 1, 16))  # of the field's prior
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Locus:
         """The terms of each mode's field, the error that is left, and each source's chance to be a star."""
         squares = (seen[:, SECOND_ORDER] - self._commonest(seen[:_TELLING, SECOND_ORDER])) ** 2
         terms, leverage = np.zeros((len(DEGREES), seen.shape[1])), np.zeros(seen.shape)
-        for modes in (SECOND_ORDER, SECOND_ORDER, SECOND_ORDER, slice(None)):
+        for modes in (SECOND_ORDER, SECOND_ORDER, slice(None)):
             variance = self.noise + self.likeliest_error(squares) ** 2 * self.by_error
             is_star = 1 - 1 / (1 + self._odds(squares, variance[:, SECOND_ORDER]))
             worth = is_star / variance[:, SECOND_ORDER.start]
@@ -51,16 +53,14 @@ class Locus:
 
     def likeliest_error(self, squares: Array) -> float:
         """From the squared departures in the modes of the second order."""
-        telling, errors = (
-            np.argsort(self.noise[:, SECOND_ORDER.start])[:_TELLING],
-            np.geomspace(3e-4, 0.15, 36),
-        )
+        telling = np.argsort(self.noise[:, SECOND_ORDER.start])[:_TELLING]
         variance = (
-            self.noise[telling, SECOND_ORDER] + errors[:, None, None] ** 2 * self.by_error[SECOND_ORDER]
+            self.noise[telling, SECOND_ORDER] + _ERRORS[:, None, None] ** 2 * self.by_error[SECOND_ORDER]
         )
         cost = -2 * np.log1p(self._odds(squares[telling], variance)).sum(1)
-        cost += (np.log(2 * errors / USUAL_ERROR) / np.log(4)) ** 2
-        return float(np.exp(np.average(np.log(errors), weights=np.exp((cost.min() - cost) / 2))))
+        cost += (np.log(2 * _ERRORS / USUAL_ERROR) / np.log(4)) ** 2
+        likelihood = np.exp((cost.min() - cost) / 2)
+        return float(np.exp(np.log(_ERRORS) @ likelihood / likelihood.sum()))
 
     def _commonest(self, shapes: Array) -> Array:
         """Stars are alike and galaxies are not, so this finds the stars even where they are the fewer."""
@@ -70,34 +70,31 @@ class Locus:
 
     def _odds(self, squares: Array, variance: Array) -> Array:
         """Of a star, given its squared departures in the modes of the second order."""
-
-        def density(variance: Array) -> Array:
-            first, second, third = np.moveaxis(variance, -1, 0)
-            spread = 1 + np.einsum("...k,...k->...", squares, 1 / variance) / FREEDOM
-            return np.exp(-(FREEDOM + 3) / 2 * np.log(spread)) / np.sqrt(first * second * third)
-
-        return self.odds * density(variance) / density(np.full(3, _OUTLIERS**2))
+        spread, broad = (1 + (squares / each) @ np.full(3, 1 / FREEDOM) for each in (variance, _OUTLIERS**2))
+        ratio, volume = broad / spread, variance[..., 0] * variance[..., 1] * variance[..., 2]
+        return self.odds * _OUTLIERS**3 * np.exp((FREEDOM + 3) / 2 * np.log(ratio)) / np.sqrt(volume)
 
 
 def _smooth_fit(polynomials: Array, seen: Array, weight: Array) -> tuple[Array, Array]:
     """Least squares for each mode, under the prior whose amplitude has the most evidence; and the leverages.
 
-    The prior falls with the degree, so few stars give a plane or nothing, and many give the detail.
+    The prior falls with the degree, so few stars give a plane or nothing, and many give the detail. The modes
+    weigh the stars nearly alike, so they share one design matrix.
     """
-    prior = 1 / DEGREES[1:] ** 1.5
-    share = (weight / weight.sum(0)).T
-    level, centre = (share * seen.T).sum(1), share @ polynomials[:, 1:]
-    root = np.sqrt(weight.T)
-    design = (polynomials[:, 1:] - centre[:, None]) * prior * root[..., None]
-    strengths, axes = np.linalg.eigh(design.swapaxes(1, 2) @ design)
+    prior, totals = 1 / DEGREES[1:] ** 1.5, weight.sum(0)
+    share = (weight / totals).mean(1)
+    level, centre = share @ seen, share @ polynomials[:, 1:]
+    design = (polynomials[:, 1:] - centre) * prior
+    strengths, axes = np.linalg.eigh(design.T * share @ design)
     design = design @ axes
-    pull = (((seen.T - level[:, None]) * root)[:, None] @ design)[:, 0]
-    variances = np.append(0, np.geomspace(1e-3, 1, 16))[:, None, None] ** 2
-    gain = 1 + variances * strengths.clip(0)
+    pull = totals[:, None] * ((seen - level).T * share @ design)
+    variances = _AMPLITUDES[:, None, None] ** 2
+    gain = 1 + variances * np.outer(totals, strengths.clip(0))
     posterior = variances / gain
     evidence = (posterior * pull**2 - np.log(gain)).sum(2) / 2
     evidence[0] = 2  # a uniform PSF needs no more than to be nearly as good
     posterior = posterior[evidence.argmax(0), np.arange(len(pull))]
-    slopes = prior * np.einsum("mjk,mk->mj", axes, posterior * pull)
-    leverage = (design**2 @ posterior[..., None])[..., 0].T + share.T
-    return np.vstack([level - (slopes * centre).sum(1), slopes.T]), leverage
+    slopes = prior * (posterior * pull @ axes.T)
+    return np.vstack([level - slopes @ centre, slopes.T]), share[:, None] * (
+        design**2 @ posterior.T * totals + 1
+    )

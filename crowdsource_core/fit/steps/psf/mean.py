@@ -14,8 +14,9 @@ from crowdsource_core.catalog.columns import FLUX_RADIUS
 
 from ...kernels.convolution import convolve_stamps, correlate
 from ...kernels.interpolation import derivatives, resized
-from ...kernels.mesh import MAD_TO_SIGMA, middle
+from ...kernels.mesh import MAD_TO_SIGMA, middle, row_medians
 from ...model.psf import CENTRE_RADIUS, radii
+from ...model.whitening import RADIUS as WHITENING_RADIUS
 
 RADIUS = 10
 """Of the stars' cutouts."""
@@ -24,6 +25,7 @@ _SHAPE_PRIOR = 0.05
 _DETAIL_PRIOR = 0.1  # of the wings' strength and of each pixel: the two official WISE models differ so much
 _WINGS = slice(3, 5)  # of the modes
 _DOUBTFUL_WING_CHANGE = 0.15, 0.2
+_SLIGHT = 0.003  # of the flux: what a crowd's neighbours add to the wings is far more
 _FREE_RADIUS = 6.6  # pixels
 _CORRELATED_PIXELS = 2  # that count as one
 
@@ -43,13 +45,14 @@ def stacked(cutouts: Image, psf: Image) -> Stack:
     cutouts = (cutouts - np.outer(cutouts @ psf / (psf @ psf), psf)) / peak
     shape = psf / peak
     core = np.abs(shape) > 0.05
-    background = MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::5]).T)[:, None] + np.float32(1e-7)
+    background = MAD_TO_SIGMA * row_medians(np.abs(cutouts))[:, None] + np.float32(1e-7)
     # The brightest stars are the best, unless they are saturated and nothing says so.
     groups = [slice(start, start + _GROUP) for start in range(0, max(len(cutouts) - _GROUP // 2, 1), _GROUP)]
-    best = min(groups, key=lambda rows: _misfit(cutouts[rows] - middle(cutouts[rows]), core))
+    cores = cutouts[:, core]
+    best = min(groups, key=lambda rows: _misfit(cores[rows] - middle(cores[rows])))
     mean = middle(cutouts[best])
     for _ in range(2):
-        deviation, misfit = cutouts - mean, _misfit(cutouts[best] - mean, core)
+        deviation, misfit = cutouts - mean, _misfit(cores[best] - mean[core])
         weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
         total = weight.sum(0)
         mean = (weight * cutouts).sum(0) / total
@@ -57,11 +60,11 @@ def stacked(cutouts: Image, psf: Image) -> Stack:
     return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, misfit)
 
 
-def _misfit(deviations: Image, core: Array) -> float:
-    return float(middle(np.sqrt(np.mean(deviations[:, core] ** 2, axis=1))))
+def _misfit(deviations: Image) -> float:
+    return float(middle(np.sqrt(np.mean(deviations**2, axis=1))))
 
 
-def _modes(psf: Image, width: float) -> Image:
+def _smooth_modes(psf: Image, width: float) -> Image:
     """The ways in which a PSF may change, each at the size that the prior allows."""
     y, x = np.ogrid[-CENTRE_RADIUS : CENTRE_RADIUS + 1, -CENTRE_RADIUS : CENTRE_RADIUS + 1]
     radius = radii(CENTRE_RADIUS)
@@ -71,14 +74,18 @@ def _modes(psf: Image, width: float) -> Image:
     turn = ((x + 1j * y) / np.maximum(radius, 1)) ** 2
     wings += [3 * wings[0] * turn.real, 3 * wings[0] * turn.imag]  # no neighbours mimic these
     smooth = np.array([*(_SHAPE_PRIOR * mode for mode in shapes), *(_DETAIL_PRIOR * mode for mode in wings)])
-    rows, columns = np.nonzero(radius < _FREE_RADIUS)
-    pixels = np.zeros((len(rows), *psf.shape), np.float32)
-    pixels[np.arange(len(rows)), rows, columns] = _DETAIL_PRIOR * psf[rows, columns]
-    # Each pixel takes its light from those around it, so that fine detail cannot set the scale of the fluxes.
-    bells = np.exp(-((x - y) ** 2) / (2 * width**2)).astype(np.float32)
-    blobs = psf * bells[rows, :, None] * bells[columns, None]
-    pixels -= blobs * (pixels.sum((1, 2)) / blobs.sum((1, 2)))[:, None, None]
-    return np.concatenate([smooth * ((CENTRE_RADIUS - radius) / 10).clip(0, 1), pixels], dtype=np.float32)
+    return (smooth * ((CENTRE_RADIUS - radius) / 10).clip(0, 1)).astype(np.float32)
+
+
+def _pixel_modes(psf: Image, width: float) -> Image:
+    """Each pixel takes its light from those around it, so that detail cannot set the scale of the fluxes."""
+    rows, columns = np.nonzero(radii(len(psf) // 2) < _FREE_RADIUS)
+    along, amounts = np.arange(len(psf), dtype=np.float32), _DETAIL_PRIOR * psf[rows, columns]
+    bells = np.exp(-((along - along[:, None]) ** 2).clip(max=40 * width**2) / (2 * width**2))
+    down = bells[rows] * (-amounts / (bells @ psf @ bells)[rows, columns])[:, None]
+    modes: Image = np.einsum("ny,nx->nyx", down, bells[columns]) * psf
+    modes[np.arange(len(rows)), rows, columns] += amounts
+    return modes
 
 
 def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: float) -> tuple[Array, float]:
@@ -86,35 +93,39 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
 
     Counting from the start lets the priors hold however often the PSF is refined.
     """
-    modes = _modes(start, width)
+    reach = RADIUS + WHITENING_RADIUS
+    smooth, pixels = _smooth_modes(start, width), _pixel_modes(resized(start, reach), width)
     # Beyond the free pixels the fine pattern of the wings may be wrong, and must not set their strength.
     texture = 2 * _DETAIL_PRIOR * resized(start, RADIUS) * (radii(RADIUS) >= _FREE_RADIUS)
     stack = stack._replace(variance=stack.variance + convolve_stamps(texture**2, taps**2).clip(0).ravel())
     absorbed = [current, *derivatives(current)]  # by each star's own fit
     # One below another, the stamps make a single image to filter; the blank one is its margin.
-    stamps = resized(
-        np.concatenate([modes, absorbed, [current - start], [0 * start]]), RADIUS + len(taps) // 2
-    )
+    others = resized(np.array([*absorbed, current - start, 0 * start]), reach)
+    stamps = np.concatenate([resized(smooth, reach), pixels, others])
     filtered = correlate(stamps.reshape(1, -1, stamps.shape[-1]), taps[None]).reshape(stamps.shape)
-    *columns, so_far, _ = resized(filtered, RADIUS).reshape(len(stamps), -1) / np.sqrt(
-        stack.variance, dtype=float
-    )
-    design = np.array([*columns, stack.variance**-0.5 * current.max()])
-    target = stack.mean / np.sqrt(stack.variance) + so_far
-    normal, pull = design @ design.T + np.eye(len(design)), design @ target
-    covariance = held = np.linalg.inv(normal)
+    design = resized(filtered[:-1], RADIUS).reshape(len(stamps) - 1, -1).astype(float)
+    target, design[-1] = (
+        (stack.mean + design[-1]) / np.sqrt(stack.variance),
+        current.max(),
+    )  # the last is the sky
+    design /= np.sqrt(stack.variance)
+    # The stars' own light is the PSF's and the absorbed part together.
+    light, count = np.zeros(len(design)), len(smooth) + len(pixels)
+    light[: count + 1] = resized(stamps[: count + 1], FLUX_RADIUS).sum((1, 2))
+    light /= light[count]
+    unit = np.eye(len(design))
+    solved = np.linalg.solve(design @ design.T + unit, np.vstack([design @ target, light, unit[_WINGS]]).T)
+    amounts, by_light, by_wings = solved[:, 0], solved[:, 1], solved[:, 2:]
     # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
-    error = np.sqrt(covariance[_WINGS, _WINGS][0, 0])
-    doubt = np.clip(15 * error, *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
-    if np.abs((covariance[_WINGS] @ pull).cumsum()).max() < doubt:  # then they are held at zero
-        held = held - held[:, _WINGS] @ np.linalg.solve(held[_WINGS, _WINGS], held[_WINGS])
-    amounts = held @ pull
-    change = np.tensordot(amounts[: len(modes)].astype(np.float32), modes, 1)
+    doubt = np.clip(15 * np.sqrt(by_wings[_WINGS][0, 0]), *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
+    variance = light @ by_light
+    if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
+        # They are held at zero. A slight change is as likely true as not.
+        unheeded = by_wings @ np.linalg.solve(by_wings[_WINGS], amounts[_WINGS])
+        amounts, variance = amounts - unheeded, variance + min(abs(float(light @ unheeded)), _SLIGHT) ** 2 / 2
+    of_smooth, of_pixels, _ = np.split(amounts.astype(np.float32), [len(smooth), count])
+    change = np.tensordot(of_smooth, smooth, 1) + resized(np.tensordot(of_pixels, pixels, 1), CENTRE_RADIUS)
     # A shifted PSF would shift every position.
     for derivative in derivatives(start):
         change -= derivative * np.sum(change * derivative) / np.sum(derivative**2)
-    # The stars' own light is the PSF's and the absorbed part together. Wings that are held are still unsure.
-    light = np.zeros(len(normal))
-    light[: len(modes) + 1] = resized(np.concatenate([modes, [current]]), FLUX_RADIUS).sum((1, 2))
-    light /= light[len(modes)]
-    return change, float(np.sqrt(light @ covariance @ light))
+    return change, float(np.sqrt(variance))

@@ -6,16 +6,16 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ...kernels.boxes import cut_boxes
 from ...kernels.interpolation import resample, resized
-from ...kernels.mesh import median, middle
+from ...kernels.mesh import middle, row_medians
 from ...kernels.simd import kernel
-from ...model.galaxies import cut_boxes
+from ...model.galaxies import stamps_at
 from ...model.population import RARE, Population
 from ...model.psf_field import PsfField
 from ...model.scene import Model, Noise, PsfErrors, Scene
 from ...model.shapes import as_points, joined
 from ...model.sources import Sources
-from ..wings import draw_wings
 from .locus import USUAL_ERROR
 from .mean import RADIUS, fit_change, stacked
 from .variation import fit_variation
@@ -23,21 +23,29 @@ from .variation import fit_variation
 _MOST_STARS, _MOST_STACKED, _FEWEST_STARS = 300, 100, 5
 _LEAST_SIGNAL_TO_NOISE = 30
 _MOST_GAPS = 0.2
+_MIDDLE = 16  # of a box that holds a cutout
 _SETTLED_CHANGE, _WILDEST_CHANGE = 0.0015, 0.5  # of the peak
 
 
 def refine_psf(scene: Scene) -> tuple[Model, Noise]:
-    """Correct the PSF and its field, and measure how far single stars still differ from them."""
+    """Correct the PSF and its field, and measure how far single stars still differ from them.
+
+    The wings are left as they were.
+    """
     model, settings = scene.model, scene.settings
     field = model.psf_field or PsfField.uniform(model.first_psf, scene.data.box)
     changes, amounts, misfits = np.zeros_like(model.psf.centre), field.amounts.copy(), []
     errors = np.full(len(changes), USUAL_ERROR)
     scales, shifts = np.zeros((2, len(changes)))
-    as_stars = scene.having(_taken_for_stars(scene)) if settings.adaptive else scene
+    candidates, left_over = _taken_for_stars(scene)
     for band, psf in enumerate(model.psf.centre):
-        if len(stars := as_stars.model.sources[_bright_stars(as_stars, band)]) < _FEWEST_STARS:
+        if len(rows := _bright_stars(scene, candidates, band)) < _FEWEST_STARS:
             continue
-        cutouts = _cutouts(as_stars.filtered_residual[band], stars.x, stars.y, stars.flux[:, band].copy())
+        stars = candidates[rows]
+        cutouts = _cutouts(scene.filtered_residual[band], stars.x, stars.y)
+        cutouts[rows < len(left_over)] += left_over[rows[rows < len(left_over)], band]
+        cutouts -= row_medians(cutouts)[:, None]
+        cutouts /= stars.flux[:, band, None].astype(np.float32)
         if settings.adaptive:
             variation = fit_variation(scene, band, stars, cutouts, field)
             errors[band], shifts[band], cutouts = variation.error, variation.shift, variation.cutouts
@@ -62,28 +70,41 @@ def refine_psf(scene: Scene) -> tuple[Model, Noise]:
     )
     difference = np.abs(refined.centre - model.psf.centre).max() / model.psf.centre.max()
     if settings.refine_psf and _SETTLED_CHANGE < difference < _WILDEST_CHANGE:
-        model = draw_wings(scene.having(replace(model, psf=refined, psf_change=changes)))
+        model = replace(model, psf=refined, psf_change=changes)
     return model, replace(scene.noise, psf_errors=left)
 
 
-def _taken_for_stars(scene: Scene) -> Sources:
-    """The sources with small galaxies and rare pairs as points, for a wrong PSF hides by making both."""
+def _taken_for_stars(scene: Scene) -> tuple[Sources, Image]:
+    """The bright sources with small galaxies and rare pairs as points, for a wrong PSF hides by making both.
+
+    Those come first. The array is what that adds to their cutouts in each band.
+    """
     sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
+    if not scene.settings.adaptive:
+        return sources, np.zeros((0, scene.data.bands, (2 * RADIUS + 1) ** 2), np.float32)
     hosts, guests = population.close_pairs(sources, RARE)
-    merged = sources.with_rows(hosts, joined(sources[hosts], sources[guests], population.colour, psf))
-    small = merged.extended & (merged.shape[:, 0] < np.log(psf.width / 2))
-    merged = merged.with_rows(small, as_points(merged[small], psf))
-    return merged.without(guests)
+    rows = np.concatenate([hosts, np.setdiff1d(np.flatnonzero(sources.extended), np.append(hosts, guests))])
+    merged = joined(sources[hosts], sources[guests], population.colour, psf) + sources[rows[len(hosts) :]]
+    stars = as_points(merged, psf)
+    taken = (merged.shape[:, 0] < np.log(psf.width / 2)) & (stars.flux > _least_flux(scene)).any(1)
+    stars, spectra = stars[taken], scene.view.spectra(2 * _MIDDLE)
+    top, left, pairs = stars.y - _MIDDLE, stars.x - _MIDDLE, np.count_nonzero(taken[: len(hosts)])
+    change = stamps_at(sources[rows[taken]], spectra, top, left) - stamps_at(stars, spectra, top, left)
+    change[:pairs] += stamps_at(sources[guests[taken[: len(hosts)]]], spectra, top[:pairs], left[:pairs])
+    change = resized(change[..., 1:, 1:], RADIUS).reshape(len(stars), scene.data.bands, (2 * RADIUS + 1) ** 2)
+    return stars + sources.without(np.append(rows, guests)), change
 
 
-def _bright_stars(scene: Scene, band: int) -> Array:
+def _least_flux(scene: Scene) -> Array:
+    return _LEAST_SIGNAL_TO_NOISE * scene.data.sigma * np.sqrt(scene.model.psf.area)
+
+
+def _bright_stars(scene: Scene, sources: Sources, band: int) -> Array:
     """The brightest unmasked stars, brightest first."""
-    flux = scene.model.sources.flux[:, band] * ~scene.model.sources.extended
-    brightest = np.flatnonzero(
-        flux > _LEAST_SIGNAL_TO_NOISE * scene.data.sigma[band] * np.sqrt(scene.model.psf.area[band])
-    )
+    flux = sources.flux[:, band] * ~sources.extended
+    brightest = np.flatnonzero(flux > _least_flux(scene)[band])
     brightest = brightest[np.argsort(-flux[brightest])[: 2 * _MOST_STARS]]
-    stars = scene.model.sources[brightest]
+    stars = sources[brightest]
     row, column = stars.pixels
     seen = cut_boxes(scene.data.weight[band : band + 1], row - 6, column - 6, 13) > 0
     # Some detectors have dead pixels under every star, so only stars with more than their share are left out.
@@ -94,13 +115,11 @@ def _bright_stars(scene: Scene, band: int) -> Array:
 
 
 @kernel
-def _cutouts(image: Image, x: Array, y: Array, flux: Array) -> Image:
-    """The residual about each star, less its median, for a unit flux."""
+def _cutouts(image: Image, x: Array, y: Array) -> Image:
     size = 2 * RADIUS + 1
     out = np.empty((len(x), size * size), np.float32)
     for i in range(len(x)):
         cutout = resample(image, x[i] - RADIUS, y[i] - RADIUS, size, size).ravel()
-        level = median(cutout)
         for pixel in range(len(cutout)):
-            out[i, pixel] = (cutout[pixel] - level) / flux[i]
+            out[i, pixel] = cutout[pixel]
     return out

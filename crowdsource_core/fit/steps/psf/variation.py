@@ -6,10 +6,10 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ...kernels.boxes import cut_boxes
 from ...kernels.convolution import correlate
 from ...kernels.interpolation import resized
-from ...kernels.mesh import MAD_TO_SIGMA, middle
-from ...model.galaxies import cut_boxes
+from ...kernels.mesh import MAD_TO_SIGMA, middle, row_medians
 from ...model.population import RARE, Population
 from ...model.psf_field import SECOND_ORDER, SHIFTS, PsfField, windows
 from ...model.scene import Scene
@@ -78,7 +78,7 @@ def _variances(scene: Scene, band: int, stars: Sources, cutouts: Image, basis: A
     top, left = (pixel - side // 2 for pixel in stars.pixels)
     weight = cut_boxes(scene.data.weight[band : band + 1], top, left, side).reshape(len(stars), -1)
     variance = 1 / np.where(weight > 0, weight, weight.max(1, keepdims=True) + 1e-30)
-    shot = (variance - middle(variance.T)[:, None]).clip(0) @ felt / stars.flux[:, band, None] ** 2
-    around = (MAD_TO_SIGMA * middle(np.abs(cutouts[:, ::3]).T)[:, None]) ** 2 * (basis**2).sum(0)
+    shot = (variance - row_medians(variance)[:, None]).clip(0) @ felt / stars.flux[:, band, None] ** 2
+    around = (MAD_TO_SIGMA * row_medians(np.abs(cutouts))[:, None]) ** 2 * (basis**2).sum(0)
     psf = resized(scene.model.psf.centre[band], side // 2).clip(0)
     return around + shot + 1e-14, psf.max() * psf.ravel() @ felt

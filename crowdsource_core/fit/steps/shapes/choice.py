@@ -4,6 +4,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
+from ...kernels.interpolation import resized
 from ...kernels.pairs import is_outranked
 from ...model.galaxies import BOXES
 from ...model.population import RARE, Population
@@ -41,8 +42,9 @@ def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sourc
         verdict = judge(groups, starts[here], passno)
         needed = fitted_boxes(scene, verdict.sources.shape)
         outgrown = (needed > size) & verdict.sources.extended & (verdict.merit > 0)
-        boxes[here[outgrown]] = needed[outgrown]
-        starts = starts.with_rows(here[outgrown], verdict.sources[outgrown])
+        if outgrown.any():
+            boxes[here[outgrown]] = needed[outgrown]
+            starts = starts.with_rows(here[outgrown], verdict.sources[outgrown])
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
     return _applied(scene, sum(verdicts[1:], verdicts[0])) if verdicts else sources
 
@@ -57,29 +59,30 @@ def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
     _, least, most = curvatures(scene.matched_residual, sources.x[rows], sources.y[rows], colours)
     taps = scene.view.matched_filter[scene.data.sigma.argmin()]
     taps = taps / np.linalg.norm(taps)
-    bend = np.diff(np.pad(taps, 1), 2)[1:-1]
+    bend = np.diff(resized(taps, len(taps) // 2 + 1), 2)[1:-1]
     least, most = np.where(sources.extended[rows] & (least + most < 0), [-most, -least], [least, most])
     rise = np.maximum(most, (most + least) / np.sqrt(2)) / np.sqrt(np.sum(bend**2) - np.sum(bend * taps) ** 2)
-    chance = population.chance_of_companion(
-        sources[rows], rise / (colour @ flux_weight[:, rows] + 1e-30), 1.5 * population.width
-    )
+    curved = rise > _WORTH_TRYING * noise[rows]
+    rows, light = rows[curved], (rise / (colour @ flux_weight[:, rows] + 1e-30))[curved]
+    chance = population.chance_of_companion(sources[rows], light, 1.5 * population.width)
     doubtful = np.zeros(len(sources), bool)
-    doubtful[rows] = (rise > _WORTH_TRYING * noise[rows]) & (chance**2 < population.share_at(sources[rows]))
+    doubtful[rows] = chance**2 < population.share_at(sources[rows])
     return doubtful & ~sources.saturated
 
 
 def _is_broad(scene: Scene, population: Population) -> Array:
     """Which points stand on light all round. A large galaxy is its own scatter, and would seem no more."""
     sources, psf, band = scene.model.sources, scene.model.psf, scene.data.sigma.argmin()
-    chance = population.chance_of_companion(sources, sources.flux @ population.colour, 3 * psf.width)
-    rows = np.flatnonzero((chance**2 < population.share_at(sources)) & ~sources.extended & ~sources.saturated)
-    ring = np.round(3 * psf.width * np.exp(0.25j * np.pi * np.arange(8)))[:, None]
-    row, column = sources[rows].pixels
-    least = scene.residual[band, row + ring.imag.astype(int), column + ring.real.astype(int)].min(0)
-    broad = np.zeros(len(sources), bool)
-    broad[rows] = least > np.maximum(
-        sources.flux[rows, band] * psf.centre[band].max() / 8, 3 * scene.pixel_scatter[band]
+    least = np.maximum(sources.flux[:, band] * psf.centre[band].max() / 8, 3 * scene.pixel_scatter[band])
+    rows, (row, column) = np.flatnonzero(~sources.extended & ~sources.saturated), sources.pixels
+    for step in np.round(3 * psf.width * np.exp(0.25j * np.pi * np.arange(8))):
+        light = scene.residual[band, row[rows] + int(step.imag), column[rows] + int(step.real)]
+        rows = rows[light > least[rows]]
+    chance = population.chance_of_companion(
+        sources[rows], sources.flux[rows] @ population.colour, 3 * psf.width
     )
+    broad = np.zeros(len(sources), bool)
+    broad[rows] = chance**2 < population.share_at(sources[rows])
     return broad
 
 
@@ -90,11 +93,10 @@ def _applied(scene: Scene, verdicts: Verdicts) -> Sources:
     rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources.shape[verdicts.hosts]) + 0.2 * width))
     rank = np.where(is_new, -1 / verdicts.merit, fitted.flux @ scene.colours[0])
     beaten = is_outranked(*(each[rivals] for each in (fitted.x, fitted.y, rank, 2 * (width + size))))
-    made = verdicts[np.delete(np.arange(len(size)), rivals[beaten])]
+    made = verdicts[np.bincount(rivals[beaten], minlength=len(size)) == 0]
 
-    step = np.zeros((len(sources) + 1, scene.data.bands + 2))  # the last row takes those of no neighbour
-    step[made.neighbours] = made.steps
-    step = step[:-1] * ~sources.extended[:, None]
+    step = np.zeros((len(sources), scene.data.bands + 2))
+    step[made.neighbours] = made.steps * ~sources.extended[made.neighbours, None]
     dx, dy = step[:, -2:].clip(-0.5, 0.5).T
     moved = sources.moved(dx, dy, step[:, :-2]).with_rows(made.hosts, made.sources)
     staying = moved.without(made.guests[made.guests >= 0])

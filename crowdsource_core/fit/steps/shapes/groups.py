@@ -7,15 +7,16 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
+from ...kernels.boxes import cut_boxes
 from ...kernels.simd import kernel
-from ...model.galaxies import BOXES, boxes_for, corners, cut_boxes, stamps_at
+from ...model.galaxies import BOXES, boxes_for, corners, stamps_at
 from ...model.population import Population
 from ...model.scene import Scene
 from ...model.shapes import INDICES, major_sigma
-from ...model.sources import Sources
+from ...model.sources import POINT, Sources
 from ...solver.local import Boxes, Prior, fit_locally
 from ..significance import joint_scatter, scatter_at
-from ..weighting import unfiltered
+from ..weighting import unfiltered_weights
 
 _SIGMAS = 3  # of a galaxy that its box holds when it is fitted
 _UNFILTERED = 24  # PSF sigmas across a box: the filter would hide most of so large a galaxy
@@ -30,17 +31,7 @@ class Fitted(NamedTuple):
     chi2: Array
     """Infinite if it was not fitted."""
     steps: Array
-    """Of the neighbours: (groups, neighbours, bands + 2)."""
-
-    def overlaid(self, other: "Fitted") -> "Fitted":
-        """With the groups that another fit has done."""
-        done = np.isfinite(other.chi2)
-        members = [
-            own.with_rows(done, new[done]) for own, new in zip(self.members, other.members, strict=True)
-        ]
-        return Fitted(
-            members, np.minimum(self.chi2, other.chi2), np.where(done[:, None, None], other.steps, self.steps)
-        )
+    """Of all the groups' neighbours in turn: (neighbours, bands + 2)."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +43,7 @@ class Groups:
     hosts: Array
     guests: Array
     neighbours: Array
+    """Those of all the groups in turn."""
     top: Array
     left: Array
     spectra: Array
@@ -62,26 +54,27 @@ class Groups:
         cls, scene: Scene, population: Population, hosts: Array, guests: Array, size: int, scatter: Array
     ) -> "Groups":
         """The weights are divided by the square of each group's `scatter`."""
+        top, left = corners(scene.model.sources[hosts], size)
         if size >= max(_UNFILTERED * scene.model.psf.width, BOXES[2]):
-            scene, scatter = scene.having(unfiltered(scene)), np.ones_like(scatter)
+            weight = unfiltered_weights(scene, top, left, size)
+            scene = scene.having(replace(scene.noise, weighting=scene.noise.plain))
+        else:
+            weight = cut_boxes(scene.noise.weighting.weight, top, left, size)
+            weight *= (scatter**-2).astype(np.float32)[:, None, None, None]
         sources, spectra = scene.model.sources, scene.view.spectra(size)
-        top, left = corners(sources[hosts], size)
-        light, weight = (
-            cut_boxes(a, top, left, size) for a in (scene.filtered_residual, scene.noise.weighting.weight)
-        )
-        weight *= (scatter**-2).astype(np.float32)[:, None, None, None]
+        light = cut_boxes(scene.filtered_residual, top, left, size)
         light += stamps_at(sources[hosts], spectra, top, left)
         paired = guests >= 0
         light[paired] += stamps_at(sources[guests[paired]], spectra, top[paired], left[paired])
 
         most = min(_MOST_NEIGHBOURS[0] * size // BOXES[0], _MOST_NEIGHBOURS[1])
         reach = 3 * population.width + 2 * major_sigma(sources.shape[hosts])
-        order = np.argsort(sources.y)
+        order = np.argsort(sources.y, kind="stable")  # the list is nearly in this order
         neighbours = _neighbours(
             sources.x, sources.y, order[~sources.saturated[order]], hosts, guests, reach, most
         )
-        counts = (neighbours >= 0).sum(1)
-        near = sources[neighbours[neighbours >= 0]]
+        counts, neighbours = (neighbours >= 0).sum(1), neighbours[neighbours >= 0]
+        near = sources[neighbours]
         table, first_row, first_column, entry = scene.stamps(near)
         stamps = np.ascontiguousarray(table.swapaxes(0, 1)[entry])
         stamps[:, :, 1:] *= (near.flux.clip(0) * ~near.extended[:, None]).astype(np.float32)[
@@ -89,51 +82,50 @@ class Groups:
         ]
         offsets = np.column_stack([first_row - top.repeat(counts), first_column - left.repeat(counts)])
         boxes = Boxes(light, weight, stamps, offsets, np.append(0, counts.cumsum()))
-        padded = np.pad(neighbours, ((0, 0), (0, _MOST_NEIGHBOURS[1] - most)), constant_values=-1)
-        return cls(scene, population, hosts, guests, padded, top, left, spectra, boxes)
+        return cls(scene, population, hosts, guests, neighbours, top, left, spectra, boxes)
+
+    @property
+    def owners(self) -> Array:
+        """The group of each neighbour."""
+        return np.arange(len(self.hosts)).repeat(np.diff(self.boxes.first))
 
     def fit(self, *members: Sources, bar: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
         """Start from these sources, which stay points or galaxies, in the groups that may reach χ² `bar`."""
-        bands, size = self.scene.data.bands, self.spectra.shape[-1]
-        start = np.stack(
-            [
-                np.column_stack([each.flux, each.x - self.left, each.y - self.top, each.shape])
-                for each in members
-            ],
-            1,
-        )
-        mean, precision, lowest, highest = start.copy(), np.zeros_like(start), start.copy(), start.copy()
-        lowest[..., :bands], highest[..., :bands] = -1e30, 1e30
-        if not only_fluxes:
-            place = slice(bands, bands + 2)
-            lowest[..., place], highest[..., place] = size / 4 - 1, 3 * size / 4
-            precision[..., place] = (8 / size) ** 2
-            free = np.stack([each.extended for each in members], 1)
-            mean[free, -3:], precision[free, -3:] = 0, _SHAPE_SCATTER**-2.0
-            mean[free, -4], precision[free, -4] = self.population.size_prior(
-                start[free, :bands] @ self.population.colour
-            )
-            lowest[free, -4:] = np.log(self.population.width / 20), -4, -4, np.log(INDICES[0])
-            highest[free, -4:] = np.log(size / 6), 4, 4, np.log(INDICES[1])
-        bars = np.full(len(start), 1e300).clip(max=bar)
-        prior, start = Prior(mean, precision, lowest, highest), start.clip(lowest, highest)
-        fit = fit_locally(self.boxes, bars, self.spectra, start, prior, _MOST_NEIGHBOURS[1])
+        bands, bars = self.scene.data.bands, np.minimum(bar, np.full(len(self.hosts), 1e300))
+        if bars.max() < 0:
+            still = np.zeros((len(self.neighbours), bands + 2))
+            return Fitted(list(members), np.full(len(bars), np.inf), still)
+        start = np.empty((len(bars), len(members), bands + 6))
+        for values, member in zip(start.swapaxes(0, 1), members, strict=True):
+            values[:, :bands], values[:, -4:] = member.flux, member.shape
+            values[:, bands], values[:, bands + 1] = member.x - self.left, member.y - self.top
+        prior = self._prior(start, only_fluxes)
+        start = np.minimum(np.maximum(start, prior.lowest), prior.highest)
+        fit = fit_locally(self.boxes, bars, self.spectra, start, prior)
         found = np.where(np.isfinite(fit.parameters), fit.parameters, start)
-        fitted = [
-            replace(
-                member,
-                flux=values[:, :bands].copy(),
-                x=values[:, bands] + self.left,
-                y=values[:, bands + 1] + self.top,
-                shape=values[:, -4:].copy(),
-                variance=variance[:, : bands + 2].copy(),
-            )
-            for member, values, variance in zip(
-                members, found.swapaxes(0, 1), fit.variance.swapaxes(0, 1), strict=True
-            )
-        ]
-        chi2, steps = np.where(fit.chi2 < 1e299, fit.chi2, np.inf), np.nan_to_num(fit.neighbour_steps)
-        return Fitted(list(map(self.scene.data.confined, fitted)), chi2, steps)
+        fitted = [self._from(member, found[:, k], fit.variance[:, k]) for k, member in enumerate(members)]
+        steps = np.where(np.isfinite(fit.neighbour_steps), fit.neighbour_steps, 0)
+        return Fitted(fitted, np.where(fit.chi2 < 1e299, fit.chi2, np.inf), steps)
+
+    def _from(self, start: Sources, values: Array, variance: Array) -> Sources:
+        x, y = self.scene.data.within_border(values[:, -6] + self.left, values[:, -5] + self.top)
+        flux, shape = values[:, :-6].copy(), values[:, -4:].copy()
+        return Sources(x, y, flux, start.passno, start.saturated, shape, variance[:, :-4].copy())
+
+    def _prior(self, start: Array, only_fluxes: bool) -> Prior:
+        bands, size, mean = self.scene.data.bands, self.spectra.shape[-1], start.copy()
+        mean[..., -4], of_size = self.population.size_prior(start[..., :bands] @ self.population.colour)
+        mean[..., -3:] = 0
+        precision, lowest, highest = np.transpose(
+            [(0, -1e30, 1e30)] * bands
+            + [((8 / size) ** 2, size / 4 - 1, 3 * size / 4)] * 2
+            + [(of_size, np.log(self.population.width / 20), np.log(size / 6))]
+            + [(_SHAPE_SCATTER**-2, -4, 4)] * 2
+            + [(_SHAPE_SCATTER**-2, *np.log(INDICES))]
+        )
+        beyond_fluxes = np.where(start[..., -4:-3] > POINT, 6, 2) * (not only_fluxes)
+        free = np.arange(bands + 6) < bands + beyond_fluxes
+        return Prior(mean, free * precision, np.where(free, lowest, start), np.where(free, highest, start))
 
 
 def fitted_boxes(scene: Scene, shape: Array) -> Array:

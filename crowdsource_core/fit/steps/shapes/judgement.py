@@ -7,13 +7,14 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ...model.scene import Scene
-from ...model.shapes import as_points, is_large, major_sigma, split
+from ...model.shapes import as_points, axis_ratio, is_large, major_sigma, split
 from ...model.sources import Sources
 from ..significance import LEAST_DISTINCTNESS
 from .groups import Fitted, Groups
 
 # The χ² that each must save where it is as likely as not. They call one star in 25 a galaxy.
 _SIZE_COST, _COMPANION_COST = 6.0, 10.0
+_COMMON = 0.2  # a share of galaxies below which a broad source may as well be several stars
 _POINT, _GALAXY, _PAIR, _GALAXY_AND_COMPANION = range(4)
 
 
@@ -28,13 +29,20 @@ class Verdicts:
     """Those without flux are none."""
     merit: Array
     """The cost that this saves; infinite for a galaxy, which always takes its new fit."""
+    owners: Array
+    """For each of the `neighbours`, the row of the verdict that gives it its step."""
     neighbours: Array
     steps: Array
 
-    def __getitem__(self, rows: Array) -> "Verdicts":
-        return Verdicts(*(part[rows] for part in vars(self).values()))
+    def __getitem__(self, kept: Array) -> "Verdicts":
+        """By a mask."""
+        theirs = kept[self.owners]
+        own = self.hosts[kept], self.guests[kept], self.sources[kept], self.companions[kept], self.merit[kept]
+        owners = (kept.cumsum() - 1)[self.owners[theirs]]
+        return Verdicts(*own, owners, self.neighbours[theirs], self.steps[theirs])
 
     def __add__(self, other: "Verdicts") -> "Verdicts":
+        other = replace(other, owners=other.owners + len(self.hosts))
         parts = zip(vars(self).values(), vars(other).values(), strict=True)
         return Verdicts(*(a + b if isinstance(a, Sources) else np.concatenate([a, b]) for a, b in parts))  # type: ignore[arg-type]
 
@@ -49,15 +57,17 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     size_cost = _SIZE_COST * np.where(host.extended, 0.5, 1) - 2 * np.log(2 * share)  # so that none flickers
 
     # What a group is now is fitted in full. Its rivals are given up as soon as they seem hopeless.
-    points = as_points(host.with_rows(paired, starts[paired]), psf)
-    point = groups.fit(points, bar=np.where(was == _POINT, np.inf, -1))
+    point = groups.fit(as_points(host.with_rows(paired, starts[paired]), psf))
     galaxy = groups.fit(starts, bar=np.where(was == _POINT, point.chi2 - size_cost, np.inf))
     to_beat = galaxy.chi2 + size_cost
-    point = point.overlaid(groups.fit(points, bar=np.where(was == _POINT, -1, to_beat)))
     halves = zip(_halves(scene, galaxy.members[0]), (host, guest), strict=True)
+    # A pair has no width, so of what a galaxy saves it cannot save the part that is due to the minor axis.
+    minor = axis_ratio(galaxy.members[0].shape) ** 4
+    is_broad = (point.chi2 - galaxy.chi2) * minor / (1 + minor) > size_cost + _COMPANION_COST
+    may_be_pair = (paired | (to_beat < point.chi2)) & ~(is_broad & (share > _COMMON))
     pair = groups.fit(
         *(half.with_rows(paired, as_points(known[paired], psf)) for half, known in halves),
-        bar=np.select([was == _PAIR, paired | (to_beat < point.chi2)], [np.inf, to_beat - _SIZE_COST], -1),
+        bar=np.where(was == _PAIR, np.inf, np.where(may_be_pair, to_beat - _SIZE_COST, -1)),
     )
     both = groups.fit(host, guest, bar=np.where(was == _GALAXY_AND_COMPANION, np.inf, -1))
 
@@ -95,24 +105,30 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     least = np.choose(best, costs)
     merit = np.where(host.extended, np.inf, np.choose(was, costs) - least)
 
-    chosen, companions, steps = point.members[0], replace(guest, flux=0 * guest.flux), point.steps
-    for kind, fitted in ((_GALAXY, galaxy), (_PAIR, pair), (_GALAXY_AND_COMPANION, both)):
-        rows = best == kind
-        chosen, steps[rows] = chosen.with_rows(rows, fitted.members[0][rows]), fitted.steps[rows]
-        for companion in fitted.members[1:]:
-            companions = companions.with_rows(rows, companion[rows])
-    steps[is_large(chosen, psf), :, -2:] = 0  # neighbours would move to make up for its profile
+    fits, owners, none = (point, galaxy, pair, both), groups.owners, replace(guest, flux=0 * guest.flux)
+    chosen = _picked(best, [fitted.members[0] for fitted in fits])
+    companions = _picked(best, [none, none, pair.members[1], both.members[1]])
+    steps = np.choose(best[owners, None], [fitted.steps for fitted in fits])
+    steps[is_large(chosen, psf)[owners], -2:] = 0  # neighbours would move to make up for its profile
     companions.passno[~paired] = passno
     # A galaxy that might as well be a pair might as well have the flux of its brighter half.
     odds = np.exp((least - costs[_PAIR]).clip(max=0) / 2) * (best == _GALAXY)
     brighter = np.maximum(pair.members[0].flux, pair.members[1].flux)
     chosen.variance[:, :-2] += (odds / (1 + odds))[:, None] * (chosen.flux - brighter) ** 2
-    return Verdicts(groups.hosts, groups.guests, chosen, companions, merit, groups.neighbours, steps)
+    return Verdicts(groups.hosts, groups.guests, chosen, companions, merit, owners, groups.neighbours, steps)
+
+
+def _picked(which: Array, choices: list[Sources]) -> Sources:
+    return Sources.joined(choices)[which * len(which) + np.arange(len(which))]
 
 
 def _halves(scene: Scene, galaxies: Sources) -> list[Sources]:
     """Each galaxy as two points, the fainter on the side where more light is left."""
-    ways = [split(galaxies, scene.model.psf, side) for side in (1, -1)]
-    left = [scene.colours[0] @ scene.residual[:, *scene.data.confined(guest).pixels] for _, guest in ways]
-    other = left[1] > left[0]
-    return [one.with_rows(other, two[other]) for one, two in zip(*ways, strict=True)]
+    host, guest = split(galaxies, scene.model.psf)
+    places = (guest.x, guest.y), (2 * galaxies.x - guest.x, 2 * galaxies.y - guest.y)
+    left = [
+        scene.colours[0] @ replace(guest, x=x, y=y).values_in(scene.residual)
+        for x, y in (scene.data.within_border(*place) for place in places)
+    ]
+    turn = np.where(left[1] > left[0], -2, 0)
+    return [half.moved(turn * (half.x - galaxies.x), turn * (half.y - galaxies.y)) for half in (host, guest)]
