@@ -12,6 +12,7 @@ from crowdsource_core import __version__
 from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings, fit_image
+from crowdsource_core.fit.kernels.blas import one_blas_thread
 from crowdsource_core.io.text import counted
 from crowdsource_core.limits import check_image_size
 
@@ -30,6 +31,7 @@ from .result import ImageFit
 from .wise import recognise
 
 
+@one_blas_thread()
 def fit_files(
     images: FileName | Sequence[FileName],
     *,
@@ -95,7 +97,7 @@ def fit_files(
 def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
     learnt = bootstrap(field.planes(), settings, threads)
     for message in doubts(field, learnt):
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warnings.warn(message, InputWarning, stacklevel=4)
     settings = learnt.suited(settings)
     fitted = fit_image(
         learnt.observation, psf_model(learnt.psfs), settings, threads=threads, keep_images=True

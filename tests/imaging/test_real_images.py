@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from threadpoolctl import threadpool_limits
 
 import flows
 
@@ -86,3 +87,12 @@ def test_galaxies_and_stars_agree_with_sdss(fit, shared_data):
     assert abs(np.median(error[~star])) < 0.1
     assert scatter(error[~star]) < 0.15
     assert scatter(error[star]) < 0.03
+
+
+def test_the_threads_of_the_linear_algebra_library_change_nothing(fit, shared_data):
+    tables = []
+    for threads in (1, 2):
+        with threadpool_limits(threads, "blas"):
+            tables.append(fit(shared_data / "twomass_m17/aK_asky_990502s1420186.fits.gz"))
+    for name in ("x", "flux_b1"):
+        np.testing.assert_array_equal(tables[0][name], tables[1][name])
