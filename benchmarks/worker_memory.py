@@ -1,4 +1,4 @@
-"""The peak memory of one worker in a run of a full tile of each field, and then in a larger merge.
+"""The peak memory of one worker in a run of a full tile of each field, a larger merge, and the run again.
 
 python benchmarks/worker_memory.py WORK        the folder of speed.py serves; it needs Linux
 """
@@ -31,14 +31,17 @@ def main() -> None:
             print(f"{stage:8} peak {int(sizes['HWM']) / 1e3:.0f} MB, then {int(sizes['RSS']) / 1e3:.0f} MB")
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # forgets the peak
 
+        def run(name: str) -> None:
+            tiles = list(TILES.values())
+            flows.run_survey(flows.Survey(coadds=str(base), tiles=tiles, out=runs / name, cluster=cluster))
+            report(name)
+
         report("start")
-        flows.run_survey(
-            flows.Survey(coadds=str(base), tiles=list(TILES.values()), out=runs / "run", cluster=cluster)
-        )
-        report("run")
+        run("run")
         template = read_catalog(RunFolder(runs / "run").table(TILES["sparse"]))
         flows.merge_run(make_run(runs / "large", nearest_tiles(5), template, ROWS_IN_A_TILE).path, cluster)
         report("merge")
+        run("again")
 
 
 if __name__ == "__main__":

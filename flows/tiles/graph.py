@@ -22,6 +22,7 @@ from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.run_folder import RunFolder, discard
 from flows.tiles.attempt import Attempt
 from flows.tiles.downloads import downloads_of
+from flows.tiles.heap import release_freed_memory
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -91,6 +92,7 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     from flows.tiles.staging import stage_images
 
     attempt.begin()
+    release_freed_memory()
     with downloads_of(attempt, only_reads=True):
         recipe, (coadds, epochs) = attempt.recipe, _load(attempt)
     if attempt.astrometry:
@@ -108,6 +110,7 @@ def stage(attempt: Attempt) -> Staged | Delivered:
 def calibrate(attempt: Attempt, staged: Staged) -> Calibration:
     from crowdsource_core.unwise.tile import calibrate_tile
 
+    release_freed_memory()
     return calibrate_tile(_open_images(attempt, staged), attempt.recipe.fit, attempt.recipe.psf_dir)
 
 
@@ -116,6 +119,7 @@ def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) 
 
 
 def stitch(attempt: Attempt, staged: Staged, *parts: Part) -> Delivered:
+    release_freed_memory()
     return _deliver(attempt, staged, _stitched(attempt, staged, _open_images(attempt, staged), list(parts)))
 
 
