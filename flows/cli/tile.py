@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import sys
 import warnings
@@ -58,6 +59,7 @@ def tile(args: argparse.Namespace) -> int:
     from crowdsource_core.unwise.psf.models import psf_provenance
 
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python would search all of numba's objects for cycles as it ends
     check_outputs(
         [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")],
         [args.astrometry] if args.astrometry else [],
