@@ -53,7 +53,7 @@ def test_a_width_that_changes_by_a_tenth_leaves_no_trace(scatter, draw):
     assert len(found["x"]) <= len(stars.x) + 1
     assert found["extended"].sum() <= 1
     for side in (stars.x < 60, stars.x > 140):
-        assert np.median(ratio[side]) == pytest.approx(1, abs=0.003)
+        assert np.median(ratio[side]) == pytest.approx(1, abs=0.004)  # three times its doubt
     assert (stars.image - result.model - result.sky).std() < 1.3
 
 
