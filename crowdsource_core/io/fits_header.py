@@ -1,7 +1,7 @@
 """FITS headers, kept as the text of their cards and read by astropy.
 
-The text is what tile tables record, and astropy would restyle it. Astropy is imported only when a value is
-wanted, because commands that read no image come through here too.
+The text is what tile tables record, and astropy would restyle it. Astropy takes 0.3 s to import, so that is
+left until a card is not a plain one.
 """
 
 import re
@@ -12,6 +12,10 @@ from typing import Any
 
 BLOCK, CARD = 2880, 80
 _CONTINUED_CARD = re.compile(r".{1,80}(?:CONTINUE.{72})*", re.DOTALL)
+_PLAIN_CARD = re.compile(
+    r"(?!COMMENT|HISTORY|CONTINUE|END )[A-Z0-9_-]+ *= +"
+    r"(?:(?P<number>[+-]?\d+\.?\d*(?:E[+-]?\d+)?)|(?P<logical>[TF])|'(?P<text>[^'&]*)') *(?:/[^']*)?"
+)
 _LAYOUT = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|EXTNAME|CHECKSUM|DATASUM"
 )
@@ -102,6 +106,12 @@ def _printable(text: str) -> str:
 
 def _value(text: str) -> float | str:
     """Card by card, so that one that is malformed spoils no other."""
+    if len(text) <= CARD and (plain := _PLAIN_CARD.fullmatch(text)):
+        return float(plain["number"]) if plain["number"] else plain["logical"] or plain["text"].rstrip()
+    return _value_by_astropy(text)
+
+
+def _value_by_astropy(text: str) -> float | str:
     from astropy.io import fits
 
     value = None

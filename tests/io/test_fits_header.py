@@ -1,8 +1,9 @@
 import pytest
 from astropy.io import fits
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from crowdsource_core.io import fits_header
 from crowdsource_core.io.fits_header import format_cards, header_values, inherit, without_layout
 
 LONG = "a string that is too long for one card, " * 4 + "and ends here"
@@ -39,6 +40,19 @@ def test_the_first_of_a_repeated_keyword_counts():
 def test_numbers_are_floats_and_all_else_is_text(value, expected):
     found = header_values(cards(f"KEY     = {value}"))["KEY"]
     assert (found, type(found)) == (expected, type(expected))
+
+
+@given(
+    st.sampled_from(["KEY", "CD1_1", "DATE-OBS", "COMMENT", "HISTORY", "END", "ENDTIME", "key", "A B"]),
+    st.from_regex(
+        r" {0,2}([+-]?[0-9]{0,18}\.?[0-9]{0,3}([ED][+-]?[0-9]{1,3})?|[TF]|'[ a1:&/']{0,6}')", fullmatch=True
+    ),
+    st.sampled_from(["", " ", "/", " / a comment", " / it's '", " 1"]),
+)
+@settings(max_examples=500)
+def test_a_plain_card_has_the_value_that_astropy_gives(keyword, value, rest):
+    card = cards(f"{keyword:8}= {value}{rest}")
+    assert header_values(card) == {keyword: fits_header._value_by_astropy(card)}
 
 
 def test_a_stray_continuation_leaves_the_number_before_it():

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 from crowdsource_core import __version__
@@ -47,7 +48,7 @@ class KernelCache(caching.NullCache):
         self._turn: TextIO | None = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs of `refresh`, which takes 0.3 s more
         name = self._file_name(signature, context.codegen())
         if not (content := _stored(name)):
             self._end_turn()
@@ -62,7 +63,7 @@ class KernelCache(caching.NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             if not (compiled.lifted or compiled.library.has_dynamic_globals):  # else it holds our addresses
-                _store(self._file_name(signature, compiled.codegen), serialize.dumps(compiled._reduce()))
+                _store(self._file_name(signature, compiled.codegen), _pickled(compiled))
         finally:
             self._end_turn()
 
@@ -78,6 +79,12 @@ class KernelCache(caching.NullCache):
         options = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
         code, cpu = _describe((self._kernel, signature)), codegen.magic_tuple()
         return f"{self._kernel.__name__}-{_digest(code, cpu, _MACHINERY, versions, options)}.nbc"
+
+
+def _pickled(compiled: Any) -> bytes:
+    """Without the environments that hold nothing. To rebuild those, numba would import SciPy."""
+    *parts, environments = compiled._reduce()
+    return serialize.dumps((*parts, [each for each in environments if each.consts]))
 
 
 def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int, ...] = ()) -> Any:

@@ -123,6 +123,16 @@ def test_a_change_to_anything_compiled_in_is_seen(toy, file, old, new, result):
     assert toy.run() == (result, False)
 
 
+def test_a_loaded_kernel_imports_no_compiler_and_still_raises_and_prints(toy):
+    body = "    print('low', pair.low)\n    if pair.low < 0:\n        raise ValueError(pair.low)\n"
+    toy.edit("outer", "    return scaled(pair.low)", body + "    return np.flatnonzero(np.arange(4)).sum()")
+    toy.edit("outer", "@kernel", "import numpy as np, sys\n@kernel")
+    toy.edit("outer", "high=20 * low))", "high=20 * low)), 'scipy.linalg' in sys.modules")
+    assert said(toy.start()) == "low 10\n(6, True) False"
+    assert said(toy.start()) == "low 10\n(6, False) True"
+    assert toy.start(low=-3).communicate()[1].endswith("ValueError: -3\n")
+
+
 def test_other_changes_compile_nothing(toy):
     toy.run()
     toy.edit("constants", "UNUSED = 1", "UNUSED = 2")
