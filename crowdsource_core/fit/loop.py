@@ -18,6 +18,8 @@ from .steps.weighting import reweight, whiten
 from .steps.wings import draw_wings
 
 _BLEND_FALL = 0.3  # each pass
+_EARLY_PASSES = 3
+_FALL_BY_CROWDING, _MOST_FALL = 3, 0.2  # of the scatter; the list then ends as long, a pass sooner
 
 
 class _Pace(NamedTuple):
@@ -58,7 +60,7 @@ def learn_psf(scene: Scene) -> Model:
 
 def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
     scene = scene.having(estimate_sky(scene))
-    new, noise = detect_sources(scene, blend_threshold, passno)
+    new, noise = detect_sources(scene, blend_threshold, passno, _scatter_left(scene, passno))
     scene = scene.having(fit_linear(scene, new), noise)
     if not scene.settings.adaptive:
         scene = scene.having(refine_positions(scene))
@@ -145,6 +147,14 @@ def _lowered(scene: Scene, blend_threshold: float) -> float:
     """Fainter companions can be believed once positions have settled, down to the misfit of the PSF."""
     floor = max(scene.settings.blend_floor, 2 * scene.noise.psf_errors.misfit)
     return min(max(blend_threshold * _BLEND_FALL, floor), scene.settings.blend_threshold)
+
+
+def _scatter_left(scene: Scene, passno: int) -> float:
+    """The share of it that is not due to the sources about to be found. The last pass takes it as it is."""
+    early = min(_EARLY_PASSES, scene.settings.min_passes - 1, scene.settings.max_passes - 1)
+    if passno >= early or _pace(scene) is _IN_CONFUSION:
+        return 1.0
+    return 1 - min(_FALL_BY_CROWDING * scene.crowding, _MOST_FALL)
 
 
 def _pace(scene: Scene) -> _Pace:

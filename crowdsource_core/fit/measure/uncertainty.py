@@ -37,9 +37,7 @@ def total_errors(scene: Scene, scatter: Image, *, move: bool = True) -> Columns:
     # The bands share their confusion, so positions take the scatter of the joint filter.
     errors *= scatter_at(scene, np.array([*scatter, scatter[-1]]), sources, 1).T
     # Companions too close to leave a residual add a variance in step with the density of sources.
-    errors *= np.sqrt(
-        1 + _HIDDEN_COMPANIONS * len(sources) * scene.model.psf.area.min() / scene.data.usable_pixels
-    )
+    errors *= np.sqrt(1 + _HIDDEN_COMPANIONS * scene.crowding)
 
     whole = _whole_flux_errors(scene, errors[:, :bands])
     errors[sources.extended, bands:] = np.sqrt(sources.variance[sources.extended, bands:])

@@ -144,6 +144,11 @@ class Scene:
         return self.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
 
     @property
+    def crowding(self) -> float:
+        """The number of sources in the area of a PSF."""
+        return float(len(self.model.sources) * self.model.psf.area.min() / self.data.usable_pixels)
+
+    @property
     def view(self) -> View:
         weighting = self.noise.weighting
         if weighting.taps is self.noise.plain.taps:

@@ -21,6 +21,8 @@ from .unmarked import find_saturation, marked
 
 _BRIGHT_PEAK = 1000  # times the pixel noise
 _MOST_BRIGHT_STARS = 300  # in a subregion
+# Between so many, a subregion learns its PSF as well without the mosaic.
+_ENOUGH_STARS, _CROWD = 10, 100
 _CELL = 32
 _CELLS_ACROSS = 10
 
@@ -44,7 +46,9 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     if len(subregions) == 1:
         return Calibration(stars, None, unmarked)  # the subregion sees every star itself
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
-    return Calibration(stars + peaks, _psf_change(observation, central, peaks, settings), unmarked)
+    needs_help = not _ENOUGH_STARS <= len(peaks) / len(subregions) < _CROWD
+    change = _psf_change(observation, central, peaks, settings) if needs_help else None
+    return Calibration(stars + peaks, change, unmarked)
 
 
 def _saturated_stars(

@@ -27,10 +27,12 @@ _LEAST_SHARPNESS = 0.4  # of a point source's curvature
 _STRENGTH_IN_HOLE = 4  # times the threshold
 
 
-def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> tuple[Sources, Noise]:
-    """The new sources, and the scatter that they were judged against."""
+def detect_sources(
+    scene: Scene, blend_threshold: float, passno: int, scatter_left: float = 1.0
+) -> tuple[Sources, Noise]:
+    """The new sources, and the scatter that they were judged against: that share of what is measured."""
     numerator = scene.matched_residual
-    peaks, noise = _significant_peaks(scene, numerator, passno)
+    peaks, noise = _significant_peaks(scene, numerator, passno, scatter_left)
     scene = scene.having(noise)
     peaks = peaks[stands_out(scene, peaks, blend_threshold)]
     peaks = peaks[~_is_too_broad(scene, peaks, numerator)]
@@ -39,14 +41,16 @@ def detect_sources(scene: Scene, blend_threshold: float, passno: int) -> tuple[S
     return peaks.sources, noise
 
 
-def _significant_peaks(scene: Scene, numerator: Image, passno: int) -> tuple[Peaks, Noise]:
+def _significant_peaks(
+    scene: Scene, numerator: Image, passno: int, scatter_left: float
+) -> tuple[Peaks, Noise]:
     """Peaks in any colour that stand above the pixel noise and, if adaptive, above the local scatter."""
     settings, flux_weight = scene.settings, scene.noise.weighting.flux_weight
     distinctness = distinctness_image(scene) if settings.adaptive else np.ones(scene.data.shape, np.float32)
     penalties = np.where(np.arange(len(scene.colours)) > 0, _OTHER_COLOURS_PENALTY, 1.0)
     images, scatter = significance(scene, scene.colours, distinctness), scene.noise.scatter
     if settings.adaptive:
-        scatter = local_scatter(scene, images, scene.colours)
+        scatter = scatter_left * local_scatter(scene, images, scene.colours)
     threshold = scatter_threshold(scene) if settings.adaptive else settings.threshold
     thresholds = scatter * (threshold * penalties).astype(np.float32)[:, None, None]
     strength = strongest(images, *scene.data.scatter_mesh.rows_to_blend(thresholds))

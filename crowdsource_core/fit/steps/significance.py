@@ -91,8 +91,7 @@ def scatter_at(scene: Scene, scatter: Image, sources: Sources, tails: Array | fl
 
 def scatter_threshold(scene: Scene) -> float:
     """Where sources are denser, a peak is that much likelier to be one, and needs that much less evidence."""
-    crowding = len(scene.model.sources) * scene.model.psf.area.min() / scene.data.usable_pixels
-    threshold = scene.settings.scatter_threshold
+    threshold, crowding = scene.settings.scatter_threshold, scene.crowding
     return float(np.sqrt(max(threshold**2 - 2 * np.log(max(crowding / _SPARSE, 0.6)), threshold**2 / 2)))
 
 
