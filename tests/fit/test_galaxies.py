@@ -124,15 +124,16 @@ def test_a_local_fit_finds_the_least_squares_with_its_neighbour_free(draw):
     stars = with_disc(draw([30.2, 33], [30.4, 31], [[0], [1500]]), 30.2, 30.4, [4000], 1.0)
     stars.flux[:] = [[3000], [1700]]
     scene = stars.scene()
-    groups = Groups.around(scene, Population.of(scene), np.array([0]), np.array([-1]), 16, np.ones(1))
+    groups = Groups.around(scene, Population.of(scene), *np.array([[0], [-1], [16]]), np.ones(1))
+    boxes = groups.batches[0].boxes
     fitted = groups.fit(as_galaxies(scene.model.sources[np.array([0])], np.array([0.6])))
     neighbour = np.zeros((3, 24, 24))
-    top, left = groups.boxes.offsets[0]
-    neighbour[:, top : top + 8, left : left + 8] = groups.boxes.neighbours[0, 0]
+    top, left = boxes.offsets[0]
+    neighbour[:, top : top + 8, left : left + 8] = boxes.neighbours[0, 0]
 
     def pulls(p):
         own = p[0] * plain_stamp(scene.model.psf.core[0], 16, p[1], p[2], p[3:7])
-        left_over = groups.boxes.light[0, 0] - own - np.tensordot(p[7:], neighbour[:, :16, :16], 1)
+        left_over = boxes.light[0, 0] - own - np.tensordot(p[7:], neighbour[:, :16, :16], 1)
         return np.r_[left_over.ravel(), p[4:7] / 0.6, p[8:] / 0.3]
 
     twin = optimize.least_squares(pulls, [4000, 7.2, 7.4, 0, 0, 0, 0, 0, 0, 0], x_scale="jac")

@@ -28,7 +28,7 @@ def drawn_boxes(galaxies: Sources, psf: Psf) -> Array:
     return boxes_for(galaxies.shape, psf, 5)
 
 
-def corners(sources: Sources, size: int) -> tuple[Array, Array]:
+def corners(sources: Sources, size: Array | int) -> tuple[Array, Array]:
     """The first row and column of each source's box."""
     top, left = (np.floor(along).astype(np.intp) - size // 2 + 1 for along in (sources.y, sources.x))
     return top, left

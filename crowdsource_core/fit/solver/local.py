@@ -35,13 +35,16 @@ class Boxes(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """For each group, source and parameter; positions count from the corner of the box."""
+    """Positions count from the corner of the box."""
 
     mean: Array
+    """For each group, source and parameter."""
+    free: Array
+    """For each group and source, how many of its parameters may change: the first so many."""
     precision: Array
     lowest: Array
     highest: Array
-    """A parameter with no room between these is fixed."""
+    """These three are the same for every source."""
 
 
 class LocalFit(NamedTuple):
@@ -64,8 +67,8 @@ def fit_locally(boxes: Boxes, bars: Array, spectra: Array, start: Array, prior: 
 @kernel
 def _fit(
     light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, bars: Array,
-    spectra: Image, waves: Image, grid: Image, start: Array, mean: Array, precision: Array, lowest: Array,
-    highest: Array,
+    spectra: Image, waves: Image, grid: Image, start: Array, mean: Array, free: Array, precision: Array,
+    lowest: Array, highest: Array,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     groups, members, each = start.shape
     bands, size = light.shape[1], light.shape[-1]
@@ -90,9 +93,11 @@ def _fit(
         best, trial, best_pull, pull = vectors[4], vectors[5], vectors[6], vectors[7]
         for k in range(own):
             member, which = divmod(k, each)
-            centre[k], tightness[k] = mean[group, member, which], precision[group, member, which]
-            low[k], high[k] = lowest[group, member, which], highest[group, member, which]
-            trial[k] = start[group, member, which]
+            low[k] = high[k] = start[group, member, which]
+            if which < free[group, member]:
+                centre[k], tightness[k] = mean[group, member, which], precision[which]
+                low[k], high[k] = lowest[which], highest[which]
+            trial[k] = min(max(start[group, member, which], low[k]), high[k])
         for k in range(own, total_count):
             tightness[k] = _NEIGHBOUR_SHIFT**-2 if (k - own) % (bands + 2) >= bands else 0
             low[k], high[k] = -1e30, 1e30

@@ -6,7 +6,6 @@ from crowdsource_core.arrays import Array
 
 from ...kernels.interpolation import resized
 from ...kernels.pairs import is_outranked
-from ...model.galaxies import BOXES
 from ...model.population import RARE, Population
 from ...model.scene import Scene
 from ...model.shapes import as_galaxies, is_large, joined, major_sigma
@@ -32,20 +31,18 @@ def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sourc
     alone[paired] = alone[guests] = False
     hosts = np.concatenate([paired, np.flatnonzero(alone)])
     starts = joined(sources[paired], sources[guests], population.colour, psf)
-    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 4, 0.5))
+    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 3, 0.5))
     guests = np.pad(guests, (0, len(hosts) - len(guests)), constant_values=-1)
     boxes, verdicts = fitted_boxes(scene, starts.shape), []
-    for size in BOXES:
-        if not len(here := np.flatnonzero(boxes == size)):
-            continue
-        groups = Groups.around(scene, population, hosts[here], guests[here], size, scatter[hosts[here]])
-        verdict = judge(groups, starts[here], passno)
+    while len(hosts):  # until none has outgrown its box
+        order = np.argsort(boxes, kind="stable")
+        hosts, guests, boxes = hosts[order], guests[order], boxes[order]
+        groups = Groups.around(scene, population, hosts, guests, boxes, scatter[hosts])
+        verdict = judge(groups, starts[order], passno)
         needed = fitted_boxes(scene, verdict.sources.shape)
-        outgrown = (needed > size) & verdict.sources.extended & (verdict.merit > 0)
-        if outgrown.any():
-            boxes[here[outgrown]] = needed[outgrown]
-            starts = starts.with_rows(here[outgrown], verdict.sources[outgrown])
+        outgrown = (needed > boxes) & verdict.sources.extended & (verdict.merit > 0)
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
+        hosts, guests, boxes, starts = (each[outgrown] for each in (hosts, guests, needed, verdict.sources))
     return _applied(scene, sum(verdicts[1:], verdicts[0])) if verdicts else sources
 
 

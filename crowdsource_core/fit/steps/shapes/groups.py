@@ -1,26 +1,24 @@
 """Fitting a source, or a close pair, as a point, a pair or a galaxy, with its neighbours free."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from ...kernels.boxes import cut_boxes
 from ...kernels.simd import kernel
-from ...model.galaxies import BOXES, boxes_for, corners, stamps_at
+from ...model.galaxies import BOXES, boxes_for, corners
 from ...model.population import Population
 from ...model.scene import Scene
-from ...model.shapes import INDICES, major_sigma
+from ...model.shapes import major_sigma
 from ...model.sources import POINT, Sources
-from ...solver.local import Boxes, Prior, fit_locally
+from ...solver.local import Prior, fit_locally
 from ..significance import joint_scatter, scatter_at
-from ..weighting import unfiltered_weights
+from .batch import Batch, cut_batch
 
 _SIGMAS = 3  # of a galaxy that its box holds when it is fitted
-_UNFILTERED = 24  # PSF sigmas across a box: the filter would hide most of so large a galaxy
-_SHAPE_SCATTER = 0.6  # of e₁, e₂ and ln a about zero: discs at any tilt, and exponential to de Vaucouleurs
 _MOST_NEIGHBOURS = 4, 10  # in the smallest box, and in any
 
 
@@ -36,7 +34,7 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Groups:
-    """Hosts, each perhaps with a guest, cut out in boxes of one size. A row of −1 is no source."""
+    """Hosts, each perhaps with a guest, cut out in boxes. A row of −1 is no source."""
 
     scene: Scene
     population: Population
@@ -44,50 +42,31 @@ class Groups:
     guests: Array
     neighbours: Array
     """Those of all the groups in turn."""
+    owners: Array
+    """The group of each neighbour."""
     top: Array
     left: Array
-    spectra: Array
-    boxes: Boxes
+    batches: list[Batch]
 
     @classmethod
     def around(
-        cls, scene: Scene, population: Population, hosts: Array, guests: Array, size: int, scatter: Array
+        cls, scene: Scene, population: Population, hosts: Array, guests: Array, sizes: Array, scatter: Array
     ) -> "Groups":
-        """The weights are divided by the square of each group's `scatter`."""
-        top, left = corners(scene.model.sources[hosts], size)
-        if size >= max(_UNFILTERED * scene.model.psf.width, BOXES[2]):
-            weight = unfiltered_weights(scene, top, left, size)
-            scene = scene.having(replace(scene.noise, weighting=scene.noise.plain))
-        else:
-            weight = cut_boxes(scene.noise.weighting.weight, top, left, size)
-            weight *= (scatter**-2).astype(np.float32)[:, None, None, None]
-        sources, spectra = scene.model.sources, scene.view.spectra(size)
-        light = cut_boxes(scene.filtered_residual, top, left, size)
-        light += stamps_at(sources[hosts], spectra, top, left)
-        paired = guests >= 0
-        light[paired] += stamps_at(sources[guests[paired]], spectra, top[paired], left[paired])
-
-        most = min(_MOST_NEIGHBOURS[0] * size // BOXES[0], _MOST_NEIGHBOURS[1])
+        """In order of their boxes' `sizes`. The weights are divided by the square of each one's `scatter`."""
+        sources, members = scene.model.sources, np.column_stack([hosts, guests])
+        top, left = corners(sources[hosts], sizes)
+        most = np.minimum(_MOST_NEIGHBOURS[0] * sizes // BOXES[0], _MOST_NEIGHBOURS[1])
         reach = 3 * population.width + 2 * major_sigma(sources.shape[hosts])
         order = np.argsort(sources.y, kind="stable")  # the list is nearly in this order
-        neighbours = _neighbours(
-            sources.x, sources.y, order[~sources.saturated[order]], hosts, guests, reach, most
-        )
-        counts, neighbours = (neighbours >= 0).sum(1), neighbours[neighbours >= 0]
-        near = sources[neighbours]
-        table, first_row, first_column, entry = scene.stamps(near)
-        stamps = np.ascontiguousarray(table.swapaxes(0, 1)[entry])
-        stamps[:, :, 1:] *= (near.flux.clip(0) * ~near.extended[:, None]).astype(np.float32)[
-            ..., None, None, None
-        ]
-        offsets = np.column_stack([first_row - top.repeat(counts), first_column - left.repeat(counts)])
-        boxes = Boxes(light, weight, stamps, offsets, np.append(0, counts.cumsum()))
-        return cls(scene, population, hosts, guests, neighbours, top, left, spectra, boxes)
-
-    @property
-    def owners(self) -> Array:
-        """The group of each neighbour."""
-        return np.arange(len(self.hosts)).repeat(np.diff(self.boxes.first))
+        near = _neighbours(sources.x, sources.y, order[~sources.saturated[order]], members, reach, most)
+        batches = []
+        for start, stop in pairwise([*np.flatnonzero(np.diff(sizes, prepend=0)), len(sizes)]):
+            own, size = slice(start, stop), int(sizes[start])
+            batches.append(
+                cut_batch(scene, own, members[own], near[own], top[own], left[own], size, scatter[own])
+            )
+        owners, slots = np.nonzero(near >= 0)
+        return cls(scene, population, hosts, guests, near[owners, slots], owners, top, left, batches)
 
     def fit(self, *members: Sources, bar: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
         """Start from these sources, which stay points or galaxies, in the groups that may reach χ² `bar`."""
@@ -99,33 +78,24 @@ class Groups:
         for values, member in zip(start.swapaxes(0, 1), members, strict=True):
             values[:, :bands], values[:, -4:] = member.flux, member.shape
             values[:, bands], values[:, bands + 1] = member.x - self.left, member.y - self.top
-        prior = self._prior(start, only_fluxes)
-        start = np.minimum(np.maximum(start, prior.lowest), prior.highest)
-        fit = fit_locally(self.boxes, bars, self.spectra, start, prior)
-        found = np.where(np.isfinite(fit.parameters), fit.parameters, start)
-        fitted = [self._from(member, found[:, k], fit.variance[:, k]) for k, member in enumerate(members)]
-        steps = np.where(np.isfinite(fit.neighbour_steps), fit.neighbour_steps, 0)
-        return Fitted(fitted, np.where(fit.chi2 < 1e299, fit.chi2, np.inf), steps)
+        mean, free = start.copy(), bands + np.where(start[..., -4] > POINT, 6, 2) * (not only_fluxes)
+        mean[..., -4], of_size = self.population.size_prior(start[..., :bands] @ self.population.colour)
+        mean[..., -3:] = 0
+        fits = []
+        for batch in self.batches:
+            prior = Prior(
+                mean[batch.rows], free[batch.rows], *batch.limits(bands, self.population.width, of_size)
+            )
+            fits.append(fit_locally(batch.boxes, bars[batch.rows], batch.spectra, start[batch.rows], prior))
+        found, variance, chi2, steps = map(np.concatenate, zip(*fits, strict=True))
+        found = np.where(np.isfinite(found), found, start)
+        fitted = [self._from(member, found[:, k], variance[:, k]) for k, member in enumerate(members)]
+        return Fitted(fitted, np.where(chi2 < 1e299, chi2, np.inf), np.where(np.isfinite(steps), steps, 0))
 
     def _from(self, start: Sources, values: Array, variance: Array) -> Sources:
         x, y = self.scene.data.within_border(values[:, -6] + self.left, values[:, -5] + self.top)
         flux, shape = values[:, :-6].copy(), values[:, -4:].copy()
         return Sources(x, y, flux, start.passno, start.saturated, shape, variance[:, :-4].copy())
-
-    def _prior(self, start: Array, only_fluxes: bool) -> Prior:
-        bands, size, mean = self.scene.data.bands, self.spectra.shape[-1], start.copy()
-        mean[..., -4], of_size = self.population.size_prior(start[..., :bands] @ self.population.colour)
-        mean[..., -3:] = 0
-        precision, lowest, highest = np.transpose(
-            [(0, -1e30, 1e30)] * bands
-            + [((8 / size) ** 2, size / 4 - 1, 3 * size / 4)] * 2
-            + [(of_size, np.log(self.population.width / 20), np.log(size / 6))]
-            + [(_SHAPE_SCATTER**-2, -4, 4)] * 2
-            + [(_SHAPE_SCATTER**-2, *np.log(INDICES))]
-        )
-        beyond_fluxes = np.where(start[..., -4:-3] > POINT, 6, 2) * (not only_fluxes)
-        free = np.arange(bands + 6) < bands + beyond_fluxes
-        return Prior(mean, free * precision, np.where(free, lowest, start), np.where(free, highest, start))
 
 
 def fitted_boxes(scene: Scene, shape: Array) -> Array:
@@ -137,39 +107,26 @@ def refit_galaxies(scene: Scene) -> Sources:
     sources, rows = scene.model.sources, np.flatnonzero(scene.model.sources.extended)
     if not len(rows):
         return sources
-    boxes, population, scatter = (
-        fitted_boxes(scene, sources.shape[rows]),
-        Population.of(scene),
-        joint_scatter(scene),
-    )
-    for size in np.unique(boxes).tolist():
-        hosts = rows[boxes == size]
-        groups = Groups.around(
-            scene,
-            population,
-            hosts,
-            np.full(len(hosts), -1),
-            size,
-            scatter_at(scene, scatter, sources[hosts], 1),
-        )
-        sources = sources.with_rows(hosts, groups.fit(sources[hosts], only_fluxes=True).members[0])
-    return sources
+    boxes = fitted_boxes(scene, sources.shape[rows])
+    rows = rows[np.argsort(boxes, kind="stable")]
+    scatter = scatter_at(scene, joint_scatter(scene), sources[rows], 1)
+    groups = Groups.around(scene, Population.of(scene), rows, np.full(len(rows), -1), np.sort(boxes), scatter)
+    return sources.with_rows(rows, groups.fit(sources[rows], only_fluxes=True).members[0])
 
 
 @kernel
-def _neighbours(
-    x: Array, y: Array, by_row: Array, hosts: Array, guests: Array, reach: Array, most: int
-) -> Array:
+def _neighbours(x: Array, y: Array, by_row: Array, members: Array, reach: Array, most: Array) -> Array:
     """For each host, the nearest rows within its reach, or −1."""
-    out, rank, rows = np.full((len(hosts), most), -1), np.empty(most), y[by_row]
-    for i, host in enumerate(hosts):
+    out, rank, rows = np.full((len(members), most.max()), -1), np.empty(most.max()), y[by_row]
+    for i in range(len(members)):
+        host, guest = members[i, 0], members[i, 1]
         rank[:] = reach[i] ** 2
         for place in range(np.searchsorted(rows, y[host] - reach[i]), len(rows)):
             if rows[place] > y[host] + reach[i]:
                 break
-            other, slot = by_row[place], most - 1
+            other, slot = by_row[place], most[i] - 1
             square = (x[other] - x[host]) ** 2 + (y[other] - y[host]) ** 2
-            if square < rank[slot] and other != host and other != guests[i]:
+            if square < rank[slot] and other != host and other != guest:
                 while slot and square < rank[slot - 1]:
                     rank[slot], out[i, slot] = rank[slot - 1], out[i, slot - 1]
                     slot -= 1

@@ -1,0 +1,68 @@
+"""The groups whose boxes have one size, as `fit_locally` takes them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from ...kernels.boxes import cut_boxes
+from ...model.galaxies import BOXES, stamps_at
+from ...model.scene import Scene
+from ...model.shapes import INDICES
+from ...model.sources import Sources
+from ...solver.local import Boxes
+from ..weighting import unfiltered_weights
+
+_UNFILTERED = 24  # PSF sigmas across a box: the filter would hide most of so large a galaxy
+_SHAPE_SCATTER = 0.6  # of e₁, e₂ and ln a about zero: discs at any tilt, and exponential to de Vaucouleurs
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: slice
+    """Of the groups."""
+    spectra: Image
+    boxes: Boxes
+
+    def limits(self, bands: int, psf_width: float, of_size: float) -> Array:
+        """The precision of each parameter's prior, its lowest value and its highest."""
+        size = self.spectra.shape[-1]
+        return np.transpose(
+            [(0, -1e30, 1e30)] * bands
+            + [((8 / size) ** 2, size / 4 - 1, 3 * size / 4)] * 2
+            + [(of_size, np.log(psf_width / 20), np.log(size / 6))]
+            + [(_SHAPE_SCATTER**-2, -4, 4)] * 2
+            + [(_SHAPE_SCATTER**-2, *np.log(INDICES))]
+        ).copy()
+
+
+def cut_batch(
+    scene: Scene, rows: slice, members: Array, near: Array, top: Array, left: Array, size: int, scatter: Array
+) -> Batch:
+    """`members` and `near` have a row for each group, of rows of the scene's sources or −1."""
+    if size >= max(_UNFILTERED * scene.model.psf.width, BOXES[2]):
+        weight = unfiltered_weights(scene, top, left, size)
+        scene = scene.having(replace(scene.noise, weighting=scene.noise.plain))
+    else:
+        weight = cut_boxes(scene.noise.weighting.weight, top, left, size)
+        weight *= (scatter**-2).astype(np.float32)[:, None, None, None]
+    sources, spectra = scene.model.sources, scene.view.spectra(size)
+    light = cut_boxes(scene.filtered_residual, top, left, size)
+    light += stamps_at(sources[members[:, 0]], spectra, top, left)
+    if len(paired := np.flatnonzero(members[:, 1] >= 0)):
+        light[paired] += stamps_at(sources[members[paired, 1]], spectra, top[paired], left[paired])
+    owners, slots = np.nonzero(near >= 0)
+    stamps, corners = _stamps_of(scene, sources[near[owners, slots]])
+    offsets = corners - np.column_stack([top, left])[owners]
+    first = owners.searchsorted(np.arange(len(near) + 1))
+    return Batch(rows, spectra, Boxes(light, weight, stamps, offsets, first))
+
+
+def _stamps_of(scene: Scene, neighbours: Sources) -> tuple[Image, Array]:
+    """With their derivatives at their fluxes, and their first rows and columns. A galaxy does not move."""
+    table, top, left, entry = scene.stamps(neighbours)
+    stamps = np.ascontiguousarray(table.swapaxes(0, 1)[entry])
+    flux = neighbours.flux.clip(0) * ~neighbours.extended[:, None]
+    stamps[:, :, 1:] *= flux.astype(np.float32)[..., None, None, None]
+    return stamps, np.column_stack([top, left])
