@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model.scene import Model, Scene
+from .model.scene import Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, need_second_step, recentre_stars, refine_positions
@@ -51,11 +51,11 @@ def run_passes(scene: Scene) -> Scene:
     return scene
 
 
-def learn_psf(scene: Scene) -> Model:
+def learn_psf(scene: Scene) -> Scene:
     """From an image of bright stars alone, for which two passes are enough."""
     threshold = scene.settings.blend_threshold
     scene = _refitted(_with_refined_psf(_with_wings(_after_pass(scene, 0, threshold))))
-    return _with_refined_psf(_after_pass(scene, 1, _lowered(scene, threshold))).model
+    return _with_refined_psf(_after_pass(scene, 1, _lowered(scene, threshold)))
 
 
 def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
@@ -72,7 +72,11 @@ def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
 def _reviewed(scene: Scene, passno: int) -> Scene:
     if passno == 0:  # later passes add too few wings to draw them before the PSF is refined
         scene = _with_wings(scene)
-    scene = _refitted(_with_refined_psf(scene))
+    if passno == 0 and np.any(scene.noise.psf_errors.peak):  # the mosaic has measured it
+        scene = scene.having(whiten(scene))
+        scene = scene.having(reweight(scene))
+    else:
+        scene = _refitted(_with_refined_psf(scene))
     if not scene.settings.adaptive:
         return scene
     scene = _with_wings(scene.having(choose_shapes(scene, passno)))

@@ -39,9 +39,7 @@ class Weighting:
     def plus(self, view: "View", variance: Image) -> "Weighting":
         """With more variance in the unfiltered pixels."""
         weight = correlate(variance, self.taps**2)
-        weight *= self.weight
-        weight += 1
-        np.divide(self.weight, weight, out=weight)
+        _to_total_weight(weight.ravel(), self.weight.ravel())
         return replace(self, weight=weight, flux_weight=correlate(weight, view.matched_filter**2))
 
     def matched(self, view: "View", images: Image) -> Image:
@@ -133,6 +131,12 @@ def _filtered_finely(sharp: Image, taps: Image) -> Image:
 
 def _matched_filter(psf: Psf, filtered_psf: Image) -> Image:
     return np.ascontiguousarray(resized(filtered_psf, psf.stamp_size // 2 - 1))
+
+
+@kernel
+def _to_total_weight(variance: Image, weight: Image) -> None:
+    for i in range(len(weight)):
+        variance[i] = weight[i] / (np.float32(1) + variance[i] * weight[i])
 
 
 @kernel

@@ -10,7 +10,7 @@ from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
 from ..loop import learn_psf
 from ..model.psf import Psf, envelope, psf_at
-from ..model.scene import Scene
+from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
@@ -21,10 +21,10 @@ from .unmarked import find_saturation, marked
 
 _BRIGHT_PEAK = 1000  # times the pixel noise
 _MOST_BRIGHT_STARS = 300  # in a subregion
-# Between so many, a subregion learns its PSF as well without the mosaic.
-_ENOUGH_STARS, _CROWD = 10, 100
 _CELL = 32
 _CELLS_ACROSS = 10
+_STARS_A_SUBREGION = 13  # in the mosaic: more would be fainter, and add little
+_GOOD_PSF = 0.02  # the error at a star's peak
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Calibration:
     """To be added to the centre of the PSF."""
     unmarked: Array
     """The band, row and column of the saturated pixels that the observation does not mark."""
+    psf_errors: PsfErrors | None = None
+    """What that change leaves, if so little that a subregion need not begin by refining the PSF."""
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
@@ -46,9 +48,12 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     if len(subregions) == 1:
         return Calibration(stars, None, unmarked)  # the subregion sees every star itself
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
-    needs_help = not _ENOUGH_STARS <= len(peaks) / len(subregions) < _CROWD
-    change = _psf_change(observation, central, peaks, settings) if needs_help else None
-    return Calibration(stars + peaks, change, unmarked)
+    if (mosaic := _mosaic(observation, central, peaks, settings, len(subregions))) is None:
+        return Calibration(stars + peaks, None, unmarked)
+    learnt = learn_psf(mosaic)
+    errors = learnt.noise.psf_errors
+    is_good = settings.adaptive and np.max(errors.peak) < _GOOD_PSF
+    return Calibration(stars + peaks, learnt.model.psf_change, unmarked, errors if is_good else None)
 
 
 def _saturated_stars(
@@ -114,13 +119,15 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     return Sources.at(x, y, flux)[starlike[np.argsort(-flux[starlike, band])[:most]]]
 
 
-def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: FitSettings) -> Image | None:
-    """Fit a mosaic of the brightest stars, which tells as much about the PSF as the whole image does."""
+def _mosaic(
+    observation: Observation, psf: Psf, peaks: Sources, settings: FitSettings, subregions: int
+) -> Scene | None:
+    """The brightest stars side by side, which tell as much about the PSF as the whole image does."""
     height, width = observation.shape
     peaks = peaks[peaks.inside(slice(0, height), slice(0, width), -_CELL / 2)]
     if observation.no_deblend is not None:
         peaks = peaks[observation.no_deblend[peaks.pixels] == 0]
-    across = min(int(np.sqrt(len(peaks))), _CELLS_ACROSS)
+    across = min(int(np.sqrt(min(len(peaks), _STARS_A_SUBREGION * subregions))), _CELLS_ACROSS)
     if across < 3 or not settings.refine_psf or psf.around:  # a mosaic would mix the PSFs of many places
         return None
     row, column = (pixel[: across**2, None, None] for pixel in peaks.pixels)
@@ -135,5 +142,4 @@ def _psf_change(observation: Observation, psf: Psf, peaks: Sources, settings: Fi
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
     brief = replace(settings, sky_cell=_CELL, sky_terms=0)
-    scene = Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre, sharp=psf.sharp), brief)
-    return learn_psf(scene).psf_change
+    return Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre, sharp=psf.sharp), brief)

@@ -115,6 +115,8 @@ def first_scene(
         sources=scene.data.confined(to_canvas(stars[inside & stars.saturated], subregion)),
         outside_stars=to_canvas(stars[outside], subregion),
     )
+    if calibration.psf_errors is not None:
+        scene = scene.having(replace(scene.noise, psf_errors=calibration.psf_errors))
     return scene.having(draw_wings(scene.having(model)))
 
 

@@ -19,14 +19,16 @@ def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
     for_glare = np.maximum(scene.settings.blend_threshold - for_model, 0)
 
     def smoothed_and_raw(images: Image) -> Array:
-        both = [matched_at(scene, images, scene.data.weight, pixels), images[:, *pixels]]
+        both = [matched_at(scene, images, scene.data.weight, pixels), peaks.sources.values_in(images)]
         return np.einsum("kbn,nb->kn", both, peaks.colour)
 
     cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.model.wings, scene.model.glare()))
     smoothed_limit, raw_limit = for_model * np.maximum(cores + wings, glare) + for_glare * glare
     excess = peaks.sources.flux * peaks.distinctness[:, None]
-    smoothed = np.einsum("nb,bn,nb->n", excess, scene.noise.plain.flux_weight[:, *pixels], peaks.colour)
-    raw = np.einsum("bn,nb->n", scene.residual[:, *pixels], peaks.colour)
+    smoothed = np.einsum(
+        "nb,bn,nb->n", excess, peaks.sources.values_in(scene.noise.plain.flux_weight), peaks.colour
+    )
+    raw = np.einsum("bn,nb->n", peaks.sources.values_in(scene.residual), peaks.colour)
     passes = (smoothed > 2 * smoothed_limit) | ((smoothed > smoothed_limit) & (raw > raw_limit))
     if len(in_galaxy := np.flatnonzero(passes & scene.data.no_deblend[pixels])):
         passes[in_galaxy] = _is_summit(scene, peaks[in_galaxy])

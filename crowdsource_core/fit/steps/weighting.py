@@ -8,6 +8,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import cut_boxes
 from ..kernels.mesh import middle
+from ..kernels.simd import kernel
 from ..model.data import MARGIN
 from ..model.drawing import draw_cores
 from ..model.population import Population
@@ -71,5 +72,12 @@ def model_variance(scene: Scene) -> Image:
     peak = point_flux(sources, psf).clip(0) * psf.centre.max((1, 2))
     felt = (error * peak > 0.3 * scene.data.sigma).any(1)
     variance = draw_cores(replace(sources, flux=error**2 * peak * sources.flux)[felt], psf, scene.data.image)
-    np.abs(variance, out=variance)
-    return np.minimum(variance, scene.cores**2, out=variance)  # no model is wrong by more than its light
+    _limit_to_light(variance.ravel(), scene.cores.ravel())
+    return variance
+
+
+@kernel
+def _limit_to_light(variance: Image, light: Image) -> None:
+    """No model is wrong by more than its light."""
+    for i in range(len(variance)):
+        variance[i] = min(abs(variance[i]), light[i] * light[i])
