@@ -26,7 +26,7 @@ STEPS = {
     "linear fit": ["fit_linear"],
     "prune": ["prune_sources"],
     "whitening": ["find_nebulosity", "whiten", "reweight"],
-    "shapes": ["choose_shapes"],
+    "shapes": ["judge_shapes", "reshaped"],
     "PSF": ["refine_psf"],
     "statistics": ["measure", "total_errors"],
     "catalog": ["build_catalog", "write_catalog"],

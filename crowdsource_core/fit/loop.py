@@ -11,7 +11,7 @@ from .steps.fitting import fit_linear, need_second_step, recentre_stars, refine_
 from .steps.pruning import prune_sources
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
-from .steps.shapes.choice import choose_shapes
+from .steps.shapes.choice import judge_shapes, reshaped
 from .steps.shapes.groups import refit_galaxies
 from .steps.sky import estimate_sky, find_nebulosity
 from .steps.weighting import reweight, whiten
@@ -79,7 +79,7 @@ def _reviewed(scene: Scene, passno: int) -> Scene:
         scene = _refitted(_with_refined_psf(scene))
     if not scene.settings.adaptive:
         return scene
-    scene = _with_wings(scene.having(choose_shapes(scene, passno)))
+    scene = _with_wings(scene.having(reshaped(scene, judge_shapes(scene, passno))))
     scene = scene.having(find_nebulosity(scene))
     return scene.having(reweight(scene))
 
@@ -108,8 +108,9 @@ def finish(scene: Scene) -> Scene:
     scene = _with_saturated_refitted(scene.having(estimate_sky(scene)))
     if scene.settings.adaptive:
         passno = int(scene.model.sources.passno.max(initial=0))
-        scene = scene.having(choose_shapes(scene, passno, thorough=True))
-        scene = scene.having(recentre_stars(scene))
+        verdicts = judge_shapes(scene, passno, thorough=True)
+        scene = scene.having(recentre_stars(scene))  # from the same residual
+        scene = scene.having(reshaped(scene, verdicts))
     return _last_fluxes(scene)
 
 

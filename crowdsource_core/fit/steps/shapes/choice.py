@@ -18,8 +18,8 @@ from .judgement import Verdicts, judge
 _WORTH_TRYING = 2.3  # sigma, of the residual's curvature
 
 
-def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sources:
-    """Let each doubtful source become what explains it best; if `thorough`, every galaxy too."""
+def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdicts | None:
+    """What explains each doubtful source best; if `thorough`, every galaxy too."""
     sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
     scatter = scatter_at(scene, joint_scatter(scene), sources, np.where(sources.extended, 1, TAILS))
     paired, guests = population.close_pairs(sources, max(population.galaxy_share, RARE))
@@ -43,7 +43,7 @@ def choose_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Sourc
         outgrown = (needed > boxes) & verdict.sources.extended & (verdict.merit > 0)
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
         hosts, guests, boxes, starts = (each[outgrown] for each in (hosts, guests, needed, verdict.sources))
-    return _applied(scene, sum(verdicts[1:], verdicts[0])) if verdicts else sources
+    return sum(verdicts[1:], verdicts[0]) if verdicts else None
 
 
 def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
@@ -83,8 +83,10 @@ def _is_broad(scene: Scene, population: Population) -> Array:
     return broad
 
 
-def _applied(scene: Scene, verdicts: Verdicts) -> Sources:
+def reshaped(scene: Scene, verdicts: Verdicts | None) -> Sources:
     """Of changes that would explain the same light, only the best is made."""
+    if verdicts is None:
+        return scene.model.sources
     sources, width, fitted = scene.model.sources, scene.model.psf.width, verdicts.sources
     size, is_new = major_sigma(fitted.shape), np.isfinite(verdicts.merit)
     rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources.shape[verdicts.hosts]) + 0.2 * width))
