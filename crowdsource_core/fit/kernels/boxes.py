@@ -10,50 +10,36 @@ from .simd import borrowing, kernel, load8, store
 @kernel
 def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
     """(boxes, bands, size, size), with zeros beyond the images."""
-    bands, height, width = images.shape
-    out = np.zeros((len(top), bands, size, size), np.float32)
+    out = np.zeros((len(top), len(images), size, size), np.float32)
     for i in range(len(top)):
-        first, last = max(-left[i], 0), min(size, width - left[i])
-        for band in range(bands):
-            for row in range(max(-top[i], 0), min(size, height - top[i])):
-                source, target = (
-                    (band * height + top[i] + row) * width + left[i],
-                    ((i * bands + band) * size + row) * size,
-                )
-                add_line(out, target + first, images, source + first, last - first, 1.0)
+        _add_overlap(out[i], images, top[i], left[i])
     return out
 
 
 @kernel
 def cut_from_each(boxes: Image, top: Array, left: Array, height: int, width: int) -> Image:
     """A part of each box, with zeros beyond it."""
-    count, bands, _, size = boxes.shape
-    out = np.zeros((count, bands, height, width), np.float32)
-    for i in range(count):
-        first, last = max(-left[i], 0), min(width, size - left[i])
-        for plane in range(i * bands, (i + 1) * bands):
-            for row in range(max(-top[i], 0), min(height, size - top[i])):
-                target, source = (
-                    (plane * height + row) * width,
-                    (plane * size + top[i] + row) * size + left[i],
-                )
-                add_line(out, target + first, boxes, source + first, last - first, 1.0)
+    out = np.zeros((len(boxes), boxes.shape[1], height, width), np.float32)
+    for i in range(len(boxes)):
+        _add_overlap(out[i], boxes[i], top[i], left[i])
     return out
 
 
 @kernel
 def paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
-    bands, height, width = images.shape
-    size = stamps.shape[-1]
     for i in range(len(top)):
-        first, last = max(-left[i], 0), min(size, width - left[i])
-        for band in range(bands):
-            for row in range(max(-top[i], 0), min(size, height - top[i])):
-                target, source = (
-                    (band * height + top[i] + row) * width + left[i],
-                    ((i * bands + band) * size + row) * size,
-                )
-                add_line(images, target + first, stamps, source + first, last - first, 1.0)
+        _add_overlap(images, stamps[i], -top[i], -left[i])
+
+
+@borrowing
+def _add_overlap(target: Image, source: Image, top: int, left: int) -> None:
+    """In each band. The target's first pixel lies on that row and column of the source."""
+    (bands, height, width), (_, rows, columns) = target.shape, source.shape
+    first, last = max(-left, 0), min(width, columns - left)
+    for band in range(bands):
+        for row in range(max(-top, 0), min(height, rows - top)):
+            at, start = (band * height + row) * width, (band * rows + top + row) * columns + left
+            add_line(target, at + first, source, start + first, last - first, 1.0)
 
 
 @borrowing

@@ -37,14 +37,14 @@ class Data:
         box = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
         shape = _canvas_side(height), _canvas_side(width)
 
-        def padded(array: Array, dtype: type) -> Array:
+        def padded(array: Array, dtype: type, where: Array | bool = True) -> Array:
             canvas: Array = np.zeros((*array.shape[:-2], *shape), dtype)
-            canvas[..., box[0], box[1]] = array
+            np.copyto(canvas[..., box[0], box[1]], array, "unsafe", where)
             return canvas
 
         image, weight = observation.image, observation.weight
         usable = (weight > 0) & np.isfinite(weight) & np.isfinite(image)
-        image, weight = (padded(np.where(usable, a, 0), np.float32) for a in (image, weight))
+        image, weight = (padded(a, np.float32, usable) for a in (image, weight))
         defects = find_defects(image, weight, psf) if reject_defects else np.zeros(image.shape, bool)
         image[defects] = weight[defects] = 0
         no_deblend, sharp_only = (

@@ -26,7 +26,7 @@ class GalaxyLight(NamedTuple):
         """If few differ from those of an `earlier` one under the same PSF, only they are drawn."""
         if earlier is not None:
             before, now = earlier.galaxies.fingerprints(), galaxies.fingerprints()
-            gone, new = ~np.isin(before, now), ~np.isin(now, before)
+            gone, new = _is_absent(before, now), _is_absent(now, before)
             if not gone.any() and not new.any():
                 return earlier
             if gone.sum() + new.sum() < len(galaxies) / 2:
@@ -36,6 +36,12 @@ class GalaxyLight(NamedTuple):
                 return cls(galaxies, images)
         add_whole_galaxies(images := np.zeros_like(like), galaxies, psf)
         return cls(galaxies, images)
+
+
+def _is_absent(values: Array, others: Array) -> Array:
+    """`~np.isin`, in a third of the time."""
+    others = np.sort(np.append(others, np.nan))  # last, and equal to nothing
+    return others[others.searchsorted(values)] != values
 
 
 def draw_cores(sources: Sources, psf: Psf, like: Image) -> Image:

@@ -1,6 +1,6 @@
 """The image as the least-squares fit sees it: through the whitening filter, if there is one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,9 +58,12 @@ class View:
     psf: Psf
     taps: Image
     typical_weight: Array
+    _spectra: dict[int, Image] = field(default_factory=dict, repr=False)
 
     def spectra(self, size: int) -> Image:
-        return self.psf.spectra(size, self.taps)
+        if size not in self._spectra:
+            self._spectra[size] = self.psf.spectra(size, self.taps)
+        return self._spectra[size]
 
     @cached_property
     def filtered_psf(self) -> Image:
