@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _may_fork = ContextVar("may_fork", default=False)
 _inherited: list[Callable[[Any], Any]] = []
@@ -26,6 +27,15 @@ def forking() -> Iterator[None]:
         yield
     finally:
         _may_fork.reset(token)
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], U], cores: int) -> tuple[T, U]:
+    """With a spare core the second runs in a thread, which has ended when this returns or raises."""
+    if cores <= 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as thread:
+        other = thread.submit(second)
+        return first(), other.result()
 
 
 def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:

@@ -3,9 +3,13 @@
 import signal
 import subprocess
 import sys
+import threading
+import time
 
 import psutil
 import pytest
+
+from crowdsource_core.parallel import side_by_side
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = "import os, time\nfrom crowdsource_core.parallel import forking, map_on_cores\nme = os.getpid()\n"
@@ -14,6 +18,20 @@ START = "import os, time\nfrom crowdsource_core.parallel import forking, map_on_
 def python(script):
     command = [sys.executable, "-c", START + script]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def test_two_tasks_run_side_by_side_only_with_a_spare_core():
+    assert side_by_side(threading.get_ident, threading.get_ident, 1) == (threading.get_ident(),) * 2
+    meeting = threading.Barrier(2, timeout=60)
+    assert sorted(side_by_side(meeting.wait, meeting.wait, 2)) == [0, 1]
+
+
+def test_an_error_on_either_side_is_raised_and_leaves_no_thread_to_prevent_a_fork():
+    before = set(threading.enumerate())
+    for tasks in ((lambda: 1 / 0, lambda: time.sleep(0.1)), (int, lambda: 1 / 0)):
+        with pytest.raises(ZeroDivisionError):
+            side_by_side(*tasks, 2)
+        assert set(threading.enumerate()) <= before
 
 
 def test_only_a_program_that_allows_it_is_forked():

@@ -18,12 +18,13 @@ from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion
 from crowdsource_core.fit.regions.subregions import Subregion, stitch
+from crowdsource_core.parallel import side_by_side
 
 from .catalog import build_catalog, with_sky_shapes
 from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
-from .psf.coadd import coadd_psf
+from .psf.coadd import coadd_psf, load_models
 
 _WHOLE = slice(0, None), slice(0, None)
 _PSF_RADIUS = 162
@@ -71,7 +72,9 @@ def fit_tile(
     keep_images: bool = False,
 ) -> TileFit:
     """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
-    images = prepare_tile(coadds)
+    images, _ = side_by_side(
+        lambda: prepare_tile(coadds), lambda: load_models(coadds.bands, psf_dir), threads
+    )
     psf = psf_model_of(images, psf_dir)
     result = fit_image(observation_of(images), psf, settings, threads=threads, keep_images=keep_images)
     table = build_catalog(images.frame, images.bands, with_flags(result.columns, images, (0, 0)))

@@ -9,11 +9,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from crowdsource_core import __version__
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.io.text import counted
+from crowdsource_core.parallel import side_by_side
 from flows.cli.options import (
     Subparsers,
     add_astrometry_option,
@@ -124,16 +128,18 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
 
     is_noted = False
     for name in tiles:
-        with warnings.catch_warnings(record=True) as caught:
-            coadds = read_coadds(
-                args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry
-            )
+        read = partial(
+            read_coadds, args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry
+        )
+        # This also undoes whatever the two threads do to each other's filters.
+        with warnings.catch_warnings(action="ignore"):
+            coadds, _ = side_by_side(read, partial(import_module, "numba"), args.threads)
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
             is_noted = True
-        for each in caught:
-            if str(each.message) not in gaps:
-                warnings.warn(each.message, stacklevel=1)
+        for message in coadds.warnings:
+            if message not in gaps:
+                warnings.warn(message, InputWarning, stacklevel=1)
         yield coadds
 
 

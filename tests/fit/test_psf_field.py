@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from crowdsource_core.fit import fit_image
+from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.fit.kernels.convolution import subtract_correlated
 from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.psf_field import PsfField
+from crowdsource_core.fit.regions.calibration import calibrate
 
 
 def redrawn(stars, draw, sigmas_of, shift=0.0):
@@ -70,3 +71,16 @@ def test_a_psf_that_does_not_change_gets_no_field(scatter):
     stars = scatter(1, (200, 200), spacing=16, fluxes=(500, 50_000))
     found = fit_image(stars.observation(), stars.psf).columns
     assert found["dx_total"].min() < 0.001
+
+
+@pytest.mark.parametrize("change", [0, 0.2])
+def test_the_mosaic_speaks_for_the_subregions_only_if_the_psf_is_much_the_same_in_all(scatter, draw, change):
+    stars = scatter(1, (200, 200), spacing=22, fluxes=(2e4, 1e5))
+    stars = redrawn(stars, draw, lambda x, y: [1.15 * (1 + change * (x / 200 - 0.5))])
+    settings = FitSettings(subregion_size=100)
+    assert (calibrate(stars.observation(), stars.psf, settings).psf_errors is None) == bool(change)
+    found = fit_image(stars.observation(), stars.psf, settings).columns
+    rows, distance = stars.nearest_rows(found)
+    assert distance.max() < 0.1
+    assert not found["extended"][rows].any()
+    np.testing.assert_allclose(found["flux"][rows], stars.flux, rtol=0.03)

@@ -155,7 +155,7 @@ def test_tile_writes_a_catalog_and_residuals_that_are_noise(crowdsource, sky):
         ("status {run}", "astropy numpy pydantic pyarrow dask prefect"),
         (
             "tile 1497p015 --coadds {coadds} --out {run}/a.parquet",
-            "astropy.table astropy.wcs astropy.coordinates pandas pydantic dask prefect fsspec",
+            "astropy pandas pydantic dask prefect fsspec",
         ),
     ],
 )

@@ -31,7 +31,7 @@ def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdic
     alone[paired] = alone[guests] = False
     hosts = np.concatenate([paired, np.flatnonzero(alone)])
     starts = joined(sources[paired], sources[guests], population.colour, psf)
-    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 3, 0.5))
+    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 4, 0.5))
     guests = np.pad(guests, (0, len(hosts) - len(guests)), constant_values=-1)
     boxes, verdicts = fitted_boxes(scene, starts.shape), []
     while len(hosts):  # until none has outgrown its box
@@ -42,7 +42,8 @@ def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdic
         needed = fitted_boxes(scene, verdict.sources.shape)
         outgrown = (needed > boxes) & verdict.sources.extended & (verdict.merit > 0)
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
-        hosts, guests, boxes, starts = (each[outgrown] for each in (hosts, guests, needed, verdict.sources))
+        hosts, guests, boxes = hosts[outgrown], guests[outgrown], needed[outgrown]
+        starts = verdict.sources[outgrown]
     return sum(verdicts[1:], verdicts[0]) if verdicts else None
 
 
