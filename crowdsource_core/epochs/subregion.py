@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.fit.loop import finish, run_passes
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import Observation, PsfModel
 from crowdsource_core.fit.regions.calibration import Calibration
-from crowdsource_core.fit.regions.subregion_fit import FitResult, first_scene, stitchable_result
+from crowdsource_core.fit.regions.subregion_fit import FitResult, first_scene, fitted_scene, stitchable_result
 from crowdsource_core.fit.regions.subregions import Subregion
 from crowdsource_core.fit.settings import FitSettings
 
@@ -72,7 +71,7 @@ def fit_still(
         return matches, stilled(cutout, scene, series, visits, find_changes(visits, static, given, motion))
 
     matches, absent = search()  # its images are freed before the fit makes its own
-    scene = finish(run_passes(first_scene(absent.cutout, psf, calibration, subregion, settings)))
+    scene = fitted_scene(absent.cutout, psf, calibration, subregion, settings)
     return matches, restored(scene, absent)
 
 

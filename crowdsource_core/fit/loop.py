@@ -1,10 +1,11 @@
 """The paper's loop, and the schedule that it follows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .model.scene import Scene
+from .model.scene import PsfErrors, Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, need_second_step, recentre_stars, refine_positions
@@ -18,6 +19,7 @@ from .steps.weighting import reweight, whiten
 from .steps.wings import draw_wings
 
 _BLEND_FALL = 0.3  # each pass
+_QUIET, _FIRST_QUIET = 4, 8  # the residual's variance over the noise's; the first pass leaves more
 _EARLY_PASSES = 3
 _FALL_BY_CROWDING, _MOST_FALL = 3, 0.2  # of the scatter; the list then ends as long, a pass sooner
 
@@ -35,8 +37,8 @@ class _Pace(NamedTuple):
 _IN_NOISE, _IN_CONFUSION = _Pace(0.06, 1.0), _Pace(0.012, 0.25)
 
 
-def run_passes(scene: Scene) -> Scene:
-    """Find and fit sources until few more appear."""
+def run_passes(scene: Scene, known: PsfErrors | None = None) -> Scene:
+    """Find and fit sources until few more appear. A PSF whose errors are `known` is refined a pass later."""
     settings = scene.settings
     blend_threshold = settings.blend_threshold
     counts, reviewed = [0, 0], 0
@@ -46,7 +48,7 @@ def run_passes(scene: Scene) -> Scene:
         if passno + 1 >= settings.min_passes and _has_converged(scene, counts):
             break
         if passno < 2 or counts[-1] > reviewed * (1 + _pace(scene).review) or not settings.adaptive:
-            scene, reviewed = _reviewed(scene, passno), counts[-1]
+            scene, reviewed = _reviewed(scene, passno, known), counts[-1]
         blend_threshold = _lowered(scene, blend_threshold)
     return scene
 
@@ -54,8 +56,8 @@ def run_passes(scene: Scene) -> Scene:
 def learn_psf(scene: Scene) -> Scene:
     """From an image of bright stars alone, for which two passes are enough."""
     threshold = scene.settings.blend_threshold
-    scene = _refitted(_with_refined_psf(_with_wings(_after_pass(scene, 0, threshold))))
-    return _with_refined_psf(_after_pass(scene, 1, _lowered(scene, threshold)))
+    scene = _refitted(_with_refined_psf(_whitened(_with_wings(_after_pass(scene, 0, threshold)))))
+    return _with_refined_psf(_whitened(_after_pass(scene, 1, _lowered(scene, threshold))))
 
 
 def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
@@ -69,11 +71,12 @@ def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
     return scene.having(prune_sources(scene, passno))
 
 
-def _reviewed(scene: Scene, passno: int) -> Scene:
+def _reviewed(scene: Scene, passno: int, known: PsfErrors | None) -> Scene:
     if passno == 0:  # later passes add too few wings to draw them before the PSF is refined
         scene = _with_wings(scene)
-    if passno == 0 and np.any(scene.noise.psf_errors.peak):  # the mosaic has measured it
-        scene = scene.having(whiten(scene))
+    scene = _whitened(scene)
+    if passno == 0 and known is not None and _is_quiet(scene, _FIRST_QUIET):  # a crowd would lose depth
+        scene = scene.having(replace(scene.noise, psf_errors=known))
         scene = scene.having(reweight(scene))
     else:
         scene = _refitted(_with_refined_psf(scene))
@@ -88,10 +91,12 @@ def _with_wings(scene: Scene) -> Scene:
     return scene.having(draw_wings(scene))
 
 
+def _whitened(scene: Scene) -> Scene:
+    return scene.having(whiten(scene)) if scene.settings.adaptive else scene
+
+
 def _with_refined_psf(scene: Scene) -> Scene:
     """Its steps all read one residual."""
-    if scene.settings.adaptive:
-        scene = scene.having(whiten(scene))
     return scene.having(*refine_psf(scene), refit_saturated(scene))
 
 
@@ -163,9 +168,12 @@ def _scatter_left(scene: Scene, passno: int) -> float:
 
 
 def _pace(scene: Scene) -> _Pace:
+    return _IN_NOISE if _is_quiet(scene, _QUIET) else _IN_CONFUSION
+
+
+def _is_quiet(scene: Scene, limit: float) -> bool:
     whitening = scene.noise.whitening
-    is_quiet = whitening is not None and np.all(4 * scene.data.sigma**2 > whitening.residual_variance)
-    return _IN_NOISE if is_quiet else _IN_CONFUSION
+    return whitening is not None and bool(np.all(whitening.residual_variance < limit * scene.data.sigma**2))
 
 
 def _has_converged(scene: Scene, counts: list[int]) -> bool:

@@ -7,14 +7,13 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns
 
 from ..kernels.pairs import close_pairs
-from ..loop import finish, run_passes
 from ..model.data import MARGIN
 from ..model.drawing import add_stamps
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
 from .calibration import Calibration
-from .subregion_fit import FitResult, first_scene
+from .subregion_fit import FitResult, fitted_scene
 from .subregions import Subregion
 
 _SHARE = 0.08  # of the real rows; about half are found, so they hardly add to the crowding
@@ -50,7 +49,7 @@ def recover_stars(
     variance = shot_noise[:, None, None].astype(np.float32) ** 2 * light.clip(0)
     image = cutout.image + light + np.sqrt(variance) * rng.standard_normal(light.shape, np.float32)
     cutout = replace(cutout, image=image, weight=cutout.weight / (1 + cutout.weight * variance))
-    scene = finish(run_passes(first_scene(cutout, psf, calibration, subregion, settings)))
+    scene = fitted_scene(cutout, psf, calibration, subregion, settings)
     rows = scene.model.sources.moved(*np.subtract(subregion.origin, MARGIN))
     rivals = Sources.at(real.columns["x"], real.columns["y"], np.nan_to_num(real.columns["flux_model"]))
     found = np.column_stack([_match(stars, rivals, rows, band, reach) for band in range(len(light))])

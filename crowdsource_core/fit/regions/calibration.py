@@ -36,7 +36,7 @@ class Calibration:
     unmarked: Array
     """The band, row and column of the saturated pixels that the observation does not mark."""
     psf_errors: PsfErrors | None = None
-    """What that change leaves, if so little that a subregion need not begin by refining the PSF."""
+    """What that change leaves, if so little that a subregion may leave out its first refinement."""
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:

@@ -7,14 +7,14 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ..kernels.pairs import close_pairs
-from ..loop import finish, refit_fluxes, run_forced_passes, run_passes
+from ..loop import refit_fluxes, run_forced_passes
 from ..model.data import BORDER
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
 from ..steps.saturation import HOLE_RADIUS
 from .calibration import Calibration
-from .subregion_fit import FitResult, first_scene, result_of, to_canvas
+from .subregion_fit import FitResult, first_scene, fitted_scene, result_of, to_canvas
 from .subregions import Subregion
 
 _SAME_SOURCE = 1.5  # pixels
@@ -36,9 +36,7 @@ def force_subregion(
     To `find_neighbours` it is first fitted without targets, so that both fits have one PSF and weighting.
     """
     rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
-    scene = first_scene(cutout, psf, calibration, subregion, settings)
-    if find_neighbours:
-        scene = finish(run_passes(scene))
+    scene = (fitted_scene if find_neighbours else first_scene)(cutout, psf, calibration, subregion, settings)
     found = scene.model.sources
     sources, others = claimed(
         scene.data.confined(to_canvas(targets[rows], subregion)), found[~found.saturated]

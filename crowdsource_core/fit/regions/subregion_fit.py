@@ -70,8 +70,15 @@ def fit_subregion(
     keep_images: bool = False,
 ) -> FitResult:
     """Fit the cutout of one subregion; its columns are ready for `stitch`."""
-    scene = finish(run_passes(first_scene(cutout, psf, calibration, subregion, settings)))
+    scene = fitted_scene(cutout, psf, calibration, subregion, settings)
     return stitchable_result(scene, subregion, keep_images, {})
+
+
+def fitted_scene(
+    cutout: Observation, psf: PsfModel, calibration: Calibration, subregion: Subregion, settings: FitSettings
+) -> Scene:
+    scene = first_scene(cutout, psf, calibration, subregion, settings)
+    return finish(run_passes(scene, calibration.psf_errors))
 
 
 def stitchable_result(scene: Scene, subregion: Subregion, keep_images: bool, more: Columns) -> FitResult:
@@ -115,8 +122,6 @@ def first_scene(
         sources=scene.data.confined(to_canvas(stars[inside & stars.saturated], subregion)),
         outside_stars=to_canvas(stars[outside], subregion),
     )
-    if calibration.psf_errors is not None:
-        scene = scene.having(replace(scene.noise, psf_errors=calibration.psf_errors))
     return scene.having(draw_wings(scene.having(model)))
 
 
