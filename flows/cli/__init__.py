@@ -38,9 +38,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"out of memory ({one_line(error) or 'no detail'})", 1)
     except Cancelled:
         return _fail("cancelled in Prefect; what was finished is kept", 130)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemError) as error:
+        if not _is_interrupt(error):
+            raise
         return _fail("interrupted; what was finished is kept", 130)
     return status
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C within a kernel comes out as the cause of a SystemError."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
 
 
 class _Parser(argparse.ArgumentParser):
