@@ -21,7 +21,7 @@ from .steps.wings import draw_wings
 _BLEND_FALL = 0.3  # each pass
 _QUIET, _FIRST_QUIET = 4, 8  # the residual's variance over the noise's; the first pass leaves more
 _EARLY_PASSES = 3
-_FALL_BY_CROWDING, _MOST_FALL = 3, 0.2  # of the scatter; the list then ends as long, a pass sooner
+_FALL_BY_CROWDING, _MOST_FALL = 3, 0.25  # of the scatter; the list then ends as long, a pass sooner
 
 
 class _Pace(NamedTuple):
@@ -34,11 +34,11 @@ class _Pace(NamedTuple):
 
 
 # Where confusion outweighs noise, each new source lowers the threshold for the next.
-_IN_NOISE, _IN_CONFUSION = _Pace(0.06, 1.0), _Pace(0.012, 0.25)
+_IN_NOISE, _IN_CONFUSION = _Pace(0.09, 1.0), _Pace(0.012, 0.25)
 
 
 def run_passes(scene: Scene, known: PsfErrors | None = None) -> Scene:
-    """Find and fit sources until few more appear. A PSF whose errors are `known` is refined a pass later."""
+    """Find and fit sources until few more appear. A PSF whose errors are `known` needs less work."""
     settings = scene.settings
     blend_threshold = settings.blend_threshold
     counts, reviewed = [0, 0], 0
@@ -72,17 +72,19 @@ def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
 
 
 def _reviewed(scene: Scene, passno: int, known: PsfErrors | None) -> Scene:
+    """With the field, the PSF and the shapes measured again. A crowd would lose depth by any short cut."""
     if passno == 0:  # later passes add too few wings to draw them before the PSF is refined
         scene = _with_wings(scene)
-    scene = _whitened(scene)
-    if passno == 0 and known is not None and _is_quiet(scene, _FIRST_QUIET):  # a crowd would lose depth
-        scene = scene.having(replace(scene.noise, psf_errors=known))
-        scene = scene.having(reweight(scene))
-    else:
-        scene = _refitted(_with_refined_psf(scene))
     if not scene.settings.adaptive:
-        return scene
-    scene = _with_wings(scene.having(reshaped(scene, judge_shapes(scene, passno))))
+        return _refitted(_with_refined_psf(scene))
+    whitened = _whitened(scene)
+    if known is None or passno > 1 or not _is_quiet(whitened, _FIRST_QUIET):
+        judged = scene = _refitted(_with_refined_psf(whitened))
+    elif passno == 0:
+        judged = scene = whitened.having(replace(whitened.noise, psf_errors=known))
+    else:  # the PSF changes so little that one residual serves for it and for the shapes
+        judged, scene = scene, _with_refined_psf(whitened)
+    scene = _with_wings(scene.having(reshaped(scene, judge_shapes(judged, passno))))
     scene = scene.having(find_nebulosity(scene))
     return scene.having(reweight(scene))
 
