@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .model.population import COMMON, Population
 from .model.scene import PsfErrors, Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
@@ -21,6 +22,7 @@ from .steps.wings import draw_wings
 _BLEND_FALL = 0.3  # each pass
 _QUIET, _FIRST_QUIET = 4, 8  # the residual's variance over the noise's; the first pass leaves more
 _EARLY_PASSES = 3
+_PSF_GROWTH = 2  # of the list, before a good PSF gains by cleaner stars
 _FALL_BY_CROWDING, _MOST_FALL = 3, 0.25  # of the scatter; the list then ends as long, a pass sooner
 
 
@@ -34,21 +36,23 @@ class _Pace(NamedTuple):
 
 
 # Where confusion outweighs noise, each new source lowers the threshold for the next.
-_IN_NOISE, _IN_CONFUSION = _Pace(0.09, 1.0), _Pace(0.012, 0.25)
+_IN_NOISE, _IN_CONFUSION = _Pace(0.09, 1.0), _Pace(0.015, 0.25)
 
 
 def run_passes(scene: Scene, known: PsfErrors | None = None) -> Scene:
     """Find and fit sources until few more appear. A PSF whose errors are `known` needs less work."""
     settings = scene.settings
     blend_threshold = settings.blend_threshold
-    counts, reviewed = [0, 0], 0
+    counts, reviewed, refined = [0, 0], 0, 0
     for passno in range(settings.max_passes):
         scene = _after_pass(scene, passno, blend_threshold)
         counts.append(len(scene.model.sources))
         if passno + 1 >= settings.min_passes and _has_converged(scene, counts):
             break
         if passno < 2 or counts[-1] > reviewed * (1 + _pace(scene).review) or not settings.adaptive:
-            scene, reviewed = _reviewed(scene, passno, known), counts[-1]
+            is_psf_due = passno < 2 or counts[-1] > _PSF_GROWTH * refined
+            scene, reviewed = _reviewed(scene, passno, known, is_psf_due), counts[-1]
+            refined = reviewed if is_psf_due else refined
         blend_threshold = _lowered(scene, blend_threshold)
     return scene
 
@@ -71,20 +75,23 @@ def _after_pass(scene: Scene, passno: int, blend_threshold: float) -> Scene:
     return scene.having(prune_sources(scene, passno))
 
 
-def _reviewed(scene: Scene, passno: int, known: PsfErrors | None) -> Scene:
-    """With the field, the PSF and the shapes measured again. A crowd would lose depth by any short cut."""
+def _reviewed(scene: Scene, passno: int, known: PsfErrors | None, is_psf_due: bool) -> Scene:
+    """With the field, the PSF and the shapes measured again."""
     if passno == 0:  # later passes add too few wings to draw them before the PSF is refined
         scene = _with_wings(scene)
     if not scene.settings.adaptive:
         return _refitted(_with_refined_psf(scene))
-    whitened = _whitened(scene)
-    if known is None or passno > 1 or not _is_quiet(whitened, _FIRST_QUIET):
-        judged = scene = _refitted(_with_refined_psf(whitened))
-    elif passno == 0:
+    whitened, is_settled = _whitened(scene), passno > 0 and scene.noise.psf_errors.are_small
+    if is_settled:  # the PSF changes so little that one residual serves for it and for the shapes
+        judged, scene = scene, _with_refined_psf(whitened) if is_psf_due else whitened
+    elif passno == 0 and known is not None and _is_quiet(whitened, _FIRST_QUIET):
         judged = scene = whitened.having(replace(whitened.noise, psf_errors=known))
-    else:  # the PSF changes so little that one residual serves for it and for the shapes
-        judged, scene = scene, _with_refined_psf(whitened)
-    scene = _with_wings(scene.having(reshaped(scene, judge_shapes(judged, passno))))
+    else:
+        judged = scene = _refitted(_with_refined_psf(whitened))
+    # In a crowd of stars, any galaxy that can be told from them is among the first sources.
+    if passno < 2 or not is_settled or Population.of(judged).most_galaxies > COMMON:
+        scene = scene.having(reshaped(scene, judge_shapes(judged, passno)))
+    scene = _with_wings(scene)
     scene = scene.having(find_nebulosity(scene))
     return scene.having(reweight(scene))
 

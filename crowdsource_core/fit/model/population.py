@@ -15,6 +15,8 @@ from .sources import Sources
 
 RARE = 0.03
 """The chance of a companion below which a wrong PSF is the likelier cause."""
+COMMON = 0.2
+"""The share of galaxies below which a broad source may as well be several stars."""
 _CLOSE = 2.0  # PSF sigmas; a pair any wider shows two peaks
 _CELL = 24
 _BRIGHT = 100  # S/N

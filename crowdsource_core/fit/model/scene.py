@@ -28,6 +28,8 @@ from .whitening import Whitening
 
 T = TypeVar("T")
 
+_GOOD_PSF = 0.02  # the error at a star's peak
+
 
 @dataclass(frozen=True)
 class Model:
@@ -62,6 +64,10 @@ class PsfErrors(NamedTuple):
     """Pixels, along each axis."""
     misfit: float = 0.0
     """How far the cores of bright stars differ from the PSF, noise and all, as a share of its peak."""
+
+    @property
+    def are_small(self) -> bool:
+        return bool(np.max(self.peak) < _GOOD_PSF)
 
 
 @dataclass(frozen=True)

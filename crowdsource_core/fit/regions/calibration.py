@@ -24,7 +24,6 @@ _MOST_BRIGHT_STARS = 300  # in a subregion
 _CELL = 32
 _CELLS_ACROSS = 10
 _STARS_A_SUBREGION = 13  # in the mosaic: more would be fainter, and add little
-_GOOD_PSF = 0.02  # the error at a star's peak
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
         return Calibration(stars + peaks, None, unmarked)
     learnt = learn_psf(mosaic)
     errors = learnt.noise.psf_errors
-    is_good = settings.adaptive and np.max(errors.peak) < _GOOD_PSF
+    is_good = settings.adaptive and errors.are_small
     return Calibration(stars + peaks, learnt.model.psf_change, unmarked, errors if is_good else None)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
+from ...model.population import COMMON
 from ...model.scene import Scene
 from ...model.shapes import as_points, axis_ratio, is_large, major_sigma, split
 from ...model.sources import Sources
@@ -14,7 +15,6 @@ from .groups import Fitted, Groups
 
 # The χ² that each must save where it is as likely as not. They call one star in 25 a galaxy.
 _SIZE_COST, _COMPANION_COST = 6.0, 10.0
-_COMMON = 0.2  # a share of galaxies below which a broad source may as well be several stars
 _POINT, _GALAXY, _PAIR, _GALAXY_AND_COMPANION = range(4)
 
 
@@ -64,7 +64,7 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     # A pair has no width, so of what a galaxy saves it cannot save the part that is due to the minor axis.
     minor = axis_ratio(galaxy.members[0].shape) ** 4
     is_broad = (point.chi2 - galaxy.chi2) * minor / (1 + minor) > size_cost + _COMPANION_COST
-    may_be_pair = (paired | (to_beat < point.chi2)) & ~(is_broad & (share > _COMMON))
+    may_be_pair = (paired | (to_beat < point.chi2)) & ~(is_broad & (share > COMMON))
     pair = groups.fit(
         *(half.with_rows(paired, as_points(known[paired], psf)) for half, known in halves),
         bar=np.where(was == _PAIR, np.inf, np.where(may_be_pair, to_beat - _SIZE_COST, -1)),
