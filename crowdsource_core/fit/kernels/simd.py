@@ -97,6 +97,27 @@ load16, zeros16 = _constructors(16)
 
 
 @intrinsic
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """A vector with a `constant` number of lanes."""
+    vector = Vector(len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+    return (vector(array, types.intp, lanes), emit) if _is_float32_block(array) else None
+
+
+@intrinsic
+def element(_: Any, array: Any, index: Any) -> Any:
+    """One value, at a flat index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
+
+    return (types.float32(array, types.intp), emit) if _is_float32_block(array) else None
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
@@ -117,6 +138,23 @@ def total(_: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INDEX(0))
 
     return types.float32(vector), emit
+
+
+@intrinsic
+def totals(_: Any, vectors: Any) -> Any:
+    """A vector of the `total` of each of four or eight vectors of eight lanes, in a third of the time."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def added(a: Any, b: Any, lanes: list[int], apart: int) -> Any:
+            masks = (ir.VectorType(_INDEX, len(lanes))([lane + more for lane in lanes]) for more in (0, apart))
+            return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+
+        sums = cgutils.unpack_tuple(builder, args[0])
+        for _ in range(2):
+            sums = [added(*sums[k : k + 2], [0, 2, 8, 10, 4, 6, 12, 14], 1) for k in range(0, len(sums), 2)]
+        return added(sums[0], sums[-1], [0, 1, 2, 3, 8, 9, 10, 11][: len(vectors)], 4)
+
+    return Vector(len(vectors))(vectors), emit
 
 
 @intrinsic

@@ -7,7 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.pairs import close_pairs
-from ..kernels.simd import borrowing, constant, kernel, load8, store, total, zeros8
+from ..kernels.simd import borrowing, constant, kernel, load8, store, total, totals, zeros8
 from .problem import LinearProblem
 
 
@@ -23,15 +23,9 @@ class NormalMatrix(NamedTuple):
 def normal_matrix(problem: LinearProblem) -> NormalMatrix:
     size, parameters = problem.stamps.table.shape[-1], problem.flux.shape[1] + 2
     first, second, _ = close_pairs(problem.x, problem.y, min(problem.reach, 1.5 * size))
-    diagonal = np.zeros((len(problem.x), parameters, parameters), np.float32)
-    pairs = np.zeros((len(first), parameters, parameters), np.float32)
-    matrix = NormalMatrix(diagonal, pairs, first, second)
-    _fill(problem.weight, *problem.stamps, problem.flux, *matrix, constant(size), constant(parameters - 2))
-    along = np.einsum("nii->ni", diagonal)
-    along *= 1 + problem.damping
-    along[:, -2:] += 1
-    along[along == 0] = 1  # a band with no weight here: leave its flux alone
-    return matrix
+    flux, sides = problem.flux.astype(np.float32), (constant(size), constant(parameters - 2))
+    blocks = _blocks(problem.weight, *problem.stamps, flux, first, second, problem.damping, *sides)
+    return NormalMatrix(blocks[: len(flux)], blocks[len(flux) :], first, second)
 
 
 def gradient(problem: LinearProblem, image: Image) -> Image:
@@ -55,8 +49,8 @@ def _project(
     bands, height, width = image.shape
     size = len(side)
     out = np.zeros((len(top), bands + 2), np.float32)
-    for i in range(len(top)):
-        for band in range(bands):
+    for band in range(bands):
+        for i in range(len(top)):
             stamp = (band * stamps.shape[1] + entry[i]) * 3 * size**2
             f, x, y = zeros8(), zeros8(), zeros8()
             for column in range(0, size, 8):
@@ -73,91 +67,64 @@ def _project(
     return out
 
 
-@borrowing
-def _add_overlap(
-    weighted: Image, offset: int, stamps: Image, stamp: int, rows: int, blocks: Image, block: int,
-    band: int, own_flux: float, other_flux: float, size: int, bands: int,
-) -> None:  # fmt: skip
-    """Add one band's products of a source's weighted stamps with another's plain ones."""
-    ff, fx, fy, xf, xx, xy = zeros8(), zeros8(), zeros8(), zeros8(), zeros8(), zeros8()
-    yf, yx, yy = zeros8(), zeros8(), zeros8()
-    for column in range(0, size, 8):
-        for row in range(rows):
-            own, other = offset + row * 3 * size + column, stamp + row * size + column
-            f, x, y = load8(stamps, other), load8(stamps, other + size**2), load8(stamps, other + 2 * size**2)
-            value = load8(weighted, own)
-            ff, fx, fy = ff + value * f, fx + value * x, fy + value * y
-            value = load8(weighted, own + 3 * size**2)
-            xf, xx, xy = xf + value * f, xx + value * x, xy + value * y
-            value = load8(weighted, own + 6 * size**2)
-            yf, yx, yy = yf + value * f, yx + value * x, yy + value * y
-    across, down = bands, bands + 1
-    blocks[block, band, band] = total(ff)
-    blocks[block, band, across] = total(fx) * other_flux
-    blocks[block, band, down] = total(fy) * other_flux
-    blocks[block, across, band] = total(xf) * own_flux
-    blocks[block, down, band] = total(yf) * own_flux
-    blocks[block, across, across] += total(xx) * own_flux * other_flux
-    blocks[block, across, down] += total(xy) * own_flux * other_flux
-    blocks[block, down, across] += total(yx) * own_flux * other_flux
-    blocks[block, down, down] += total(yy) * own_flux * other_flux
-
-
 @kernel
-def _fill(
-    weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Array,
-    diagonal: Image, pairs: Image, first: Array, second: Array, side: tuple[int, ...], depth: tuple[int, ...],
-) -> None:  # fmt: skip
+def _blocks(
+    weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Image,
+    first: Array, second: Array, damping: float, side: tuple[int, ...], depth: tuple[int, ...],
+) -> Image:  # fmt: skip
+    """Those of the sources, and then those of the pairs."""
     (_, height, width), bands, size = weight.shape, len(depth), len(side)
-    start, stop = np.zeros(len(top), np.intp), np.zeros(len(top), np.intp)
+    start, stop = np.zeros(len(top), np.uintp), np.zeros(len(top), np.uintp)
     for pair in range(len(first)):
-        if stop[first[pair]] == 0:
-            start[first[pair]] = pair
-        stop[first[pair]] = pair + 1
-    # Zeros on both sides of each row let a neighbour's stamp be laid over it at any offset.
-    weighted = np.zeros((3, size, 3 * size), np.float32)
-    for i in range(len(top)):
-        for band in range(bands):
+        start[first[-1 - pair]], stop[first[pair]] = len(first) - 1 - pair, pair + 1
+    out, sums = np.zeros((len(top) + len(first), bands + 2, bands + 2), np.float32), np.empty(8, np.float32)
+    # Zeros all round let a neighbour's stamp be laid over it at any offset.
+    weighted, middle = np.zeros((3, 3 * size, 3 * size), np.float32), 3 * size**2 + size
+    for band in range(bands):
+        for i in range(np.uintp(len(top))):
             own = (band * stamps.shape[1] + entry[i]) * 3 * size**2
             for column in range(0, size, 8):
                 for row in range(size):
                     value = load8(weight, (band * height + top[i] + row) * width + left[i] + column)
                     for plane in range(3):
-                        line = plane * size + row
-                        product = value * load8(stamps, own + line * size + column)
-                        store(weighted, line * 3 * size + size + column, product)
-            _add_overlap(
-                weighted,
-                size,
-                stamps,
-                own,
-                size,
-                diagonal,
-                i,
-                band,
-                flux[i, band],
-                flux[i, band],
-                size,
-                bands,
-            )
+                        product = value * load8(stamps, own + (plane * size + row) * size + column)
+                        store(weighted, middle + (plane * 3 * size + row) * 3 * size + column, product)
+            _add_overlap(weighted, middle, stamps, own, flux, i, i, band, out, i, sums, size, bands)
             for pair in range(start[i], stop[i]):
-                j = second[pair]
+                j, block = np.uintp(second[pair]), np.uintp(len(top)) + pair
                 down, across = top[j] - top[i], left[j] - left[i]
-                if abs(down) < size and abs(across) < size:
-                    offset = max(down, 0) * 3 * size + size + across
-                    other = (band * stamps.shape[1] + entry[j]) * 3 * size**2 + max(-down, 0) * size
-                    rows = size - abs(down)
-                    _add_overlap(
-                        weighted,
-                        offset,
-                        stamps,
-                        other,
-                        rows,
-                        pairs,
-                        pair,
-                        band,
-                        flux[i, band],
-                        flux[j, band],
-                        size,
-                        bands,
-                    )
+                if max(abs(down), abs(across)) < size:
+                    at, other = middle + down * 3 * size + across, own + (entry[j] - entry[i]) * 3 * size**2
+                    _add_overlap(weighted, at, stamps, other, flux, i, j, band, out, block, sums, size, bands)
+    for i in range(len(top)):
+        for k in range(bands + 2):
+            damped = out[i, k, k] * np.float32(1 + damping) + np.float32(k >= bands)
+            out[i, k, k] = damped if damped else 1  # a band with no weight here: leave its flux alone
+    return out
+
+
+@borrowing
+def _add_overlap(
+    weighted: Image, offset: int, stamps: Image, stamp: int, flux: Image, i: int, j: int, band: int,
+    blocks: Image, block: int, sums: Image, size: int, bands: int,
+) -> None:  # fmt: skip
+    """Add one band's products of source i's weighted stamps with j's plain ones."""
+    ff = fx = fy = xf = xx = xy = yf = yx = yy = zeros8()
+    for column in range(0, size, 8):
+        for row in range(size):
+            own, other = offset + row * 3 * size + column, stamp + row * size + column
+            f, x, y = load8(stamps, other), load8(stamps, other + size**2), load8(stamps, other + 2 * size**2)
+            value = load8(weighted, own)
+            ff, fx, fy = ff + value * f, fx + value * x, fy + value * y
+            value = load8(weighted, own + 9 * size**2)
+            xf, xx, xy = xf + value * f, xx + value * x, xy + value * y
+            value = load8(weighted, own + 18 * size**2)
+            yf, yx, yy = yf + value * f, yx + value * x, yy + value * y
+    store(sums, 0, totals((fx, fy, xf, yf, xx, xy, yx, yy)))
+    band, across, down = np.uintp(band), bands, bands + 1
+    own_flux, other_flux = flux[i, band], flux[j, band]
+    blocks[block, band, band] = total(ff)
+    blocks[block, band, across], blocks[block, band, down] = sums[0] * other_flux, sums[1] * other_flux
+    blocks[block, across, band], blocks[block, down, band] = sums[2] * own_flux, sums[3] * own_flux
+    for k in range(4):
+        blocks[block, across + k // 2, across + k % 2] += sums[4 + k] * own_flux * other_flux
