@@ -7,10 +7,24 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import inlined, kernel, load8, magnitude, positive, store, total, zeros8
+from .simd import (
+    constant,
+    inlined,
+    kernel,
+    load8,
+    load_every,
+    magnitude,
+    positive,
+    store,
+    total,
+    transpose8,
+    where,
+    zeros8,
+)
 
 MAD_TO_SIGMA = 1.4826
 _BISECTIONS, _MOST_BISECTIONS = 8, 40
+_LANES = np.arange(8, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -36,7 +50,11 @@ class Mesh:
 
         With a `stride`, only every so many rows and columns are sampled.
         """
-        values, filled = _cell_medians(image, weight, self.row_edges, self.column_edges, absolute, *stride)
+        (down, across), edges = stride, (self.row_edges, self.column_edges)
+        image, weight = (np.ascontiguousarray(each, np.float32) for each in (image, weight))
+        if (len(image) - self.row_edges[-1]) * image.shape[1] < 16 * across:  # vectors run past a cell
+            image, weight = (np.pad(each, ((0, 16 * across), (0, 0))) for each in (image, weight))
+        values, filled = _cell_medians(image, weight, *edges, absolute, down, constant(across))
         while filled.any() and not filled.all():
             share = smoothed(filled.astype(np.float32))
             values = np.where(filled, values, smoothed(values * filled) / np.maximum(share, 1e-6))
@@ -51,9 +69,9 @@ class Mesh:
 
     def rows_to_blend(self, values: Image) -> tuple[Image, Array, Array, Array]:
         """The values interpolated along x; and each row of pixels as two of those and the second's share."""
-        down, (left, right, share) = self._pixel_brackets
-        wide = values.take(left, -1) * (1 - share) + values.take(right, -1) * share
-        return np.ascontiguousarray(wide, np.float32), *down
+        down, across = self._pixel_brackets
+        wide = _blend_columns(np.ascontiguousarray(values, np.float32).reshape(-1, self.cells[1]), *across)
+        return wide.reshape(*values.shape[:-1], -1), *down
 
     def counts(self, x: Array, y: Array) -> Array:
         """Of the positions in each cell; those beyond the mesh count in the nearest."""
@@ -154,6 +172,16 @@ def _interpolate(planes: Image, row_edges: Array, column_edges: Array, x: Array,
 
 
 @kernel
+def _blend_columns(rows: Image, left: Array, right: Array, share: Array) -> Image:
+    out = np.empty((len(rows), len(left)), np.float32)
+    for row in range(len(rows)):
+        for column in range(len(left)):
+            before, after = rows[row, np.uintp(left[column])], rows[row, np.uintp(right[column])]
+            out[row, column] = before + share[column] * (after - before)
+    return out
+
+
+@kernel
 def _blend_rows(rows: Image, low: Array, high: Array, share: Array, out: Image) -> Image:
     for row in range(len(low)):
         below, above, part, target = rows[low[row]], rows[high[row]], share[row], out[row]
@@ -197,37 +225,51 @@ def row_medians(values: Image) -> Image:
 
 @kernel
 def _cell_medians(
-    image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, down: int, across: int
-) -> tuple[Image, Array]:
-    """A row of cells at a time, with a column of samples for each."""
-    shape = (len(row_edges) - 1, len(column_edges) - 1)
-    values, filled = np.zeros(shape, np.float32), np.zeros(shape, np.bool_)
-    tallest, widest = np.diff(row_edges).max(), np.diff(column_edges).max()
-    lanes = (shape[1] + 7) // 8 * 8
-    samples = np.empty(((tallest // down + 1) * (widest // across + 1) + 2, lanes), np.float32)
-    counts, found = np.zeros(lanes, np.float32), np.empty(lanes, np.float32)
-    for i in range(shape[0]):
-        samples[:] = 0
-        for j in range(shape[1]):
-            count, seen = np.uintp(0), 0
-            for row in range(row_edges[i], row_edges[i + 1], down):
-                column = column_edges[j]
-                while column < column_edges[j + 1]:
-                    at = np.uintp(row), np.uintp(column)
-                    samples[count, j] = abs(image[at]) if absolute else image[at]
-                    count, seen, column = count + np.uintp(weight[at] > 0), seen + 1, column + across
-            samples[count, j], counts[j], filled[i, j] = 0, count, 4 * np.intp(count) > seen
-        for first in range(0, lanes, 8):
-            _column_medians(samples, counts, first, found)
-        values[i] = found[: shape[1]]
+    image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, down: int,
+    step: tuple[int, ...],
+) -> tuple[Image, Array]:  # fmt: skip
+    """Eight cells at a time, with a column of samples for each."""
+    rows, columns, across = len(row_edges) - 1, len(column_edges) - 1, len(step)
+    values, filled = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.bool_)
+    widths = -(-np.diff(column_edges) // across)
+    widest = widths.max()
+    room = (np.diff(row_edges).max() // down + 1) * (widest + 8) + 8
+    samples = np.empty((2 * room, 8), np.float32)  # its second half takes them as they lie in the image
+    counts, found = np.empty(8, np.float32), np.empty(8, np.float32)
+    for i in range(rows):
+        lines = range(row_edges[i], row_edges[i + 1], down)
+        for first in range(0, columns, 8):
+            for lane in range(8):
+                j, count, to = min(first + lane, columns - 1), zeros8(), 8 * (room + lane)
+                for start in range(0, widest, 8):
+                    within = (widths[j] - start) - load8(_LANES, 0)
+                    for row in lines:
+                        at = row * image.shape[1] + column_edges[j] + start * across
+                        usable, value = (
+                            where(within, load_every(weight, at, step), 0),
+                            load_every(image, at, step),
+                        )
+                        store(samples, to, where(usable, magnitude(value) if absolute else value, 0))
+                        count, to = count + positive(usable), to + 64
+                counts[lane] = total(count)
+                filled[i, j] = 4 * counts[lane] > len(lines) * widths[j]
+            at, length = 8 * room, 0
+            for start in range(0, widest, 8):
+                for _ in lines:
+                    transpose8(samples, at, 8 * length, 8)
+                    at, length = at + 64, length + min(widest - start, 8)
+            store(samples, 8 * length, zeros8())
+            _column_medians(samples, (length + 1) // 2, counts, found)
+            for lane in range(min(8, columns - first)):
+                values[i, first + lane] = found[lane]
     return values, filled
 
 
 @inlined
-def _column_medians(samples: Image, counts: Image, first: int, out: Image) -> None:
-    """`median` for eight columns at once. Each has its count of samples, and then zeros."""
-    lanes, pairs = samples.shape[1], (int(counts[first : first + 8].max()) + 1) // 2
-    places, count = range(first, 2 * pairs * lanes, 2 * lanes), load8(counts, first)
+def _column_medians(samples: Image, pairs: int, counts: Image, out: Image) -> None:
+    """`median` of eight columns, in so many pairs of rows. Each has its count of samples, and else zeros."""
+    lanes, count = 8, load8(counts, 0)
+    places = range(0, 2 * pairs * lanes, 2 * lanes)
     middle, step, blanks = zeros8(), zeros8(), 2 * pairs - count
     for at in places:
         middle += load8(samples, at) + load8(samples, at + lanes)
@@ -244,4 +286,4 @@ def _column_medians(samples: Image, counts: Image, first: int, out: Image) -> No
             break
         step *= 0.5
         middle += step * (positive(excess) - positive(0 - excess))
-    store(out, first, middle)
+    store(out, 0, middle)

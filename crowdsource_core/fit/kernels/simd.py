@@ -108,6 +108,17 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_every(_: Any, array: Any, index: Any, step: Any) -> Any:
+    """Eight values a `constant` step apart. It reads eight whole steps."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        span = builder.load(_address(context, builder, signature, args, Vector(8 * len(step))), align=4)
+        return _shuffle(builder, span, list(range(0, 8 * len(step), len(step))))
+
+    return (Vector(8)(array, types.intp, step), emit) if _is_float32_block(array) else None
+
+
+@intrinsic
 def element(_: Any, array: Any, index: Any) -> Any:
     """One value, at a flat index."""
 
@@ -146,7 +157,9 @@ def totals(_: Any, vectors: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def added(a: Any, b: Any, lanes: list[int], apart: int) -> Any:
-            masks = (ir.VectorType(_INDEX, len(lanes))([lane + more for lane in lanes]) for more in (0, apart))
+            masks = (
+                ir.VectorType(_INDEX, len(lanes))([lane + more for lane in lanes]) for more in (0, apart)
+            )
             return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
 
         sums = cgutils.unpack_tuple(builder, args[0])
@@ -166,6 +179,17 @@ def positive(_: Any, vector: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", args[0], zeros), ones, zeros)
 
     return vector(vector), emit
+
+
+@intrinsic
+def where(_: Any, test: Any, vector: Any, other: Any) -> Any:
+    """The vector in the lanes in which the test is above zero, else the other vector or number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.fcmp_ordered(">", args[0], args[0].type([0.0] * test.lanes))
+        return builder.select(chosen, args[1], _broadcast(context, builder, args[2], signature.args[2], test))
+
+    return vector(test, vector, other), emit
 
 
 def _of_each_lane(function: str) -> Any:

@@ -4,11 +4,25 @@ Stars add up to an image in which no pixel outshines the two on either side of i
 peak does. The test needs no model, so it comes before the fit, and the pixels that fail it get no weight.
 """
 
+from typing import Any
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
 
-from ..kernels.simd import inlined, kernel
+from ..kernels.simd import (
+    borrowing,
+    inlined,
+    kernel,
+    load8,
+    magnitude,
+    positive,
+    square_root,
+    store,
+    total,
+    where,
+    zeros8,
+)
 from .psf import Psf
 from .sources import Sources
 
@@ -23,7 +37,7 @@ _SHARPEST_SPREAD = -0.02
 
 
 def find_defects(image: Image, weight: Image, psf: Psf) -> Array:
-    """The mask of each band. The images need a blank margin of three pixels."""
+    """The mask of each band. The images need a blank margin of eight pixels."""
     bands = zip(image, weight, psf.centre, strict=True)
     return np.array([_find_defects(band, usable, _sharpest(stamp)) for band, usable, stamp in bands])
 
@@ -64,17 +78,38 @@ def _sharpest(stamp: Image) -> Array:
 def _find_defects(image: Image, weight: Image, sharpest: Array) -> Array:
     found = np.zeros(image.shape, np.bool_)
     width, pixels, weights = image.shape[1], image.ravel(), weight.ravel()
-    suspect = np.zeros(width, np.bool_)
-    for row in range(3, len(image) - 3):
-        below, here, above, trust = image[row - 2], image[row], image[row + 2], weight[row]
-        for i in range(width - 4):
-            along = here[i + 2] - np.float32(0.5) * (here[i] + here[i + 4])
-            across = here[i + 2] - np.float32(0.5) * (below[i + 2] + above[i + 2])
-            suspect[i + 2] = max(along * along, across * across) * trust[i + 2] > np.float32(_COLD**2)
-        for column in range(3, width - 3):
-            if suspect[column]:
-                found[row, column] = _is_defect(pixels, weights, row * width + column, width, sharpest)
+    suspect = np.empty(8, np.float32)
+    for start in range(4 * width, image.size - 4 * width - 8, 8):
+        here = load8(pixels, start)
+        along = magnitude(here - (load8(pixels, start - 2) + load8(pixels, start + 2)) * 0.5)
+        across = magnitude(here - (load8(pixels, start - 2 * width) + load8(pixels, start + 2 * width)) * 0.5)
+        bend = where(along - across, along, across)
+        is_bent = positive(bend * bend * load8(weights, start) - _COLD**2)
+        if total(is_bent):
+            store(suspect, 0, is_bent * _may_be_defects(pixels, weights, start, width, sharpest))
+            for lane in range(8):
+                if suspect[lane]:
+                    found.flat[start + lane] = _is_defect(pixels, weights, start + lane, width, sharpest)
     return found
+
+
+@borrowing
+def _may_be_defects(pixels: Image, weights: Image, at: int, width: int, sharpest: Array) -> Any:
+    """For eight pixels, a quick test that every defect passes: its floor is as high as one can be."""
+    here, lowest = load8(pixels, at), zeros8() + 1e30
+    for k in range(len(_RING)):
+        other = at + _RING[k, 0] * width + _RING[k, 1]
+        value = where(load8(weights, other), load8(pixels, other), lowest)
+        lowest = where(lowest - value, value, lowest)
+    floor, passed = (
+        lowest + _LOWEST_OF_RING / square_root(load8(weights, at) + 1e-30),
+        positive(lowest - here),
+    )
+    for k in range(len(_STEPS)):
+        step = _STEPS[k, 0] * width + _STEPS[k, 1]
+        sides = (load8(pixels, at - step) + load8(pixels, at + step)) * 0.5
+        passed += positive(here - floor - (sides - floor) * sharpest[k])
+    return passed
 
 
 @inlined

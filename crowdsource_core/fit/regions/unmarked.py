@@ -11,6 +11,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import middle
+from ..kernels.simd import kernel
 from ..model.psf import Psf
 from ..model.sources import Sources
 from ..observation import Observation
@@ -18,7 +19,6 @@ from ..steps.saturation import fitted_from_wings
 
 _BRIGHT = 200  # times the pixel noise: no detector saturates lower
 _DIFFERENCE = np.diff(np.eye(9), 8)[:, 0] / 256  # passes only the finest ripple
-_REACH = np.arange(9) - 4
 _ROUGH = 2  # times the ripple of a star
 _SPOILT = 0.25  # of the ceiling: where detectors stop being linear, and where filling begins
 _MOST_PATCHES = 2000
@@ -60,25 +60,38 @@ def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float
     bright = np.array(np.divmod(bright, max(image.shape[1] - 8, 1))) + 4
     ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
     most = _ROUGH * max(ripples) / psf.max()
-    # In batches, for a tile of the bulge has a million.
-    batches = np.array_split(bright, bright.shape[1] // 2**14 + 1, axis=1)
-    is_rough, is_whole = np.hstack([_roughness(image, weight, float(sky), most, *batch) for batch in batches])
+    usable = (weight > 0) & np.isfinite(image)
+    is_rough, is_whole = _roughness(
+        np.ascontiguousarray(image, np.float32),
+        usable,
+        float(sky),
+        float(most),
+        *np.ascontiguousarray(bright),
+    )
     smooth = np.sort(image[*bright[:, is_whole & ~is_rough]] - sky)
     return bright[:, is_rough], float(smooth[-3:][0]) if len(smooth) else 0.0
 
 
-def _roughness(image: Image, weight: Image, sky: float, most: float, row: Array, column: Array) -> Array:
-    """Whether the ripple at each pixel passes `most` of the peak, and whether both its lines have weight."""
-    row, column = row[:, None], column[:, None]
-    lines = (
-        np.stack(np.broadcast_arrays(row + _REACH, row)),
-        np.stack(np.broadcast_arrays(column, column + _REACH)),
-    )
-    light = image[lines] - sky
-    light[~((weight[lines] > 0) & np.isfinite(light))] = np.nan
-    # A pixel's share of the ripple is against the peak nearby, which the other axis may hold.
-    ripple, peak = np.abs(light @ _DIFFERENCE), np.nan_to_num(light).max((0, 2))
-    return np.array([(ripple > most * peak).any(0), np.isfinite(ripple).all(0)])
+@kernel
+def _roughness(image: Image, usable: Array, sky: float, most: float, rows: Array, columns: Array) -> Array:
+    """Whether the ripple at each pixel passes `most` of the peak, and whether both its lines are usable."""
+    out = np.empty((2, len(rows)), np.bool_)
+    for i in range(len(rows)):
+        # A pixel's share of the ripple is against the peak nearby, which the other axis may hold.
+        largest, peak, out[1, i] = 0.0, 0.0, True
+        for down in range(2):
+            ripple, is_whole = 0.0, True
+            for k in range(len(_DIFFERENCE)):
+                at = np.uintp(rows[i] + (k - 4) * down), np.uintp(columns[i] + (k - 4) * (1 - down))
+                light = image[at] - sky if usable[at] else 0.0
+                ripple, peak, is_whole = (
+                    ripple + light * _DIFFERENCE[k],
+                    max(peak, light),
+                    is_whole & usable[at],
+                )
+            largest, out[1, i] = max(largest, abs(ripple) * is_whole), out[1, i] & is_whole
+        out[0, i] = largest > most * peak
+    return out
 
 
 def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) -> Array:

@@ -28,29 +28,34 @@ def fit_wings(
     The image is a residual if the stars are already `subtracted`.
     """
     bands = len(image)
-    steps, errors = np.zeros((2, len(stars), bands + 2))
-    for i, (x, y, flux) in enumerate(zip(stars.x, stars.y, stars.flux, strict=True)):
-        normal, pull = np.zeros((2 * bands + 2, 2 * bands + 2)), np.zeros(2 * bands + 2)
-        for band in range(bands):
-            rows, columns, trust = _window(image[band], weight[band], x, y)
-            light, (height, width) = np.ascontiguousarray(image[band, rows, columns], np.float32), trust.shape
-            wide = psf.placed(band, x + 1 - columns.start, y + 1 - rows.start, height + 2, width + 2)
-            products, seen = _wing_products(light, trust, wide, flux[band], subtracted)
-            if seen > _LEAST_SEEN * psf.centre[band, CENTRE_RADIUS].max() ** 2:
-                which = np.array([band, bands, bands + 1, bands + 2 + band])
-                scale = np.array([1, flux[band] * move, flux[band] * move, 1])
-                normal[which[:, None], which] += products[:, :4] * np.outer(scale, scale)
-                pull[which] += products[:, 4] * scale
-        prior = np.diag(normal) * 1e-9 + 1e-40
-        prior[bands : bands + 2] += 1
-        covariance = np.linalg.inv(normal + np.diag(prior))
-        steps[i], errors[i] = (
-            (covariance @ pull)[: bands + 2],
-            np.sqrt(np.abs(np.diag(covariance)))[: bands + 2],
-        )
+    normal, pull = np.zeros((len(stars), 2 * bands + 2, 2 * bands + 2)), np.zeros((len(stars), 2 * bands + 2))
+    for band in range(bands):
+        products = _products_in(image[band], weight[band], psf, band, stars, subtracted)
+        which = np.array([band, bands, bands + 1, bands + 2 + band])
+        scale = np.where([False, True, True, False], stars.flux[:, band, None] * move, 1)
+        normal[:, which[:, None], which] += products[..., :4] * scale[..., None] * scale[:, None]
+        pull[:, which] += products[..., 4] * scale
+    along = np.einsum("nii->ni", normal)
+    along += along * 1e-9 + 1e-40
+    along[:, bands : bands + 2] += 1
+    covariance = np.linalg.inv(normal)[:, : bands + 2]
+    steps = np.einsum("nij,nj->ni", covariance, pull)
+    errors = np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
     steps = np.nan_to_num(steps, posinf=0, neginf=0)
     shift = steps[:, -2:].clip(-1, 1)
     return stars.moved(shift[:, 0], shift[:, 1], np.maximum(steps[:, :-2], -0.8 * stars.flux)), errors
+
+
+def _products_in(image: Image, weight: Image, psf: Psf, band: int, stars: Sources, subtracted: bool) -> Array:
+    """Each star's `_wing_products` in one band, or zeros if next to none of its light is seen."""
+    out, least = np.zeros((len(stars), 4, 5)), _LEAST_SEEN * psf.centre[band, CENTRE_RADIUS].max() ** 2
+    for i, (x, y, flux) in enumerate(np.column_stack([stars.x, stars.y, stars.flux[:, band]]).tolist()):
+        rows, columns, trust = _window(image, weight, x, y)
+        light, (height, width) = np.ascontiguousarray(image[rows, columns], np.float32), trust.shape
+        wide = psf.placed(band, x + 1 - columns.start, y + 1 - rows.start, height + 2, width + 2)
+        products, seen = _wing_products(light, trust, wide, flux, subtracted)
+        out[i] = products if seen > least else 0
+    return out
 
 
 def fitted_from_wings(
