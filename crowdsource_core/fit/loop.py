@@ -10,7 +10,7 @@ from .model.scene import PsfErrors, Scene
 from .steps.bright_sources import refit_bright_sources
 from .steps.detection import detect_sources
 from .steps.fitting import fit_linear, need_second_step, recentre_stars, refine_positions
-from .steps.pruning import prune_sources
+from .steps.pruning import prune_sources, with_light
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
 from .steps.shapes.choice import judge_shapes, reshaped
@@ -120,12 +120,13 @@ def finish(scene: Scene) -> Scene:
     """The last pass: the shapes, and then the fluxes at fixed positions."""
     scene = _with_wings(scene)
     scene = _with_saturated_refitted(scene.having(estimate_sky(scene)))
-    if scene.settings.adaptive:
-        passno = int(scene.model.sources.passno.max(initial=0))
-        verdicts = judge_shapes(scene, passno, thorough=True)
-        scene = scene.having(recentre_stars(scene))  # from the same residual
-        scene = scene.having(reshaped(scene, verdicts))
-    return _last_fluxes(scene)
+    if not scene.settings.adaptive:
+        return _last_fluxes(scene)
+    passno = int(scene.model.sources.passno.max(initial=0))
+    verdicts = judge_shapes(scene, passno, thorough=True)
+    scene = scene.having(recentre_stars(scene))  # from the same residual
+    scene = _last_fluxes(scene.having(reshaped(scene, verdicts)))
+    return scene.having(with_light(scene.model.sources))
 
 
 def refit_fluxes(scene: Scene) -> Scene:

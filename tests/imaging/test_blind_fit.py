@@ -9,6 +9,7 @@ from scipy import ndimage
 import flows
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
+from crowdsource_core.imaging.pixels.noise import measure_noise
 
 
 @pytest.mark.parametrize(("fwhm", "binning"), [(1.8, 1), (2.6, 1), (4.2, 1), (7, 2), (16, 6)])
@@ -34,6 +35,15 @@ def test_shot_noise_is_measured_and_the_errors_include_it(field, fit):
     assert np.std((ratio - np.median(ratio)) * stars.flux / rows["dflux_total_b1"].value) == pytest.approx(
         1, abs=0.25
     )
+
+
+@pytest.mark.parametrize(("rounding", "is_correlated"), [(0.038, True), (1.0, False)])
+def test_smoothed_noise_is_known_by_its_fading_even_over_a_little_white_noise(rounding, is_correlated):
+    smooth, white = np.random.default_rng(0).normal(size=(2, 300, 300)).astype(np.float32)
+    residual = 3.5 * ndimage.gaussian_filter(smooth, 1.0) + rounding * white
+    psf = ndimage.gaussian_filter(np.pad([[1.0]], 7), 1.5)
+    noise = measure_noise(residual, 0 * residual, psf, None, 1e-6, False)
+    assert (noise.flux_factor > 1) == is_correlated
 
 
 @pytest.mark.parametrize("known", [{}, {"sigma": 1.0}])

@@ -17,7 +17,7 @@ RARE = 0.03
 """The chance of a companion below which a wrong PSF is the likelier cause."""
 COMMON = 0.2
 """The share of galaxies below which a broad source may as well be several stars."""
-_CLOSE = 2.0  # PSF sigmas; a pair any wider shows two peaks
+_CLOSE = 1.6  # PSF sigmas; a pair any wider leaves a curved residual if it is one source
 _CELL = 24
 _BRIGHT = 100  # S/N
 _GALAXY_CROWDING = 0.01  # bright galaxies in the area of a PSF: the most that a deep image has

@@ -17,7 +17,7 @@ from ..model.sources import POINT
 from .local_equations import linearise, place_neighbours
 
 _MOST_STEPS = 15
-_NEARLY_LINEAR = 3 / 16  # χ² for each pixel across a box: a step that saves less is taken on trust
+_NEARLY_LINEAR = 0.5  # χ² for each pixel across a box: a step that saves less is taken on trust
 _NEIGHBOUR_SHIFT = 0.3  # pixels; a prior that keeps it where its derivatives hold
 
 

@@ -60,6 +60,11 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
     return scene.data.confined(_merged(sources, host[once], guest[once])[kept])
 
 
+def with_light(sources: Sources) -> Sources:
+    """Those that have some in any band. A fit after the last pruning can take all of a faint source's."""
+    return sources[(sources.flux > 0).any(1) | sources.saturated]
+
+
 def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:
     """Which sources save too little χ², once stronger neighbours may adjust.
 

@@ -14,7 +14,8 @@ from .background import differences, scatter, scatter_map
 
 _NOISELESS = 0.05  # of the stated sigma
 _FAINT = 3  # sigma
-_WHITE, _STEADY = 0.75, 0.85
+_WHITE = 0.75
+_STEADY = 0.91  # the bulge's white noise gives 0.96 or more, and 2MASS's smoothed noise at most 0.87
 _FEWEST_IN_A_BIN = 15
 _ENOUGH_PIXELS = 200
 _MOST_SHARPENING = 0.15  # the least share of the scatter that counts as white

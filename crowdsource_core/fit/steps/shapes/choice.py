@@ -15,7 +15,8 @@ from ..significance import TAILS, joint_scatter, scatter_at
 from .groups import Groups, fitted_boxes
 from .judgement import Verdicts, judge
 
-_WORTH_TRYING = 2.3  # sigma, of the residual's curvature
+_WORTH_TRYING, _WORTH_TRYING_EARLY = 2.3, 3.0  # sigma, of the residual's curvature
+_SIGMAS_ACROSS = 7  # a box that holds fewer of a galaxy's is about to limit its size
 
 
 def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdicts | None:
@@ -23,9 +24,8 @@ def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdic
     sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
     scatter = scatter_at(scene, joint_scatter(scene), sources, np.where(sources.extended, 1, TAILS))
     paired, guests = population.close_pairs(sources, max(population.galaxy_share, RARE))
-    alone = _is_doubtful(scene, population, scatter) | (
-        sources.extended if thorough else is_large(sources, psf)
-    )
+    alone = _is_doubtful(scene, population, (_WORTH_TRYING if thorough else _WORTH_TRYING_EARLY) * scatter)
+    alone |= sources.extended if thorough else is_large(sources, psf)
     broad = _is_broad(scene, population)
     alone |= broad
     alone[paired] = alone[guests] = False
@@ -40,19 +40,20 @@ def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdic
         groups = Groups.around(scene, population, hosts, guests, boxes, scatter[hosts])
         verdict = judge(groups, starts[order], passno)
         needed = fitted_boxes(scene, verdict.sources.shape)
-        outgrown = (needed > boxes) & verdict.sources.extended & (verdict.merit > 0)
+        is_tight = _SIGMAS_ACROSS * major_sigma(verdict.sources.shape) > boxes
+        outgrown = is_tight & (needed > boxes) & (verdict.merit > 0)
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
         hosts, guests, boxes = hosts[outgrown], guests[outgrown], needed[outgrown]
         starts = verdict.sources[outgrown]
     return sum(verdicts[1:], verdicts[0]) if verdicts else None
 
 
-def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
-    """Which sources leave a curved residual, of which the size of a galaxy could be the cause."""
+def _is_doubtful(scene: Scene, population: Population, sigmas: Array) -> Array:
+    """Which sources leave a residual curved by so many sigma, of which a galaxy could be the cause."""
     sources, colour = scene.model.sources, population.colour
     flux_weight = sources.values_in(scene.noise.weighting.flux_weight)
-    noise = np.sqrt(colour**2 @ flux_weight) * scatter
-    rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * _WORTH_TRYING * noise)
+    bar = np.sqrt(colour**2 @ flux_weight) * sigmas
+    rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * bar)
     colours = np.tile(colour, (len(rows), 1))
     _, least, most = curvatures(scene.matched_residual, sources.x[rows], sources.y[rows], colours)
     taps = scene.view.matched_filter[scene.data.sigma.argmin()]
@@ -60,7 +61,7 @@ def _is_doubtful(scene: Scene, population: Population, scatter: Array) -> Array:
     bend = np.diff(resized(taps, len(taps) // 2 + 1), 2)[1:-1]
     least, most = np.where(sources.extended[rows] & (least + most < 0), [-most, -least], [least, most])
     rise = np.maximum(most, (most + least) / np.sqrt(2)) / np.sqrt(np.sum(bend**2) - np.sum(bend * taps) ** 2)
-    curved = rise > _WORTH_TRYING * noise[rows]
+    curved = rise > bar[rows]
     rows, light = rows[curved], (rise / (colour @ flux_weight[:, rows] + 1e-30))[curved]
     chance = population.chance_of_companion(sources[rows], light, 1.5 * population.width)
     doubtful = np.zeros(len(sources), bool)
