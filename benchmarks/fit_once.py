@@ -13,7 +13,7 @@ import numpy as np
 
 from crowdsource_core.catalog.flags import masked_as
 from crowdsource_core.unwise import Coadds, InfoFlag, coadd_psf, fit_tile, read_coadds
-from crowdsource_core.unwise.tile import prepare_tile
+from crowdsource_core.unwise.images import prepare_tile
 
 
 def ours(coadds: Coadds) -> Callable[[], int]:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 U = TypeVar("U")
 
+_QUICK_TURNS = 1e-4  # seconds that NumPy waits after each call, beside a thread of plain Python
 _may_fork = ContextVar("may_fork", default=False)
 _inherited: list[Callable[[Any], Any]] = []
 
@@ -33,9 +34,14 @@ def side_by_side(first: Callable[[], T], second: Callable[[], U], cores: int) ->
     """With a spare core the second runs in a thread, which has ended when this returns or raises."""
     if cores <= 1:
         return first(), second()
-    with ThreadPoolExecutor(1) as thread:
-        other = thread.submit(second)
-        return first(), other.result()
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_QUICK_TURNS)
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            other = thread.submit(second)
+            return first(), other.result()
+    finally:
+        sys.setswitchinterval(usual)
 
 
 def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:

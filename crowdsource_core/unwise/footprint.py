@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.flags import FLAG_RULES
 
 if TYPE_CHECKING:
-    from .tile import TileImages
+    from .images import TileImages
 
 CELL = 16
 _STEP = 2  # pixels between samples; the smallest flagged patch is several across

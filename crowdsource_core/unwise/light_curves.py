@@ -29,7 +29,8 @@ from .coadds.reading import Coadds
 from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, moved, north
-from .tile import TileImages, calibrate_tile, flags_of, observation_of, prepare_tile, psf_model_of
+from .images import TileImages, prepare_tile
+from .tile import calibrate_tile, flags_of, observation_of, psf_model_of
 from .time_resolved import series_of
 
 

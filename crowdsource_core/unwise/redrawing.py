@@ -15,7 +15,8 @@ from crowdsource_core.fit.regions.forced_fit import force_subregion
 from crowdsource_core.fit.regions.subregions import Subregion
 
 from .catalog import with_pixel_shapes
-from .tile import TileImages, calibrate_tile, observation_of, psf_model_of
+from .images import TileImages
+from .tile import calibrate_tile, observation_of, psf_model_of
 
 _SURROUNDINGS = 200  # pixels whose stars refine the PSF
 

@@ -19,7 +19,8 @@ from .coadds.noise import SHOT_NOISE
 from .footprint import masked_pixels
 from .grid.frame import PIXEL_ARCSEC, TileFrame
 from .grid.tiles import is_primary
-from .tile import TileImages, observation_of, psf_model_of
+from .images import TileImages
+from .tile import observation_of, psf_model_of
 
 _MATCH_ARCSEC = 2.0
 

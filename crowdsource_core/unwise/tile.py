@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,34 +17,15 @@ from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion
 from crowdsource_core.fit.regions.subregions import Subregion, stitch
-from crowdsource_core.parallel import side_by_side
 
 from .catalog import build_catalog, with_sky_shapes
-from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
+from .images import TileImages, prepare_tile
 from .psf.coadd import coadd_psf, load_models
 
 _WHOLE = slice(0, None), slice(0, None)
 _PSF_RADIUS = 162
-
-
-@dataclass(frozen=True)
-class TileImages:
-    """A tile ready to fit. The arrays are only ever sliced, so they may be Zarr arrays."""
-
-    frame: TileFrame
-    bands: tuple[str, ...]
-    image: Any
-    weight: Any
-    n_m: Any
-    mask: Any
-    saturated: Any
-
-    def cutout(self, box: tuple[slice, slice]) -> "TileImages":
-        """The arrays within a box, in memory; the frame stays the whole tile's."""
-        arrays = self.image, self.weight, self.n_m, self.mask, self.saturated
-        return TileImages(self.frame, self.bands, *(array[..., box[0], box[1]] for array in arrays))
 
 
 @dataclass(frozen=True)
@@ -72,9 +52,13 @@ def fit_tile(
     keep_images: bool = False,
 ) -> TileFit:
     """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
-    images, _ = side_by_side(
-        lambda: prepare_tile(coadds), lambda: load_models(coadds.bands, psf_dir), threads
-    )
+    return fit_prepared(prepare_tile(coadds), settings, psf_dir, threads, keep_images)
+
+
+def fit_prepared(
+    images: TileImages, settings: FitSettings | None, psf_dir: Path | None, threads: int, keep_images: bool
+) -> TileFit:
+    load_models(images.bands, psf_dir, threads)
     psf = psf_model_of(images, psf_dir)
     result = fit_image(observation_of(images), psf, settings, threads=threads, keep_images=keep_images)
     table = build_catalog(images.frame, images.bands, with_flags(result.columns, images, (0, 0)))
@@ -103,14 +87,6 @@ def force_pixels(
         observation_of(images), psf_model_of(images, psf_dir), x, y, settings, known, threads
     )
     return with_sky_shapes(coadds.frame, with_flags(result.columns, images, (0, 0)))
-
-
-def prepare_tile(coadds: Coadds) -> TileImages:
-    saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
-    for i, band in enumerate(coadds.bands):
-        saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
-        weight[i] = pixel_weights(band, coadds.image[i], coadds.invvar[i], saturated[i])
-    return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)
 
 
 @one_blas_thread()

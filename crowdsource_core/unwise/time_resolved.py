@@ -34,7 +34,8 @@ from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors
 from .grid.tiles import tile_frame
-from .tile import TileFit, TileImages, calibrate_tile, observation_of, prepare_tile, psf_model_of, with_flags
+from .images import TileImages, prepare_tile
+from .tile import TileFit, calibrate_tile, observation_of, psf_model_of, with_flags
 
 
 def fit_tile_epochs(

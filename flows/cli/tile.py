@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
     from crowdsource_core.fit import FitSettings
     from crowdsource_core.unwise import Coadds, TileFit
+    from crowdsource_core.unwise.images import TileImages
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and searching them takes 5% of a tile
 
@@ -116,31 +117,34 @@ def _fit_each(
         how = fit_bands(args), settings, args.psf_dir, args.astrometry, args.threads, keep_images
         yield from (read_and_fit(args.coadds, name, args.epochs, *how) for name in tiles)
         return
-    for coadds in _read(args, tiles):
-        from crowdsource_core.unwise.tile import fit_tile  # slow, so bad input is refused first
+    for coadds, images in _read(args, tiles):
+        from crowdsource_core.unwise.tile import fit_prepared
 
-        yield coadds, fit_tile(coadds, settings, args.psf_dir, threads=args.threads, keep_images=keep_images)
+        yield coadds, fit_prepared(images, settings, args.psf_dir, args.threads, keep_images)
 
 
-def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
+def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:
+    """A spare core imports the fit meanwhile, which takes as long."""
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
+    from crowdsource_core.unwise.images import prepare_tile
 
-    is_noted = False
+    def read(name: str) -> tuple[Coadds, TileImages]:
+        coadds = read_coadds(args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry)
+        return coadds, prepare_tile(coadds)
+
+    is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
     for name in tiles:
-        read = partial(
-            read_coadds, args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry
-        )
         # This also undoes whatever the two threads do to each other's filters.
         with warnings.catch_warnings(action="ignore"):
-            coadds, _ = side_by_side(read, partial(import_module, "numba"), args.threads)
+            (coadds, images), _ = side_by_side(partial(read, name), import_fit, args.threads)
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
             is_noted = True
         for message in coadds.warnings:
             if message not in gaps:
                 warnings.warn(message, InputWarning, stacklevel=1)
-        yield coadds
+        yield coadds, images
 
 
 def _epochs_in(table: pa.Table) -> list[int]:
@@ -157,7 +161,7 @@ def _write_images(args: argparse.Namespace, coadds: Coadds, fitted: TileFit) -> 
         write_residuals(args.residuals, coadds, fitted)
     if args.picture:
         from crowdsource_core.imaging.pictures import write_picture
-        from crowdsource_core.unwise.tile import prepare_tile
+        from crowdsource_core.unwise.images import prepare_tile
 
         assert fitted.model is not None and fitted.sky is not None
         used = prepare_tile(coadds).weight > 0

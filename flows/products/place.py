@@ -21,8 +21,8 @@ from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.stacking import Stack
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame
 from crowdsource_core.unwise.grid.tiles import primary_tile, tiles_in_cone
+from crowdsource_core.unwise.images import prepare_tile
 from crowdsource_core.unwise.redrawing import redraw
-from crowdsource_core.unwise.tile import prepare_tile
 from flows.products.histories import plot_light_curve, track
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     from crowdsource_core.fit import FitResult
     from crowdsource_core.fit.regions.subregions import Subregion
-    from crowdsource_core.unwise.tile import TileFit, TileImages
+    from crowdsource_core.unwise.images import TileImages
+    from crowdsource_core.unwise.tile import TileFit
 
 _SIDE = 80
 _BRIGHTEST = 60_000  # half precision goes no higher

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from crowdsource_core.arrays import Columns
     from crowdsource_core.fit import FitResult
     from crowdsource_core.unwise.footprint import Footprint
-    from crowdsource_core.unwise.tile import Calibration, TileFit, TileImages
+    from crowdsource_core.unwise.images import TileImages
+    from crowdsource_core.unwise.tile import Calibration, TileFit
     from flows.store.previews import Preview
 
 
@@ -88,7 +89,8 @@ def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
 
 def stage(attempt: Attempt) -> Staged | Delivered:
     from crowdsource_core.fit.regions.subregions import plan_subregions
-    from crowdsource_core.unwise.tile import calibrate_tile, prepare_tile
+    from crowdsource_core.unwise.images import prepare_tile
+    from crowdsource_core.unwise.tile import calibrate_tile
     from flows.tiles.staging import stage_images
 
     attempt.begin()

@@ -13,7 +13,7 @@ import zarr
 from numpy.typing import NDArray
 
 from crowdsource_core.unwise.grid.frame import TileFrame
-from crowdsource_core.unwise.tile import TileImages
+from crowdsource_core.unwise.images import TileImages
 
 _ARRAYS = ("image", "weight", "n_m", "mask", "saturated")
 

@@ -17,7 +17,8 @@ from crowdsource_core.fit import FitSettings
 from crowdsource_core.fit.regions.subregions import plan_subregions
 from crowdsource_core.unwise import InfoFlag, coadd_psf, fit_tile, read_catalog, read_coadds, write_catalog
 from crowdsource_core.unwise.coadds.noise import pixel_weights, saturated_pixels
-from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, prepare_tile, stitch_tile
+from crowdsource_core.unwise.images import prepare_tile
+from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, stitch_tile
 from crowdsource_core.validation import simulate_coadds
 
 

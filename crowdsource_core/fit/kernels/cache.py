@@ -11,7 +11,7 @@ import secrets
 import sys
 from contextlib import suppress
 from enum import EnumType
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TextIO
@@ -19,6 +19,7 @@ from typing import Any, TextIO
 import llvmlite
 import numba
 import numpy as np
+from llvmlite.binding import parse_assembly, parse_bitcode
 from numba import types
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
@@ -58,7 +59,7 @@ class KernelCache(caching.NullCache):
             tell_once(_folders(), _digest(__version__, numba.__version__, context.codegen().magic_tuple()))
             return None
         self._end_turn()
-        return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+        return _rebuilt(context, content)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -85,6 +86,16 @@ def _pickled(compiled: Any) -> bytes:
     """Without the environments that hold nothing. To rebuild those, numba would import SciPy."""
     *parts, environments = compiled._reduce()
     return serialize.dumps((*parts, [each for each in environments if each.consts]))
+
+
+def _rebuilt(context: Any, content: bytes) -> Any:
+    """A kernel's bitcode is slow to parse, and only its callers need it. Running needs a name."""
+    (name, kind, (machine_code, bitcode)), function, *rest = pickle.loads(content)
+    entry = parse_assembly(f'define void @"{function.llvm_cpython_wrapper_name}"() {{ unreachable }}')
+    library = name, kind, (machine_code, entry.as_bitcode())
+    compiled = compiler.CompileResult._rebuild(context, library, function, *rest)
+    compiled.library._get_module_for_linking = cache(partial(parse_bitcode, bitcode))
+    return compiled
 
 
 def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int, ...] = ()) -> Any:
@@ -213,12 +224,12 @@ def _read(path: Path) -> bytes | None:
 
 def _write(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{secrets.token_hex(8)}.partial.nbc")
+    draft = path.with_name(f"{secrets.token_hex(8)}.partial.nbc")
     try:
-        partial.write_bytes(hashlib.sha256(content).digest() + content)
-        partial.replace(path)
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def _prune(folder: Path) -> None:

@@ -1,6 +1,6 @@
 """The PSF of a coadd at a place on the sky."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
+from crowdsource_core.parallel import side_by_side
 
 from ..grid.frame import TileFrame, unit_vectors
 from .models import model_image, model_version
@@ -62,10 +63,13 @@ def coadd_psf(
     return psf
 
 
-def load_models(bands: Iterable[str], psf_dir: Path | None) -> None:
+def load_models(bands: Sequence[str], psf_dir: Path | None, cores: int) -> None:
     """The slow part of the first `coadd_psf` of each band."""
-    for band in bands:
-        _turnable_model(band, psf_dir, model_version(band, psf_dir))
+
+    def load(some: Sequence[str]) -> list[TurnableImage]:
+        return [_turnable_model(band, psf_dir, model_version(band, psf_dir)) for band in some]
+
+    side_by_side(lambda: load(bands[:1]), lambda: load(bands[1:]), cores)
 
 
 def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:

@@ -13,7 +13,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.unwise import read_coadds
 from crowdsource_core.unwise.footprint import Footprint
 from crowdsource_core.unwise.grid.frame import unit_vectors
-from crowdsource_core.unwise.tile import prepare_tile
+from crowdsource_core.unwise.images import prepare_tile
 from crowdsource_core.validation import simulate_tiles
 from flows.cli import main
 from flows.products.maps.completeness import MAGNITUDES, Completeness

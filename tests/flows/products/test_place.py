@@ -8,8 +8,8 @@ import flows
 from crowdsource_core.catalog.columns import GALAXY_SHAPE
 from crowdsource_core.fit import FitSettings
 from crowdsource_core.unwise import fit_tile
+from crowdsource_core.unwise.images import prepare_tile
 from crowdsource_core.unwise.redrawing import redraw
-from crowdsource_core.unwise.tile import prepare_tile
 from crowdsource_core.validation import simulate_coadds
 from flows.cli import main
 

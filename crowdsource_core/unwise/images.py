@@ -1,0 +1,36 @@
+"""A tile's coadds as the fit takes them: with weights, and with their saturation marked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .coadds.noise import pixel_weights, saturated_pixels
+from .coadds.reading import Coadds
+from .grid.frame import TileFrame
+
+
+@dataclass(frozen=True)
+class TileImages:
+    """A tile ready to fit. The arrays are only ever sliced, so they may be Zarr arrays."""
+
+    frame: TileFrame
+    bands: tuple[str, ...]
+    image: Any
+    weight: Any
+    n_m: Any
+    mask: Any
+    saturated: Any
+
+    def cutout(self, box: tuple[slice, slice]) -> "TileImages":
+        """The arrays within a box, in memory; the frame stays the whole tile's."""
+        arrays = self.image, self.weight, self.n_m, self.mask, self.saturated
+        return TileImages(self.frame, self.bands, *(array[..., box[0], box[1]] for array in arrays))
+
+
+def prepare_tile(coadds: Coadds) -> TileImages:
+    saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
+    for i, band in enumerate(coadds.bands):
+        saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
+        weight[i] = pixel_weights(band, coadds.image[i], coadds.invvar[i], saturated[i])
+    return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)
