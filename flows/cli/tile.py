@@ -137,7 +137,7 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, 
     for name in tiles:
         # This also undoes whatever the two threads do to each other's filters.
         with warnings.catch_warnings(action="ignore"):
-            (coadds, images), _ = side_by_side(partial(read, name), import_fit, args.threads)
+            coadds, images = side_by_side(partial(read, name), import_fit, args.threads)[0]
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
             is_noted = True

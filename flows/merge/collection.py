@@ -86,17 +86,23 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
                 shutil.copyfile(old, new)
 
 
-def write_metadata(run: Path, any_tile: str, build: Path, layout: Layout) -> None:
-    from hats.catalog import CollectionProperties
+def write_sky_maps(build: Path, layout: Layout) -> Layout:
+    """It hands the layout on, so that the metadata are written by the worker that has imported hats."""
     from hats.io.file_io import write_fits_image
     from hats.io.paths import get_point_map_file_pointer
     from hats.io.skymap import write_skymap
 
+    (build / OBJECTS).mkdir(parents=True, exist_ok=True)
+    write_skymap(layout.sky_map, build / OBJECTS)
+    write_fits_image(layout.sky_map, get_point_map_file_pointer(build / OBJECTS))
+    return layout
+
+
+def write_metadata(run: Path, any_tile: str, build: Path, layout: Layout) -> None:
+    from hats.catalog import CollectionProperties
+
     partitions, rows, name = layout.partitions, layout.sky_map, _name_of(RunFolder(run))
     schema = read_tile(RunFolder(run), any_tile).schema.remove_metadata().insert(0, _INDEX)
-    (build / OBJECTS).mkdir(parents=True, exist_ok=True)
-    write_skymap(rows, build / OBJECTS)
-    write_fits_image(rows, get_point_map_file_pointer(build / OBJECTS))
     written = _describe_catalog(
         build / OBJECTS, schema, partitions, catalog_name=name, catalog_type="object", skymap_order=CELL_ORDER
     )

@@ -16,7 +16,7 @@ from distributed import Client, Future, KilledWorker
 from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
-from flows.merge.collection import reuse_partition, write_metadata, write_partition
+from flows.merge.collection import reuse_partition, write_metadata, write_partition, write_sky_maps
 from flows.merge.index import INDEX
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
@@ -62,8 +62,9 @@ def merge_tiles(
                 reuse_partition(folder.catalog, build, each)
             else:
                 writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
-        wait(writing)
-        wait([submit("metadata", write_metadata, folder.path, tiles[0], build, layout)])
+        mapped = submit("maps", write_sky_maps, build, layout)  # beside the last partitions
+        wait([*writing, mapped])
+        wait([submit("metadata", write_metadata, folder.path, tiles[0], build, mapped)])
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})

@@ -153,7 +153,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """A vector of the `total` of each of four or eight vectors of eight lanes, in a third of the time."""
+    """A vector of the `total` of each of eight vectors of eight lanes, in a third of the time."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def added(a: Any, b: Any, lanes: list[int], apart: int) -> Any:
@@ -164,10 +164,11 @@ def totals(_: Any, vectors: Any) -> Any:
 
         sums = cgutils.unpack_tuple(builder, args[0])
         for _ in range(2):
-            sums = [added(*sums[k : k + 2], [0, 2, 8, 10, 4, 6, 12, 14], 1) for k in range(0, len(sums), 2)]
-        return added(sums[0], sums[-1], [0, 1, 2, 3, 8, 9, 10, 11][: len(vectors)], 4)
+            twos = zip(sums[::2], sums[1::2], strict=True)
+            sums = [added(a, b, [0, 2, 8, 10, 4, 6, 12, 14], 1) for a, b in twos]
+        return added(sums[0], sums[1], [0, 1, 2, 3, 8, 9, 10, 11], 4)
 
-    return Vector(len(vectors))(vectors), emit
+    return Vector(8)(vectors), emit
 
 
 @intrinsic

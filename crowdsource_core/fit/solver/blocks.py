@@ -121,7 +121,7 @@ def _add_overlap(
             value = load8(weighted, own + 18 * size**2)
             yf, yx, yy = yf + value * f, yx + value * x, yy + value * y
     store(sums, 0, totals((fx, fy, xf, yf, xx, xy, yx, yy)))
-    band, across, down = np.uintp(band), bands, bands + 1
+    across, down = bands, bands + 1
     own_flux, other_flux = flux[i, band], flux[j, band]
     blocks[block, band, band] = total(ff)
     blocks[block, band, across], blocks[block, band, down] = sums[0] * other_flux, sums[1] * other_flux
