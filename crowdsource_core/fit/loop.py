@@ -81,13 +81,14 @@ def _reviewed(scene: Scene, passno: int, known: PsfErrors | None, is_psf_due: bo
         scene = _with_wings(scene)
     if not scene.settings.adaptive:
         return _refitted(_with_refined_psf(scene))
-    whitened, is_settled = _whitened(scene), passno > 0 and scene.noise.psf_errors.are_small
+    is_settled = passno > 0 and scene.noise.psf_errors.are_small
+    judged = scene = _whitened(scene)
     if is_settled:  # the PSF changes so little that one residual serves for it and for the shapes
-        judged, scene = scene, _with_refined_psf(whitened) if is_psf_due else whitened
-    elif passno == 0 and known is not None and _is_quiet(whitened, _FIRST_QUIET):
-        judged = scene = whitened.having(replace(whitened.noise, psf_errors=known))
+        scene = _with_refined_psf(scene) if is_psf_due else scene
+    elif passno == 0 and known is not None and _is_quiet(scene, _FIRST_QUIET):
+        judged = scene = scene.having(replace(scene.noise, psf_errors=known))
     else:
-        judged = scene = _refitted(_with_refined_psf(whitened))
+        judged = scene = _refitted(_with_refined_psf(scene))
     # In a crowd of stars, any galaxy that can be told from them is among the first sources.
     if passno < 2 or not is_settled or Population.of(judged).most_galaxies > COMMON:
         scene = scene.having(reshaped(scene, judge_shapes(judged, passno)))

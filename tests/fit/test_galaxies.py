@@ -53,6 +53,16 @@ def with_disc(stars, x, y, flux, radius, ratio=0.5, angle=30):
     return stars
 
 
+@pytest.mark.parametrize("radius", [1.5, 5])
+def test_a_bright_galaxy_stays_whole_among_many_bright_stars(scatter, radius):
+    stars = scatter(shape=(200, 200), spacing=10, fluxes=(50, 20_000))
+    flux = 10_000 * (1 + radius**2)
+    columns = fit_image(with_disc(stars, 105, 95, [flux, flux], radius).observation(), stars.psf).columns
+    row = np.hypot(columns["x"] - 105, columns["y"] - 95).argmin()
+    assert columns["extended"][row]
+    assert columns["flux_model"][row] == pytest.approx(flux, rel=0.1)
+
+
 @given(shapes)
 def test_the_spectrum_and_its_derivatives(shape):
     factors, k = np.empty((7, 16, 16), np.float32), 2 * np.pi * np.fft.fftfreq(16)

@@ -21,12 +21,14 @@ from crowdsource_core.fit.kernels.interpolation import (
     resample,
 )
 from crowdsource_core.fit.kernels.pairs import close_pairs
+from crowdsource_core.fit.model import defects
 from crowdsource_core.fit.model.drawing import add_stamps
 from crowdsource_core.fit.model.psf import radii
 from crowdsource_core.fit.model.scene import _subtract
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.model.view import Weighting, _reciprocal
 from crowdsource_core.fit.model.whitening import Whitening
+from crowdsource_core.fit.regions.unmarked import _roughness
 from crowdsource_core.fit.solver.normal import invert_blocks
 from crowdsource_core.fit.steps import significance
 from crowdsource_core.fit.steps.peaks import curvatures, local_maxima, strongest
@@ -152,6 +154,33 @@ def test_mesh_medians_of_many_unequal_cells_with_a_stride(seed, down, across):
         cell = image[slice(*grid.row_edges[i : i + 2], down), slice(*grid.column_edges[j : j + 2], across)]
         low, high = np.nanpercentile(cell, [45, 55])
         assert low - 0.01 < medians[i, j] < high + 0.01
+
+
+@given(seeds)
+def test_the_quick_test_for_defects_passes_over_none(seed):
+    image = ndimage.gaussian_filter(np.exp(3 * noise(seed, 40, 48)), 1) + noise(seed + 1, 40, 48)
+    image += 300 * noise(seed + 2, 40, 48) * (noise(seed + 3, 40, 48) > 1.8)
+    weight = np.pad((noise(seed + 4, 40, 48) > -1.5).astype(np.float32), 8)
+    image, sharpest = np.pad(image, 8) * weight, np.float32([2, 2, 3, 3, 9, 9])
+    bends = [np.abs(ndimage.correlate1d(image, [-0.5, 0, 1, 0, -0.5], axis)) for axis in (0, 1)]
+    twin = [
+        at
+        for at in np.flatnonzero(np.maximum(*bends) * weight > defects._COLD)
+        if defects._is_defect(image.ravel(), weight.ravel(), at, image.shape[1], sharpest)
+    ]
+    assert len(twin) > 5
+    assert np.flatnonzero(defects._find_defects(image, weight, sharpest)).tolist() == twin
+
+
+@given(seeds)
+def test_roughness(seed):
+    image, usable = np.exp(noise(seed, 20, 24)), noise(seed + 1, 20, 24) > -1.5
+    rows, columns = np.mgrid[4:16, 4:20].reshape(2, -1)
+    light, along = np.where(usable, image - 0.5, np.nan), np.arange(-4, 5)[:, None]
+    lines = np.array([light[rows + along, columns], light[rows, columns + along]])
+    ripple = np.abs(np.diff(lines, 8, axis=1)[:, 0]) / 256
+    twin = (ripple > 0.1 * np.nan_to_num(lines).max((0, 1))).any(0), np.isfinite(ripple).all(0)
+    np.testing.assert_array_equal(_roughness(image, usable, 0.5, 0.1, rows, columns), twin)
 
 
 def test_mesh_counts_positions_and_follows_a_bowl():

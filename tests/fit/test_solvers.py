@@ -2,12 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.fit.kernels.simd import constant
 from crowdsource_core.fit.measure.uncertainty import _marginal_variances
 from crowdsource_core.fit.solver import solve
 from crowdsource_core.fit.solver.blocks import normal_matrix
+from crowdsource_core.fit.solver.gradients import solve_blocks
 from crowdsource_core.fit.steps.fitting import linear_problem
 
 
@@ -29,6 +31,23 @@ def test_both_solvers_take_the_same_step(scatter, bands, sky_terms, sigma):
     np.testing.assert_allclose(fast.sky, paper.sky, atol=1e-2)
     if sky_terms:
         np.testing.assert_allclose(fast.sky[0], 3, atol=0.7)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3])
+def test_conjugate_gradients_solve_the_dense_matrix_of_a_crowd(scatter, bands):
+    scene = scatter(bands, (40, 44), spacing=4).scene()
+    matrix = normal_matrix(replace(linear_problem(scene, scene.model.sources), reach=np.inf))
+    count, size = matrix.diagonal.shape[:2]
+    dense = np.zeros((count, size, count, size))
+    dense[np.arange(count), :, np.arange(count)] = matrix.diagonal
+    dense[matrix.first, :, matrix.second] = matrix.pairs
+    dense[matrix.second, :, matrix.first] = matrix.pairs.swapaxes(1, 2)
+    dense, truth = dense.reshape(count * size, -1), np.random.default_rng(0).normal(size=(count, size))
+    errors = np.einsum("nii->ni", matrix.diagonal) ** -0.5
+    found, softest = solve_blocks(matrix, (dense @ (truth * errors).ravel()).reshape(count, size), 1e-6)
+    np.testing.assert_allclose(found / errors, truth, atol=2e-3)
+    curvatures = linalg.eigvalsh(dense, linalg.block_diag(*matrix.diagonal))
+    assert 0.99 * curvatures[0] < softest < 0.5
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

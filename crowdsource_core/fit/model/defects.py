@@ -79,7 +79,7 @@ def _find_defects(image: Image, weight: Image, sharpest: Array) -> Array:
     found = np.zeros(image.shape, np.bool_)
     width, pixels, weights = image.shape[1], image.ravel(), weight.ravel()
     suspect = np.empty(8, np.float32)
-    for start in range(4 * width, image.size - 4 * width - 8, 8):
+    for start in range(3 * width + 3, image.size - 3 * width - 10, 8):
         here = load8(pixels, start)
         along = magnitude(here - (load8(pixels, start - 2) + load8(pixels, start + 2)) * 0.5)
         across = magnitude(here - (load8(pixels, start - 2 * width) + load8(pixels, start + 2 * width)) * 0.5)
