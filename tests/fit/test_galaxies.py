@@ -170,15 +170,16 @@ def test_a_galaxy_of_any_size_is_one_row_with_one_shape_for_all_bands(draw, radi
     )
 
 
-def test_a_star_on_a_galaxy_keeps_its_row_and_its_flux_also_when_forced(draw):
-    stars = with_disc(draw([58], [46], [[6000, 6000]], (100, 100)), 50, 50, [5e4, 5e4], 6, angle=60)
+@pytest.mark.parametrize(("x", "y", "radius"), [(58, 46, 6), (57, 47, 5), (59, 45, 5)])
+def test_a_star_on_a_galaxy_keeps_its_row_and_its_flux_also_when_forced(draw, x, y, radius):
+    stars = with_disc(draw([x], [y], [[6000, 6000]], (100, 100)), 50, 50, [5e4, 5e4], radius, angle=60)
     result = fit_image(stars.observation(), stars.psf)
     found = result.columns
     bright = found["flux_model"][:, 0] > 30
     assert found["extended"][bright].tolist() == [False, True]
     np.testing.assert_allclose(found["flux_model"][bright, 0], [6000, 5e4], rtol=0.04)
     for known in (None, unsaturated_sources(result, np.zeros(len(bright), bool))):
-        forced = force_among(stars.observation(), stars.psf, [58], [46], FitSettings(), known, 1).columns
+        forced = force_among(stars.observation(), stars.psf, [x], [y], FitSettings(), known, 1).columns
         np.testing.assert_allclose(forced["flux"], 6000, rtol=0.03)
 
 

@@ -18,6 +18,7 @@ RADIUS = 3
 _PATCH = 32
 _MOST_PATCHES = 64
 _RINGS = 11
+_NO_CLUSTER = 10  # sources: fewer must not draw most patches, or a galaxy in a cutout is its own noise
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def _clean_patches(image: Image, weight: Image, counts: Array) -> tuple[Image, A
     rows, columns = np.nonzero(
         np.count_nonzero(cut(weight)[..., 1::4, 1::4], (2, 3)) > 0.9 * (_PATCH / 4) ** 2
     )
-    share = np.cumsum(counts[rows, columns] + 0.1)
+    share = np.cumsum(counts[rows, columns] + max(0.1, _NO_CLUSTER / max(len(rows), 1)))
     spread = np.searchsorted(
         share, (np.arange(count := min(len(rows), _MOST_PATCHES)) + 0.5) / max(count, 1) * share[-1:].sum()
     )
