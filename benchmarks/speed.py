@@ -1,12 +1,13 @@
 """CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 25 minutes
+python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 30 minutes
 """
 
 import argparse
 import cProfile
 import os
 import pstats
+import statistics
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ from flows.services.threads import ONE_THREAD
 HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
+REPEATS = 3  # a shared host can slow any one run by a third
 STEPS = {
     "read": ["read_coadds", "prepare_tile"],
     "calibrate": ["calibrate"],
@@ -42,7 +44,7 @@ class Cost(NamedTuple):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
-    parser.add_argument("--no-peers", action="store_true", help="time this package only: a few minutes")
+    parser.add_argument("--no-peers", action="store_true", help="time this package only: about eight minutes")
     args = parser.parse_args()
     os.environ.update(ONE_THREAD)
     if not args.no_peers:
@@ -80,8 +82,11 @@ def whole_tiles(work: Path) -> None:
         print(
             f"{field:18} {cost.seconds:7.1f} {cost.megabytes:6.0f} {cost.output:>8} {stored:8.1f}", flush=True
         )
-    one, two = (wall_time(work, threads) for threads in (1, 2))
-    print(f"\nsparse, wall time: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f} times as fast")
+    print(f"\n{'wall s':18} {'1 core':>7} {'2 cores':>7} {'ratio':>6}")
+    for field, pairs in (("sparse", 3 * REPEATS), ("plane", REPEATS)):
+        times = [[wall_time(work, field, threads) for threads in (1, 2)] for _ in range(pairs)]
+        one, two = map(statistics.median, zip(*times, strict=True))
+        print(f"{field:18} {one:7.1f} {two:7.1f} {one / two:6.2f}", flush=True)
 
 
 def steps(work: Path) -> None:
@@ -118,14 +123,14 @@ def coadds(work: Path, field: str, size: int) -> Path:
 
 
 def whole_process(work: Path, field: str) -> Cost:
-    """The second run of `crowdsource tile` on a full tile, with one thread."""
-    for size in (512, 2048):
-        cost = measured(*tile_command(work, field, size, 1))
+    """The median run of `crowdsource tile` on a full tile, with one thread, once its kernels are compiled."""
+    measured(*tile_command(work, field, 512, 1))
+    cost = sorted(measured(*tile_command(work, field, 2048, 1)) for _ in range(REPEATS))[REPEATS // 2]
     return cost._replace(output=cost.output.split(" sources")[0].split()[-1].replace(",", ""))
 
 
-def wall_time(work: Path, threads: int) -> float:
-    command, started = tile_command(work, "sparse", 2048, threads), time.monotonic()
+def wall_time(work: Path, field: str, threads: int) -> float:
+    command, started = tile_command(work, field, 2048, threads), time.monotonic()
     subprocess.run(command, check=True, capture_output=True)
     return time.monotonic() - started
 

@@ -22,7 +22,7 @@ from .steps.wings import draw_wings
 _BLEND_FALL = 0.3  # each pass
 _QUIET, _FIRST_QUIET = 4, 8  # the residual's variance over the noise's; the first pass leaves more
 _EARLY_PASSES = 3
-_PSF_GROWTH = 2  # of the list, before a good PSF gains by cleaner stars
+_PSF_GROWTH = 1.5  # of the list, before a good PSF gains by cleaner stars
 _FALL_BY_CROWDING, _MOST_FALL = 3, 0.25  # of the scatter; the list then ends as long, a pass sooner
 
 

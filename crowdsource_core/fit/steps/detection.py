@@ -28,7 +28,7 @@ _STRENGTH_IN_HOLE = 4  # times the threshold
 
 
 def detect_sources(
-    scene: Scene, blend_threshold: float, passno: int, scatter_left: float = 1.0
+    scene: Scene, blend_threshold: float, passno: int, scatter_left: float
 ) -> tuple[Sources, Noise]:
     """The new sources, and the scatter that they were judged against: that share of what is measured."""
     numerator = scene.matched_residual
