@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 U = TypeVar("U")
 
-_QUICK_TURNS = 1e-4  # seconds that NumPy waits after each call, beside a thread of plain Python
+_QUICK_TURNS = 1e-4  # seconds for Python's lock to change hands: NumPy waits for it after every call
 _may_fork = ContextVar("may_fork", default=False)
 _inherited: list[Callable[[Any], Any]] = []
 
@@ -35,7 +35,7 @@ def side_by_side(first: Callable[[], T], second: Callable[[], U], cores: int) ->
     if cores <= 1:
         return first(), second()
     usual = sys.getswitchinterval()
-    sys.setswitchinterval(_QUICK_TURNS)
+    sys.setswitchinterval(_QUICK_TURNS if _may_fork.get() else usual)  # it holds for the whole process
     try:
         with ThreadPoolExecutor(1) as thread:
             other = thread.submit(second)

@@ -85,6 +85,8 @@ def _reviewed(scene: Scene, passno: int, known: PsfErrors | None, is_psf_due: bo
     judged = scene = _whitened(scene)
     if is_settled:  # the PSF changes so little that one residual serves for it and for the shapes
         scene = _with_refined_psf(scene) if is_psf_due else scene
+        if len(scene.model.sources) < len(judged.model.sources):  # a false saturated star took its row along
+            judged = scene
     elif passno == 0 and known is not None and _is_quiet(scene, _FIRST_QUIET):
         judged = scene = scene.having(replace(scene.noise, psf_errors=known))
     else:
@@ -118,7 +120,7 @@ def _refitted(scene: Scene) -> Scene:
 
 
 def finish(scene: Scene) -> Scene:
-    """The last pass: the shapes, and then the fluxes at fixed positions."""
+    """The last pass: the shapes, and then the fluxes at fixed positions. Sources left with none go."""
     scene = _with_wings(scene)
     scene = _with_saturated_refitted(scene.having(estimate_sky(scene)))
     if not scene.settings.adaptive:

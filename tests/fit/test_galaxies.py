@@ -11,14 +11,19 @@ from scipy import optimize, signal
 from crowdsource_core.fit import fit_image
 from crowdsource_core.fit.kernels.fourier import frequencies, paired, spectra_of
 from crowdsource_core.fit.kernels.pairs import is_outranked
+from crowdsource_core.fit.loop import _reviewed
+from crowdsource_core.fit.model.data import MARGIN
 from crowdsource_core.fit.model.drawing import GalaxyLight
 from crowdsource_core.fit.model.galaxies import BOXES, add_galaxies, fill_factors, stamps_at
 from crowdsource_core.fit.model.population import Population
 from crowdsource_core.fit.model.psf import Psf
+from crowdsource_core.fit.model.scene import PsfErrors
 from crowdsource_core.fit.model.shapes import as_galaxies, shape_columns, shape_of
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
 from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.fit.steps.fitting import fit_linear
+from crowdsource_core.fit.steps.psf.refinement import refine_psf
 from crowdsource_core.fit.steps.shapes.groups import Groups
 
 shapes = st.tuples(st.floats(-2, 1.5), st.floats(-2, 2), st.floats(-2, 2), st.floats(-1.3, 1.7)).map(np.array)
@@ -61,6 +66,25 @@ def test_a_bright_galaxy_stays_whole_among_many_bright_stars(scatter, radius):
     row = np.hypot(columns["x"] - 105, columns["y"] - 95).argmin()
     assert columns["extended"][row]
     assert columns["flux_model"][row] == pytest.approx(flux, rel=0.1)
+
+
+def test_a_shape_goes_to_its_own_source_when_a_review_drops_a_saturated_one(scatter):
+    stars = with_disc(scatter(shape=(128, 128), spacing=16, fluxes=(2000, 9000)), 72, 56, [9000, 9000], 1.5)
+    scene = stars.scene()
+    hole = Sources.at([MARGIN + 40], [MARGIN + 40], [[1, 1]], saturated=True)
+    scene = scene.having(
+        hole + scene.model.sources + Sources.at([MARGIN + 72], [MARGIN + 56], [[5000, 5000]])
+    )
+    scene = scene.having(fit_linear(scene), replace(scene.noise, psf_errors=PsfErrors(0.005, misfit=0.01)))
+    found = _reviewed(scene, 1, None, is_psf_due=True).model.sources
+    count = len(stars.x)
+    assert not found.saturated.any()
+    assert np.flatnonzero(found.extended).tolist() == [count]
+    np.testing.assert_allclose(found.x[: count + 1] - MARGIN, [*stars.x, 72], atol=0.2)
+
+
+def test_a_psf_that_no_star_has_tested_is_not_taken_for_good(draw):
+    assert not refine_psf(draw([30], [30], [[900, 900]]).scene())[1].psf_errors.are_small
 
 
 @given(shapes)

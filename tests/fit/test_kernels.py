@@ -113,6 +113,7 @@ def test_close_pairs(seed, count, reach):
     x, y = np.random.default_rng(seed).uniform(-5, 60, (2, count))
     first, second, distance = close_pairs(x, y, reach)
     assert sorted(map(tuple, np.sort(np.c_[first, second]))) == sorted(KDTree(np.c_[x, y]).query_pairs(reach))
+    assert not any(point in second[pair:] for pair, point in enumerate(first))
     np.testing.assert_allclose(distance, np.hypot(x[first] - x[second], y[first] - y[second]), rtol=1e-5)
 
 

@@ -89,7 +89,7 @@ def _pickled(compiled: Any) -> bytes:
 
 
 def _rebuilt(context: Any, content: bytes) -> Any:
-    """A kernel's bitcode is slow to parse, and only its callers need it. Running needs a name."""
+    """A kernel's bitcode is slow to parse, and only its callers need it: a stub names its entry."""
     (name, kind, (machine_code, bitcode)), function, *rest = pickle.loads(content)
     entry = parse_assembly(f'define void @"{function.llvm_cpython_wrapper_name}"() {{ unreachable }}')
     library = name, kind, (machine_code, entry.as_bitcode())

@@ -234,7 +234,7 @@ def _cell_medians(
     widths = -(-np.diff(column_edges) // across)
     widest = widths.max()
     room = (np.diff(row_edges).max() // down + 1) * (widest + 8) + 8
-    samples = np.empty((2 * room, 8), np.float32)  # its second half takes them as they lie in the image
+    samples = np.empty((2 * room, 8), np.float32)  # gathered in the second half, turned into the first
     counts, found = np.empty(8, np.float32), np.empty(8, np.float32)
     for i in range(rows):
         lines = range(row_edges[i], row_edges[i + 1], down)

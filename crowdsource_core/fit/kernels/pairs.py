@@ -8,7 +8,10 @@ from .simd import kernel
 
 
 def close_pairs(x: Array, y: Array, reach: float) -> tuple[Array, Array, Array]:
-    """Each pair of points within `reach`, once, and its distance. Pairs with one first point are adjacent."""
+    """Each pair of points within `reach`, once, and its distance.
+
+    The pairs with one first point are adjacent, and come after all those in which it is the second.
+    """
     if len(x) < 2:
         return np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32)
     side = max(reach, 6.0)

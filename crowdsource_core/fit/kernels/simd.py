@@ -2,7 +2,7 @@
 
 LLVM will not vectorise loops as short as the row of a stamp, so the kernels spell their vectors out.
 LLVM still maps them to whatever registers the processor has. Loads and stores take a flat index into
-a C-contiguous float32 array and check no bounds: the margin of the canvas keeps them inside.
+a C-contiguous float32 array and check no bounds: in images, the canvas's margin keeps them inside.
 """
 
 import operator

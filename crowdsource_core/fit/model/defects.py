@@ -37,7 +37,7 @@ _SHARPEST_SPREAD = -0.02
 
 
 def find_defects(image: Image, weight: Image, psf: Psf) -> Array:
-    """The mask of each band. The images need a blank margin of eight pixels."""
+    """The mask of each band. The images need a blank margin of four pixels."""
     bands = zip(image, weight, psf.centre, strict=True)
     return np.array([_find_defects(band, usable, _sharpest(stamp)) for band, usable, stamp in bands])
 
@@ -95,7 +95,7 @@ def _find_defects(image: Image, weight: Image, sharpest: Array) -> Array:
 
 @borrowing
 def _may_be_defects(pixels: Image, weights: Image, at: int, width: int, sharpest: Array) -> Any:
-    """For eight pixels, a quick test that every defect passes: its floor is as high as one can be."""
+    """For eight pixels, a quick test that every defect passes: it takes the highest possible floor."""
     here, lowest = load8(pixels, at), zeros8() + 1e30
     for k in range(len(_RING)):
         other = at + _RING[k, 0] * width + _RING[k, 1]

@@ -67,7 +67,8 @@ class PsfErrors(NamedTuple):
 
     @property
     def are_small(self) -> bool:
-        return bool(np.max(self.peak) < _GOOD_PSF)
+        """As stars have shown. Without enough of them there is no misfit, and the errors are guesses."""
+        return bool(self.misfit > 0 and np.max(self.peak) < _GOOD_PSF)
 
 
 @dataclass(frozen=True)

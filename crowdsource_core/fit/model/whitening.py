@@ -18,7 +18,7 @@ RADIUS = 3
 _PATCH = 32
 _MOST_PATCHES = 64
 _RINGS = 11
-_NO_CLUSTER = 10  # sources: fewer must not draw most patches, or a galaxy in a cutout is its own noise
+_NO_CLUSTER = 10  # sources; if fewer chose the patches, a galaxy in a cutout would be its own noise
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
 
 
 def with_light(sources: Sources) -> Sources:
-    """Those that have some in any band. A fit after the last pruning can take all of a faint source's."""
+    """Those with flux in some band. A fit after the last pruning can take all of a faint source's."""
     return sources[(sources.flux > 0).any(1) | sources.saturated]
 
 
