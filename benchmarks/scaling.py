@@ -45,7 +45,7 @@ def main() -> None:
 
     one_thread = "--coadds", coadds, "--out", args.work / "tile.parquet", "--threads", 1
     cost_of(["tile", tiles[0], *one_thread])  # compiles the fit, if need be
-    alone = cost_of(*(["tile", tile, *one_thread] for tile in tiles))
+    commands = [["tile", tile, *one_thread] for tile in tiles]
 
     def run_on(base: object) -> dict[str, Cost]:
         shutil.rmtree(run, ignore_errors=True)
@@ -53,7 +53,9 @@ def main() -> None:
             "--coadds", base, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers
         )
 
-    at = run_on(coadds)
+    # Half before and half after, so that a drift in the machine's speed cancels.
+    before, at, after = cost_of(*commands[::2]), run_on(coadds), cost_of(*commands[1::2])
+    alone = Cost(before.wall + after.wall, before.cpu + after.cpu)
 
     print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio")
     for label, cost in {
