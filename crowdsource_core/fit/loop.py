@@ -81,7 +81,8 @@ def _reviewed(scene: Scene, passno: int, known: PsfErrors | None, is_psf_due: bo
         scene = _with_wings(scene)
     if not scene.settings.adaptive:
         return _refitted(_with_refined_psf(scene))
-    is_settled = passno > 0 and scene.noise.psf_errors.are_small
+    may_hurry = known is not None or _pace(scene) is _IN_CONFUSION  # else it is quick, and few stars tell
+    is_settled = may_hurry and passno > 0 and scene.noise.psf_errors.are_small
     judged = scene = _whitened(scene)
     if is_settled:  # the PSF changes so little that one residual serves for it and for the shapes
         scene = _with_refined_psf(scene) if is_psf_due else scene
