@@ -14,10 +14,12 @@ from flows.services.prefect_server import prefect_server
 from flows.store.run_folder import RunFolder
 from flows.watch.status import RunStatus, read_status
 
+_FLOWS = "flows.survey"
+
 
 def run_survey(survey: Survey) -> RunStatus:
     """Fit the survey's tiles that are not yet done, and merge. Failed tiles are reported, not raised."""
-    with prefect_server(plan_run(survey).folder.prefect_history):
+    with prefect_server(plan_run(survey).folder.prefect_history, preload=_FLOWS):
         from flows.survey import TilesFailed, survey_flow
         from flows.watch.flow_runs import call_flow
 
@@ -36,7 +38,7 @@ def rerun_tiles(
     """Fit a run's failed and pending tiles, or else the named ones, and bring its catalog up to date."""
     work = plan_rerun(run, tiles)
     path = work.folder.path
-    with prefect_server(work.folder.prefect_history):
+    with prefect_server(work.folder.prefect_history, preload=_FLOWS):
         from flows.survey import TilesFailed, rerun_flow
         from flows.watch.flow_runs import call_flow
 

@@ -1,5 +1,6 @@
 """Preloaded by the workers: `dask worker --preload flows.worker_setup`."""
 
+import gc
 import signal
 
 from distributed import Worker
@@ -9,6 +10,7 @@ import flows.tiles.staging  # noqa: F401
 
 
 def dask_setup(worker: Worker) -> None:
+    gc.freeze()  # or each full collection would search all that the imports have made
     if worker.nanny:
         # Ctrl-C reaches the whole process group. The driver should stop the workers, in good order.
         signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from secrets import token_hex
 from typing import Any
@@ -16,8 +17,9 @@ from distributed import Client, Future, KilledWorker
 from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
-from flows.merge.collection import reuse_partition, write_metadata, write_partition, write_sky_maps
+from flows.merge.collection import reuse_partition, write_footers, write_partition
 from flows.merge.index import INDEX
+from flows.merge.metadata import write_properties, write_sky_maps
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
 from flows.store.files import replace_folder, write_json
@@ -47,10 +49,13 @@ def merge_tiles(
     build.mkdir()
     previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
 
+    def fetch(future: Future) -> Any:
+        wait([future])
+        return future.result(timeout=_FETCH_SECONDS)
+
     with _submitter(client, token) as submit:
-        layout = _plan(submit, wait, folder, tiles, folder.staging / f"seams-{token}")
-        wait([layout])
-        partitions, _, counts = layout.result(timeout=_FETCH_SECONDS)
+        layout = fetch(_plan(submit, wait, folder, tiles, folder.staging / f"seams-{token}"))
+        partitions = layout.partitions
         # A partition that an earlier release wrote with other columns, or no index, must be made anew.
         signatures = {
             each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES, INDEX)
@@ -62,13 +67,15 @@ def merge_tiles(
                 reuse_partition(folder.catalog, build, each)
             else:
                 writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
-        mapped = submit("maps", write_sky_maps, build, layout)  # beside the last partitions
-        wait([*writing, mapped])
-        wait([submit("metadata", write_metadata, folder.path, tiles[0], build, mapped)])
+        write_sky_maps(build, layout)
+        wait(writing)
+        pixels = [replace(each, tiles=(), overruled={}) for each in partitions]  # the rest is large
+        rows = fetch(submit("footers", write_footers, folder.path, tiles[0], build, pixels))
+    write_properties(folder, build, layout, rows)
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
-    inputs.write_provenance(build, folder, counts)
+    inputs.write_provenance(build, folder, layout.counts)
     inputs.write_record(build, versions, signatures)
     replace_folder(build, folder.catalog)
     seconds = time.monotonic() - started

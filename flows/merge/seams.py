@@ -13,7 +13,7 @@ import numpy as np
 from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
-from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tiles_around
+from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tile_frame, tiles_around
 from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
@@ -22,7 +22,8 @@ from flows.store.tile_tables import read_tile
 _SEAM_ROW = np.dtype(
     [
         ("row", "i4"),
-        ("direction", "f8", 3),
+        ("ra", "f8"),
+        ("dec", "f8"),
         ("depth", "f8"),
         ("cell", "i4"),
         ("primary", "?"),
@@ -42,14 +43,7 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
         merged = [other for other in tiles_around(tile) if folder.table(other).exists()]
         covered[~primary] = np.isin(primary_tile(ra[~primary], dec[~primary]), merged)
         if len(rows := np.flatnonzero(np.abs(depth) < SEAM)):
-            fields = (
-                rows,
-                unit_vectors(ra[rows], dec[rows]),
-                depth[rows],
-                cells[rows],
-                primary[rows],
-                covered[rows],
-            )
+            fields = [rows, *(each[rows] for each in (ra, dec, depth, cells, primary, covered))]
             # A worker that was cut off may write it again while it is read.
             np.save(own := scratch / f"{tile}.{token_hex(4)}.npy", np.rec.fromarrays(fields, _SEAM_ROW))
             own.replace(scratch / f"{tile}.npy")
@@ -66,22 +60,17 @@ def reconcile(scratch: Path, tiles: Sequence[str]) -> dict[str, Rulings]:
 
 
 def _reconcile(scratch: Path, tile: str) -> Rulings:
-    from scipy.spatial import KDTree
+    from crowdsource_core.fit.kernels.pairs import close_pairs
 
     names = [name for name in sorted([tile, *tiles_around(tile)]) if (scratch / f"{name}.npy").exists()]
     seams = [np.load(scratch / f"{name}.npy") for name in names]
     rows, part = np.concatenate(seams), np.repeat(np.arange(len(names)), [len(seam) for seam in seams])
-    own = part == names.index(tile)
-    directions = rows["direction"]
-    near = (
-        KDTree(directions[own]).query(directions, distance_upper_bound=1.01 * TWIN_REACH * PIXEL_RADIANS)[0]
-        < np.inf
-    )
-    rows, part, own, directions = rows[near], part[near], own[near], directions[near]
-
-    first, second = KDTree(directions).query_pairs(TWIN_REACH * PIXEL_RADIANS, output_type="ndarray").T
+    first, second, _ = close_pairs(*tile_frame(tile).to_pixel(rows["ra"], rows["dec"]), 1.01 * TWIN_REACH)
+    directions = unit_vectors(rows["ra"], rows["dec"])
+    # Each tile's grid stretches distances a little, so they are taken on the sphere.
     distance = np.linalg.norm(directions[first] - directions[second], axis=1) / PIXEL_RADIANS
+    first, second, distance = (each[distance <= TWIN_REACH] for each in (first, second, distance))
     paired, beaten = settle(part, rows["depth"], first, second, distance)
     kept = (rows["primary"] | (paired & rows["covered"])) & ~beaten
-    overruled = own & (kept != rows["primary"])
+    overruled = (part == names.index(tile)) & (kept != rows["primary"])
     return Rulings(rows["row"][overruled], rows["cell"][overruled], kept[overruled])

@@ -3,6 +3,7 @@
 SQLite's WAL is unsafe on a network disk, so the database lives in that folder, and the history is a copy.
 """
 
+import gc
 import os
 import shutil
 import signal
@@ -16,13 +17,16 @@ from pathlib import Path
 from crowdsource_core.io.atomic import written_atomically
 
 DATABASE = "prefect.db"
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # Prefect makes a million as it starts, and few are garbage
 
 
 def serve(descriptor: int, home: Path, history: Path | None, full: bool) -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import uvicorn
     from prefect.server.api.server import create_app
 
     app = create_app(webserver_only=not full, final=True)
+    gc.freeze()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
     leaving = threading.Lock()
 

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -28,10 +29,11 @@ _START_SECONDS, _STOP_SECONDS = 180, 15
 
 
 @contextmanager
-def prefect_server(history: Path | None = None, *, full: bool = False) -> Iterator[None]:
+def prefect_server(history: Path | None = None, *, full: bool = False, preload: str = "") -> Iterator[None]:
     """Prefect calls in this block have a server, or else PREFECT_API_URL is unset in it.
 
-    Only a `full` server fires schedules, and only the want of that one is an error.
+    Only a `full` server fires schedules, and only the want of that one is an error. The module `preload`
+    is imported while a server starts, which takes longer.
     """
     from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
@@ -41,7 +43,7 @@ def prefect_server(history: Path | None = None, *, full: bool = False) -> Iterat
                 stack.enter_context(past_any_proxy(url))
                 _check_health(url)
             else:
-                url = stack.enter_context(own_server(history, full=full))
+                url = stack.enter_context(own_server(history, full=full, preload=preload))
                 stack.enter_context(temporary_settings({PREFECT_UI_URL: url.removesuffix("/api")}))
         except RunStopped as error:
             if full:
@@ -72,20 +74,20 @@ def impatient() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def own_server(history: Path | None = None, *, full: bool) -> Iterator[str]:
+def own_server(history: Path | None = None, *, full: bool, preload: str = "") -> Iterator[str]:
     """Yields the API's address. Unlike Prefect's temporary server, this one never outlives a killed run.
 
     It starts from the database in the file `history`, and leaves its own there.
     """
     with ExitStack() as stack:
         try:
-            url = stack.enter_context(_server_process(history, full, resume=True))
+            url = stack.enter_context(_server_process(history, full, preload, resume=True))
         except RunStopped:
             if not (history and history.is_file()):
                 raise
             log.warning("warning: %s: Prefect cannot use this history, and starts another", history)
             history.replace(history.with_suffix(".unusable"))
-            url = stack.enter_context(_server_process(history, full, resume=False))
+            url = stack.enter_context(_server_process(history, full, preload, resume=False))
         with past_any_proxy(url):
             try:
                 yield url
@@ -117,7 +119,7 @@ def _is_loopback(host: str) -> bool:
 
 
 @contextmanager
-def _server_process(history: Path | None, full: bool, *, resume: bool) -> Iterator[str]:
+def _server_process(history: Path | None, full: bool, preload: str, *, resume: bool) -> Iterator[str]:
     import httpx
 
     with ExitStack() as stack:
@@ -149,6 +151,8 @@ def _server_process(history: Path | None, full: bool, *, resume: bool) -> Iterat
         )
         stack.callback(_stop, server)
         listener.close()
+        if preload:
+            import_module(preload)
         try:
             httpx.get(f"{url}/health", timeout=_START_SECONDS, trust_env=False)
         except httpx.HTTPError:

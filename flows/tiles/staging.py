@@ -22,15 +22,13 @@ def stage_images(images: TileImages, path: Path) -> None:
     group = zarr.create_group(path, overwrite=True)
     for name in _ARRAYS:
         pixels = getattr(images, name)
-        array = group.create_array(
-            name,
-            shape=pixels.shape,
-            dtype=pixels.dtype,
-            chunks=pixels.shape,
-            compressors=None,
-            config={"write_empty_chunks": True},
+        group.create_array(
+            name, shape=pixels.shape, dtype=pixels.dtype, chunks=pixels.shape, compressors=None
         )
-        array[...] = pixels
+        # The chunk is the bare pixels, which Zarr's own writer would copy twice.
+        chunk = _chunk(path / name, pixels.ndim)
+        chunk.parent.mkdir(parents=True)
+        chunk.write_bytes(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data)
 
 
 def open_images(path: Path, frame: TileFrame, bands: tuple[str, ...]) -> TileImages:
@@ -44,7 +42,11 @@ class _MappedArray:
         metadata = json.loads((path / "zarr.json").read_bytes())
         self.shape = tuple(metadata["shape"])
         dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        self._pixels = np.memmap(path.joinpath("c", *"0" * len(self.shape)), dtype, "r", shape=self.shape)
+        self._pixels = np.memmap(_chunk(path, len(self.shape)), dtype, "c", shape=self.shape)
 
     def __getitem__(self, where: Any) -> NDArray:
-        return np.array(self._pixels[where])
+        return np.ascontiguousarray(self._pixels[where])
+
+
+def _chunk(array: Path, axes: int) -> Path:
+    return array.joinpath("c", *"0" * axes)
