@@ -8,16 +8,18 @@ import shutil
 import sys
 from pathlib import Path
 
-from merge import ROWS_IN_A_TILE, make_run, nearest_tiles
-from speed import TILES, coadds
-
 import flows
-from crowdsource_core.unwise import read_catalog
-from flows.services.cluster import connect
-from flows.store.run_folder import RunFolder
 
 
 def main() -> None:
+    # A worker imports this file again, and should hold only what a real one does.
+    from merge import ROWS_IN_A_TILE, make_run, nearest_tiles
+    from speed import TILES, coadds
+
+    from crowdsource_core.unwise import read_catalog
+    from flows.services.cluster import connect
+    from flows.store.run_folder import RunFolder
+
     work = Path(sys.argv[1])
     shutil.rmtree(runs := work / "runs", ignore_errors=True)
     for field in TILES:

@@ -10,7 +10,7 @@ if [ -n "${TLS_DIR:-}" ]; then
 fi
 
 # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
-export MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=4194304
+export MALLOC_TRIM_THRESHOLD_=536870912 MALLOC_MMAP_MAX_=0
 # With one heap, the merge uses again what the fit has freed.
 export MALLOC_ARENA_MAX=1 ARROW_DEFAULT_MEMORY_POOL=system
 # A paused worker waits for its results to be spilled to disk, and ours hold almost none.

@@ -3,9 +3,11 @@
 import gc
 import signal
 
+# Loading the fit and the merge takes a while, and must not count towards a task's time limit.
+import cdshealpix  # noqa: F401
 from distributed import Worker
 
-# Loading the fit takes a while, and must not count towards the first tile's time limit.
+import crowdsource_core.unwise.tile  # noqa: F401
 import flows.tiles.staging  # noqa: F401
 
 

@@ -9,6 +9,8 @@ from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 
+_ROWS = 64  # weighed at a time, so that the temporaries stay in cache
+
 
 @dataclass(frozen=True)
 class TileImages:
@@ -32,5 +34,7 @@ def prepare_tile(coadds: Coadds) -> TileImages:
     saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
     for i, band in enumerate(coadds.bands):
         saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
-        weight[i] = pixel_weights(band, coadds.image[i], coadds.invvar[i], saturated[i])
+        for start in range(0, weight.shape[1], _ROWS):
+            rows = i, slice(start, start + _ROWS)
+            weight[rows] = pixel_weights(band, coadds.image[rows], coadds.invvar[rows], saturated[rows])
     return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)

@@ -19,6 +19,7 @@ from flows.merge.partitions import Partition, border, coarsen, spatial_index
 from flows.merge.sorting import SortedOnDisk
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
+from flows.tiles.heap import release_freed_memory
 
 OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0
@@ -31,6 +32,7 @@ _ROW_GROUP = 125_000
 
 def write_partition(run: Path, build: Path, partition: Partition) -> None:
     """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
+    release_freed_memory()
     rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
     with TemporaryDirectory(dir=build.parent, ignore_cleanup_errors=True) as scratch:
         parts = {name: SortedOnDisk(Path(scratch, name), SPATIAL_INDEX.name) for name in (OBJECTS, MARGIN)}

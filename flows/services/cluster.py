@@ -24,8 +24,8 @@ from flows.services.threads import ONE_THREAD
 
 WORKER_ENVIRONMENT = ONE_THREAD | {
     # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
-    "MALLOC_TRIM_THRESHOLD_": str(2**26),
-    "MALLOC_MMAP_THRESHOLD_": str(2**22),
+    "MALLOC_TRIM_THRESHOLD_": str(2**29),
+    "MALLOC_MMAP_MAX_": "0",
     # With one heap, the merge uses again what the fit has freed.
     "MALLOC_ARENA_MAX": "1",
     "ARROW_DEFAULT_MEMORY_POOL": "system",
@@ -41,11 +41,12 @@ _DASK_CONFIG = {
     "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
     # At their defaults these timers take a tenth of a core, which a small machine misses.
-    "distributed.admin.tick.interval": "250ms",
+    "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.memory.monitor-interval": "500ms",
-    "distributed.worker.profile.interval": "100ms",
+    "distributed.worker.memory.monitor-interval": "1s",
+    "distributed.worker.profile.interval": "500ms",
+    "distributed.worker.profile.cycle": "5s",
 }
 _CONNECT_SECONDS = 10
 

@@ -15,7 +15,6 @@ from distributed import Client, Future
 from crowdsource_core import __version__
 from crowdsource_core.unwise.coadds.astrometry import corrected
 from crowdsource_core.unwise.coadds.epochs import open_epochs
-from crowdsource_core.unwise.coadds.files import is_remote
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.grid.frame import TileFrame
@@ -71,8 +70,8 @@ class _Results(NamedTuple):
 
 def submit_stage(client: Client, attempt: Attempt, task: Callable[[Attempt], Any] | None = None) -> Future:
     """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
-    priority = int(is_remote(attempt.recipe.coadds))  # a download should not wait for the fits before it
-    return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=priority)
+    # It goes before the fits, so that a download overlaps them and no worker waits for a tile.
+    return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=1)
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
@@ -84,7 +83,9 @@ def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
         for index in range(staged.subregions)
     ]
     table = Task(attempt.key("stitch"), stitch, attempt, staged, *(TaskRef(part.key) for part in fits))
-    return client.get({task.key: task for task in (calibration, *fits, table)}, table.key, sync=False)
+    graph = {task.key: task for task in (calibration, *fits, table)}
+    # Dask would mix the tiles of a whole minute, and the workers would hold the parts of them all.
+    return client.get(graph, table.key, sync=False, fifo_timeout="0s")
 
 
 def stage(attempt: Attempt) -> Staged | Delivered:

@@ -41,11 +41,12 @@ class _MappedArray:
     def __init__(self, path: Path) -> None:
         metadata = json.loads((path / "zarr.json").read_bytes())
         self.shape = tuple(metadata["shape"])
-        dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        self._pixels = np.memmap(_chunk(path, len(self.shape)), dtype, "c", shape=self.shape)
+        self._dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
+        self._file = _chunk(path, len(self.shape))
 
     def __getitem__(self, where: Any) -> NDArray:
-        return np.ascontiguousarray(self._pixels[where])
+        """The map ends with the call, because its pages count towards the worker's memory."""
+        return np.array(np.memmap(self._file, self._dtype, "r", shape=self.shape)[where])
 
 
 def _chunk(array: Path, axes: int) -> Path:

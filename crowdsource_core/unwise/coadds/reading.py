@@ -26,8 +26,8 @@ BANDS = ("w1", "w2")
 _PLANES: dict[str, tuple[str, type[np.generic]]] = {
     "image": ("img-m.fits", np.float32),
     "invvar": ("invvar-m.fits.gz", np.float32),
-    "n_m": ("n-m.fits.gz", np.int32),
-    "n_u": ("n-u.fits.gz", np.int32),
+    "n_m": ("n-m.fits.gz", np.int16),
+    "n_u": ("n-u.fits.gz", np.int16),
 }
 _COST_OF_ABSENCE = {
     "n_m": "nm is 0, and saturation is judged without the coverage",
@@ -87,14 +87,14 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     frame = _cutout_frame(first, full_tile)
     headers, absent = [], []
 
-    def fill(plane: NDArray, field: str, ending: str) -> bool:
+    def pixels_of(field: str, ending: str) -> NDArray | None:
         if (file := first if ending == first_ending else files.find(ending)) is None:
             if field == "image":
                 raise NoCoadd(files.missing(ending), ending[:2])
             if field not in _COST_OF_ABSENCE:
                 raise InputError(files.missing(ending))
             absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
-            return False
+            return None
         _check_grid(file, frame, first.name)
         band = file.header.get("BAND")
         if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
@@ -103,16 +103,21 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
             check_zero_point(file)
         if field == "image":
             headers.append(without_layout(file.cards))
-        _convert(file.pixels, plane)
-        return True
+        return file.pixels
 
     planes = {field: np.zeros((len(bands), *frame.shape), dtype) for field, (_, dtype) in _PLANES.items()}
     for i, band in enumerate(bands):
-        found = {field: fill(planes[field][i], field, f"{band}-{_PLANES[field][0]}") for field in _PLANES}
-        if not found["n_m"]:
+        found = set()
+        for field, (ending, _) in _PLANES.items():
+            if (pixels := pixels_of(field, f"{band}-{ending}")) is not None:
+                found.add(field)
+                planes[field] = _with_room_for(pixels, planes[field])
+                _convert(pixels, planes[field][i])
+        if "n_m" not in found:
             planes["n_u"][i] = 0  # or every pixel would seem rejected in every frame
     mask = np.zeros(frame.shape, np.int32)
-    fill(mask, "mask", MASK)
+    if (pixels := pixels_of("mask", MASK)) is not None:
+        _convert(pixels, mask)
     image, invvar, n_m, n_u = map(_narrowed, planes.values())
     return Coadds(
         frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(absent)
@@ -127,7 +132,7 @@ def write_coadds(base: str | os.PathLike[str], coadds: Coadds, cards: Header | N
     files: dict[str, NDArray] = {MASK: np.asarray(coadds.mask, np.int32)}
     for field, (ending, dtype) in _PLANES.items():
         for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
-            files[f"{band}-{ending}"] = _narrowed(np.asarray(plane, dtype))
+            files[f"{band}-{ending}"] = _narrowed(np.asarray(plane, np.int32 if dtype is np.int16 else dtype))
     header = {**wcs_header(coadds.frame), "MAGZP": ZERO_POINT, **(cards or {})}
     for ending, pixels in files.items():
         content = encode_image(pixels, header, gzipped=ending.endswith(".gz"))
@@ -157,8 +162,13 @@ def check_bands(bands: Sequence[str]) -> None:
 
 def _narrowed(plane: NDArray) -> NDArray:
     """Coverage has 16 bits, as in the survey's files, except where it needs more: at the ecliptic poles."""
-    fits_16_bits = plane.dtype.kind == "i" and -(2**15) <= plane.min() <= plane.max() < 2**15
+    fits_16_bits = plane.dtype == np.int32 and -(2**15) <= plane.min() <= plane.max() < 2**15
     return plane.astype(np.int16) if fits_16_bits else plane
+
+
+def _with_room_for(pixels: NDArray, planes: NDArray) -> NDArray:
+    is_tight = planes.dtype == np.int16 and not np.can_cast(pixels.dtype, np.int16)
+    return planes.astype(np.int32) if is_tight else planes
 
 
 def _convert(pixels: NDArray, plane: NDArray) -> None:
