@@ -9,7 +9,7 @@ from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 
-_ROWS = 64  # weighed at a time, so that the temporaries stay in cache
+_ROWS = 512  # weighed at a time, which keeps the temporaries small
 
 
 @dataclass(frozen=True)
