@@ -65,7 +65,7 @@ def compare(work: Path) -> None:
         ("crowdsource", "sparse", 1024),
     ):
         theirs = [fit_alone(peer, work, field, size, band) for band in ("w1", "w2")]
-        ours = fit_alone("ours", work, field, size, "w1,w2")
+        ours = sorted(fit_alone("ours", work, field, size, "w1,w2") for _ in range(REPEATS))[REPEATS // 2]
         seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
         print(
             f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"

@@ -34,7 +34,7 @@ def prepare_tile(coadds: Coadds) -> TileImages:
     saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
     for i, band in enumerate(coadds.bands):
         saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)
-        for start in range(0, weight.shape[1], _ROWS):
+        for start in range(0, len(weight[i]), _ROWS):
             rows = i, slice(start, start + _ROWS)
             weight[rows] = pixel_weights(band, coadds.image[rows], coadds.invvar[rows], saturated[rows])
     return TileImages(coadds.frame, coadds.bands, coadds.image, weight, coadds.n_m, coadds.mask, saturated)

@@ -29,6 +29,9 @@ SPATIAL_INDEX = pa.field(
 )
 _ROW_GROUP = 125_000
 
+Contents = dict[str, dict[str, int]]
+"""For each table of the collection, the rows of each partition that has a file there."""
+
 
 def write_partition(run: Path, build: Path, partition: Partition) -> None:
     """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
@@ -85,25 +88,31 @@ def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
                 shutil.copyfile(old, new)
 
 
-def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Partition]) -> dict[str, int]:
-    """Gather the Parquet footers of each table of the collection, and return how many rows each has."""
+def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Partition]) -> Contents:
+    """Gather the Parquet footers of each table of the collection."""
     schema = read_tile(RunFolder(run), any_tile).schema.remove_metadata().insert(0, SPATIAL_INDEX)
-    tables = {name: (schema, [each.file(build / name) for each in partitions]) for name in (OBJECTS, MARGIN)}
-    tables[INDEX] = SCHEMA, [index_file(build / INDEX, each) for each in partitions]
-    return {name: _write_footers(build / name / "dataset", *table) for name, table in tables.items()}
+    contents = {}
+    for table in (OBJECTS, MARGIN, INDEX):
+        path, is_index = build / table, table == INDEX
+        files = {each.name: index_file(path, each) if is_index else each.file(path) for each in partitions}
+        contents[table] = _write_footers(path / "dataset", SCHEMA if is_index else schema, files)
+    return contents
 
 
-def _write_footers(dataset: Path, schema: pa.Schema, files: Sequence[Path]) -> int:
+def _write_footers(dataset: Path, schema: pa.Schema, files: dict[str, Path]) -> dict[str, int]:
     """One footer at a time: hats' own function holds copies of them all, over 1 GB for the whole sky."""
     dataset.mkdir(parents=True, exist_ok=True)
     pq.write_metadata(schema, dataset / "_common_metadata")
     footers = pq.read_metadata(dataset / "_common_metadata")
-    for file in filter(Path.exists, files):
-        footer = pq.read_metadata(file)
-        footer.set_file_path(file.relative_to(dataset).as_posix())
-        footers.append_row_groups(footer)
+    rows = {}
+    for name, file in files.items():
+        if file.exists():
+            footer = pq.read_metadata(file)
+            footer.set_file_path(file.relative_to(dataset).as_posix())
+            footers.append_row_groups(footer)
+            rows[name] = footer.num_rows
     footers.write_metadata_file(dataset / "_metadata")
-    return footers.num_rows
+    return rows
 
 
 def _write_rows(rows: SortedOnDisk, path: Path, scratch: Path) -> None:

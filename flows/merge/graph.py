@@ -70,8 +70,8 @@ def merge_tiles(
         write_sky_maps(build, layout)
         wait(writing)
         pixels = [replace(each, tiles=(), overruled={}) for each in partitions]  # the rest is large
-        rows = fetch(submit("footers", write_footers, folder.path, tiles[0], build, pixels))
-    write_properties(folder, build, layout, rows)
+        contents = fetch(submit("footers", write_footers, folder.path, tiles[0], build, pixels))
+    write_properties(folder, build, layout, contents)
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})

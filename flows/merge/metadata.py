@@ -15,7 +15,7 @@ from hats.io.skymap import write_skymap
 from hats.pixel_math import HealpixPixel
 
 from crowdsource_core import __version__
-from flows.merge.collection import MARGIN, MARGIN_ARCSEC, OBJECTS, SPATIAL_INDEX
+from flows.merge.collection import MARGIN, MARGIN_ARCSEC, OBJECTS, SPATIAL_INDEX, Contents
 from flows.merge.index import ID, INDEX
 from flows.merge.partitions import CELL_ORDER, INDEX_ORDER, Layout, Partition
 from flows.store.run_folder import RunFolder
@@ -29,14 +29,14 @@ def write_sky_maps(build: Path, layout: Layout) -> None:
     write_fits_image(rows, get_point_map_file_pointer(build / OBJECTS))
 
 
-def write_properties(folder: RunFolder, build: Path, layout: Layout, rows: dict[str, int]) -> None:
-    """`rows` are those that each table's files hold."""
+def write_properties(folder: RunFolder, build: Path, layout: Layout, contents: Contents) -> None:
+    rows = {table: sum(files.values()) for table, files in contents.items()}
     if rows[OBJECTS] != (counted := layout.sky_map.sum()):
         raise RuntimeError(f"the merge wrote {rows[OBJECTS]} rows, but counted {counted} in the tiles")
     name = _name_of(folder)
     _describe_catalog(
         build / OBJECTS,
-        layout.partitions,
+        [each for each in layout.partitions if each.name in contents[OBJECTS]],
         catalog_name=name,
         catalog_type="object",
         total_rows=rows[OBJECTS],
@@ -44,7 +44,7 @@ def write_properties(folder: RunFolder, build: Path, layout: Layout, rows: dict[
     )
     _describe_catalog(
         build / MARGIN,
-        layout.partitions,
+        [each for each in layout.partitions if each.name in contents[MARGIN]],
         catalog_name=f"{name}_10arcs",
         catalog_type="margin",
         total_rows=rows[MARGIN],
@@ -78,8 +78,7 @@ def _name_of(folder: RunFolder) -> str:
     return "_".join(["unwise", *words, digest[:6]])
 
 
-def _describe_catalog(path: Path, partitions: Sequence[Partition], **properties: Any) -> None:
-    present = [each for each in partitions if each.file(path).exists()]
+def _describe_catalog(path: Path, present: Sequence[Partition], **properties: Any) -> None:
     info = PartitionInfo.from_healpix([HealpixPixel(each.order, each.pixel) for each in present])
     info.write_to_file(catalog_path=path)
     properties |= TableProperties.new_provenance_dict(path, builder=f"crowdsource-survey v{__version__}")

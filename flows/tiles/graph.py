@@ -70,8 +70,8 @@ class _Results(NamedTuple):
 
 def submit_stage(client: Client, attempt: Attempt, task: Callable[[Attempt], Any] | None = None) -> Future:
     """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
-    # It goes before the fits, so that a download overlaps them and no worker waits for a tile.
-    return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=1)
+    # Staging goes before the fits, so that a download overlaps them and no worker waits for a tile.
+    return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=int(task is None))
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
