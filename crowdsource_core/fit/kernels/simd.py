@@ -153,7 +153,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """A vector of the `total` of each of eight vectors of eight lanes, in a third of the time."""
+    """A vector of the `total` of each of eight vectors of eight lanes, which share the shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def added(a: Any, b: Any, lanes: list[int], apart: int) -> Any:
