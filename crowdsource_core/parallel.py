@@ -44,7 +44,10 @@ def side_by_side(first: Callable[[], T], second: Callable[[], U], cores: int) ->
         sys.setswitchinterval(usual)
 
 
-def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
+def map_on_cores(
+    fit: Callable[[Any], T], items: Sequence[Any], cores: int, meanwhile: Callable[[], object] | None = None
+) -> list[T]:
+    """If processes do the work, this one calls `meanwhile` as it waits."""
     cores = min(cores, len(items))
     if cores <= 1:
         return list(map(fit, items))
@@ -53,7 +56,10 @@ def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> l
             return list(threads.map(fit, items))
     try:
         with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (fit,)) as processes:
-            return list(processes.map(_fit, items))
+            results = processes.map(_fit, items)
+            if meanwhile:
+                meanwhile()
+            return list(results)
     except BrokenProcessPool:
         raise MemoryError("a process of the fit was killed; try fewer --threads") from None
 

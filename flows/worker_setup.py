@@ -7,6 +7,7 @@ import signal
 import cdshealpix  # noqa: F401
 from distributed import Worker
 
+import crowdsource_core.unwise.catalog
 import crowdsource_core.unwise.tile  # noqa: F401
 import flows.tiles.staging  # noqa: F401
 

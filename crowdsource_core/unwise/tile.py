@@ -1,28 +1,39 @@
-"""From a tile's coadds to its catalog, in one call or in the stages that a cluster runs."""
+"""From a tile's coadds to its catalog, in one call or in the stages that a cluster runs.
+
+The catalog's module, with pyarrow, is imported late: on several cores that is done during the fit.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.fit.kernels.heap import keep_freed_images
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
-from crowdsource_core.fit.regions.subregion_fit import fit_subregion
-from crowdsource_core.fit.regions.subregions import Subregion, stitch
+from crowdsource_core.fit.regions.subregion_fit import fit_subregion, joined
+from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch
+from crowdsource_core.parallel import map_on_cores
 
-from .catalog import build_catalog, with_sky_shapes
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 from .images import TileImages, prepare_tile
 from .psf.coadd import coadd_psf, load_models
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _WHOLE = slice(0, None), slice(0, None)
 _PSF_RADIUS = 162
@@ -40,7 +51,7 @@ class TileFit:
     """The x and y of the middle of each subregion."""
 
     @classmethod
-    def of(cls, table: pa.Table, result: FitResult) -> "TileFit":
+    def of(cls, table: pa.Table, result: FitResult) -> TileFit:
         return cls(table, result.model, result.sky, result.psf, result.psf_centres)
 
 
@@ -55,14 +66,22 @@ def fit_tile(
     return fit_prepared(prepare_tile(coadds), settings, psf_dir, threads, keep_images)
 
 
+@one_blas_thread()
 def fit_prepared(
     images: TileImages, settings: FitSettings | None, psf_dir: Path | None, threads: int, keep_images: bool
 ) -> TileFit:
+    settings = settings or FitSettings()
     load_models(images.bands, psf_dir, threads)
-    psf = psf_model_of(images, psf_dir)
-    result = fit_image(observation_of(images), psf, settings, threads=threads, keep_images=keep_images)
-    table = build_catalog(images.frame, images.bands, with_flags(result.columns, images, (0, 0)))
-    return TileFit.of(table, result)
+    keep_freed_images()
+    calibration, subregions = (
+        calibrate_tile(images, settings, psf_dir),
+        plan_subregions(images.frame.shape, settings),
+    )
+    fit = partial(
+        fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
+    )
+    parts = map_on_cores(fit, subregions, threads, partial(import_module, ".catalog", __package__))
+    return TileFit.of(stitch_tile(images.frame, images.bands, parts), joined({}, parts, subregions))
 
 
 def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:
@@ -82,6 +101,8 @@ def force_pixels(
     threads: int,
 ) -> Columns:
     """The targets are pairs of x and y. Unless their neighbours are `known`, they are found."""
+    from .catalog import with_sky_shapes
+
     images, (x, y) = prepare_tile(coadds), targets.T
     result = force_among(
         observation_of(images), psf_model_of(images, psf_dir), x, y, settings, known, threads
@@ -111,6 +132,8 @@ def fit_tile_subregion(
 
 
 def stitch_tile(frame: TileFrame, bands: Sequence[str], parts: Sequence[FitResult]) -> pa.Table:
+    from .catalog import build_catalog
+
     return build_catalog(frame, bands, stitch([part.columns for part in parts]))
 
 

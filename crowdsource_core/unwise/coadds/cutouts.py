@@ -1,11 +1,13 @@
 """Coadds as the cutout service sends them: a few files for each tile that a place touches."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.regions.seams import TWIN_REACH, settle
@@ -16,6 +18,9 @@ from ..grid.tiles import primary_tile
 from .epochs import Epochs, chosen_epochs, root_of
 from .files import MASK, NoCoadd, epoch_base, is_archive, is_remote, local_epochs
 from .reading import Coadds
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
 _IMAGE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(w[12])-img-m\.fits(\.gz|\.fz)?")
@@ -68,6 +73,7 @@ def each_source_once(frames: Sequence[TileFrame], tables: Sequence[pa.Table]) ->
     A source comes from the tile that it is farthest inside, of those whose cutouts show it. Two fits of one
     source may disagree about that, so twins are settled as on any seam.
     """
+    import pyarrow as pa
     from scipy.spatial import KDTree
 
     table = pa.concat_tables(tables)
