@@ -40,6 +40,15 @@ def test_only_a_program_that_allows_it_is_forked():
     assert output.splitlines() == ["[(1, True), (2, True)]", "[(1, False), (2, False)]"]
 
 
+def test_the_parent_works_while_its_children_do():
+    script = """
+from multiprocessing import Event
+done = Event()
+with forking(): print(map_on_cores(lambda _: done.wait(60), [1, 2], 2, done.set))
+"""
+    assert python(script).communicate()[0] == "[True, True]\n"
+
+
 def test_a_child_that_is_killed_is_an_error():
     errors = python(
         "with forking(): map_on_cores(lambda _: os.kill(os.getpid(), 9), [1, 2], 2)"
