@@ -6,10 +6,10 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -31,15 +31,36 @@ def forking() -> Iterator[None]:
 
 
 def side_by_side(first: Callable[[], T], second: Callable[[], U], cores: int) -> tuple[T, U]:
-    """With a spare core the second runs in a thread, which has ended when this returns or raises."""
+    """With a spare core the first runs in a thread. Only Ctrl-C leaves before that has ended."""
     if cores <= 1:
         return first(), second()
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(first())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=copy_context().run, args=[work], daemon=True)
+    with _quick_turns():
+        thread.start()
+        try:
+            own = second()
+        except Exception:
+            thread.join()
+            raise
+        thread.join()
+    return outcome.result(), own
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """It holds for the whole process, so only for a program that owns its own."""
     usual = sys.getswitchinterval()
-    sys.setswitchinterval(_QUICK_TURNS if _may_fork.get() else usual)  # it holds for the whole process
+    sys.setswitchinterval(_QUICK_TURNS if _may_fork.get() else usual)
     try:
-        with ThreadPoolExecutor(1) as thread:
-            other = thread.submit(second)
-            return first(), other.result()
+        yield
     finally:
         sys.setswitchinterval(usual)
 

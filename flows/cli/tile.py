@@ -124,7 +124,8 @@ def _fit_each(
 
 
 def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:
-    """A spare core imports the fit meanwhile, which takes as long."""
+    """A spare core reads while the fit is imported, which takes longer, and longer still in a thread."""
+    from crowdsource_core.fit.kernels.heap import keep_freed_images
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
     from crowdsource_core.unwise.images import prepare_tile
@@ -133,6 +134,7 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, 
         coadds = read_coadds(args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry)
         return coadds, prepare_tile(coadds)
 
+    keep_freed_images()
     is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
     for name in tiles:
         # This also undoes whatever the two threads do to each other's filters.

@@ -22,8 +22,8 @@ import numpy as np
 from llvmlite.binding import parse_assembly, parse_bitcode
 from numba import types
 from numba.core import caching, compiler, serialize
+from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
-from numba.extending import is_jitted
 
 from crowdsource_core import __version__
 
@@ -38,6 +38,7 @@ _VECTORS = f"{__package__}.simd"
 # Its overloaded operators are reached by no name, so every kernel depends on the whole file.
 _MACHINERY = [hashlib.sha256((_HERE / name).read_bytes()).hexdigest() for name in ("simd.py", "cache.py")]
 _CODE_PARTS = ("co_code", "co_consts", "co_names", "co_varnames", "co_argcount", "co_exceptiontable")
+_PLAIN = {str, bytes, int, float, bool, type(None)}
 _first_digests: dict[Any, str] = {}
 
 
@@ -104,14 +105,17 @@ def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int
     They come from the objects in memory, so editing a file under a running process misleads nothing. `names`
     are those that the kernel uses, and `within` is the way here, which ends a recursion.
     """
+    if type(value) in _PLAIN:  # most are
+        return repr(value)
     if id(value) in within:
         return "again", within[::-1].index(id(value))
+    within = *within, id(value)
 
     def each(values: Any) -> list[Any]:
-        return [_describe(item, names, (*within, id(value))) for item in values]
+        return [_describe(item, names, within) for item in values]
 
-    if is_jitted(value):
-        return _describe_kernel(value, (*within, id(value)))
+    if isinstance(value, Dispatcher):
+        return _describe_kernel(value, within)
     if isinstance(value, CodeType):
         return each(getattr(value, part) for part in _CODE_PARTS)
     if isinstance(value, np.ndarray | np.generic):
@@ -124,7 +128,7 @@ def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int
         return str(value), getattr(value, "fields", None), each(value)
     if isinstance(value, types.Dispatcher):
         return each([value.dispatcher])
-    if isinstance(value, int | float | complex | str | bytes | types.Type | None):
+    if isinstance(value, int | float | complex | str | bytes | types.Type):
         return repr(value)
     if isinstance(value, EnumType):
         return repr(list(value))

@@ -130,14 +130,15 @@ class Scene:
                 noise = part
             else:
                 model = part if isinstance(part, Model) else replace(model, sources=part)
-        return Scene(self.settings, self.data, model, noise, dict(self._memory))
+        return Scene(self.settings, self.data, model, noise, self._memory)
 
     def derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
         """A function's result, kept for as long as this scene and those after it give it the same objects."""
-        known = self._memory.get((function, name))
-        if known is None or not all(map(is_, known[0], inputs)):
-            known = self._memory[function, name] = inputs, function(*inputs)
-        return known[1]
+        key = function, name
+        if key not in self._memory or not all(map(is_, self._memory[key][0], inputs)):
+            self._memory.pop(key, None)  # first, so that the new result can take its place in the heap
+            self._memory[key] = inputs, function(*inputs)
+        return self._memory[key][1]
 
     @property
     def colours(self) -> Array:
@@ -209,7 +210,8 @@ class Scene:
 
     @property
     def filtered_residual(self) -> Image:
-        return self.derived(filtered, self.residual, self.noise.weighting.taps)
+        taps = self.noise.weighting.taps
+        return self.residual if taps is self.noise.plain.taps else self.derived(filtered, self.residual, taps)
 
     @property
     def matched_residual(self) -> Image:

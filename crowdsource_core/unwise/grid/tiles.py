@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from difflib import get_close_matches
 from functools import cache
-from math import floor
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -112,16 +111,16 @@ def tiles_in_cone(ra: float, dec: float, radius: float) -> list[str]:
 
 @cache
 def _numbers() -> dict[str, int]:
-    names = (
-        f"{floor(10 * ra):04d}{'m' if dec < 0 else 'p'}{abs(floor(10 * dec)):03d}"
-        for ra, dec in zip(_RA.tolist(), _DEC.tolist(), strict=True)
-    )
-    return {name: number for number, name in enumerate(names)}
+    return dict(zip(_names().tolist(), range(len(_RA)), strict=True))
 
 
 @cache
 def _names() -> NDArray[np.str_]:
-    return np.array(list(_numbers()))
+    """RA and Dec in tenths of a degree, rounded down. Formatting them one by one would slow each start."""
+    ra, dec = (np.abs(np.floor(10 * angle)).astype(np.uint32) for angle in (_RA, _DEC))
+    letters = ord("0") + (10_000 * ra + dec)[:, None] // 10 ** np.arange(7, -1, -1, dtype=np.uint32) % 10
+    letters[:, 4] = np.where(_DEC < 0, ord("m"), ord("p"))
+    return letters.view("U8").ravel()
 
 
 def _number(tile: str) -> int:
