@@ -12,7 +12,7 @@ from crowdsource_core.limits import check_row_count
 from crowdsource_core.parallel import map_on_cores
 
 from .kernels.blas import one_blas_thread
-from .kernels.heap import keep_freed_images
+from .kernels.heap import keeping_freed_images
 from .kernels.pairs import close_pairs
 from .model.shapes import shape_of
 from .model.sources import Sources
@@ -177,7 +177,6 @@ def _over_subregions(
     subregions: list[Subregion],
     threads: int,
 ) -> list[FitResult]:
-    keep_freed_images()
-    with one_blas_thread():
+    with one_blas_thread(), keeping_freed_images():
         calibration = calibrate(observation, psf, settings)
         return map_on_cores(lambda subregion: fit(subregion, calibration), subregions, threads)

@@ -18,7 +18,7 @@ from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.kernels.blas import one_blas_thread
-from crowdsource_core.fit.kernels.heap import keep_freed_images
+from crowdsource_core.fit.kernels.heap import keeping_freed_images
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
@@ -67,16 +67,14 @@ def fit_tile(
 
 
 @one_blas_thread()
+@keeping_freed_images()
 def fit_prepared(
     images: TileImages, settings: FitSettings | None, psf_dir: Path | None, threads: int, keep_images: bool
 ) -> TileFit:
     settings = settings or FitSettings()
     load_models(images.bands, psf_dir, threads)
-    keep_freed_images()
-    calibration, subregions = (
-        calibrate_tile(images, settings, psf_dir),
-        plan_subregions(images.frame.shape, settings),
-    )
+    calibration = calibrate_tile(images, settings, psf_dir)
+    subregions = plan_subregions(images.frame.shape, settings)
     fit = partial(
         fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
     )

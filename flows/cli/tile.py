@@ -125,7 +125,7 @@ def _fit_each(
 
 def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:
     """A spare core reads while the fit is imported, which takes longer, and longer still in a thread."""
-    from crowdsource_core.fit.kernels.heap import keep_freed_images
+    from crowdsource_core.fit.kernels.heap import keeping_freed_images
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
     from crowdsource_core.unwise.images import prepare_tile
@@ -134,11 +134,10 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, 
         coadds = read_coadds(args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry)
         return coadds, prepare_tile(coadds)
 
-    keep_freed_images()
     is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
     for name in tiles:
         # This also undoes whatever the two threads do to each other's filters.
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), keeping_freed_images():
             coadds, images = side_by_side(partial(read, name), import_fit, args.threads)[0]
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
