@@ -75,15 +75,16 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
     return _shuffle(builder, first, [0] * vector.lanes)
 
 
+def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_address(context, builder, signature, args, signature.return_type), align=4)
+
+
 def _constructors(lanes: int) -> tuple[Any, Any]:
     vector = Vector(lanes)
 
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, signature, args, vector), align=4)
-
-        return (vector(array, types.intp), emit) if _is_float32_block(array) else None
+        return (vector(array, types.intp), _emit_load) if _is_float32_block(array) else None
 
     @intrinsic
     def zeros(_: Any) -> Any:
@@ -99,12 +100,7 @@ load16, zeros16 = _constructors(16)
 @intrinsic
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """A vector with a `constant` number of lanes."""
-    vector = Vector(len(lanes))
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, vector), align=4)
-
-    return (vector(array, types.intp, lanes), emit) if _is_float32_block(array) else None
+    return (Vector(len(lanes))(array, types.intp, lanes), _emit_load) if _is_float32_block(array) else None
 
 
 @intrinsic
