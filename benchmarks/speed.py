@@ -11,6 +11,8 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
 REPEATS = 3  # a shared host can slow any one run by a third
+PAIRS = {"sparse": 30, "plane": 5}  # of runs on one core and on two; a single pair's ratio scatters by 10%
 STEPS = {
     "read": ["read_coadds", "prepare_tile"],
     "calibrate": ["calibrate"],
@@ -65,7 +68,7 @@ def compare(work: Path) -> None:
         ("crowdsource", "sparse", 1024),
     ):
         theirs = [fit_alone(peer, work, field, size, band) for band in ("w1", "w2")]
-        ours = sorted(fit_alone("ours", work, field, size, "w1,w2") for _ in range(REPEATS))[REPEATS // 2]
+        ours = median_of(partial(fit_alone, "ours", work, field, size, "w1,w2"))
         seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
         print(
             f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"
@@ -83,7 +86,7 @@ def whole_tiles(work: Path) -> None:
             f"{field:18} {cost.seconds:7.1f} {cost.megabytes:6.0f} {cost.output:>8} {stored:8.1f}", flush=True
         )
     print(f"\n{'wall s':18} {'1 core':>7} {'2 cores':>7} {'ratio':>6}")
-    for field, pairs in (("sparse", 3 * REPEATS), ("plane", REPEATS)):
+    for field, pairs in PAIRS.items():
         times = [[wall_time(work, field, threads) for threads in (1, 2)] for _ in range(pairs)]
         one, two = map(statistics.median, zip(*times, strict=True))
         print(f"{field:18} {one:7.1f} {two:7.1f} {one / two:6.2f}", flush=True)
@@ -125,7 +128,7 @@ def coadds(work: Path, field: str, size: int) -> Path:
 def whole_process(work: Path, field: str) -> Cost:
     """The median run of `crowdsource tile` on a full tile, with one thread, once its kernels are compiled."""
     measured(*tile_command(work, field, 512, 1))
-    cost = sorted(measured(*tile_command(work, field, 2048, 1)) for _ in range(REPEATS))[REPEATS // 2]
+    cost = median_of(partial(measured, *tile_command(work, field, 2048, 1)))
     return cost._replace(output=cost.output.split(" sources")[0].split()[-1].replace(",", ""))
 
 
@@ -145,6 +148,10 @@ def fit_alone(fitter: str, work: Path, field: str, size: int, bands: str) -> Cos
     cost = measured(sys.executable, HERE / "fit_once.py", *arguments)
     seconds, rows = cost.output.splitlines()[-1].split()
     return Cost(float(seconds), cost.megabytes, rows)
+
+
+def median_of(run: Callable[[], Cost]) -> Cost:
+    return sorted(run() for _ in range(REPEATS))[REPEATS // 2]
 
 
 def measured(*command: object) -> Cost:

@@ -12,7 +12,12 @@ import pytest
 from crowdsource_core.parallel import side_by_side
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-START = "import os, time\nfrom crowdsource_core.parallel import forking, map_on_cores\nme = os.getpid()\n"
+START = """
+import os, signal, time
+from crowdsource_core.parallel import forking, map_on_cores, side_by_side
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
+me = os.getpid()
+"""
 
 
 def python(script):
@@ -28,10 +33,18 @@ def test_two_tasks_run_side_by_side_only_with_a_spare_core():
 
 def test_an_error_on_either_side_is_raised_and_leaves_no_thread_to_prevent_a_fork():
     before = set(threading.enumerate())
-    for tasks in ((lambda: 1 / 0, lambda: time.sleep(0.1)), (int, lambda: 1 / 0)):
+    failing, slow = lambda: 1 / 0, lambda: time.sleep(0.1)
+    for tasks in ((failing, slow), (slow, failing)):
         with pytest.raises(ZeroDivisionError):
             side_by_side(*tasks, 2)
         assert set(threading.enumerate()) <= before
+
+
+def test_ctrl_c_does_not_wait_for_a_download_in_the_thread():
+    with python("side_by_side(lambda: (print(flush=True), time.sleep(300)), int, 2)") as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1].splitlines()[-1] == "KeyboardInterrupt"
 
 
 def test_only_a_program_that_allows_it_is_forked():

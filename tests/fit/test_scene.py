@@ -1,3 +1,4 @@
+import weakref
 from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
@@ -14,3 +15,11 @@ def test_what_is_derived_follows_the_model_and_is_kept_while_that_stands(scatter
     np.testing.assert_array_equal(scene.residual, residual)
     with pytest.raises(FrozenInstanceError):
         scene.model.sky = 0
+
+
+def test_an_earlier_scene_holds_no_image_that_a_later_one_has_replaced(scatter):
+    scene = scatter().scene()
+    before, stale = scene.residual.copy(), weakref.ref(scene.residual)
+    assert (scene.having(replace(scene.model, sky=scene.model.sky + 1)).residual != before).any()
+    assert stale() is None
+    np.testing.assert_array_equal(scene.residual, before)

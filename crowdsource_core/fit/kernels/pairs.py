@@ -41,15 +41,15 @@ def _list_pairs(
     for i in range(len(x)):
         order[filled[cell[i]]] = i
         filled[cell[i]] += 1
+    x, y = x[order], y[order]
     count, last = 0, len(first) - 1
     for place in range(len(x)):
-        i = order[place]
+        i, own_x, own_y = order[place], x[place], y[place]
         below = cell[i] + width
         for start, stop in ((place + 1, starts[cell[i] + 2]), (starts[below - 1], starts[below + 2])):
-            for other in range(start, stop):
-                j = order[other]
-                at, square = min(count, last), (x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2
-                first[at], second[at], squares[at] = i, j, square
+            for other in range(np.uintp(start), np.uintp(stop)):
+                at, square = np.uintp(min(count, last)), (own_x - x[other]) ** 2 + (own_y - y[other]) ** 2
+                first[at], second[at], squares[at] = i, order[other], square
                 count += square < reach**2
     return count
 

@@ -1,7 +1,7 @@
 """The state of a fit: the data, the model of it, what is known of the noise, and what follows from them.
 
 A scene never changes. A step reads one and returns the part that it has improved, and the loop makes the
-next scene from that.
+next scene from that. The scenes of one fit share what they derive, and keep only its newest version.
 """
 
 from collections.abc import Callable
@@ -133,7 +133,7 @@ class Scene:
         return Scene(self.settings, self.data, model, noise, self._memory)
 
     def derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
-        """A function's result, kept for as long as this scene and those after it give it the same objects."""
+        """A function's result, kept for as long as the scenes of this fit give it the same objects."""
         key = function, name
         if key not in self._memory or not all(map(is_, self._memory[key][0], inputs)):
             self._memory.pop(key, None)  # first, so that the new result can take its place in the heap
