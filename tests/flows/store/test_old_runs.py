@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 
 import flows
 from crowdsource_core import __version__
-from crowdsource_core.validation import simulate_tiles
+from crowdsource_core.validation import simulate_epochs, simulate_tiles
 from flows.merge import inputs
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
@@ -92,6 +92,22 @@ def test_a_run_of_version_0_2_opens_merges_and_can_be_finished(tmp_path, prefect
         assert set(zip(now["extended"], now["radius"], now["axis_ratio"], strict=True)) == {(False, 0, 1)}
     plan = RunFolder(run).plan()
     assert "0.2.0" in [*plan.get("earlier_versions", []), plan["software_version"]]
+
+
+def test_a_run_of_version_0_3_keeps_its_light_curves_and_can_be_finished(tmp_path, prefect, client):
+    """Over three simulated epochs: one cutout is done and merged, and one is pending."""
+    run, pending = unpacked("0.3.0", tmp_path), "2709p666"
+    old = catalog_rows(run)
+    assert flows.read_status(run).pending == [pending]
+    assert flows.open_run(run).tile(TILE)["lightcurve_flux_w1"].shape == (len(old), 3)
+
+    simulate_epochs(tmp_path, [pending], size=48, every=8)
+    (run / "run.json").write_text((run / "run.json").read_text().replace("/data", os.fspath(tmp_path)))
+    status = flows.rerun_tiles(run, cluster=flows.Cluster(scheduler=client.scheduler.address))
+    assert status.done == [TILE, pending] and status.catalog_is_current
+    rows = catalog_rows(run)
+    assert len(rows) > len(old) > 10
+    np.testing.assert_equal(rows[: len(old)].select(old.column_names).to_pydict(), old.to_pydict())
 
 
 def test_partitions_with_an_earlier_releases_columns_are_not_reused(tmp_path, prefect, client):
