@@ -9,6 +9,9 @@ from distributed import Worker
 
 import crowdsource_core.unwise.catalog
 import crowdsource_core.unwise.tile  # noqa: F401
+import flows.merge.collection
+import flows.merge.seams
+import flows.tiles.graph
 import flows.tiles.staging  # noqa: F401
 
 

@@ -13,6 +13,7 @@ from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 
+from .arrow import to_arrow
 from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
 from .curves import flattened, with_light_curves
 
@@ -29,9 +30,7 @@ def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
 
 def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
     schema = pa.schema(pa.field(each.name, each.type, metadata=each.notes) for each in layout)
-    return pa.Table.from_arrays(
-        [_arrow_array(columns[each.name], each.type) for each in layout], schema=schema
-    )
+    return pa.Table.from_arrays([to_arrow(columns[each.name], each.type) for each in layout], schema=schema)
 
 
 def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
@@ -96,19 +95,6 @@ def catalog_format(path: Path) -> str:
 
 def repeated_text(text: str, count: int) -> Array:
     return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
-
-
-def _arrow_array(values: Array, kind: str) -> pa.Array:
-    """Strings come as rows of bytes. `pa.array` would import pandas, which is slow."""
-    if isinstance(values, pa.Array):
-        return values
-    if kind == "string":
-        buffers = [np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel()]
-    elif kind == "bool":
-        buffers = [np.packbits(values, bitorder="little")]
-    else:
-        buffers = [np.ascontiguousarray(values, kind)]
-    return pa.Array.from_buffers(pa.type_for_alias(kind), len(values), [None, *map(pa.py_buffer, buffers)])
 
 
 def _write_fits(table: pa.Table, path: Path) -> None:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.arrow import to_arrow, to_numpy
 from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.io.atomic import written_atomically
 from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
@@ -56,21 +57,21 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
 def _indexed(folder: RunFolder, tile: str, partition: Partition) -> pa.Table:
     """A tile's table with its HEALPix index, and with the seams' rulings in `primary`."""
     table = read_tile(folder, tile).replace_schema_metadata()
-    primary, column = table["primary"].to_numpy().copy(), table.schema.get_field_index("primary")
+    primary, column = to_numpy(table["primary"]).copy(), table.schema.get_field_index("primary")
     primary[partition.overruled.get(tile, [])] ^= True
-    table = table.set_column(column, table.field(column), pa.array(primary))
-    return table.add_column(0, SPATIAL_INDEX, pa.array(spatial_index(table)))
+    table = table.set_column(column, table.field(column), to_arrow(primary))
+    return table.add_column(0, SPATIAL_INDEX, to_arrow(spatial_index(table)))
 
 
 def _gather(
     table: pa.Table, partition: Partition, rim: NDArray[np.int64], parts: dict[str, SortedOnDisk]
 ) -> pa.ChunkedArray:
     """Add a tile's rows to the partition and to its margin, and return the ids of the first."""
-    index, primary = table[SPATIAL_INDEX.name].to_numpy(), table["primary"].to_numpy()
+    index, primary = to_numpy(table[SPATIAL_INDEX.name]), to_numpy(table["primary"])
     inside = primary & (coarsen(index, partition.order) == partition.pixel)
     parts[OBJECTS].add(table, inside)
     parts[MARGIN].add(table, primary & np.isin(coarsen(index, _MARGIN_ORDER), rim))
-    return table[ID].filter(inside)
+    return table[ID].filter(to_arrow(inside))
 
 
 def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:

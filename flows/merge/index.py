@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from crowdsource_core.catalog.arrow import to_arrow
 from flows.merge.partitions import Partition
 
 INDEX, ID = "objects_by_id", "unwise_objid"
@@ -21,8 +22,6 @@ def write_index(ids_by_tile: list[pa.ChunkedArray], partition: Partition, path: 
     options = {"use_dictionary": ["Norder", "Npix"], "column_encoding": {ID: "DELTA_BYTE_ARRAY"}}
     with pq.ParquetWriter(path, SCHEMA, compression="zstd", **options) as writer:
         for ids in filter(len, ids_by_tile):
-            place = (
-                np.full(len(ids), partition.order, np.uint8),
-                np.full(len(ids), partition.pixel, np.uint64),
-            )
-            writer.write_table(pa.table([ids, *place], schema=SCHEMA))
+            order = to_arrow(np.full(len(ids), partition.order, np.uint8))
+            pixel = to_arrow(np.full(len(ids), partition.pixel, np.uint64))
+            writer.write_table(pa.table([ids, order, pixel], schema=SCHEMA))

@@ -40,6 +40,8 @@ _DASK_CONFIG = {
     # Otherwise a worker that is down twice in 15 seconds is written off, though its nanny is restarting it.
     "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
+    # At the default of a second, a worker idles beside another's last subregions.
+    "distributed.scheduler.work-stealing-interval": "200ms",
     # At their defaults these timers take a tenth of a core, which a small machine misses.
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "2s",

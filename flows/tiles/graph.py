@@ -113,7 +113,6 @@ def stage(attempt: Attempt) -> Staged | Delivered:
 def calibrate(attempt: Attempt, staged: Staged) -> Calibration:
     from crowdsource_core.unwise.tile import calibrate_tile
 
-    release_freed_memory()
     return calibrate_tile(_open_images(attempt, staged), attempt.recipe.fit, attempt.recipe.psf_dir)
 
 
@@ -122,7 +121,6 @@ def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) 
 
 
 def stitch(attempt: Attempt, staged: Staged, *parts: Part) -> Delivered:
-    release_freed_memory()
     return _deliver(attempt, staged, _stitched(attempt, staged, _open_images(attempt, staged), list(parts)))
 
 

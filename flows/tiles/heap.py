@@ -5,7 +5,7 @@ import sys
 
 import psutil
 
-_MODEST = 500e6  # bytes: with the largest task's arrays on top, a worker stays within 750 MB
+_MODEST = 600e6  # bytes: above what a worker keeps between tiles at full depth, so those reuse its heap
 
 
 def release_freed_memory(beyond: float = _MODEST) -> None:

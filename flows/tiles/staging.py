@@ -45,8 +45,8 @@ class _MappedArray:
         self._file = _chunk(path, len(self.shape))
 
     def __getitem__(self, where: Any) -> NDArray:
-        """The map ends with the call, because its pages count towards the worker's memory."""
-        return np.array(np.memmap(self._file, self._dtype, "r", shape=self.shape)[where])
+        """A part is copied, so that the map ends here: its pages count towards the worker's memory."""
+        return np.ascontiguousarray(np.memmap(self._file, self._dtype, "c", shape=self.shape)[where])
 
 
 def _chunk(array: Path, axes: int) -> Path:

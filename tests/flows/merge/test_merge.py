@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import duckdb
 import hats
@@ -238,3 +240,25 @@ def test_an_interrupted_merge_leaves_the_previous_catalog(client, folder, monkey
     merge(client, folder)
     assert rows() < 100
     assert {path.name for path in folder.path.iterdir()} == {".lock", "catalog", "run.json", "tiles"}
+
+
+WORKER_TASKS = """
+import sys, pathlib, flows.worker_setup
+from flows.merge import collection, partitions, seams
+run, tiles = pathlib.Path(sys.argv[1]), sys.argv[2:]
+(build := run / "build").mkdir()
+census = seams.take_census(run, build, tiles)
+layout = partitions.plan_partitions([census], [seams.reconcile(build, tiles)], 2000)
+for each in layout.partitions:
+    collection.write_partition(run, build, each)
+print(sum(collection.write_footers(run, tiles[0], build, layout.partitions)["objects"].values()))
+print(*sys.modules)
+"""
+
+
+def test_a_worker_merges_without_the_memory_of_pandas(folder):
+    write_tile(folder, tile := AWKWARD_TILES[0])
+    command = [sys.executable, "-c", WORKER_TASKS, folder.path, tile]
+    rows, *modules = subprocess.check_output(command, text=True).split()
+    assert int(rows) == len(primary_rows(folder.path))
+    assert "pandas" not in modules
