@@ -46,6 +46,7 @@ def main() -> None:
     for name in args.only:
         model, residual = checks[name](args.data)
         if args.pictures:
+            args.pictures.mkdir(parents=True, exist_ok=True)
             noise = mad_std(residual, ignore_nan=True)
             model = model - np.quantile(model, 0.1)
             fit_picture(model[None] / noise, residual[None] / noise, [""]).savefig(

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
@@ -65,24 +65,24 @@ def _quick_turns() -> Iterator[None]:
         sys.setswitchinterval(usual)
 
 
-def map_on_cores(
-    fit: Callable[[Any], T], items: Sequence[Any], cores: int, meanwhile: Callable[[], object] | None = None
-) -> list[T]:
-    """If processes do the work, this one calls `meanwhile` as it waits."""
+def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
+    return list(each_on_cores(fit, items, cores))
+
+
+def each_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> Generator[T]:
+    """The results in order, each as soon as it is ready. With several cores, the others go on meanwhile."""
     cores = min(cores, len(items))
     if cores <= 1:
-        return list(map(fit, items))
-    if not (_may_fork.get() and sys.platform == "linux" and threading.active_count() == 1):
+        yield from map(fit, items)
+    elif not (_may_fork.get() and sys.platform == "linux" and threading.active_count() == 1):
         with ThreadPoolExecutor(cores) as threads:
-            return list(threads.map(fit, items))
-    try:
-        with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (fit,)) as processes:
-            results = processes.map(_fit, items)
-            if meanwhile:
-                meanwhile()
-            return list(results)
-    except BrokenProcessPool:
-        raise MemoryError("a process of the fit was killed; try fewer --threads") from None
+            yield from threads.map(fit, items)
+    else:
+        try:
+            with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (fit,)) as processes:
+                yield from processes.map(_fit, items)
+        except BrokenProcessPool:
+            raise MemoryError("a process of the fit was killed; try fewer --threads") from None
 
 
 def _adopt(fit: Callable[[Any], Any]) -> None:

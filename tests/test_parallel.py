@@ -14,7 +14,7 @@ from crowdsource_core.parallel import side_by_side
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = """
 import os, signal, time
-from crowdsource_core.parallel import forking, map_on_cores, side_by_side
+from crowdsource_core.parallel import each_on_cores, forking, map_on_cores, side_by_side
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
 me = os.getpid()
 """
@@ -56,10 +56,13 @@ def test_only_a_program_that_allows_it_is_forked():
 def test_the_parent_works_while_its_children_do():
     script = """
 from multiprocessing import Event
-done = Event()
-with forking(): print(map_on_cores(lambda _: done.wait(60), [1, 2], 2, done.set))
+seen = Event()
+with forking():
+    for result in each_on_cores(lambda item: item == 1 or seen.wait(60), [1, 2], 2):
+        seen.set()
+        print(result)
 """
-    assert python(script).communicate()[0] == "[True, True]\n"
+    assert python(script).communicate()[0] == "True\nTrue\n"
 
 
 def test_a_child_that_is_killed_is_an_error():

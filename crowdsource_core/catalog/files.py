@@ -1,7 +1,8 @@
 """A catalog as an Arrow table, and as a Parquet or FITS file."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -44,13 +45,23 @@ def provenance_of(schema: pa.Schema) -> dict[str, Any]:
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
     """Write a catalog as Parquet or FITS, by the path's ending. The file appears whole or not at all."""
-    path = Path(path)
+    with catalog_writer(Path(path), table.schema) as write:
+        write(table)
+
+
+@contextmanager
+def catalog_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.Table], None]]:
+    """`write_catalog` of a table that comes in pieces."""
     is_fits = catalog_format(path) == "fits"
     with written_atomically(path) as partial:
         if is_fits:
-            _write_fits(table, partial)
+            pieces: list[pa.Table] = []
+            yield pieces.append
+            _write_fits(pa.concat_tables(pieces), partial)
         else:
-            pq.write_table(table, partial, write_statistics=["ra", "dec"], **parquet_encoding(table.schema))
+            options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
+            with pq.ParquetWriter(partial, schema, **options) as writer:
+                yield writer.write_table
 
 
 def parquet_encoding(schema: pa.Schema) -> dict[str, Any]:

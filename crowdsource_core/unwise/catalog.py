@@ -1,6 +1,6 @@
 """A tile's catalog: the fit's columns, with sky positions and ids."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -36,15 +36,26 @@ def _turned(frame: TileFrame, columns: Columns, sense: int) -> Array:
     return angle
 
 
-def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
+def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns, first: int = 0) -> pa.Table:
+    """The ids count from `first`."""
     columns = flat_columns(with_sky_shapes(frame, fitted), bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
     columns |= {name: np.hypot(columns[name], np.float32(frame.error)) for name in ("dx_total", "dy_total")}
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
     columns["coadd_id"] = repeated_text(frame.tile, count)
-    digits = np.arange(count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
+    digits = np.arange(first, first + count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
     columns["unwise_objid"] = np.hstack(
         [repeated_text(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
     )
     return table_of(columns, catalog_columns(bands))
+
+
+def build_in_strips(
+    frame: TileFrame, bands: Sequence[str], strips: Iterable[Columns], on_rows: Callable[[pa.Table], None]
+) -> pa.Table:
+    tables: list[pa.Table] = []
+    for columns in strips:
+        tables.append(build_catalog(frame, bands, columns, sum(map(len, tables))))
+        on_rows(tables[-1])
+    return pa.concat_tables(tables)

@@ -5,10 +5,11 @@ The catalog's module, with pyarrow, is imported late: on several cores that is d
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib import import_module
+from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,8 +25,8 @@ from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion, joined
-from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch
-from crowdsource_core.parallel import map_on_cores
+from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch, stitch_strips
+from crowdsource_core.parallel import each_on_cores
 
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
@@ -63,14 +64,21 @@ def fit_tile(
     keep_images: bool = False,
 ) -> TileFit:
     """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
-    return fit_prepared(prepare_tile(coadds), settings, psf_dir, threads, keep_images)
+    fitted = fit_prepared(prepare_tile(coadds), settings, psf_dir, threads, keep_images)
+    return replace(fitted, table=fitted.table.combine_chunks())
 
 
 @one_blas_thread()
 @keeping_freed_images()
 def fit_prepared(
-    images: TileImages, settings: FitSettings | None, psf_dir: Path | None, threads: int, keep_images: bool
+    images: TileImages,
+    settings: FitSettings | None,
+    psf_dir: Path | None,
+    threads: int,
+    keep_images: bool,
+    on_rows: Callable[[pa.Table], None] = lambda _: None,
 ) -> TileFit:
+    """`on_rows` gets the table strip by strip, while the other cores go on."""
     settings = settings or FitSettings()
     load_models(images.bands, psf_dir, threads)
     calibration = calibrate_tile(images, settings, psf_dir)
@@ -78,8 +86,14 @@ def fit_prepared(
     fit = partial(
         fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
     )
-    parts = map_on_cores(fit, subregions, threads, partial(import_module, ".catalog", __package__))
-    return TileFit.of(stitch_tile(images.frame, images.bands, parts), joined({}, parts, subregions))
+    with closing(each_on_cores(fit, subregions, threads)) as results:
+        first, parts, kept = tee(results, 3)
+        next(first)  # starts the other cores, which then work while pyarrow is imported
+        from .catalog import build_in_strips
+
+        strips = stitch_strips((part.columns for part in parts), subregions)
+        table = build_in_strips(images.frame, images.bands, strips, on_rows)
+    return TileFit.of(table, joined({}, list(kept), subregions))
 
 
 def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:

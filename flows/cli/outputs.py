@@ -1,7 +1,8 @@
 """The files that a command writes."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -41,3 +42,21 @@ def save_catalog(table: Any, path: Path) -> None:
 
     path.parent.mkdir(parents=True, exist_ok=True)
     write_catalog(table, path)
+
+
+@contextmanager
+def saving_catalog(path: Path, record: dict[str, Any]) -> Iterator[Callable[[Any], None]]:
+    """`save_catalog` piece by piece, with a record of how it was made. The first piece begins the file."""
+    with ExitStack() as stack:
+        write = None
+
+        def save(rows: Any) -> None:
+            from crowdsource_core.catalog.files import catalog_writer, with_provenance
+
+            nonlocal write
+            rows = with_provenance(rows, record)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write = write or stack.enter_context(catalog_writer(path, rows.schema))
+            write(rows)
+
+        yield save

@@ -7,7 +7,7 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import partial
 from importlib import import_module
@@ -29,7 +29,7 @@ from flows.cli.options import (
     fit_bands,
     fit_settings,
 )
-from flows.cli.outputs import check_outputs, save_catalog
+from flows.cli.outputs import check_outputs, saving_catalog
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -71,21 +71,22 @@ def tile(args: argparse.Namespace) -> int:
     )
     tiles = [args.tile] if args.tile else _held_tiles(args)
     settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
-    frames, tables, shown = [], [], None
-    for coadds, fitted in _fit_each(args, tiles, settings):
-        if shown is None or len(fitted.table) > len(shown[1].table):
-            shown = coadds, fitted
-        frames.append(coadds.frame)
-        tables.append(fitted.table)
-    assert shown is not None
-
-    from crowdsource_core.catalog.files import with_provenance
-
-    table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
     record: dict[str, Any] = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
-    if args.epochs:
-        record["epochs"] = _epochs_in(table)
-    save_catalog(with_provenance(table, record | astrometry_provenance(args.astrometry)), args.out)
+    record |= astrometry_provenance(args.astrometry)
+    frames, tables, shown = [], [], None
+    is_saved_early = len(tiles) == 1 and not args.epochs  # else later steps change the rows or the record
+    with saving_catalog(args.out, record) as save:
+        for coadds, fitted in _fit_each(args, tiles, settings, save if is_saved_early else lambda _: None):
+            if shown is None or len(fitted.table) > len(shown[1].table):
+                shown = coadds, fitted
+            frames.append(coadds.frame)
+            tables.append(fitted.table)
+        table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
+        if args.epochs:
+            record["epochs"] = _epochs_in(table)
+        if not is_saved_early:
+            save(table)
+    assert shown is not None
     _write_images(args, *shown)
     source = "" if args.tile else f" from {', '.join(tiles)}"
     print(f"{args.out}: {counted(len(table), 'source')}{source}")
@@ -108,7 +109,7 @@ def _held_tiles(args: argparse.Namespace) -> list[str]:
 
 
 def _fit_each(
-    args: argparse.Namespace, tiles: list[str], settings: FitSettings
+    args: argparse.Namespace, tiles: list[str], settings: FitSettings, on_rows: Callable[[pa.Table], None]
 ) -> Iterator[tuple[Coadds, TileFit]]:
     keep_images = bool(args.residuals or args.picture)
     if args.epochs:
@@ -120,7 +121,7 @@ def _fit_each(
     for coadds, images in _read(args, tiles):
         from crowdsource_core.unwise.tile import fit_prepared
 
-        yield coadds, fit_prepared(images, settings, args.psf_dir, args.threads, keep_images)
+        yield coadds, fit_prepared(images, settings, args.psf_dir, args.threads, keep_images, on_rows)
 
 
 def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:

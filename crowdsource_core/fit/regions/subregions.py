@@ -1,6 +1,6 @@
 """Overlapping subregions, and the stitching of their sources."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -62,8 +62,23 @@ def plan_subregions(shape: tuple[int, int], settings: FitSettings) -> list[Subre
     ]
 
 
-def stitch(parts: Sequence[Columns]) -> Columns:
-    """Each source once, in order of row. Of two fits of one on a seam, the one farther inside is kept."""
+def stitch_strips(parts: Iterable[Columns], subregions: Sequence[Subregion]) -> Iterator[Columns]:
+    """The rows of `stitch` in pieces, each as soon as no subregion still to come can change it."""
+    done, start, last = [], -np.inf, subregions[-1]
+    for part, subregion in zip(parts, subregions, strict=True):
+        done.append(part)
+        rows, columns = subregion.primary
+        if columns == last.primary[1]:
+            stop = np.inf if subregion is last else rows.stop - 3 * SEAM
+            yield stitch(done, start, stop)
+            start = stop
+
+
+def stitch(parts: Sequence[Columns], start: float = -np.inf, stop: float = np.inf) -> Columns:
+    """Each source with y in that range, once and in order of y.
+
+    Of two fits of one on a seam, the one farther inside is kept.
+    """
 
     def whole(name: str) -> Array:
         return np.concatenate([part[name] for part in parts])
@@ -75,7 +90,7 @@ def stitch(parts: Sequence[Columns]) -> Columns:
     pairs = close_pairs(x[seam], y[seam], TWIN_REACH)
     paired, beaten = settle(part[seam], depth[seam], *pairs)
     keep[seam] = (keep[seam] | paired) & ~beaten
-    rows = np.flatnonzero(keep)
-    rows = rows[np.argsort(y[rows])]
+    rows = np.flatnonzero(keep & (y >= start) & (y < stop))
+    rows = rows[np.argsort(y[rows], kind="stable")]
     # Each band's values lie together, so that a table can use them without a copy.
     return {name: np.asfortranarray(whole(name).take(rows, axis=0)) for name in parts[0] if name != "depth"}

@@ -1,0 +1,45 @@
+"""`crowdsource tile` writes an image of several subregions strip by strip."""
+
+import numpy as np
+import pytest
+
+from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.unwise import fit_tile, read_catalog, read_coadds, tile
+from crowdsource_core.unwise.coadds.reading import write_coadds
+from crowdsource_core.validation import simulate_coadds
+from flows.cli import main
+
+TILE = "1497p015"
+
+
+@pytest.fixture(scope="module")
+def base(tmp_path_factory):
+    write_coadds(folder := tmp_path_factory.mktemp("coadds"), simulate_coadds(TILE, size=770)[0])
+    return folder
+
+
+def run(base, out):
+    return main(["tile", TILE, "--coadds", str(base), "--out", str(out), "--threads", "2"])
+
+
+@pytest.mark.parametrize("name", ["rows.parquet", "rows.fits"])
+def test_the_strips_make_the_whole_catalog(base, tmp_path, name):
+    assert run(base, tmp_path / name) == 0
+    saved, whole = read_catalog(tmp_path / name), fit_tile(read_coadds(base, TILE)).table
+    np.testing.assert_equal(saved.to_pydict(), whole.to_pydict())
+    assert saved["unwise_objid"].to_pylist() == [f"{TILE}w1w2o{row:07d}" for row in range(len(whole))]
+    assert provenance_of(saved.schema).keys() == {"software_version", "psf", "fit"}
+
+
+def test_a_fault_after_the_first_strip_leaves_the_earlier_file(base, tmp_path, monkeypatch):
+    fit = tile.fit_tile_subregion
+
+    def failing(images, calibration, subregion, **options):
+        if subregion.origin[1]:
+            raise MemoryError
+        return fit(images, calibration, subregion, **options)
+
+    monkeypatch.setattr(tile, "fit_tile_subregion", failing)
+    (out := tmp_path / "rows.parquet").write_text("earlier")
+    assert run(base, out) == 1
+    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(out, "earlier")]
