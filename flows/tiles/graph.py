@@ -121,6 +121,7 @@ def fit(attempt: Attempt, staged: Staged, calibration: Calibration, index: int) 
 
 
 def stitch(attempt: Attempt, staged: Staged, *parts: Part) -> Delivered:
+    release_freed_memory()
     return _deliver(attempt, staged, _stitched(attempt, staged, _open_images(attempt, staged), list(parts)))
 
 
