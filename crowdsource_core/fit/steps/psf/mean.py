@@ -120,9 +120,9 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     doubt = np.clip(15 * np.sqrt(by_wings[_WINGS][0, 0]), *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
     variance = light @ by_light
     if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
-        # They are held at zero, so a slight change, which may well be true, is left as an error.
+        # They are held at zero. A slight change is as likely true as not.
         unheeded = by_wings @ np.linalg.solve(by_wings[_WINGS], amounts[_WINGS])
-        amounts, variance = amounts - unheeded, variance + min(abs(float(light @ unheeded)), _SLIGHT) ** 2
+        amounts, variance = amounts - unheeded, variance + min(abs(float(light @ unheeded)), _SLIGHT) ** 2 / 2
     of_smooth, of_pixels, _ = np.split(amounts.astype(np.float32), [len(smooth), count])
     change = np.tensordot(of_smooth, smooth, 1) + resized(np.tensordot(of_pixels, pixels, 1), CENTRE_RADIUS)
     # A shifted PSF would shift every position.
