@@ -1,13 +1,9 @@
 """Fitting the parts of an image on several cores."""
 
-import multiprocessing
-import os
-import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
@@ -17,7 +13,6 @@ U = TypeVar("U")
 
 _QUICK_TURNS = 1e-4  # seconds for Python's lock to change hands: NumPy waits for it after every call
 _may_fork = ContextVar("may_fork", default=False)
-_inherited: list[Callable[[Any], Any]] = []
 
 
 @contextmanager
@@ -66,37 +61,24 @@ def _quick_turns() -> Iterator[None]:
 
 
 def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
-    return list(each_on_cores(fit, items, cores))
+    with each_on_cores(fit, items, cores) as results:
+        return list(results)
 
 
-def each_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> Generator[T]:
-    """The results in order, each as soon as it is ready. With several cores, the others go on meanwhile."""
+@contextmanager
+def each_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> Iterator[Iterator[T]]:
+    """The results in order, each as soon as it is ready. Other cores start at once, and go on meanwhile."""
     cores = min(cores, len(items))
     if cores <= 1:
-        yield from map(fit, items)
-    elif not (_may_fork.get() and sys.platform == "linux" and threading.active_count() == 1):
-        with ThreadPoolExecutor(cores) as threads:
-            yield from threads.map(fit, items)
+        yield map(fit, items)
+    elif _may_fork.get() and sys.platform == "linux" and threading.active_count() == 1:
+        from .forks import with_children  # every command imports this file, and few need multiprocessing
+
+        with with_children(fit, items, cores - 1) as results:
+            yield results
     else:
+        threads = ThreadPoolExecutor(cores)
         try:
-            with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (fit,)) as processes:
-                yield from processes.map(_fit, items)
-        except BrokenProcessPool:
-            raise MemoryError("a process of the fit was killed; try fewer --threads") from None
-
-
-def _adopt(fit: Callable[[Any], Any]) -> None:
-    """The child shares its parent's images, leaves Ctrl-C to it, and ends with it."""
-    _inherited.append(fit)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-    os._exit(1)
-
-
-def _fit(item: Any) -> Any:
-    return _inherited[0](item)
+            yield threads.map(fit, items)
+        finally:
+            threads.shutdown(cancel_futures=True)

@@ -13,10 +13,13 @@ from crowdsource_core.parallel import side_by_side
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = """
-import os, signal, time
+import multiprocessing, os, signal, time
 from crowdsource_core.parallel import each_on_cores, forking, map_on_cores, side_by_side
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
-me = os.getpid()
+me, meeting = os.getpid(), multiprocessing.Barrier(2, timeout=60)
+def is_child():
+    meeting.wait()  # so that each of two workers gets one item
+    return os.getpid() != me
 """
 
 
@@ -48,35 +51,52 @@ def test_ctrl_c_does_not_wait_for_a_download_in_the_thread():
 
 
 def test_only_a_program_that_allows_it_is_forked():
-    show = "print(map_on_cores(lambda item: (item, os.getpid() == me), [1, 2], 2))"
+    show = "print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))"
     output = python(f"{show}\nwith forking(): {show}").communicate()[0]
-    assert output.splitlines() == ["[(1, True), (2, True)]", "[(1, False), (2, False)]"]
+    assert output.splitlines() == ["[False, False]", "[False, True]"]
 
 
-def test_the_parent_works_while_its_children_do():
-    script = """
-from multiprocessing import Event
-seen = Event()
+@pytest.mark.parametrize("cores", [2, 5])
+def test_each_item_is_fitted_once_and_the_results_come_in_order(cores):
+    script = f"""
+def fit(item):
+    os.write(2, b"%d " % item)
+    time.sleep(item % 3 / 200)
+    return bytes([item]) * 200_000  # more than a pipe holds
 with forking():
-    for result in each_on_cores(lambda item: item == 1 or seen.wait(60), [1, 2], 2):
-        seen.set()
-        print(result)
+    print([set(result) for result in map_on_cores(fit, range(40), {cores})])
 """
-    assert python(script).communicate()[0] == "True\nTrue\n"
+    output, fitted = python(script).communicate()
+    assert output == f"{[{item} for item in range(40)]}\n"
+    assert sorted(map(int, fitted.split())) == list(range(40))
+
+
+def test_a_child_works_on_while_its_parent_is_busy_with_something_else():
+    script = """
+done = multiprocessing.Semaphore(0)
+with forking(), each_on_cores(lambda _: done.release() or bytes(200_000), range(3), 2) as results:
+    print([done.acquire(timeout=60) for _ in range(3)], len(list(results)))
+"""
+    assert python(script).communicate()[0] == "[True, True, True] 3\n"
+
+
+def test_the_error_of_a_child_keeps_its_kind_and_its_place():
+    script = "def fit(_): return 1 / (not is_child())\nwith forking(): map_on_cores(fit, [1, 2], 2)"
+    errors = python(script).communicate()[1]
+    assert errors.strip().endswith("ZeroDivisionError: division by zero") and ", in fit\n" in errors
 
 
 def test_a_child_that_is_killed_is_an_error():
-    errors = python(
-        "with forking(): map_on_cores(lambda _: os.kill(os.getpid(), 9), [1, 2], 2)"
-    ).communicate()[1]
+    script = "with forking(): map_on_cores(lambda _: is_child() and os.kill(os.getpid(), 9), [1, 2], 2)"
+    errors = python(script).communicate()[1]
     assert errors.splitlines()[-1].startswith("MemoryError: a process of the fit was killed")
 
 
-def test_children_end_with_a_parent_that_is_killed():
-    with python(
-        "with forking(): map_on_cores(lambda _: (print(flush=True), time.sleep(300)), [1, 2], 2)"
-    ) as parent:
-        assert [parent.stdout.readline(), parent.stdout.readline()] == ["\n", "\n"]
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGINT], ids=["killed", "interrupted"])
+def test_children_end_with_their_parent(fate):
+    script = "with forking(): map_on_cores(lambda _: (os.write(1, b'\\n'), time.sleep(300)), range(9), 3)"
+    with python(script) as parent:
+        assert [parent.stdout.readline() for _ in range(3)] == ["\n"] * 3
         assert len(psutil.Process(parent.pid).children()) == 2
-        parent.send_signal(signal.SIGKILL)
+        parent.send_signal(fate)
         assert parent.communicate(timeout=60)[0] == ""  # the pipe stays open while any child lives

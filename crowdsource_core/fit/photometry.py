@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError
+from crowdsource_core.heap import keeping_freed_images
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.parallel import map_on_cores
 
 from .kernels.blas import one_blas_thread
-from .kernels.heap import keeping_freed_images
 from .kernels.pairs import close_pairs
 from .model.shapes import shape_of
 from .model.sources import Sources

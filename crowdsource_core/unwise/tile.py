@@ -6,7 +6,6 @@ The catalog's module, with pyarrow, is imported late: on several cores that is d
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import tee
@@ -19,13 +18,13 @@ from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.kernels.blas import one_blas_thread
-from crowdsource_core.fit.kernels.heap import keeping_freed_images
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion, joined
 from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch, stitch_strips
+from crowdsource_core.heap import keeping_freed_images
 from crowdsource_core.parallel import each_on_cores
 
 from .coadds.reading import Coadds
@@ -86,11 +85,10 @@ def fit_prepared(
     fit = partial(
         fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
     )
-    with closing(each_on_cores(fit, subregions, threads)) as results:
-        first, parts, kept = tee(results, 3)
-        next(first)  # starts the other cores, which then work while pyarrow is imported
+    with each_on_cores(fit, subregions, threads) as results:
         from .catalog import build_in_strips
 
+        parts, kept = tee(results)
         strips = stitch_strips((part.columns for part in parts), subregions)
         table = build_in_strips(images.frame, images.bands, strips, on_rows)
     return TileFit.of(table, joined({}, list(kept), subregions))

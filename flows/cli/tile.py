@@ -126,7 +126,7 @@ def _fit_each(
 
 def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:
     """A spare core reads while the fit is imported, which takes longer, and longer still in a thread."""
-    from crowdsource_core.fit.kernels.heap import keeping_freed_images
+    from crowdsource_core.heap import keeping_freed_images
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
     from crowdsource_core.unwise.images import prepare_tile

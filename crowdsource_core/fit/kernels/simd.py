@@ -24,6 +24,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
     compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", **options)(function)
     compiled._cache = KernelCache(compiled)
+    compiled._compilation_chain_init_hook = lambda: None  # numba's search for plugins: loading needs none
     return compiled
 
 

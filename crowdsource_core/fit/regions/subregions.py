@@ -69,6 +69,7 @@ def stitch_strips(parts: Iterable[Columns], subregions: Sequence[Subregion]) -> 
         done.append(part)
         rows, columns = subregion.primary
         if columns == last.primary[1]:
+            # The next strip's rows reach SEAM into this one, and their twins and rivals a little farther.
             stop = np.inf if subregion is last else rows.stop - 3 * SEAM
             yield stitch(done, start, stop)
             start = stop

@@ -6,7 +6,7 @@ import pytest
 
 REUSE = """
 import numpy as np, psutil
-from crowdsource_core.fit.kernels.heap import keeping_freed_images
+from crowdsource_core.heap import keeping_freed_images
 def size(): return psutil.Process().memory_info().rss
 start = size()
 with keeping_freed_images():

@@ -1,5 +1,7 @@
-"""Reuse of the memory of images."""
+"""Keeping freed memory for the next image, and giving it back."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,3 +22,9 @@ def keeping_freed_images() -> Iterator[None]:
     lid = [np.empty(_BLOCK - 2**20, np.uint8) for _ in range(_BLOCKS + 1)].pop()
     yield
     del lid
+
+
+def trim_heap() -> None:
+    """Give the freed pages back to the system, where the C library is glibc."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
