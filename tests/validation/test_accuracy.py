@@ -42,7 +42,7 @@ class Trial:
         chosen = chosen & self.matched & self.truth["clean"]
         rows = self.row[chosen]
         pulls = (self.rows[column][rows] - self.truth[column][chosen]) / self.rows[error][rows]
-        return median_abs_deviation(pulls, scale="normal")
+        return 1.4826 * np.median(np.abs(pulls))  # about zero: an error that all rows share counts too
 
     def false_rows_near(self, chosen, radius):
         return (
@@ -127,7 +127,7 @@ def test_bright_stars_keep_their_fluxes_and_honest_errors_under_a_psf_that_varie
     errors = result.error[stars & result.matched]
     assert abs(np.median(errors)) < bias
     assert median_abs_deviation(errors, scale="normal") < scatter
-    assert 0.5 < result.pull(stars, "flux_w1", "dflux_total_w1") < 1.6
+    assert 0.7 < result.pull(stars, "flux_w1", "dflux_total_w1") < 1.4
     assert result.reliability > 0.93
 
 

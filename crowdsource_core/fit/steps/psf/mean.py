@@ -25,7 +25,7 @@ _SHAPE_PRIOR = 0.05
 _DETAIL_PRIOR = 0.1  # of the wings' strength and of each pixel: the two official WISE models differ so much
 _WINGS = slice(3, 5)  # of the modes
 _DOUBTFUL_WING_CHANGE = 0.15, 0.2
-_SLIGHT = 0.003  # of the flux: what a crowd's neighbours add to the wings is far more
+_MIMICKED = 3  # times its noise: the change that the wings show on simulated fields where there is none
 _FREE_RADIUS = 6.6  # pixels
 _CORRELATED_PIXELS = 2  # that count as one
 
@@ -117,12 +117,14 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     solved = np.linalg.solve(design @ design.T + unit, np.vstack([design @ target, light, unit[_WINGS]]).T)
     amounts, by_light, by_wings = solved[:, 0], solved[:, 1], solved[:, 2:]
     # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
-    doubt = np.clip(15 * np.sqrt(by_wings[_WINGS][0, 0]), *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
+    noise = np.sqrt(by_wings[_WINGS][0, 0])
+    doubt = np.clip(15 * noise, *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
     variance = light @ by_light
     if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
-        # They are held at zero. A slight change is as likely true as not.
+        # They are held at zero, and the share of the change that is likely true is left as an error.
         unheeded = by_wings @ np.linalg.solve(by_wings[_WINGS], amounts[_WINGS])
-        amounts, variance = amounts - unheeded, variance + min(abs(float(light @ unheeded)), _SLIGHT) ** 2 / 2
+        true_share = 1 / (1 + (_MIMICKED * noise) ** 2)  # the prior is 1
+        amounts, variance = amounts - unheeded, variance + (true_share * light @ unheeded) ** 2
     of_smooth, of_pixels, _ = np.split(amounts.astype(np.float32), [len(smooth), count])
     change = np.tensordot(of_smooth, smooth, 1) + resized(np.tensordot(of_pixels, pixels, 1), CENTRE_RADIUS)
     # A shifted PSF would shift every position.
