@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -22,7 +23,7 @@ HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
 REPEATS = 3  # a shared host can slow any one run by a third
-PAIRS = {"sparse": 30, "plane": 5}  # of runs on one core and on two; a single pair's ratio scatters by 10%
+ROUNDS = {"sparse": 30, "plane": 5}  # of runs on one core and on two; a single round's ratio scatters by 10%
 STEPS = {
     "read": ["read_coadds", "prepare_tile"],
     "calibrate": ["calibrate"],
@@ -53,6 +54,7 @@ def main() -> None:
     if not args.no_peers:
         compare(args.work)
     whole_tiles(args.work)
+    two_cores(args.work)
     steps(args.work)
 
 
@@ -85,11 +87,16 @@ def whole_tiles(work: Path) -> None:
         print(
             f"{field:18} {cost.seconds:7.1f} {cost.megabytes:6.0f} {cost.output:>8} {stored:8.1f}", flush=True
         )
-    print(f"\n{'wall s':18} {'1 core':>7} {'2 cores':>7} {'ratio':>6}")
-    for field, pairs in PAIRS.items():
-        times = [[wall_time(work, field, threads) for threads in (1, 2)] for _ in range(pairs)]
-        one, two = map(statistics.median, zip(*times, strict=True))
-        print(f"{field:18} {one:7.1f} {two:7.1f} {one / two:6.2f}", flush=True)
+
+
+def two_cores(work: Path) -> None:
+    """Two separate runs at once share nothing, so their gain is all that the machine's second core offers."""
+    print(f"\n{'wall s':18} {'1 core':>7} {'2 cores':>7} {'ratio':>6} {'two runs at once':>17}")
+    for field, rounds in ROUNDS.items():
+        alone, shared = (tile_command(work, field, 2048, threads) for threads in (1, 2))
+        times = [(wall_time(alone), wall_time(shared), wall_time(alone, alone)) for _ in range(rounds)]
+        one, two, both = map(statistics.median, zip(*times, strict=True))
+        print(f"{field:18} {one:7.2f} {two:7.2f} {one / two:6.2f} {2 * one / both:17.2f}", flush=True)
 
 
 def steps(work: Path) -> None:
@@ -132,9 +139,11 @@ def whole_process(work: Path, field: str) -> Cost:
     return cost._replace(output=cost.output.split(" sources")[0].split()[-1].replace(",", ""))
 
 
-def wall_time(work: Path, field: str, threads: int) -> float:
-    command, started = tile_command(work, field, 2048, threads), time.monotonic()
-    subprocess.run(command, check=True, capture_output=True)
+def wall_time(*commands: list[str]) -> float:
+    """Of commands that start together."""
+    started = time.monotonic()
+    with ThreadPoolExecutor(len(commands)) as threads:
+        list(threads.map(subprocess.check_output, commands))
     return time.monotonic() - started
 
 
