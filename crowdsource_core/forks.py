@@ -4,94 +4,96 @@ import multiprocessing
 import os
 import pickle
 import signal
+import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing.connection import Connection, wait
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from .heap import trim_heap
 
 T = TypeVar("T")
-
-
-class _Outcome(NamedTuple):
-    number: int
-    value: Any = None
-    error: Exception | None = None
+Numbered = tuple[int, Any]
 
 
 @contextmanager
 def with_children(fit: Callable[[Any], T], items: Sequence[Any], children: int) -> Iterator[Iterator[T]]:
     """The results in order. The children start at once; this process joins in while it waits for one."""
     context = multiprocessing.get_context("fork")
-    outcomes = _of_unclaimed(fit, items, context.Value("q", 0))
     trim_heap()  # or each process would copy the freed pages as it used them again
     with ExitStack() as stack:
-        pipes = []
+        counter = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+        results, pipes = _of_unclaimed(fit, items, counter.fileno()), []
         for _ in range(children):
             pipe, far_end = context.Pipe(duplex=False)
             pipes.append(stack.enter_context(pipe))
-            with far_end:
-                child = context.Process(target=_send_all, args=(outcomes, far_end))
+            with far_end, _holding_ctrl_c():
+                child = context.Process(target=_send_all, args=(results, far_end))
                 child.start()
-            stack.callback(child.join)
-            stack.callback(child.kill)
-        yield _in_order(outcomes, pipes, len(items))
+                stack.callback(child.join)
+                stack.callback(child.kill)
+        yield _in_order(results, pipes, len(items))
 
 
-def _of_unclaimed(fit: Callable[[Any], Any], items: Sequence[Any], claimed: Any) -> Iterator[_Outcome]:
-    """Each process runs its own copy of this, and they share the count of items `claimed`."""
-    while True:
-        with claimed.get_lock():
-            number = claimed.value
-            claimed.value += 1
-        if number >= len(items):
-            return
-        try:
-            yield _Outcome(number, fit(items[number]))
-        except Exception as error:
-            yield _Outcome(number, error=error)
+@contextmanager
+def _holding_ctrl_c() -> Iterator[None]:
+    """A child that is forked meanwhile holds it for good, and so leaves it to its parent."""
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
-def _in_order(own: Iterator[_Outcome], pipes: list[Connection], count: int) -> Iterator[Any]:
-    ready: dict[int, _Outcome] = {}
+def _of_unclaimed(fit: Callable[[Any], Any], items: Sequence[Any], counter: int) -> Iterator[Numbered]:
+    """Each process runs its own copy. They count by a file's offset: a killed one could keep a lock."""
+    while (number := os.lseek(counter, 1, os.SEEK_CUR) - 1) < len(items):
+        yield number, fit(items[number])
+
+
+def _in_order(own: Iterator[Numbered], pipes: list[Connection], count: int) -> Iterator[Any]:
+    ready: dict[int, Any] = {}
     for number in range(count):
         while number not in ready:
-            if outcome := _received(pipes, timeout=0) or next(own, None) or _received(pipes, timeout=None):
-                ready[outcome.number] = outcome
-        _, value, error = ready.pop(number)
-        if error is not None:
-            raise error
-        yield value
+            if result := _received(pipes, timeout=0) or next(own, None) or _received(pipes, timeout=None):
+                ready.update([result])
+        yield ready.pop(number)
 
 
-def _received(pipes: list[Connection], timeout: float | None) -> _Outcome | None:
-    """A child's last word is empty, and takes its pipe off the list."""
+def _received(pipes: list[Connection], timeout: float | None) -> Numbered | None:
+    """A child's last word is its error, or else None, which takes its pipe off the list."""
     pipe: Any
     for pipe in wait(pipes, timeout):
         try:
-            message = pipe.recv_bytes()
+            message = pipe.recv()
         except (EOFError, OSError):
             raise MemoryError("a process of the fit was killed; try fewer --threads") from None
-        if message:
-            return pickle.loads(message)
+        if isinstance(message, Exception):
+            raise message
+        if message is not None:
+            return message
         pipes.remove(pipe)
     return None
 
 
-def _send_all(outcomes: Iterator[_Outcome], pipe: Connection) -> None:
-    """A child leaves Ctrl-C to its parent, ends with it, and works on while it is too busy to read."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _send_all(results: Iterator[Numbered], pipe: Connection) -> None:
+    """A thread sends, so that the child works on while its parent is too busy to read."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with ThreadPoolExecutor(1) as sender:
-        for outcome in outcomes:
-            if outcome.error is not None:  # a pickle has no traceback
-                outcome.error.add_note("".join(traceback.format_exception(outcome.error)))
-            sender.submit(pipe.send_bytes, pickle.dumps(outcome, pickle.HIGHEST_PROTOCOL))
-        sender.submit(pipe.send_bytes, b"")
+
+        def send(message: object) -> None:
+            sender.submit(pipe.send_bytes, pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+
+        try:
+            for result in results:
+                send(result)
+            send(None)
+        except Exception as error:
+            error.add_note(traceback.format_exc())  # a pickle has no traceback
+            send(error)
 
 
 def _end_with_parent() -> None:

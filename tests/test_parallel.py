@@ -100,3 +100,28 @@ def test_children_end_with_their_parent(fate):
         assert len(psutil.Process(parent.pid).children()) == 2
         parent.send_signal(fate)
         assert parent.communicate(timeout=60)[0] == ""  # the pipe stays open while any child lives
+
+
+def test_an_error_of_the_parent_does_not_wait_for_a_child():
+    """Ctrl-C within a kernel comes out as such an error."""
+    script = """
+started = multiprocessing.Event()
+def fit(_):
+    if os.getpid() != me:
+        started.set()
+        time.sleep(300)
+    1 / 0
+with forking(), each_on_cores(fit, range(9), 2) as results:
+    started.wait(60)  # so the child has the first item
+    list(results)
+"""
+    with python(script) as parent:
+        assert parent.communicate(timeout=60)[1].splitlines()[-1].startswith("ZeroDivisionError")
+
+
+def test_a_child_leaves_ctrl_c_to_its_parent_from_the_start():
+    script = """
+os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGINT))
+with forking(): print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))
+"""
+    assert python(script).communicate() == ("[False, True]\n", "")
