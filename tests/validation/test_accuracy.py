@@ -158,5 +158,15 @@ def test_galaxies_get_their_whole_flux_and_their_shape():
     } == {(0, 1, 0)}
 
 
+def test_the_error_of_a_star_that_passes_for_a_galaxy_mostly_covers_its_companion():
+    result = trial("sparse", realistic=True)
+    stars = (
+        result.between(12, 17) & result.matched & result.truth["clean"] & result.rows["extended"][result.row]
+    )
+    flux, error = (result.rows[name][result.row[stars]] for name in ("flux_model_w1", "dflux_model_w1"))
+    assert stars.sum() > 20
+    assert np.mean(np.abs(flux - result.truth["flux_w1"][stars]) > 5 * error) < 1 / 3
+
+
 def test_the_papers_method_knows_no_galaxies():
     assert not trial("sparse", "paper", size=200, realistic=True).rows["extended"].any()

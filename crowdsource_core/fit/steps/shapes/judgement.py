@@ -112,7 +112,8 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
     steps[is_large(chosen, psf)[owners], -2:] = 0  # neighbours would move to make up for its profile
     companions.passno[~paired] = passno
     # A galaxy that might as well be a pair might as well have the flux of its brighter half.
-    odds = np.exp((least - costs[_PAIR]).clip(max=0) / 2) * (best == _GALAXY)
+    # These odds make no false row, so a companion costs no more than a size.
+    odds = np.exp((least - costs[_PAIR] + _COMPANION_COST - _SIZE_COST).clip(max=0) / 2) * (best == _GALAXY)
     brighter = np.maximum(pair.members[0].flux, pair.members[1].flux)
     chosen.variance[:, :-2] += (odds / (1 + odds))[:, None] * (chosen.flux - brighter) ** 2
     return Verdicts(groups.hosts, groups.guests, chosen, companions, merit, owners, groups.neighbours, steps)
