@@ -25,7 +25,7 @@ _SHAPE_PRIOR = 0.05
 _DETAIL_PRIOR = 0.1  # of the wings' strength and of each pixel: the two official WISE models differ so much
 _WINGS = slice(3, 5)  # of the modes
 _DOUBTFUL_WING_CHANGE = 0.15, 0.2
-_MIMICKED = 3  # times its noise: the change that the wings show on simulated fields where there is none
+_CONFUSED_WINGS = 0.022  # their noise once a change is as likely mimicked as true, from simulated fields
 _FREE_RADIUS = 6.6  # pixels
 _CORRELATED_PIXELS = 2  # that count as one
 
@@ -123,7 +123,8 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
         # They are held at zero, and the share of the change that is likely true is left as an error.
         unheeded = by_wings @ np.linalg.solve(by_wings[_WINGS], amounts[_WINGS])
-        true_share = 1 / (1 + (_MIMICKED * noise) ** 2)  # the prior is 1
+        mimicked = (noise * _DETAIL_PRIOR / _CONFUSED_WINGS) ** 2  # confusion makes both it and the variance
+        true_share = 1 / (1 + mimicked**2)
         amounts, variance = amounts - unheeded, variance + (true_share * light @ unheeded) ** 2
     of_smooth, of_pixels, _ = np.split(amounts.astype(np.float32), [len(smooth), count])
     change = np.tensordot(of_smooth, smooth, 1) + resized(np.tensordot(of_pixels, pixels, 1), CENTRE_RADIUS)
