@@ -1,6 +1,7 @@
-"""The peak memory of one worker in a run of a full tile of each field, a larger merge, and the run again.
+"""The peak memory of one worker in a run of a full tile of each field, a larger merge, and other work.
 
-python benchmarks/worker_memory.py WORK        the folder of speed.py serves; it needs Linux
+python benchmarks/worker_memory.py WORK            the folder of speed.py serves; it needs Linux
+python benchmarks/worker_memory.py WORK EPOCHS     also `--epochs all`, on time-resolved coadds of 1497p015
 """
 
 import re
@@ -33,9 +34,9 @@ def main() -> None:
             print(f"{stage:8} peak {int(sizes['HWM']) / 1e3:.0f} MB, then {int(sizes['RSS']) / 1e3:.0f} MB")
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # forgets the peak
 
-        def run(name: str) -> None:
-            tiles = list(TILES.values())
-            flows.run_survey(flows.Survey(coadds=str(base), tiles=tiles, out=runs / name, cluster=cluster))
+        def run(name: str, **changes: object) -> None:
+            usual = {"coadds": str(base), "tiles": list(TILES.values()), "cluster": cluster}
+            flows.run_survey(flows.Survey(out=runs / name, **usual | changes))
             report(name)
 
         report("start")
@@ -44,6 +45,12 @@ def main() -> None:
         flows.merge_run(make_run(runs / "large", nearest_tiles(5), template, ROWS_IN_A_TILE).path, cluster)
         report("merge")
         run("again")
+        run("images", keep_images=True, artificial_stars=True)
+        positions = RunFolder(runs / "run").table(TILES["bulge"])
+        flows.force_positions(positions, str(base), runs / "forced.parquet", cluster=cluster)
+        report("force")
+        for epochs in sys.argv[2:]:
+            run("epochs", coadds=epochs, tiles=[TILES["sparse"]], epochs="all")
 
 
 if __name__ == "__main__":
