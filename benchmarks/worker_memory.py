@@ -46,7 +46,8 @@ def main() -> None:
         report("merge")
         run("again")
         run("images", keep_images=True, artificial_stars=True)
-        positions = RunFolder(runs / "run").table(TILES["bulge"])
+        rows = read_catalog(RunFolder(runs / "run").table(TILES["bulge"]))
+        positions = rows.filter(rows["primary"]).select(["ra", "dec"])  # the others are of absent tiles
         flows.force_positions(positions, str(base), runs / "forced.parquet", cluster=cluster)
         report("force")
         for epochs in sys.argv[2:]:
