@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from operator import add, sub
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,9 +27,11 @@ MILESTONES = {"ready": "Dask dashboard", "fitted": "[####################]", "me
 class Cost(NamedTuple):
     wall: float
     cpu: float
+    stolen: float
+    """Of the cores' time, by the host of a virtual machine."""
 
     def since(self, earlier: "Cost") -> "Cost":
-        return Cost(self.wall - earlier.wall, self.cpu - earlier.cpu)
+        return Cost(*map(sub, self, earlier))
 
 
 def main() -> None:
@@ -55,9 +58,9 @@ def main() -> None:
 
     # Half before and half after, so that a drift in the machine's speed cancels.
     before, at, after = cost_of(*commands[::2]), run_on(coadds), cost_of(*commands[1::2])
-    alone = Cost(before.wall + after.wall, before.cpu + after.cpu)
+    alone = Cost(*map(add, before, after))
 
-    print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio")
+    print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio  stolen s")
     for label, cost in {
         "`tile`, one by one": alone,
         "`run`: tiles": at["fitted"].since(at["ready"]),
@@ -65,7 +68,10 @@ def main() -> None:
         "`run`: both": at["merged"].since(at["ready"]),
     }.items():
         wall_ratio = 1 if cost is alone else cost.wall / (alone.wall / args.workers)
-        print(f"{label:20} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}")
+        print(
+            f"{label:20} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}"
+            f" {cost.stolen:9.1f}"
+        )
     print(f"`run`: start-up {at['ready'].wall:.1f} s, shutdown {at['exited'].wall - at['merged'].wall:.1f} s")
     print(f"`--help` {cost_of(['--help']).wall:.2f} s, `status` {cost_of(['status', run]).wall:.2f} s")
 
@@ -73,9 +79,12 @@ def main() -> None:
     size = sum(file.stat().st_size for tile in tiles for file in (coadds / tile[:3] / tile).iterdir())
     with slow_server(coadds, size / fitting) as url:
         at = run_on(url)
-    both = at["fitted"].since(at["ready"]).wall
+    both = at["fitted"].since(at["ready"])
+    # By this run's own CPU time, since the machine's speed may have drifted.
+    larger = max(fitting, both.cpu / args.workers)
     print(
-        f"with {size / 1e6:.0f} MB to download in {fitting:.1f} s: {both:.1f} s, {both / fitting:.2f} times"
+        f"with {size / 1e6:.0f} MB to download in {fitting:.1f} s and {both.cpu / args.workers:.1f} CPU s"
+        f" a worker: {both.wall:.1f} s, {both.wall / larger:.2f} times the larger"
     )
 
 
@@ -85,7 +94,7 @@ def now() -> Cost:
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.NoSuchProcess):
             cpu += sum(child.cpu_times()[:4])
-    return Cost(time.monotonic(), cpu)
+    return Cost(time.monotonic(), cpu, getattr(psutil.cpu_times(), "steal", 0))
 
 
 def cost_of(*commands: list[object]) -> Cost:
