@@ -4,7 +4,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import borrowing, kernel, load8, store
+from .fetching import fetch_ahead
+from .simd import borrowing, kernel, load1, load8, store
 
 
 @kernel
@@ -12,6 +13,8 @@ def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
     """(boxes, bands, size, size), with zeros beyond the images."""
     out = np.zeros((len(top), len(images), size, size), np.float32)
     for i in range(len(top)):
+        for band in range(len(images)):
+            fetch_ahead(images, band, top, left, i, size, 0)
         _add_overlap(out[i], images, top[i], left[i])
     return out
 
@@ -48,4 +51,4 @@ def add_line(target: Image, at: int, source: Image, start: int, length: int, sca
     for pixel in range(0, length - 7, 8):
         store(target, at + pixel, load8(target, at + pixel) + load8(source, start + pixel) * scale)
     for pixel in range(max(length, 0) // 8 * 8, length):
-        target.flat[at + pixel] += source.flat[start + pixel] * np.float32(scale)
+        store(target, at + pixel, load1(target, at + pixel) + load1(source, start + pixel) * scale)

@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Image
 
+from .fetching import fetch_run
 from .simd import borrowing, kernel, load16, store, zeros16
 
 BLOCK = 4, 16
@@ -36,6 +37,8 @@ def _correlate(image: Image, taps: Image, is_mirrored: bool, out: Image) -> None
     for start in range(reach, stop, band):
         for column in range(0, width, BLOCK[1]):
             at = min(start, stop - band) + min(column, width - BLOCK[1])
+            fetch_run(image, start + reach + band + BLOCK[0] * column, BLOCK[0] * BLOCK[1])
+            fetch_run(out, start + band + BLOCK[0] * column, BLOCK[0] * BLOCK[1])
             if size != _USUAL:
                 rows = _correlate_block(image, at, filter_, 0, size, False)
             elif is_mirrored:
@@ -58,6 +61,10 @@ def subtract_correlated(image: Image, taps: Image, base: Image, out: Image) -> N
     for down in range(1, len(taps) - 1):
         for across in range(taps.shape[1]):
             start, block = down * BLOCK[0] * width + across * BLOCK[1], down * taps.shape[1] + across
+            later = (down + 2) * BLOCK[0] * width + across * BLOCK[0] * BLOCK[1]
+            fetch_run(image, later, BLOCK[0] * BLOCK[1])
+            fetch_run(base, later, BLOCK[0] * BLOCK[1])
+            fetch_run(out, later, BLOCK[0] * BLOCK[1])
             if size == _USUAL:
                 rows = _correlate_block(image, start, flat, block * size**2, _USUAL, False)
             else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import borrowing, load8, store, transpose8
+from .simd import borrowing, load16, store, transpose16
 
 
 @cache
@@ -63,11 +63,11 @@ def shift_spectra(spectra: Image, x: float, y: float, turns: Image, out: Image) 
         turns[row + 1, size // 2] = 0
     for pair in range(len(spectra)):
         for row in range(size):
-            for column in range(0, size, 8):
+            for column in range(0, size, 16):
                 at = (2 * pair * size + row) * size + column
-                cosine, sine = load8(turns, column), load8(turns, size + column)
+                cosine, sine = load16(turns, column), load16(turns, size + column)
                 cosine, sine = _product(cosine, sine, turns[2, row], turns[3, row])
-                real, imaginary = _product(load8(spectra, at), load8(spectra, at + size**2), cosine, sine)
+                real, imaginary = _product(load16(spectra, at), load16(spectra, at + size**2), cosine, sine)
                 store(out, at, real)
                 store(out, at + size**2, imaginary)
 
@@ -101,12 +101,12 @@ def _transform(
         real, imaginary = (2 * pair + is_odd) * area, (2 * pair + 1 - is_odd) * area
         sign = np.float32(-1 if is_odd else 1)
         for row in range(0, area, size):
-            for column in range(0, size, 8):
+            for column in range(0, size, 16):
                 mode = row + column
-                factor = load8(factors, which * area + mode)
+                factor = load16(factors, which * area + mode)
                 value = (
-                    load8(spectra, real + mode) * factor,
-                    load8(spectra, imaginary + mode) * (factor * sign),
+                    load16(spectra, real + mode) * factor,
+                    load16(spectra, imaginary + mode) * (factor * sign),
                 )
                 _put(out, source + mode, area, value)
         for axis in range(2):
@@ -121,11 +121,11 @@ def _transform(
                 _last_stage(out, source, target, size, done, waves)
                 source, target = target, source
             if axis == 0:
-                for row in range(0, size, 8):
-                    for column in range(0, size, 8):
+                for row in range(0, size, 16):
+                    for column in range(0, size, 16):
                         here, there = source + row * size + column, target + column * size + row
-                        transpose8(out, here, there, size)
-                        transpose8(out, here + area, there + area, size)
+                        transpose16(out, here, there, size)
+                        transpose16(out, here + area, there + area, size)
                 source, target = target, source
 
 
@@ -142,7 +142,7 @@ def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int
     for term in range(size // (4 * done)):
         k1, k2, k3 = np.uint32(term * done), np.uint32(2 * term * done), np.uint32(3 * term * done)
         turns = (waves[0, k1], waves[1, k1]), (waves[0, k2], waves[1, k2]), (waves[0, k3], waves[1, k3])
-        for pixel in range(0, run, 8):
+        for pixel in range(0, run, 16):
             at, to = source + term * run + pixel, target + 4 * term * run + pixel
             ar, br, cr, dr = _four(planes, at, quarter)
             ai, bi, ci, di = _four(planes, at + area, quarter)
@@ -162,8 +162,8 @@ def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int
 @borrowing
 def _four(planes: Image, at: int, apart: int) -> tuple[Any, Any, Any, Any]:
     """The sums and the differences of the first and third, and of the second and fourth, of four vectors."""
-    a, b = load8(planes, at), load8(planes, at + apart)
-    c, d = load8(planes, at + 2 * apart), load8(planes, at + 3 * apart)
+    a, b = load16(planes, at), load16(planes, at + apart)
+    c, d = load16(planes, at + 2 * apart), load16(planes, at + 3 * apart)
     return a + c, b + d, a - c, b - d
 
 
@@ -179,10 +179,10 @@ def _last_stage(planes: Image, source: int, target: int, size: int, done: int, w
     area, run, length = size * size, done * size, size // done
     for output in range(length):
         step = output * done
-        for pixel in range(0, run, 8):
-            real, imaginary, k = load8(planes, source + pixel), load8(planes, source + area + pixel), step
+        for pixel in range(0, run, 16):
+            real, imaginary, k = load16(planes, source + pixel), load16(planes, source + area + pixel), step
             for term in range(1, length):
                 at, turn = source + term * run + pixel, np.uint32(k)
-                a, b = _product(load8(planes, at), load8(planes, at + area), waves[0, turn], waves[1, turn])
+                a, b = _product(load16(planes, at), load16(planes, at + area), waves[0, turn], waves[1, turn])
                 real, imaginary, k = real + a, imaginary + b, k + step - size * (k + step >= size)
             _put(planes, target + output * run + pixel, area, (real, imaginary))

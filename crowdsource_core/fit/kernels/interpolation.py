@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import inlined, kernel, load8, load16, store, zeros8, zeros16
+from .simd import aligned, inlined, kernel, load8, load16, store, zeros8, zeros16
 
 LOBES = 6
 PHASES = 16
@@ -78,7 +78,7 @@ def phase_table(psfs: Image, size: int, *, derivatives: bool = True, sharp: Imag
 def _table(psfs: Image, shift: Image, slope: Image, derivatives: bool) -> Image:
     planes = [(shift, shift), (shift, slope), (slope, shift)] if derivatives else [(shift, shift)]
     size = shift.shape[1]
-    table = np.empty((len(psfs), PHASES**2, len(planes), size, size + -size % 8), np.float32)
+    table = aligned((len(psfs), PHASES**2, len(planes), size, size + -size % 8))
     columns = np.zeros((len(psfs), PHASES, psfs.shape[-1], table.shape[-1]), np.float32)
     for plane, (down, across) in enumerate(planes):
         columns[..., :size] = psfs[:, None] @ across.swapaxes(1, 2)

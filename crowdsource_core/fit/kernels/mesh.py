@@ -15,6 +15,7 @@ from .simd import (
     load_every,
     magnitude,
     positive,
+    prefetch,
     store,
     total,
     transpose8,
@@ -85,7 +86,8 @@ class Mesh:
         terms = fit_down @ values @ fit_across.T
         blend, powers = np.hsplit(across, [values.shape[1]])
         rest = values - cells_down @ terms @ cells_across.T
-        return np.matmul(down, np.vstack([rest @ blend.T, terms @ powers.T]), out=out)
+        rows = np.vstack([rest @ blend.T, terms @ powers.T], dtype=np.float32)
+        return _mix_rows(down, rows, np.empty(self.shape, np.float32) if out is None else out)
 
     @cached_property
     def _parabolas(self) -> list[list[Image]]:
@@ -190,6 +192,20 @@ def _blend_rows(rows: Image, low: Array, high: Array, share: Array, out: Image) 
     return out
 
 
+@kernel
+def _mix_rows(shares: Image, rows: Image, out: Image) -> Image:
+    """The product of two matrices, of which the first is mostly zeros."""
+    for row in range(len(out)):
+        target = out[row]
+        target[:] = 0
+        for term in range(len(rows)):
+            share = shares[row, term]
+            if share != 0:
+                for column in range(len(target)):
+                    target[column] += share * rows[term, column]
+    return out
+
+
 @inlined
 def median(values: Image) -> float:
     """By bisection, since counting vectorises and sorting does not.
@@ -238,6 +254,7 @@ def _cell_medians(
     counts, found = np.empty(8, np.float32), np.empty(8, np.float32)
     for i in range(rows):
         lines = range(row_edges[i], row_edges[i + 1], down)
+        below = (row_edges[i + 1] - row_edges[i]) * image.shape[1]
         for first in range(0, columns, 8):
             for lane in range(8):
                 j, count, to = min(first + lane, columns - 1), zeros8(), 8 * (room + lane)
@@ -245,6 +262,8 @@ def _cell_medians(
                     within = (widths[j] - start) - load8(_LANES, 0)
                     for row in lines:
                         at = row * image.shape[1] + column_edges[j] + start * across
+                        prefetch(image, at + below)
+                        prefetch(weight, at + below)
                         usable, value = (
                             where(within, load_every(weight, at, step), 0),
                             load_every(image, at, step),

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
@@ -94,6 +95,7 @@ def _constructors(lanes: int) -> tuple[Any, Any]:
     return load, zeros
 
 
+load1, _ = _constructors(1)
 load8, zeros8 = _constructors(8)
 load16, zeros16 = _constructors(16)
 
@@ -126,6 +128,20 @@ def element(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring a flat index into the cache. It may lie anywhere: nothing is read."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args, Vector(1)), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        to_read, to_keep, of_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, to_read, to_keep, of_data])
+
+    return (types.void(array, types.intp), emit) if _is_float32_block(array) else None
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
@@ -150,7 +166,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """A vector of the `total` of each of eight vectors of eight lanes, which share the shuffles."""
+    """A vector of the `total` of each of eight vectors, which share the shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def added(a: Any, b: Any, lanes: list[int], apart: int) -> Any:
@@ -160,6 +176,8 @@ def totals(_: Any, vectors: Any) -> Any:
             return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
 
         sums = cgutils.unpack_tuple(builder, args[0])
+        if vectors.dtype.lanes == 16:
+            sums = [added(each, each, list(range(8)), 8) for each in sums]
         for _ in range(2):
             twos = zip(sums[::2], sums[1::2], strict=True)
             sums = [added(a, b, [0, 2, 8, 10, 4, 6, 12, 14], 1) for a, b in twos]
@@ -205,34 +223,54 @@ def _of_each_lane(function: str) -> Any:
 magnitude, square_root = _of_each_lane("fabs"), _of_each_lane("sqrt")
 
 
-@intrinsic
-def transpose8(_: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
-    """Copy a block of 8 × 8, whose rows are `stride` apart, with its rows as columns."""
-    # These three rounds each take one instruction a vector with AVX.
-    rounds = (
-        (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
-        (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
-        (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
-    )
+def _transposer(side: int) -> Any:
+    # Each round takes one instruction a vector: it mixes rows so far apart, by these lanes and then the rest.
+    fours = range(0, side, 4)
+    rounds = [
+        (1, [first + lane for first in fours for lane in (0, side, 1, side + 1)], 2),
+        (2, [first + lane for first in fours for lane in (0, 1, side, side + 1)], 2),
+        *(
+            (n, [lane + side - n if lane & n else lane for lane in range(side)], n)
+            for n in (4, 8)
+            if n < side
+        ),
+    ]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def row(start: Any, number: int) -> Any:
             index = builder.add(start, builder.mul(args[3], args[3].type(number)))
-            return _address(context, builder, signature, (args[0], index), Vector(8))
+            return _address(context, builder, signature, (args[0], index), Vector(side))
 
-        rows = [builder.load(row(args[1], number), align=4) for number in range(8)]
+        rows = [builder.load(row(args[1], number), align=4) for number in range(side)]
         for apart, lanes, rest in rounds:
-            for i in (i for i in range(8) if not i & apart):
+            masks = [ir.VectorType(_INDEX, side)([lane + more for lane in lanes]) for more in (0, rest)]
+            for i in (i for i in range(side) if not i & apart):
                 rows[i], rows[i + apart] = [
-                    builder.shuffle_vector(
-                        rows[i], rows[i + apart], ir.VectorType(_INDEX, 8)([lane + more for lane in lanes])
-                    )
-                    for more in (0, rest)
+                    builder.shuffle_vector(rows[i], rows[i + apart], m) for m in masks
                 ]
-        for number, vector in zip((0, 2, 1, 3, 4, 6, 5, 7), rows, strict=True):
+        for number, vector in zip([first + k for first in fours for k in (0, 2, 1, 3)], rows, strict=True):
             builder.store(vector, row(args[2], number), align=4)
 
-    return (types.void(array, *[types.intp] * 3), emit) if _is_float32_block(array) else None
+    @intrinsic
+    def transpose(_: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
+        """Copy a square block, whose rows are `stride` apart, with its rows as columns."""
+        return (types.void(array, *[types.intp] * 3), emit) if _is_float32_block(array) else None
+
+    return transpose
+
+
+transpose8, transpose16 = _transposer(8), _transposer(16)
+
+
+@inlined
+def aligned(shape: tuple[int, ...]) -> Any:
+    """Zeros that begin on a line of the cache. A vector of 16 that straddles two takes twice as long."""
+    size = 1
+    for side in shape:
+        size *= side
+    room = np.zeros(size + 16, np.float32)
+    start = -np.intp(room.ctypes.data) % 64 // 4
+    return room[start : start + size].reshape(shape)
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:

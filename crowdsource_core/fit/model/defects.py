@@ -47,14 +47,16 @@ def touches_defect(defects: Array, sources: Sources, psf: Psf, measured: Columns
     error = measured["dspread_model"] * measured["dflux_total"] / measured["dflux"]
     touches = measured["spread_model"] < _SHARPEST_SPREAD - _HOT * error
     touches &= sources.flux > _HOT * measured["dflux_total"]
-    return touches | _is_near(defects, sources.x, sources.y, _REACH * psf.width)
+    return touches | _is_near(defects, defects.any((0, 2)), sources.x, sources.y, _REACH * psf.width)
 
 
 @kernel
-def _is_near(masks: Array, x: Array, y: Array, reach: float) -> Array:
+def _is_near(masks: Array, in_row: Array, x: Array, y: Array, reach: float) -> Array:
     near = np.zeros((len(x), len(masks)), np.bool_)
     for i in range(len(x)):
         for row in range(int(y[i] - reach), int(y[i] + reach) + 1):
+            if not in_row[row]:
+                continue
             for column in range(int(x[i] - reach), int(x[i] + reach) + 1):
                 for band in range(len(masks)):
                     if masks[band, row, column] and (row - y[i]) ** 2 + (column - x[i]) ** 2 <= reach**2:

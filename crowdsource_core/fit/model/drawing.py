@@ -8,8 +8,9 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import add_line
+from ..kernels.fetching import fetch_ahead
 from ..kernels.interpolation import PHASES, locate, resample
-from ..kernels.simd import constant, inlined, kernel, load8, store
+from ..kernels.simd import constant, inlined, kernel, load, store
 from .galaxies import add_galaxies, cusps
 from .psf import Psf, envelope
 from .sources import Sources
@@ -112,11 +113,11 @@ def _draw_cores(
             )
             at = (band * table.shape[1] + phase[i]) * 3 * size**2
             pixel = (band * height + top[i]) * width + left[i]
+            fetch_ahead(images, band, top, left, i, size, 0)
             for _ in range(size):
-                for column in range(0, size, 8):
-                    value = load8(images, pixel + column) + load8(table, at + column) * f
-                    value += load8(table, at + column + size**2) * fx
-                    store(images, pixel + column, value + load8(table, at + column + 2 * size**2) * fy)
+                value = load(images, pixel, side) + load(table, at, side) * f
+                value += load(table, at + size**2, side) * fx
+                store(images, pixel, value + load(table, at + 2 * size**2, side) * fy)
                 at, pixel = at + size, pixel + width
 
 

@@ -6,7 +6,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import cut_from_each, paste
 from ..kernels.fourier import frequencies, shift_spectra, transform, waves
-from ..kernels.simd import borrowing, kernel, load8, store
+from ..kernels.simd import aligned, borrowing, kernel, load16, store
 from .psf import Psf
 from .shapes import major_sigma
 from .sources import Sources
@@ -129,14 +129,14 @@ def _stamps(
     spectra: Image, waves: Image, grid: Image, x: Array, y: Array, flux: Array, shape: Array
 ) -> Image:
     bands, size = flux.shape[1], spectra.shape[-1]
-    stamps, shifted = np.empty((len(x), bands, size, size), np.float32), np.empty_like(spectra)
-    factors, turns = np.empty((1, size, size), np.float32), np.empty((4, size), np.float32)
-    planes = np.empty((2 * len(spectra) + 2, size, size), np.float32)
+    stamps, shifted = np.empty((len(x), bands, size, size), np.float32), aligned(spectra.shape)
+    factors, turns = aligned((1, size, size)), aligned((4, size))
+    planes = aligned((2 * len(spectra) + 2, size, size))
     for i in range(len(x)):
         fill_factors(shape[i], grid, factors)
         shift_spectra(spectra, x[i], y[i], turns, shifted)
         transform(shifted, factors, 0, False, waves, planes, 0)
         for band in range(bands):
-            for pixel in range(band * size**2, (band + 1) * size**2, 8):
-                store(stamps, i * bands * size**2 + pixel, load8(planes, pixel) * flux[i, band])
+            for pixel in range(band * size**2, (band + 1) * size**2, 16):
+                store(stamps, i * bands * size**2 + pixel, load16(planes, pixel) * flux[i, band])
     return stamps

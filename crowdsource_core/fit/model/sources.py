@@ -7,6 +7,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
+from ..kernels.fetching import values_at
+
 POINT = -20.0
 """The ln σ in the shape of a point."""
 
@@ -74,8 +76,7 @@ class Sources:
 
     def values_in(self, images: Array) -> Array:
         """At each source's nearest pixel: (bands, sources)."""
-        row, column = self.pixels
-        return images.reshape(len(images), -1).take(row * images.shape[-1] + column, axis=1)
+        return values_at(np.ascontiguousarray(images, np.float32), *self.pixels)
 
     def fingerprints(self) -> Array:
         """For each source, a number that changes with anything that is drawn."""

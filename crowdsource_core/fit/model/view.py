@@ -1,7 +1,7 @@
 """The image as the least-squares fit sees it: through the whitening filter, if there is one."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ..kernels.interpolation import FINE, PHASES, phase_table, resized
 from ..kernels.simd import kernel
 from .psf import Psf
 from .whitening import Whitening
+
+_STEPS = 128  # of distance, across half a stamp
 
 
 @dataclass(frozen=True)
@@ -93,30 +95,44 @@ class View:
 
     def distinctness(self, distance: Array) -> Array:
         """The share of a source's χ² that a neighbour cannot mimic by changing its flux and position."""
-        distances, shares = self._distinctness
-        return shares[np.minimum(distance / distances[1] + 0.5, len(shares) - 1).astype(np.intp)]
+        return self._distinctness[_step_of(distance, self.psf.stamp_size)]
 
     @cached_property
     def distinctness_table(self) -> Image:
         """`distinctness` around a source, laid out like a `phase_table`."""
-        size = self.psf.stamp_size
-        offset = np.arange(size) - (size - 1) // 2 - (np.arange(PHASES)[:, None] + 0.5) / PHASES
-        distance = np.sqrt(offset[:, None, :, None] ** 2 + offset[None, :, None, :] ** 2)
-        return self.distinctness(distance).reshape(PHASES**2, size, size).astype(np.float32)
+        return self._distinctness.astype(np.float32).take(_distance_steps(self.psf.stamp_size))
 
     @cached_property
-    def _distinctness(self) -> tuple[Array, Array]:
+    def _distinctness(self) -> Array:
         side = 4 * self.psf.stamp_size
         power = np.abs(np.fft.fft2(self.filtered_psf, (side, side))) ** 2
         power = np.tensordot(self.typical_weight + 1e-30, power.astype(float), 1)
         along = (power.sum(0) + power.sum(1)) / (2 * power.sum())
-        frequency = 2 * np.pi * np.fft.fftfreq(side)
-        distances = np.linspace(0, self.psf.stamp_size / 2, 129)
-        phase = np.outer(distances, frequency)
-        by_flux, by_shift = np.cos(phase) @ along, np.sin(phase) @ (along * frequency)
+        frequency, cosines, sines = _waves_along(self.psf.stamp_size)
+        by_flux, by_shift = cosines @ along, sines @ (along * frequency)
         shares = (1 - by_flux**2 - by_shift**2 / (along @ frequency**2)).clip(1e-6, 1)
         shares[-1] = 1
-        return distances, shares
+        return shares
+
+
+@cache
+def _waves_along(size: int) -> tuple[Array, Array, Array]:
+    """The frequencies of a box of four stamps, and their cosines and sines at each step of distance."""
+    distances, frequency = np.linspace(0, size / 2, _STEPS + 1), 2 * np.pi * np.fft.fftfreq(4 * size)
+    phase = np.outer(distances, frequency)
+    return frequency, np.cos(phase), np.sin(phase)
+
+
+@cache
+def _distance_steps(size: int) -> Array:
+    """The step of distance of each pixel of a `phase_table`."""
+    offset = np.arange(size) - (size - 1) // 2 - (np.arange(PHASES)[:, None] + 0.5) / PHASES
+    distance = np.sqrt(offset[:, None, :, None] ** 2 + offset[None, :, None, :] ** 2)
+    return _step_of(distance, size).reshape(PHASES**2, size, size)
+
+
+def _step_of(distance: Array, size: int) -> Array:
+    return np.minimum(distance * (2 * _STEPS / size) + 0.5, _STEPS).astype(np.intp)
 
 
 def _filtered(psf: Psf, taps: Image) -> Image:

@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.fetching import fetch_ahead
 from ..kernels.pairs import close_pairs
 from ..kernels.simd import borrowing, constant, kernel, load8, store, total, totals, zeros8
 from .problem import LinearProblem
@@ -51,6 +52,8 @@ def _project(
     out = np.zeros((len(top), bands + 2), np.float32)
     for band in range(bands):
         for i in range(len(top)):
+            fetch_ahead(image, band, top, left, i, size, 0)
+            fetch_ahead(weight, band, top, left, i, size, 0)
             stamp = (band * stamps.shape[1] + entry[i]) * 3 * size**2
             f, x, y = zeros8(), zeros8(), zeros8()
             for column in range(0, size, 8):
@@ -82,6 +85,7 @@ def _blocks(
     weighted, middle = np.zeros((3, 3 * size, 3 * size), np.float32), 3 * size**2 + size
     for band in range(bands):
         for i in range(np.uintp(len(top))):
+            fetch_ahead(weight, band, top, left, i, size, 0)
             own = (band * stamps.shape[1] + entry[i]) * 3 * size**2
             for column in range(0, size, 8):
                 for row in range(size):

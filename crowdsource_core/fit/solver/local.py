@@ -11,10 +11,11 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.cholesky import factorise, substitute, variance_of
+from ..kernels.fetching import fetch_run
 from ..kernels.fourier import frequencies, waves
-from ..kernels.simd import borrowing, kernel
+from ..kernels.simd import aligned, borrowing, kernel
 from ..model.sources import POINT
-from .local_equations import linearise, place_neighbours
+from .local_equations import Room, linearise, place_neighbours
 
 _MOST_STEPS = 15
 _NEARLY_LINEAR = 0.5  # χ² for each pixel across a box: a step that saves less is taken on trust
@@ -71,26 +72,51 @@ def _fit(
     lowest: Array, highest: Array,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     groups, members, each = start.shape
-    bands, size = light.shape[1], light.shape[-1]
-    own = members * each
-    fitted, variance, chi2 = start.copy(), np.zeros(start.shape), np.full(groups, 1e300)
-    steps = np.zeros((first[-1], bands + 2))
-    # `linearise` works in three spare planes.
-    planes = np.zeros((7 * members + 3 * np.diff(first).max() + 4, 2 * len(spectra), size, size), np.float32)
-    factors, turns = np.empty((7, size, size), np.float32), np.empty((4, size), np.float32)
-    shifted, products = np.empty_like(spectra), np.empty((len(planes), len(planes)), np.float32)
-    spans, column = np.empty((len(planes), 2), np.intp), np.empty((len(planes), bands), np.uintp)
-    scale = np.ones((len(planes), bands))
-    for group in np.flatnonzero(bars >= 0):
-        count = first[group + 1] - first[group]
-        drawn = 1
+    bands, size, neighbours_most = light.shape[1], light.shape[-1], np.diff(first).max()
+    steps, most = np.zeros((first[-1], bands + 2)), members * each + neighbours_most * (bands + 2)
+    found = start.copy(), np.zeros(start.shape), np.full(groups, 1e300), steps
+    count = 7 * members + 3 * neighbours_most + 4  # `linearise` works in three spare planes
+    room = Room(
+        planes=aligned((count, 2 * len(spectra), size, size)),
+        spans=np.empty((count, 2), np.intp),
+        column=np.empty((count, bands), np.uintp),
+        scale=np.ones((count, bands)),
+        factors=aligned((7, size, size)),
+        turns=aligned((4, size)),
+        shifted=aligned(spectra.shape),
+        products=np.empty((count, count, 2), np.float32),
+    )
+    boxes, prior = (
+        Boxes(light, weight, neighbours, offsets, first),
+        Prior(mean, free, precision, lowest, highest),
+    )
+    _fit_each(boxes, bars, spectra, waves, grid, start, prior, room, np.empty((8 + 2 * most) * most), found)
+    return found
+
+
+@borrowing
+def _fit_each(
+    boxes: Boxes, bars: Array, spectra: Image, waves: Image, grid: Image, start: Array, prior: Prior,
+    room: Room, work: Array, found: tuple[Array, Array, Array, Array],
+) -> None:  # fmt: skip
+    (light, weight, neighbours, offsets, first), (mean, free, precision, lowest, highest) = boxes, prior
+    (groups, members, each), (fitted, variance, chi2, steps) = start.shape, found
+    bands, size, own = light.shape[1], light.shape[-1], members * each
+    for group in range(groups):
+        if bars[group] < 0:
+            continue
+        fetch_run(weight, group * weight[0].size, weight[0].size)
+        fetch_run(light, (group + 1) * light[0].size, light[0].size)
+        count, drawn = first[group + 1] - first[group], 1
         for member in range(members):
             drawn += 7 if start[group, member, bands + 2] > POINT else 3
-        place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, drawn, planes, spans)
+        place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, drawn, room)
         total_count = own + count * (bands + 2)
-        vectors, matrices = np.zeros((8, total_count)), np.empty((2, total_count, total_count))
-        centre, tightness, low, high = vectors[0], vectors[1], vectors[2], vectors[3]
-        best, trial, best_pull, pull = vectors[4], vectors[5], vectors[6], vectors[7]
+        rows = work[: (8 + 2 * total_count) * total_count].reshape(-1, total_count)
+        rows[:8] = 0
+        centre, tightness, low, high = rows[0], rows[1], rows[2], rows[3]
+        best, trial, best_pull, pull = rows[4], rows[5], rows[6], rows[7]
+        best_normal, normal = rows[8 : 8 + total_count], rows[8 + total_count :]
         for k in range(own):
             member, which = divmod(k, each)
             low[k] = high[k] = start[group, member, which]
@@ -101,12 +127,11 @@ def _fit(
         for k in range(own, total_count):
             tightness[k] = _NEIGHBOUR_SHIFT**-2 if (k - own) % (bands + 2) >= bands else 0
             low[k], high[k] = -1e30, 1e30
-        best_normal, normal, least, damping = matrices[0], matrices[1], 1e300, 1e-3
+        least, damping = 1e300, 1e-3
         for _ in range(_MOST_STEPS):
             misfit = linearise(
-                light[group], weight[group], spectra, waves, grid, trial, members, planes, spans,
-                column, scale, factors, turns, shifted, products, normal, pull,
-            )  # fmt: skip
+                light[group], weight[group], spectra, waves, grid, trial, members, room, normal, pull
+            )
             for k in range(total_count):
                 misfit += tightness[k] * (trial[k] - centre[k]) ** 2
                 normal[k, k] += tightness[k]
@@ -136,7 +161,6 @@ def _fit(
             # The last step left its factor in `normal`.
             if which < bands + 2 and start[group, member, bands + 2] > POINT:
                 variance[group, member, which] = variance_of(normal, k, pull)
-    return fitted, variance, chi2, steps
 
 
 @borrowing

@@ -3,42 +3,59 @@
 The planes are the residual; each source with its derivatives; and each neighbour with its own.
 """
 
-import numpy as np
+from typing import NamedTuple
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.boxes import add_line
 from ..kernels.fourier import shift_spectra, transform
-from ..kernels.simd import borrowing, load8, load16, store, total, zeros8, zeros16
+from ..kernels.simd import borrowing, load16, store, totals, zeros16
 from ..model.galaxies import fill_factors
 from ..model.sources import POINT
 
 
+class Room(NamedTuple):
+    """What the groups of a batch work in, one after another."""
+
+    planes: Image
+    spans: Array
+    """The first and the last pixel of each plane that may not be blank."""
+    column: Array
+    scale: Array
+    """In each band, a plane times its `scale` is a `column` of the equations."""
+    factors: Image
+    turns: Image
+    shifted: Image
+    """These three are for `transform`."""
+    products: Image
+
+
 @borrowing
-def place_neighbours(
-    stamps: Image, offsets: Array, count: int, first: int, planes: Image, spans: Array
-) -> None:
-    """From the `first` plane on. Each is blank beyond its span of pixels."""
-    size, side = planes.shape[-1], stamps.shape[-1]
+def place_neighbours(stamps: Image, offsets: Array, count: int, first: int, room: Room) -> None:
+    """From the `first` plane on."""
+    planes, spans = room.planes, room.spans
+    size, bands, side = planes.shape[-1], stamps.shape[1], stamps.shape[-1]
     spans[:, 0], spans[:, 1] = 0, size**2
     for pixel in range(first * planes[0].size, (first + 3 * count) * planes[0].size, 16):
         store(planes, pixel, zeros16())
     for k in range(3 * count):
         top, left = offsets[k // 3, 0], offsets[k // 3, 1]
         spans[first + k, 0], spans[first + k, 1] = max(top, 0) * size, min(top + side, size) * size
-        for band in range(stamps.shape[1]):
-            plane, stamp = planes[first + k, band], stamps[k // 3, band, k % 3]
+        skip, length = max(-left, 0), min(side, size - left) - max(-left, 0)
+        for band in range(bands):
+            plane = ((first + k) * planes.shape[1] + band) * size**2 + top * size + left + skip
+            stamp = ((k // 3 * bands + band) * 3 + k % 3) * side**2 + skip
             for row in range(max(-top, 0), min(side, size - top)):
-                for column in range(max(-left, 0), min(side, size - left)):
-                    plane[np.uintp(top + row), np.uintp(left + column)] = stamp[row, column]
+                add_line(planes, plane + row * size, stamps, stamp + row * side, length, 1.0)
 
 
 @borrowing
 def linearise(
     light: Image, weight: Image, spectra: Image, waves: Image, grid: Image, parameters: Array, members: int,
-    planes: Image, spans: Array, column: Array, scale: Array, factors: Image, turns: Image,
-    shifted: Image, products: Image, normal: Array, pull: Array,
+    room: Room, normal: Array, pull: Array,
 ) -> float:  # fmt: skip
-    """χ² at these parameters, and its normal equations. A plane times its `scale` is a `column` of them."""
+    """χ² at these parameters, and its normal equations."""
+    planes, spans, column, scale, factors, turns, shifted, products = room
     bands, pixels = len(light), light.shape[-1] ** 2
     each, used = bands + 6, 1
     for pixel in range(0, bands * pixels, 16):
@@ -71,11 +88,11 @@ def linearise(
             span = min(spans[j, 0], spans[last, 0]), max(spans[j, 1], spans[last, 1])
             for k in range(0, last + 1, 4):
                 _multiply(planes, weight, band, j, k, span, products)
-        misfit += products[0, 0]
+        misfit += products[0, 0, 0]
         for j in range(1, used):
-            pull[column[j, band]] += products[j, 0] * scale[j, band]
+            pull[column[j, band]] += products[j // 2, 0, j % 2] * scale[j, band]
             for k in range(1, j + 1):
-                product = products[j, k] * scale[j, band] * scale[k, band]
+                product = products[j // 2, k, j % 2] * scale[j, band] * scale[k, band]
                 normal[column[j, band], column[k, band]] += product
                 normal[column[k, band], column[j, band]] += product * (j != k)
     return misfit
@@ -85,19 +102,20 @@ def linearise(
 def _multiply(
     planes: Image, weight: Image, band: int, j: int, k: int, span: tuple[int, int], out: Image
 ) -> None:
-    """The weighted products of two planes from j with four from k, which load each vector once."""
+    """The weighted products of two planes from j with four from k, which load each vector once.
+
+    `out` has the two side by side: (pairs of planes, planes, 2).
+    """
     start, apart = band * planes.shape[-1] ** 2, planes[0].size
-    a = b = c = d = e = f = g = h = zeros8()
-    for pixel in range(start + span[0], start + span[1], 8):
-        trust, at = load8(weight, pixel), k * apart + pixel
-        one, two = load8(planes, j * apart + pixel) * trust, load8(planes, (j + 1) * apart + pixel) * trust
-        p, q = load8(planes, at), load8(planes, at + apart)
-        r, s = load8(planes, at + 2 * apart), load8(planes, at + 3 * apart)
+    a = b = c = d = e = f = g = h = zeros16()
+    for pixel in range(start + span[0], start + span[1], 16):
+        trust, at = load16(weight, pixel), k * apart + pixel
+        one, two = load16(planes, j * apart + pixel) * trust, load16(planes, (j + 1) * apart + pixel) * trust
+        p, q = load16(planes, at), load16(planes, at + apart)
+        r, s = load16(planes, at + 2 * apart), load16(planes, at + 3 * apart)
         a, b, c, d = a + one * p, b + one * q, c + one * r, d + one * s
         e, f, g, h = e + two * p, f + two * q, g + two * r, h + two * s
-    upper, lower = out[j, k:], out[j + 1, k:]
-    upper[0], upper[1], upper[2], upper[3] = total(a), total(b), total(c), total(d)
-    lower[0], lower[1], lower[2], lower[3] = total(e), total(f), total(g), total(h)
+    store(out, 2 * (j // 2 * out.shape[1] + k), totals((a, e, b, f, c, g, d, h)))
 
 
 @borrowing

@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.fetching import fetch_box
 from ..kernels.interpolation import LOBES, taps_at
 from ..kernels.simd import kernel, load8, load16, positive, store, zeros8, zeros16
 from ..model.sources import Sources
@@ -77,6 +78,9 @@ def curvatures(images: Image, x: Array, y: Array, colours: Array) -> Array:
     lines, near = np.zeros((3, 32), np.float32), np.empty((3, 8), np.float32)
     bands, height, width = images.shape
     for i in range(len(x)):
+        later = min(i + 2, len(x) - 1)
+        for band in range(bands):
+            fetch_box(images, (band * height + int(y[later]) - LOBES) * width + int(x[later]) - LOBES, 16)
         top, left = taps_at(y[i] - 1, taps, 0), taps_at(x[i] - 1, taps, 16)
         for row in range(3):
             line = zeros16()

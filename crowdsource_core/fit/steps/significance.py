@@ -4,6 +4,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.fetching import fetch_ahead
 from ..kernels.interpolation import locate
 from ..kernels.mesh import MAD_TO_SIGMA, smoothed
 from ..kernels.simd import constant, kernel, load8, load16, square_root, store, total, zeros8, zeros16
@@ -113,6 +114,7 @@ def _scatter(scene: Scene, colours: Array) -> Image:
 def _multiply_stamps(image: Image, stamps: Image, top: Array, left: Array, phase: Array) -> None:
     size = stamps.shape[-1]
     for i in range(len(top)):
+        fetch_ahead(image, 0, top, left, i, size, 0)
         for row in range(size):
             for column in range(0, size, 8):
                 at = (top[i] + row) * image.shape[1] + left[i] + column
@@ -153,6 +155,8 @@ def _matched_at(
     out = np.empty((bands, len(rows)), np.float32)
     for band in range(bands):
         for i in range(len(rows)):
+            fetch_ahead(images, band, rows, columns, i, size - 1, half)
+            fetch_ahead(weight, band, rows, columns, i, size - 1, half)
             value = zeros8()
             for row in range(size - 1):
                 for column in range(0, size, 8):

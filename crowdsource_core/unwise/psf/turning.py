@@ -5,11 +5,13 @@ difference of two look-ups, so a quarter turn of smear costs no more than none.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdsource_core.fit.kernels.simd import inlined, kernel
+from crowdsource_core.arrays import Array
+from crowdsource_core.fit.kernels.simd import borrowing, inlined, kernel
 
 # Ring k lies at radius (k / _RING_DENSITY)², which crowds the rings where the undersampled core needs them.
 _RING_DENSITY = 40
@@ -27,7 +29,7 @@ class TurnableImage:
         """The mean of the image turned from +y towards −x by `angle` ± `spread` / 2, in degrees."""
         sectors_per_degree = _SECTORS / 180
         width = max(spread * sectors_per_degree, 1.0)
-        return _arc_means(self._ring_sums, angle * sectors_per_degree, width, radius)
+        return _arc_means(self._ring_sums, angle * sectors_per_degree, width, *_octant(radius))
 
 
 def _quintic_coefficients(image: NDArray[np.floating]) -> NDArray[np.float64]:
@@ -83,34 +85,42 @@ def _ring_sums(coefficients: NDArray[np.float64], half: int) -> NDArray[np.float
     return sums
 
 
-@inlined
-def _sum_up_to(sums: NDArray[np.float64], ring: int, sector: float) -> float:
+@borrowing
+def _sum_up_to(sums: NDArray[np.float64], ring: int, outwards: float, sector: float) -> float:
+    """So far `outwards` from a ring to the next."""
     whole = math.floor(sector)
-    laps, index = whole // _SECTORS, whole % _SECTORS
-    before, after = sums[ring, index], sums[ring, index + 1]
-    return laps * sums[ring, _SECTORS] + before + (sector - whole) * (after - before)
+    laps, index, total = whole // _SECTORS, np.uintp(whole % _SECTORS), 0.0
+    for line, share in ((np.uintp(ring), 1 - outwards), (np.uintp(ring + 1), outwards)):
+        before, after = sums[line, index], sums[line, index + np.uintp(1)]
+        total += share * (laps * sums[line, _SECTORS] + before + (sector - whole) * (after - before))
+    return total
+
+
+@lru_cache(maxsize=4)
+def _octant(radius: int) -> tuple[Array, Array, Array, Array]:
+    """The x, y, ring and sector of an eighth of the pixels, from the centre outwards as the sums lie."""
+    far, near = np.tril_indices(radius + 1)
+    order = np.argsort(far**2 + near**2)
+    far, near = far[order], near[order]
+    return far, near, _RING_DENSITY * np.hypot(far, near) ** 0.5, np.arctan2(near, far) * (_SECTORS / np.pi)
 
 
 @kernel
-def _arc_means(sums: NDArray[np.float64], turn: float, width: float, radius: int) -> NDArray[np.float32]:
+def _arc_means(
+    sums: Array, turn: float, width: float, fars: Array, nears: Array, rings: Array, slants: Array
+) -> NDArray[np.float32]:
+    radius = fars[-1]
     image = np.zeros((2 * radius + 1, 2 * radius + 1), np.float32)
-    # Four pixels share each radius and arctangent, and the half-turn symmetry makes them eight.
-    for far in range(radius + 1):
-        for near in range(far + 1):
-            position = _RING_DENSITY * math.sqrt(math.sqrt(far**2 + near**2))
-            ring = int(position)
-            if ring + 1 >= len(sums):
-                break
-            slant = math.atan2(near, far) * (_SECTORS / math.pi)
-            for x, y, sector in (
-                (far, near, slant),
-                (near, far, _SECTORS / 2 - slant),
-                (-near, far, _SECTORS / 2 + slant),
-                (-far, near, _SECTORS - slant),
-            ):
-                start = sector - turn - width / 2
-                inner = _sum_up_to(sums, ring, start + width) - _sum_up_to(sums, ring, start)
-                outer = _sum_up_to(sums, ring + 1, start + width) - _sum_up_to(sums, ring + 1, start)
-                mean = (inner + (position - ring) * (outer - inner)) / width
-                image[radius + y, radius + x] = image[radius - y, radius - x] = mean
+    for i in range(np.searchsorted(rings, len(sums) - 1)):
+        far, near, slant, ring = fars[i], nears[i], slants[i], int(rings[i])
+        # Four pixels share each radius and arctangent, and the half-turn symmetry makes them eight.
+        for x, y, sector in (
+            (far, near, slant),
+            (near, far, _SECTORS / 2 - slant),
+            (-near, far, _SECTORS / 2 + slant),
+            (-far, near, _SECTORS - slant),
+        ):
+            before = _sum_up_to(sums, ring, rings[i] - ring, sector - turn - width / 2)
+            after = _sum_up_to(sums, ring, rings[i] - ring, sector - turn + width / 2)
+            image[radius + y, radius + x] = image[radius - y, radius - x] = (after - before) / width
     return image

@@ -1,0 +1,49 @@
+"""Asking for pixels before they are needed.
+
+A subregion's images outgrow the processor's cache, and it cannot guess where the next stamp lies. Left to
+itself, a kernel over stamps spends two thirds of its time waiting for memory.
+"""
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Image
+
+from .simd import borrowing, element, kernel, prefetch
+
+_AHEAD = 4  # boxes
+_LINE = 16  # pixels that the cache takes at once
+
+
+@borrowing
+def fetch_run(images: Image, start: int, length: int) -> None:
+    """From a flat index."""
+    for pixel in range(start, start + length, _LINE):
+        prefetch(images, pixel)
+
+
+@borrowing
+def fetch_box(images: Image, start: int, size: int) -> None:
+    """Its first pixel has that flat index."""
+    for _ in range(size):
+        fetch_run(images, start, size)
+        prefetch(images, start + size - 1)
+        start += images.shape[-1]
+
+
+@borrowing
+def fetch_ahead(images: Image, band: int, top: Array, left: Array, now: int, size: int, back: int) -> None:
+    """A box that comes a few after the present one. Each begins so far `back` from its `top` and `left`."""
+    later, (height, width) = min(np.intp(now) + _AHEAD, len(top) - 1), images.shape[-2:]
+    fetch_box(images, (band * height + top[later] - back) * width + left[later] - back, size)
+
+
+@kernel
+def values_at(images: Image, rows: Array, columns: Array) -> Image:
+    """(bands, pixels)."""
+    (bands, height, width), count = images.shape, len(rows)
+    out, pixels = np.empty((bands, count), np.float32), (rows * width + columns).clip(0, height * width - 1)
+    for band in range(bands):
+        for i in range(count):
+            prefetch(images, band * height * width + pixels[min(i + 8 * _AHEAD, count - 1)])
+            out[band, i] = element(images, band * height * width + pixels[i])
+    return out
