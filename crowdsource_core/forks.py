@@ -23,7 +23,6 @@ Numbered = tuple[int, Any]
 def with_children(fit: Callable[[Any], T], items: Sequence[Any], children: int) -> Iterator[Iterator[T]]:
     """The results in order. The children start at once; this process joins in while it waits for one."""
     context = multiprocessing.get_context("fork")
-    trim_heap()  # or each process would copy the freed pages as it used them again
     with ExitStack() as stack:
         counter = stack.enter_context(tempfile.TemporaryFile(buffering=0))
         results, pipes = _of_unclaimed(fit, items, counter.fileno()), []
@@ -81,6 +80,7 @@ def _received(pipes: list[Connection], timeout: float | None) -> Numbered | None
 
 def _send_all(results: Iterator[Numbered], pipe: Connection) -> None:
     """A thread sends, so that the child works on while its parent is too busy to read."""
+    trim_heap()  # so the parent has its freed pages to itself, and neither copies them to use them again
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with ThreadPoolExecutor(1) as sender:
 

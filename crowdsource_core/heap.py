@@ -1,6 +1,7 @@
 """Keeping freed memory for the next image, and giving it back."""
 
 import ctypes
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 
 _BLOCK = 31 * 2**20  # bytes: glibc maps any over 32 MB apart from its heap
+_M_ARENA_MAX = -8
 _BLOCKS = 4  # room for the fit of a subregion
 
 
@@ -25,6 +27,17 @@ def keeping_freed_images() -> Iterator[None]:
 
 
 def trim_heap() -> None:
-    """Give the freed pages back to the system, where the C library is glibc."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    """Give the freed pages back to the system."""
+    _call_glibc("malloc_trim", 0)
+
+
+def share_one_heap() -> None:
+    """For a program that owns its process: what one thread frees, another can use."""
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
+def _call_glibc(name: str, *values: int) -> None:
+    """If that is the C library."""
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*values)

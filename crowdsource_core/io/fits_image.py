@@ -28,14 +28,15 @@ _TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _COMPRESSIONS: dict[bytes, tuple[str, Any]] = {b"\x1f\x8b": ("gzip", igzip.open), b"BZ": ("bzip2", bz2.open)}
 _MOST_HEADER_BLOCKS = 5000
 _MOST_BYTES_A_PIXEL = 64  # even a packed image, with its table
-_PIECE = 2**25  # bytes read at a time, so that memory follows what a file holds and not what it claims
+_PIECE = 2**25  # bytes set aside at a time, so that memory follows what a file holds and not what it claims
+_SIP = 2**22  # bytes read at a time: a decompressor makes a copy of them
 
 
 @dataclass(frozen=True)
 class FitsImage:
     name: str
     header: Header
-    pixels: NDArray  # perhaps read-only, and in the byte order of the file
+    pixels: NDArray  # perhaps in the byte order of the file
     cards: str
     """The header as text. That of an extension also has the primary's keywords that it lacks."""
 
@@ -164,7 +165,7 @@ def _read(name: str, stream: Any, wanted: int | Extension | None, longest: int, 
             raise ValueError
         data = _read_exactly(name, stream, size)
         if hdu.header.get("ZIMAGE") == "T":
-            pixels, cards = _unpacked(name, cards, data)
+            pixels, cards = _unpacked(name, cards, data.tobytes())
         else:
             pixels = _scaled(np.frombuffer(data, _TYPES[int(hdu.header["BITPIX"])]), hdu.header)
         cards = inherit(cards, primary)
@@ -209,20 +210,21 @@ def _image_shape(header: Header) -> tuple[int, ...]:
     return (planes, axes[1], axes[0]) if is_image and planes == max(axes[2:], default=1) else ()
 
 
-def _read_exactly(name: str, stream: IO[bytes], size: int) -> bytes:
-    pieces, missing = [], size
-    while missing and (piece := stream.read(min(missing, _PIECE))):
-        pieces.append(piece)
-        missing -= len(piece)
-    if missing:
-        raise InputError(f"{name}: truncated ({size - missing} of {size} bytes of pixels)")
-    return b"".join(pieces)
+def _read_exactly(name: str, stream: Any, size: int) -> NDArray[np.uint8]:
+    pieces, missing = [np.empty(min(size, _PIECE), np.uint8)], size
+    while missing:
+        if not (start := (size - missing) % _PIECE) and missing < size:
+            pieces.append(np.empty(min(missing, _PIECE), np.uint8))
+        if not (count := stream.readinto(pieces[-1][start : start + _SIP])):
+            raise InputError(f"{name}: truncated ({size - missing} of {size} bytes of pixels)")
+        missing -= count
+    return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def _skip(stream: IO[bytes], size: int) -> int:
     """Returns the number of bytes that were there."""
     skipped = 0
-    while skipped < size and (piece := stream.read(min(size - skipped, _PIECE))):
+    while skipped < size and (piece := stream.read(min(size - skipped, _SIP))):
         skipped += len(piece)
     return skipped
 

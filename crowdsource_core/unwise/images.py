@@ -9,7 +9,7 @@ from .coadds.noise import pixel_weights, saturated_pixels
 from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 
-_ROWS = 512  # weighed at a time, which keeps the temporaries small
+_ROWS = 1024  # weighed at a time: more make large temporaries, and fewer wait longer for Python's lock
 
 
 @dataclass(frozen=True)

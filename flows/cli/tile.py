@@ -8,7 +8,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -59,10 +59,12 @@ def register(subparsers: Subparsers) -> None:
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile, or all those of a cutout, in this process, with no cluster."""
+    from crowdsource_core.heap import share_one_heap
     from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
     from crowdsource_core.unwise.coadds.cutouts import each_source_once
     from crowdsource_core.unwise.psf.models import psf_provenance
 
+    share_one_heap()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # or Python would search all of numba's objects for cycles as it ends
     check_outputs(
@@ -118,14 +120,17 @@ def _fit_each(
         how = fit_bands(args), settings, args.psf_dir, args.astrometry, args.threads, keep_images
         yield from (read_and_fit(args.coadds, name, args.epochs, *how) for name in tiles)
         return
-    for coadds, images in _read(args, tiles):
+    for coadds, images in _read(args, tiles, keep_images):
         from crowdsource_core.unwise.tile import fit_prepared
 
         yield coadds, fit_prepared(images, settings, args.psf_dir, args.threads, keep_images, on_rows)
 
 
-def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, TileImages]]:
-    """A spare core reads while the fit is imported, which takes longer, and longer still in a thread."""
+def _read(args: argparse.Namespace, tiles: list[str], whole: bool) -> Iterator[tuple[Coadds, TileImages]]:
+    """A spare core reads while the fit is imported, which takes longer, and longer still in a thread.
+
+    Unless they must stay `whole`, the coadds lose the planes that only went into the weights.
+    """
     from crowdsource_core.heap import keeping_freed_images
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
@@ -133,7 +138,10 @@ def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[tuple[Coadds, 
 
     def read(name: str) -> tuple[Coadds, TileImages]:
         coadds = read_coadds(args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry)
-        return coadds, prepare_tile(coadds)
+        images = prepare_tile(coadds)
+        if not whole:
+            coadds = replace(coadds, invvar=coadds.invvar[:0].copy(), n_u=coadds.n_u[:0].copy())
+        return coadds, images
 
     is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
     for name in tiles:

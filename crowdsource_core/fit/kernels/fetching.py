@@ -33,17 +33,19 @@ def fetch_box(images: Image, start: int, size: int) -> None:
 @borrowing
 def fetch_ahead(images: Image, band: int, top: Array, left: Array, now: int, size: int, back: int) -> None:
     """A box that comes a few after the present one. Each begins so far `back` from its `top` and `left`."""
-    later, (height, width) = min(np.intp(now) + _AHEAD, len(top) - 1), images.shape[-2:]
+    later, (height, width) = min(now + _AHEAD, len(top) - 1), images.shape[-2:]
     fetch_box(images, (band * height + top[later] - back) * width + left[later] - back, size)
 
 
 @kernel
 def values_at(images: Image, rows: Array, columns: Array) -> Image:
     """(bands, pixels)."""
-    (bands, height, width), count = images.shape, len(rows)
+    bands, height, width = images.shape
+    count = len(rows)
     out, pixels = np.empty((bands, count), np.float32), (rows * width + columns).clip(0, height * width - 1)
     for band in range(bands):
         for i in range(count):
-            prefetch(images, band * height * width + pixels[min(i + 8 * _AHEAD, count - 1)])
+            later = min(i + 8 * _AHEAD, count - 1)
+            prefetch(images, band * height * width + pixels[later])
             out[band, i] = element(images, band * height * width + pixels[i])
     return out

@@ -93,18 +93,18 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     """The brightest unsaturated peaks, brightest first, with fluxes good to about a tenth."""
     typical_weight = np.median(np.nan_to_num(observation.weight[:, ::16, ::16]), axis=(1, 2))
     band = int(typical_weight.argmax())
-    image, (height, width) = observation.image[band], observation.shape
+    image, (height, width) = np.ascontiguousarray(observation.image[band]), observation.shape
     level = np.nanmedian(image[::16, ::16]) + _BRIGHT_PEAK / np.sqrt(typical_weight[band] + 1e-30)
-    row, column = np.divmod(np.flatnonzero(image > level), width)
+    pixels = np.flatnonzero(image > level)
+    for step in (-1, 1, -width, width, -width - 1, -width + 1, width - 1, width + 1):
+        pixels = pixels[image.take(pixels) > image.take(pixels + step, mode="clip")]
+    row, column = np.divmod(pixels, width)
     inside = (np.minimum(row, height - 1 - row) >= 3) & (np.minimum(column, width - 1 - column) >= 3)
-    row, column = row[inside], column[inside]
-    for down, across in np.delete(np.mgrid[-1:2, -1:2].reshape(2, -1).T, 4, axis=0):
-        higher = image[row, column] > image[row + down, column + across]
-        row, column = row[higher], column[higher]
     down, across = np.mgrid[-3:4, -3:4]
-    pixels = slice(None), row[:, None, None] + down, column[:, None, None] + across
-    clean = ((observation.weight[pixels] > 0) & np.isfinite(observation.image[pixels])).all((0, 2, 3))
-    cutouts, row, column = observation.image[pixels][:, clean], row[clean], column[clean]
+    boxes = pixels[inside, None, None] + down * width + across
+    cutouts, weights = (a.reshape(len(a), -1).take(boxes, 1) for a in (observation.image, observation.weight))
+    clean = ((weights > 0) & np.isfinite(cutouts)).all((0, 2, 3))
+    cutouts, row, column = cutouts[:, clean], row[inside][clean], column[inside][clean]
     rim = np.maximum(abs(down), abs(across)) == 3
     light = (cutouts - np.median(cutouts[..., rim], axis=-1)[..., None, None])[..., 2:5, 2:5].clip(1e-9)
     flux = light.sum((2, 3)).T / resized(psf.stamps, 1).sum((1, 2))

@@ -85,7 +85,7 @@ def _blocks(
     weighted, middle = np.zeros((3, 3 * size, 3 * size), np.float32), 3 * size**2 + size
     for band in range(bands):
         for i in range(np.uintp(len(top))):
-            fetch_ahead(weight, band, top, left, i, size, 0)
+            fetch_ahead(weight, band, top, left, np.intp(i), size, 0)
             own = (band * stamps.shape[1] + entry[i]) * 3 * size**2
             for column in range(0, size, 8):
                 for row in range(size):

@@ -85,17 +85,18 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     if (first := files.find(first_ending)) is None:
         raise NoCoadd(files.missing(first_ending), bands[0])
     frame = _cutout_frame(first, full_tile)
-    headers, absent = [], []
+    headers, absent, opened, first_name = [], [], {first_ending: first}, first.name
+    del first  # one file at a time is in memory
 
     def pixels_of(field: str, ending: str) -> NDArray | None:
-        if (file := first if ending == first_ending else files.find(ending)) is None:
+        if (file := opened.pop(ending, None) or files.find(ending)) is None:
             if field == "image":
                 raise NoCoadd(files.missing(ending), ending[:2])
             if field not in _COST_OF_ABSENCE:
                 raise InputError(files.missing(ending))
             absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
             return None
-        _check_grid(file, frame, first.name)
+        _check_grid(file, frame, first_name)
         band = file.header.get("BAND")
         if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
             raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
@@ -113,6 +114,7 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
                 found.add(field)
                 planes[field] = _with_room_for(pixels, planes[field])
                 _convert(pixels, planes[field][i])
+                del pixels
         if "n_m" not in found:
             planes["n_u"][i] = 0  # or every pixel would seem rejected in every frame
     mask = np.zeros(frame.shape, np.int32)
@@ -162,13 +164,16 @@ def check_bands(bands: Sequence[str]) -> None:
 
 def _narrowed(plane: NDArray) -> NDArray:
     """Coverage has 16 bits, as in the survey's files, except where it needs more: at the ecliptic poles."""
-    fits_16_bits = plane.dtype == np.int32 and -(2**15) <= plane.min() <= plane.max() < 2**15
-    return plane.astype(np.int16) if fits_16_bits else plane
+    return plane.astype(np.int16) if plane.dtype == np.int32 and _fits_16_bits(plane) else plane
 
 
 def _with_room_for(pixels: NDArray, planes: NDArray) -> NDArray:
-    is_tight = planes.dtype == np.int16 and not np.can_cast(pixels.dtype, np.int16)
+    is_tight = planes.dtype == np.int16 and not _fits_16_bits(pixels)
     return planes.astype(np.int32) if is_tight else planes
+
+
+def _fits_16_bits(pixels: NDArray) -> bool:
+    return np.can_cast(pixels.dtype, np.int16) or bool(-(2**15) <= pixels.min() <= pixels.max() <= 2**15 - 1)
 
 
 def _convert(pixels: NDArray, plane: NDArray) -> None:
