@@ -11,7 +11,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import borrowing, load16, store, transpose16
+from .simd import WIDE, borrowing, load_wide, store, transpose_wide
 
 
 @cache
@@ -63,11 +63,13 @@ def shift_spectra(spectra: Image, x: float, y: float, turns: Image, out: Image) 
         turns[row + 1, size // 2] = 0
     for pair in range(len(spectra)):
         for row in range(size):
-            for column in range(0, size, 16):
+            for column in range(0, size, WIDE):
                 at = (2 * pair * size + row) * size + column
-                cosine, sine = load16(turns, column), load16(turns, size + column)
+                cosine, sine = load_wide(turns, column), load_wide(turns, size + column)
                 cosine, sine = _product(cosine, sine, turns[2, row], turns[3, row])
-                real, imaginary = _product(load16(spectra, at), load16(spectra, at + size**2), cosine, sine)
+                real, imaginary = _product(
+                    load_wide(spectra, at), load_wide(spectra, at + size**2), cosine, sine
+                )
                 store(out, at, real)
                 store(out, at + size**2, imaginary)
 
@@ -101,12 +103,12 @@ def _transform(
         real, imaginary = (2 * pair + is_odd) * area, (2 * pair + 1 - is_odd) * area
         sign = np.float32(-1 if is_odd else 1)
         for row in range(0, area, size):
-            for column in range(0, size, 16):
+            for column in range(0, size, WIDE):
                 mode = row + column
-                factor = load16(factors, which * area + mode)
+                factor = load_wide(factors, which * area + mode)
                 value = (
-                    load16(spectra, real + mode) * factor,
-                    load16(spectra, imaginary + mode) * (factor * sign),
+                    load_wide(spectra, real + mode) * factor,
+                    load_wide(spectra, imaginary + mode) * (factor * sign),
                 )
                 _put(out, source + mode, area, value)
         for axis in range(2):
@@ -121,11 +123,11 @@ def _transform(
                 _last_stage(out, source, target, size, done, waves)
                 source, target = target, source
             if axis == 0:
-                for row in range(0, size, 16):
-                    for column in range(0, size, 16):
+                for row in range(0, size, WIDE):
+                    for column in range(0, size, WIDE):
                         here, there = source + row * size + column, target + column * size + row
-                        transpose16(out, here, there, size)
-                        transpose16(out, here + area, there + area, size)
+                        transpose_wide(out, here, there, size)
+                        transpose_wide(out, here + area, there + area, size)
                 source, target = target, source
 
 
@@ -142,7 +144,7 @@ def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int
     for term in range(size // (4 * done)):
         k1, k2, k3 = np.uint32(term * done), np.uint32(2 * term * done), np.uint32(3 * term * done)
         turns = (waves[0, k1], waves[1, k1]), (waves[0, k2], waves[1, k2]), (waves[0, k3], waves[1, k3])
-        for pixel in range(0, run, 16):
+        for pixel in range(0, run, WIDE):
             at, to = source + term * run + pixel, target + 4 * term * run + pixel
             ar, br, cr, dr = _four(planes, at, quarter)
             ai, bi, ci, di = _four(planes, at + area, quarter)
@@ -162,8 +164,8 @@ def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int
 @borrowing
 def _four(planes: Image, at: int, apart: int) -> tuple[Any, Any, Any, Any]:
     """The sums and the differences of the first and third, and of the second and fourth, of four vectors."""
-    a, b = load16(planes, at), load16(planes, at + apart)
-    c, d = load16(planes, at + 2 * apart), load16(planes, at + 3 * apart)
+    a, b = load_wide(planes, at), load_wide(planes, at + apart)
+    c, d = load_wide(planes, at + 2 * apart), load_wide(planes, at + 3 * apart)
     return a + c, b + d, a - c, b - d
 
 
@@ -179,10 +181,16 @@ def _last_stage(planes: Image, source: int, target: int, size: int, done: int, w
     area, run, length = size * size, done * size, size // done
     for output in range(length):
         step = output * done
-        for pixel in range(0, run, 16):
-            real, imaginary, k = load16(planes, source + pixel), load16(planes, source + area + pixel), step
+        for pixel in range(0, run, WIDE):
+            real, imaginary, k = (
+                load_wide(planes, source + pixel),
+                load_wide(planes, source + area + pixel),
+                step,
+            )
             for term in range(1, length):
                 at, turn = source + term * run + pixel, np.uint32(k)
-                a, b = _product(load16(planes, at), load16(planes, at + area), waves[0, turn], waves[1, turn])
+                a, b = _product(
+                    load_wide(planes, at), load_wide(planes, at + area), waves[0, turn], waves[1, turn]
+                )
                 real, imaginary, k = real + a, imaginary + b, k + step - size * (k + step >= size)
             _put(planes, target + output * run + pixel, area, (real, imaginary))

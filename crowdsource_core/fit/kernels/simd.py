@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import models, overload, register_model
 
-from .cache import KernelCache
+from .cache import KernelCache, config
 
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDE = 16 if "+avx512f" in _FEATURES else 8
+"""The lanes of a register, for kernels that need nearly all of them: longer vectors would spill to memory."""
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
 
@@ -98,6 +101,7 @@ def _constructors(lanes: int) -> tuple[Any, Any]:
 load1, _ = _constructors(1)
 load8, zeros8 = _constructors(8)
 load16, zeros16 = _constructors(16)
+load_wide, zeros_wide = _constructors(WIDE)
 
 
 @intrinsic
@@ -259,7 +263,7 @@ def _transposer(side: int) -> Any:
     return transpose
 
 
-transpose8, transpose16 = _transposer(8), _transposer(16)
+transpose8, transpose_wide = _transposer(8), _transposer(WIDE)
 
 
 @inlined

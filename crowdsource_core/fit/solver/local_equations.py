@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import add_line
 from ..kernels.fourier import shift_spectra, transform
-from ..kernels.simd import borrowing, load16, store, totals, zeros16
+from ..kernels.simd import WIDE, borrowing, load16, load_wide, store, totals, zeros16, zeros_wide
 from ..model.galaxies import fill_factors
 from ..model.sources import POINT
 
@@ -107,12 +107,15 @@ def _multiply(
     `out` has the two side by side: (pairs of planes, planes, 2).
     """
     start, apart = band * planes.shape[-1] ** 2, planes[0].size
-    a = b = c = d = e = f = g = h = zeros16()
-    for pixel in range(start + span[0], start + span[1], 16):
-        trust, at = load16(weight, pixel), k * apart + pixel
-        one, two = load16(planes, j * apart + pixel) * trust, load16(planes, (j + 1) * apart + pixel) * trust
-        p, q = load16(planes, at), load16(planes, at + apart)
-        r, s = load16(planes, at + 2 * apart), load16(planes, at + 3 * apart)
+    a = b = c = d = e = f = g = h = zeros_wide()
+    for pixel in range(start + span[0], start + span[1], WIDE):
+        trust, at = load_wide(weight, pixel), k * apart + pixel
+        one, two = (
+            load_wide(planes, j * apart + pixel) * trust,
+            load_wide(planes, (j + 1) * apart + pixel) * trust,
+        )
+        p, q = load_wide(planes, at), load_wide(planes, at + apart)
+        r, s = load_wide(planes, at + 2 * apart), load_wide(planes, at + 3 * apart)
         a, b, c, d = a + one * p, b + one * q, c + one * r, d + one * s
         e, f, g, h = e + two * p, f + two * q, g + two * r, h + two * s
     store(out, 2 * (j // 2 * out.shape[1] + k), totals((a, e, b, f, c, g, d, h)))
