@@ -83,6 +83,13 @@ def test_boxes_are_cut_and_pasted_as_far_as_the_image_goes(seed, top, left):
     np.testing.assert_array_equal(images, padded[:, 50:-50, 50:-50])
 
 
+@given(seeds, st.integers(0, 200))
+def test_values_are_read_at_each_sources_nearest_pixel(seed, count):
+    images, (x, y) = noise(seed, 2, 20, 30), np.random.default_rng(seed).uniform(0, 19, (2, count))
+    found = Sources.at(x, y, np.zeros((count, 2))).values_in(images)
+    np.testing.assert_array_equal(found, images[:, np.rint(y).astype(int), np.rint(x).astype(int)])
+
+
 @given(seeds, st.integers(1, 12))
 def test_cholesky_solves_for_the_free_parameters(seed, size):
     design, vector = noise(seed, size, 3 * size + 5).astype(float), noise(seed + 1, size).astype(float)
@@ -315,6 +322,7 @@ IMAGE, IMAGES, BANDS = noise(0, 16, 16), noise(0, 1, 16, 16), np.ones(1, np.floa
     [
         (mesh.median, (IMAGE[0],)),
         (mesh._blend_rows, (IMAGE, np.zeros(1, int), np.zeros(1, int), BANDS, IMAGE[:1].copy())),
+        (mesh._mix_rows, (IMAGE, IMAGE, IMAGE.copy())),
         (_subtract, (IMAGES,) * 3),
         (_reciprocal, (IMAGES, IMAGES, BANDS, BANDS)),
     ],

@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.io import fits_image
 from crowdsource_core.io.fits_header import format_header
 from crowdsource_core.io.fits_image import decode_image, encode_image, read_image
 
@@ -18,6 +19,12 @@ COMPRESSIONS = {"plain": bytes, "gzip": gzip.compress, "bzip2": bz2.compress}
 @pytest.mark.parametrize("compress", COMPRESSIONS.values(), ids=COMPRESSIONS)
 class TestEachCompression:
     def test_it_is_known_by_its_content(self, compress):
+        np.testing.assert_array_equal(decode_image("f", compress(FILE)).pixels, PIXELS)
+
+    @pytest.mark.parametrize("piece", [1000, 3000, PIXELS.nbytes])
+    def test_an_image_is_whole_however_many_pieces_it_takes(self, compress, piece, monkeypatch):
+        monkeypatch.setattr(fits_image, "_PIECE", piece)
+        monkeypatch.setattr(fits_image, "_SIP", 700)
         np.testing.assert_array_equal(decode_image("f", compress(FILE)).pixels, PIXELS)
 
     def test_a_file_cut_short_is_named(self, compress):

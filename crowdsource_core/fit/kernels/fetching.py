@@ -10,7 +10,7 @@ from crowdsource_core.arrays import Array, Image
 
 from .simd import borrowing, element, kernel, prefetch
 
-_AHEAD = 4  # boxes
+_AHEAD = 12  # boxes
 _LINE = 16  # pixels that the cache takes at once
 
 
@@ -45,7 +45,7 @@ def values_at(images: Image, rows: Array, columns: Array) -> Image:
     out, pixels = np.empty((bands, count), np.float32), (rows * width + columns).clip(0, height * width - 1)
     for band in range(bands):
         for i in range(count):
-            later = min(i + 8 * _AHEAD, count - 1)
+            later = min(i + 4 * _AHEAD, count - 1)
             prefetch(images, band * height * width + pixels[later])
             out[band, i] = element(images, band * height * width + pixels[i])
     return out

@@ -80,15 +80,20 @@ def _table(psfs: Image, shift: Image, slope: Image, derivatives: bool) -> Image:
     size = shift.shape[1]
     table = aligned((len(psfs), PHASES**2, len(planes), size, size + -size % 8))
     columns = np.zeros((len(psfs), PHASES, psfs.shape[-1], table.shape[-1]), np.float32)
+    used = (abs(shift) + abs(slope)).sum(0) > 0
+    reached = np.column_stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)])
     for plane, (down, across) in enumerate(planes):
         columns[..., :size] = psfs[:, None] @ across.swapaxes(1, 2)
-        _multiply_phases(down, columns, plane, table)
+        _multiply_phases(down, columns, reached, plane, table)
     return table
 
 
 @kernel
-def _multiply_phases(down: Image, columns: Image, plane: int, table: Image) -> None:
-    """Each of the matrices `down` times each of a band's `columns`, for four of those at a time."""
+def _multiply_phases(down: Image, columns: Image, reached: Array, plane: int, table: Image) -> None:
+    """Each of the matrices `down` times each of a band's `columns`, for four of those at a time.
+
+    Each of their rows is zero outside the range that it has `reached`.
+    """
     bands, _, terms, width = columns.shape
     apart, entry = terms * width, table[0, 0].size
     for band, phase in np.ndindex(bands, PHASES**2 // 4):
@@ -96,7 +101,7 @@ def _multiply_phases(down: Image, columns: Image, plane: int, table: Image) -> N
         for row in range(len(matrix)):
             for column in range(0, width, 8):
                 a, b, c, d = zeros8(), zeros8(), zeros8(), zeros8()
-                for term in range(terms):
+                for term in range(reached[row, 0], reached[row, 1]):
                     at, tap = first + term * width + column, matrix[row, term]
                     a, b = a + load8(columns, at) * tap, b + load8(columns, at + apart) * tap
                     c, d = c + load8(columns, at + 2 * apart) * tap, d + load8(columns, at + 3 * apart) * tap

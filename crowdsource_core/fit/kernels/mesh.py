@@ -8,6 +8,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from .simd import (
+    borrowing,
     constant,
     inlined,
     kernel,
@@ -152,13 +153,13 @@ def _blend_matrix(edges: Array, side: int) -> Image:
     return matrix
 
 
-@inlined
-def _bracket(edges: Array, position: float) -> tuple[int, int, float]:
+@borrowing
+def _bracket(edges: Array, position: float) -> tuple[np.uintp, np.uintp, float]:
     """`_brackets` of one position."""
     last = len(edges) - 2
     place = min(max((position + 0.5 - edges[0]) * ((last + 1) / (edges[-1] - edges[0])) - 0.5, 0.0), last)
     low = min(max(int(place), 0), last)
-    return low, min(low + 1, last), place - low
+    return np.uintp(low), np.uintp(min(low + 1, last)), place - low
 
 
 @kernel

@@ -8,7 +8,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.fetching import fetch_box
 from ..kernels.interpolation import LOBES, taps_at
-from ..kernels.simd import kernel, load8, load16, positive, store, zeros8, zeros16
+from ..kernels.simd import kernel, load8, load16, positive, prefetch, store, zeros8, zeros16
 from ..model.sources import Sources
 
 
@@ -39,6 +39,7 @@ def strongest(images: Image, thresholds: Image, low: Array, high: Array, share: 
                     load16(thresholds, at + low[row] * width),
                     load16(thresholds, at + high[row] * width),
                 )
+                prefetch(images, (k * height + row + 2) * width + column)
                 value = load16(images, (k * height + row) * width + column) / (
                     below + (above - below) * share[row]
                 )

@@ -7,7 +7,18 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.fetching import fetch_ahead
 from ..kernels.interpolation import locate
 from ..kernels.mesh import MAD_TO_SIGMA, smoothed
-from ..kernels.simd import constant, kernel, load8, load16, square_root, store, total, zeros8, zeros16
+from ..kernels.simd import (
+    constant,
+    kernel,
+    load8,
+    load16,
+    prefetch,
+    square_root,
+    store,
+    total,
+    zeros8,
+    zeros16,
+)
 from ..model.scene import Scene
 from ..model.sources import Sources
 
@@ -137,11 +148,14 @@ def _significance(
                 signal, noise = zeros16(), zeros16() + 1e-30
                 for band in range(bands):
                     at, weight = (band * height + row) * width + column, colours[k, band]
+                    prefetch(numerator, at + 2 * width)
+                    prefetch(variance, at + 2 * width)
                     signal += load16(numerator, at) * weight
                     noise += load16(variance, at) * (weight * weight)
                 distinct = load16(root, column) * likeness[k] + load16(root, width + column) * (
                     1 - likeness[k]
                 )
+                prefetch(out, (k * height + row + 2) * width + column)
                 store(out, (k * height + row) * width + column, signal / square_root(noise * distinct))
     return out
 
