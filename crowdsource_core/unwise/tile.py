@@ -6,6 +6,7 @@ The catalog's module, with pyarrow, is imported late: on several cores that is d
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import tee
@@ -24,7 +25,7 @@ from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion, joined
 from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch, stitch_strips
-from crowdsource_core.heap import keeping_freed_images
+from crowdsource_core.heap import keeping_freed_images, waking_memory
 from crowdsource_core.parallel import each_on_cores
 
 from .coadds.reading import Coadds
@@ -79,9 +80,10 @@ def fit_prepared(
 ) -> TileFit:
     """`on_rows` gets the table strip by strip, while the other cores go on."""
     settings = settings or FitSettings()
-    load_models(images.bands, psf_dir, threads)
-    calibration = calibrate_tile(images, settings, psf_dir)
     subregions = plan_subregions(images.frame.shape, settings)
+    with waking_memory() if min(threads, len(subregions)) > 1 else nullcontext():
+        load_models(images.bands, psf_dir, threads)
+        calibration = calibrate_tile(images, settings, psf_dir)
     fit = partial(
         fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
     )
