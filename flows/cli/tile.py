@@ -59,7 +59,7 @@ def register(subparsers: Subparsers) -> None:
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile, or all those of a cutout, in this process, with no cluster."""
-    from crowdsource_core.heap import share_one_heap
+    from crowdsource_core.heap import keeping_freed_images, share_one_heap
     from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
     from crowdsource_core.unwise.coadds.cutouts import each_source_once
     from crowdsource_core.unwise.psf.models import psf_provenance
@@ -77,7 +77,7 @@ def tile(args: argparse.Namespace) -> int:
     record |= astrometry_provenance(args.astrometry)
     frames, tables, shown = [], [], None
     is_saved_early = len(tiles) == 1 and not args.epochs  # else later steps change the rows or the record
-    with saving_catalog(args.out, record) as save:
+    with saving_catalog(args.out, record) as save, keeping_freed_images():
         for coadds, fitted in _fit_each(args, tiles, settings, save if is_saved_early else lambda _: None):
             if shown is None or len(fitted.table) > len(shown[1].table):
                 shown = coadds, fitted
@@ -131,7 +131,6 @@ def _read(args: argparse.Namespace, tiles: list[str], whole: bool) -> Iterator[t
 
     Unless they must stay `whole`, the coadds lose the planes that only went into the weights.
     """
-    from crowdsource_core.heap import keeping_freed_images
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
     from crowdsource_core.unwise.images import prepare_tile
@@ -146,7 +145,7 @@ def _read(args: argparse.Namespace, tiles: list[str], whole: bool) -> Iterator[t
     is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
     for name in tiles:
         # This also undoes whatever the two threads do to each other's filters.
-        with warnings.catch_warnings(action="ignore"), keeping_freed_images():
+        with warnings.catch_warnings(action="ignore"):
             coadds, images = side_by_side(partial(read, name), import_fit, args.threads)[0]
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
