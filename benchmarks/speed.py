@@ -23,7 +23,7 @@ HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
 REPEATS = 3  # a shared host can slow any one run by a third
-ROUNDS = {"sparse": 30, "plane": 5}  # of runs on one core and on two; a single round's ratio scatters by 10%
+ROUNDS = {"sparse": 12, "plane": 3}  # of runs on one core and on two; a single round's ratio scatters by 10%
 STEPS = {
     "read": ["read_coadds", "prepare_tile"],
     "calibrate": ["calibrate"],
@@ -90,13 +90,18 @@ def whole_tiles(work: Path) -> None:
 
 
 def two_cores(work: Path) -> None:
-    """Two separate runs at once share nothing, so their gain is all that the machine's second core offers."""
+    """Two separate runs at once share nothing, so their gain is all that the machine's second core offers.
+
+    Each is run twice. A virtual machine may be slow to give a run more memory than the last one had.
+    """
     print(f"\n{'wall s':18} {'1 core':>7} {'2 cores':>7} {'ratio':>6} {'two runs at once':>17}")
     for field, rounds in ROUNDS.items():
         alone, shared = (tile_command(work, field, 2048, threads) for threads in (1, 2))
-        times = [(wall_time(alone), wall_time(shared), wall_time(alone, alone)) for _ in range(rounds)]
-        one, two, both = map(statistics.median, zip(*times, strict=True))
-        print(f"{field:18} {one:7.2f} {two:7.2f} {one / two:6.2f} {2 * one / both:17.2f}", flush=True)
+        turns = [alone], [alone], [shared], [shared], [alone, alone], [alone, alone]
+        times = [[wall_time(*commands) for commands in turns] for _ in range(rounds)]
+        medians = [statistics.median(each) for each in zip(*times, strict=True)]
+        for name, (one, two, both) in ((f"{field}, first", medians[::2]), (f"{field}, again", medians[1::2])):
+            print(f"{name:18} {one:7.2f} {two:7.2f} {one / two:6.2f} {2 * one / both:17.2f}", flush=True)
 
 
 def steps(work: Path) -> None:

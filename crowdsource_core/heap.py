@@ -6,14 +6,14 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
 _BLOCK = 31 * 2**20  # bytes: glibc maps any over 32 MB apart from its heap
 _BLOCKS = 4  # room for the fit of a subregion
-_WOKEN = 2**27
-_M_ARENA_MAX = -8
+_WOKEN = 2**27  # bytes: what a forked process adds
+_M_ARENA_MAX = -8  # glibc's number for that option
 
 
 @contextmanager
@@ -38,9 +38,10 @@ def waking_memory() -> Iterator[None]:
     is_over = threading.Event()
 
     def touch() -> None:
-        for piece in np.empty((16, _WOKEN // 16), np.uint8):
-            if not is_over.is_set():
-                piece[:: mmap.PAGESIZE] = 0
+        with suppress(MemoryError):
+            for piece in np.empty((16, _WOKEN // 16), np.uint8):
+                if not is_over.is_set():
+                    piece[:: mmap.PAGESIZE] = 0
 
     thread = threading.Thread(target=touch, daemon=True)
     thread.start()

@@ -1,17 +1,28 @@
-"""Asking for pixels before they are needed.
+"""Getting pixels into the processor's cache before they are needed.
 
-A subregion's images outgrow the processor's cache, and it cannot guess where the next stamp lies. Left to
-itself, a kernel over stamps spends two thirds of its time waiting for memory.
+A subregion's images outgrow it, and it cannot guess where the next stamp lies. Left to itself, a kernel over
+stamps spends up to two thirds of its time waiting for memory.
 """
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import borrowing, element, kernel, prefetch
+from .simd import borrowing, element, inlined, kernel, prefetch
 
 _AHEAD = 12  # boxes
 _LINE = 16  # pixels that the cache takes at once
+
+
+@inlined
+def aligned(shape: tuple[int, ...]) -> Image:
+    """Zeros that begin on a line of the cache. A vector of 16 that straddles two takes twice as long."""
+    size = 1
+    for side in shape:
+        size *= side
+    room = np.zeros(size + _LINE, np.float32)
+    start = -np.intp(room.ctypes.data) // 4 % _LINE
+    return room[start : start + size].reshape(shape)
 
 
 @borrowing

@@ -6,7 +6,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import aligned, inlined, kernel, load8, load16, store, zeros8, zeros16
+from .fetching import aligned
+from .simd import inlined, kernel, load8, load16, store, zeros8, zeros16
 
 LOBES = 6
 PHASES = 16

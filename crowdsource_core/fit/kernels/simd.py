@@ -9,7 +9,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils, codegen
@@ -264,17 +263,6 @@ def _transposer(side: int) -> Any:
 
 
 transpose8, transpose_wide = _transposer(8), _transposer(WIDE)
-
-
-@inlined
-def aligned(shape: tuple[int, ...]) -> Any:
-    """Zeros that begin on a line of the cache. A vector of 16 that straddles two takes twice as long."""
-    size = 1
-    for side in shape:
-        size *= side
-    room = np.zeros(size + 16, np.float32)
-    start = -np.intp(room.ctypes.data) % 64 // 4
-    return room[start : start + size].reshape(shape)
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:

@@ -5,8 +5,9 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import cut_from_each, paste
+from ..kernels.fetching import aligned
 from ..kernels.fourier import frequencies, shift_spectra, transform, waves
-from ..kernels.simd import aligned, borrowing, kernel, load16, store
+from ..kernels.simd import borrowing, kernel, load16, store
 from .psf import Psf
 from .shapes import major_sigma
 from .sources import Sources

@@ -11,9 +11,9 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.cholesky import factorise, substitute, variance_of
-from ..kernels.fetching import fetch_run
+from ..kernels.fetching import aligned, fetch_run
 from ..kernels.fourier import frequencies, waves
-from ..kernels.simd import aligned, borrowing, kernel
+from ..kernels.simd import borrowing, kernel
 from ..model.sources import POINT
 from .local_equations import Room, linearise, place_neighbours
 
@@ -86,10 +86,8 @@ def _fit(
         shifted=aligned(spectra.shape),
         products=np.empty((count, count, 2), np.float32),
     )
-    boxes, prior = (
-        Boxes(light, weight, neighbours, offsets, first),
-        Prior(mean, free, precision, lowest, highest),
-    )
+    boxes = Boxes(light, weight, neighbours, offsets, first)
+    prior = Prior(mean, free, precision, lowest, highest)
     _fit_each(boxes, bars, spectra, waves, grid, start, prior, room, np.empty((8 + 2 * most) * most), found)
     return found
 
@@ -99,6 +97,7 @@ def _fit_each(
     boxes: Boxes, bars: Array, spectra: Image, waves: Image, grid: Image, start: Array, prior: Prior,
     room: Room, work: Array, found: tuple[Array, Array, Array, Array],
 ) -> None:  # fmt: skip
+    """Apart from `_fit`, which makes the arrays, so that no view of one is counted."""
     (light, weight, neighbours, offsets, first), (mean, free, precision, lowest, highest) = boxes, prior
     (groups, members, each), (fitted, variance, chi2, steps) = start.shape, found
     bands, size, own = light.shape[1], light.shape[-1], members * each

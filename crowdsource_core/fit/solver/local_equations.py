@@ -19,7 +19,7 @@ class Room(NamedTuple):
 
     planes: Image
     spans: Array
-    """The first and the last pixel of each plane that may not be blank."""
+    """Each plane is blank beyond its span of pixels."""
     column: Array
     scale: Array
     """In each band, a plane times its `scale` is a `column` of the equations."""
@@ -110,10 +110,8 @@ def _multiply(
     a = b = c = d = e = f = g = h = zeros_wide()
     for pixel in range(start + span[0], start + span[1], WIDE):
         trust, at = load_wide(weight, pixel), k * apart + pixel
-        one, two = (
-            load_wide(planes, j * apart + pixel) * trust,
-            load_wide(planes, (j + 1) * apart + pixel) * trust,
-        )
+        one = load_wide(planes, j * apart + pixel) * trust
+        two = load_wide(planes, (j + 1) * apart + pixel) * trust
         p, q = load_wide(planes, at), load_wide(planes, at + apart)
         r, s = load_wide(planes, at + 2 * apart), load_wide(planes, at + 3 * apart)
         a, b, c, d = a + one * p, b + one * q, c + one * r, d + one * s

@@ -9,7 +9,8 @@ import numba
 import numpy as np
 import pytest
 
-from crowdsource_core.fit.kernels.simd import _transposer, aligned, constant, load, store, totals
+from crowdsource_core.fit.kernels.fetching import aligned
+from crowdsource_core.fit.kernels.simd import _transposer, constant, load, store, totals
 
 GALAXIES = Path(__file__).parents[1] / "test_galaxies.py"
 
