@@ -92,8 +92,17 @@ def _send_all(results: Iterator[Numbered], pipe: Connection) -> None:
                 send(result)
             send(None)
         except Exception as error:
-            error.add_note(traceback.format_exc())  # a pickle has no traceback
-            send(error)
+            send(_portable(error))
+
+
+def _portable(error: Exception) -> Exception:
+    """A pickle has no traceback, and not every error can be made again from one."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note("".join(traceback.format_exception(error)))
+    return copy
 
 
 def _end_with_parent() -> None:

@@ -86,6 +86,20 @@ def test_the_error_of_a_child_keeps_its_kind_and_its_place():
     assert errors.strip().endswith("ZeroDivisionError: division by zero") and ", in fit\n" in errors
 
 
+@pytest.mark.parametrize("body", ["self.extra = lambda: more; self.args = why, more", "self.args = (why,)"])
+def test_the_error_of_a_child_is_told_even_if_no_pickle_can_carry_it(body):
+    script = f"""
+class Odd(Exception):
+    def __init__(self, why, more): {body}
+def fit(_):
+    if is_child(): raise Odd("the cause", 1)
+with forking(): map_on_cores(fit, [1, 2], 2)
+"""
+    errors = python(script).communicate()[1]
+    (told,) = (line for line in errors.splitlines() if line.startswith("RuntimeError: Odd: "))
+    assert "the cause" in told and ", in fit\n" in errors
+
+
 def test_a_child_that_is_killed_is_an_error():
     script = "with forking(): map_on_cores(lambda _: is_child() and os.kill(os.getpid(), 9), [1, 2], 2)"
     errors = python(script).communicate()[1]
