@@ -1,6 +1,6 @@
 """CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 35 minutes
+python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 55 minutes
 """
 
 import argparse
@@ -48,7 +48,7 @@ class Cost(NamedTuple):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
-    parser.add_argument("--no-peers", action="store_true", help="time this package only: about 20 minutes")
+    parser.add_argument("--no-peers", action="store_true", help="time this package only: about half the time")
     args = parser.parse_args()
     os.environ.update(ONE_THREAD)
     if not args.no_peers:
