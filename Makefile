@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint check test benchmark
+.PHONY: install demo lint check test all-tests benchmark
 
 install: .venv/installed
 
@@ -26,7 +26,9 @@ lint: install
 check: lint
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not slow"
 
-test: lint
+test: lint all-tests
+
+all-tests: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 benchmark: install

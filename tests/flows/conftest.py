@@ -29,6 +29,7 @@ FIT = {"subregion_size": 64}
 def pytest_itemcollected(item):
     if {"prefect", "client", "spawn"} & set(item.fixturenames):
         item.add_marker(pytest.mark.slow)
+    if {"prefect", "client"} & set(item.fixturenames):
         item.add_marker(pytest.mark.xdist_group("cluster"))  # one process starts the servers, once
 
 
