@@ -1,11 +1,11 @@
 """Work shared between this process and forked copies of it, which read its images where they lie."""
 
+import ctypes
 import multiprocessing
 import os
 import pickle
 import signal
 import tempfile
-import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,23 +18,32 @@ from .heap import trim_heap
 T = TypeVar("T")
 Numbered = tuple[int, Any]
 
+_PR_SET_PDEATHSIG = 1  # Linux's number for that option
+
 
 @contextmanager
 def with_children(fit: Callable[[Any], T], items: Sequence[Any], children: int) -> Iterator[Iterator[T]]:
     """The results in order. The children start at once; this process joins in while it waits for one."""
-    context = multiprocessing.get_context("fork")
     with ExitStack() as stack:
         counter = stack.enter_context(tempfile.TemporaryFile(buffering=0))
-        results, pipes = _of_unclaimed(fit, items, counter.fileno()), []
-        for _ in range(children):
-            pipe, far_end = context.Pipe(duplex=False)
-            pipes.append(stack.enter_context(pipe))
-            with far_end, _holding_ctrl_c():
-                child = context.Process(target=_send_all, args=(results, far_end))
-                child.start()
-                stack.callback(child.join)
-                stack.callback(child.kill)
+        results = _of_unclaimed(fit, items, counter.fileno())
+        pipes = [stack.enter_context(child_sending(lambda _: results)) for _ in range(children)]
         yield _in_order(results, pipes, len(items))
+
+
+@contextmanager
+def child_sending(results: Callable[[Connection], Iterator[Any]]) -> Iterator[Connection]:
+    """The pipe to a child that sends its `results`, for which it may read the other end."""
+    context = multiprocessing.get_context("fork")
+    with ExitStack() as stack:
+        pipe, far_end = context.Pipe()
+        stack.enter_context(pipe)
+        with far_end, _holding_ctrl_c():
+            child = context.Process(target=_send_all, args=(results, far_end, os.getpid()))
+            child.start()
+            stack.callback(child.join)
+            stack.callback(child.kill)
+        yield pipe
 
 
 @contextmanager
@@ -57,12 +66,12 @@ def _in_order(own: Iterator[Numbered], pipes: list[Connection], count: int) -> I
     ready: dict[int, Any] = {}
     for number in range(count):
         while number not in ready:
-            if result := _received(pipes, timeout=0) or next(own, None) or _received(pipes, timeout=None):
+            if result := received(pipes, timeout=0) or next(own, None) or received(pipes, timeout=None):
                 ready.update([result])
         yield ready.pop(number)
 
 
-def _received(pipes: list[Connection], timeout: float | None) -> Numbered | None:
+def received(pipes: list[Connection], timeout: float | None) -> Any:
     """A child's last word is its error, or else None, which takes its pipe off the list."""
     pipe: Any
     for pipe in wait(pipes, timeout):
@@ -78,17 +87,17 @@ def _received(pipes: list[Connection], timeout: float | None) -> Numbered | None
     return None
 
 
-def _send_all(results: Iterator[Numbered], pipe: Connection) -> None:
+def _send_all(results: Callable[[Connection], Iterator[Any]], pipe: Connection, parent: int) -> None:
     """A thread sends, so that the child works on while its parent is too busy to read."""
+    _end_with(parent)
     trim_heap()  # so the parent has its freed pages to itself, and neither copies them to use them again
-    threading.Thread(target=_end_with_parent, daemon=True).start()
     with ThreadPoolExecutor(1) as sender:
 
         def send(message: object) -> None:
             sender.submit(pipe.send_bytes, pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
         try:
-            for result in results:
+            for result in results(pipe):
                 send(result)
             send(None)
         except Exception as error:
@@ -105,7 +114,8 @@ def _portable(error: Exception) -> Exception:
     return copy
 
 
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-    os._exit(1)
+def _end_with(parent: int) -> None:
+    """Linux sees to it. A thread that watched would keep this process from forking in its turn."""
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != parent:
+        os._exit(1)

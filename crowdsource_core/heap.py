@@ -1,18 +1,15 @@
 """Keeping freed memory for the next image, and giving it back."""
 
 import ctypes
-import mmap
 import os
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 
 _BLOCK = 31 * 2**20  # bytes: glibc maps any over 32 MB apart from its heap
 _BLOCKS = 4  # room for the fit of a subregion
-_WOKEN = 2**27  # bytes: what a forked process adds
 _M_ARENA_MAX = -8  # glibc's number for that option
 
 
@@ -27,29 +24,6 @@ def keeping_freed_images() -> Iterator[None]:
     lid = [np.empty(_BLOCK - 2**20, np.uint8) for _ in range(_BLOCKS + 1)].pop()
     yield
     del lid
-
-
-@contextmanager
-def waking_memory() -> Iterator[None]:
-    """Meanwhile, a spare core touches the memory that a second process will need, and gives it back.
-
-    Some virtual machines return idle memory to their host, and then take 2 ms a megabyte to get it again.
-    """
-    is_over = threading.Event()
-
-    def touch() -> None:
-        with suppress(MemoryError):
-            for piece in np.empty((16, _WOKEN // 16), np.uint8):
-                if not is_over.is_set():
-                    piece[:: mmap.PAGESIZE] = 0
-
-    thread = threading.Thread(target=touch, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        is_over.set()
-        thread.join()
 
 
 def trim_heap() -> None:

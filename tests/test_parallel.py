@@ -3,18 +3,14 @@
 import signal
 import subprocess
 import sys
-import threading
-import time
 
 import psutil
 import pytest
 
-from crowdsource_core.parallel import side_by_side
-
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = """
 import multiprocessing, os, signal, time
-from crowdsource_core.parallel import each_on_cores, forking, map_on_cores, side_by_side
+from crowdsource_core.parallel import delegating, each_on_cores, forking, map_on_cores
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
 me, meeting = os.getpid(), multiprocessing.Barrier(2, timeout=60)
 def is_child():
@@ -26,28 +22,6 @@ def is_child():
 def python(script):
     command = [sys.executable, "-c", START + script]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-
-
-def test_two_tasks_run_side_by_side_only_with_a_spare_core():
-    assert side_by_side(threading.get_ident, threading.get_ident, 1) == (threading.get_ident(),) * 2
-    meeting = threading.Barrier(2, timeout=60)
-    assert sorted(side_by_side(meeting.wait, meeting.wait, 2)) == [0, 1]
-
-
-def test_an_error_on_either_side_is_raised_and_leaves_no_thread_to_prevent_a_fork():
-    before = set(threading.enumerate())
-    failing, slow = lambda: 1 / 0, lambda: time.sleep(0.1)
-    for tasks in ((failing, slow), (slow, failing)):
-        with pytest.raises(ZeroDivisionError):
-            side_by_side(*tasks, 2)
-        assert set(threading.enumerate()) <= before
-
-
-def test_ctrl_c_does_not_wait_for_a_download_in_the_thread():
-    with python("side_by_side(lambda: (print(flush=True), time.sleep(300)), int, 2)") as process:
-        process.stdout.readline()
-        process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=60)[1].splitlines()[-1] == "KeyboardInterrupt"
 
 
 def test_only_a_program_that_allows_it_is_forked():
@@ -139,3 +113,73 @@ os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGINT))
 with forking(): print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))
 """
     assert python(script).communicate() == ("[False, True]\n", "")
+
+
+def test_a_deputy_loads_before_its_call_and_runs_ahead_of_its_reader():
+    script = """
+steps = multiprocessing.Semaphore(0)
+def count(stop):
+    yield from (bytes(2**20) for _ in range(stop))  # more than a pipe holds
+    steps.release()
+with forking(), delegating(lambda: steps.release() or count, 2) as call:
+    print(steps.acquire(timeout=60))
+    results = call(3)
+    print(steps.acquire(timeout=60), len(list(results)))
+"""
+    assert python(script).communicate() == ("True\nTrue 3\n", "")
+
+
+@pytest.mark.parametrize(("cores", "is_apart"), [(1, False), (2, True)])
+@pytest.mark.parametrize("largest_file", [-1, 0, 50_000])
+def test_a_deputy_gets_its_arrays_whole_and_writable(cores, is_apart, largest_file):
+    script = f"""
+import numpy as np, resource
+resource.setrlimit(resource.RLIMIT_FSIZE, ({largest_file}, -1))
+block = np.arange(9999.0).reshape(99, 101)
+arrays = np.ones(3, bool), block[:0], block[:5], block, block.T, block[::2], np.arange(7, dtype="i2")
+def echo(*arrays):
+    yield os.getpid() != me and all(each.flags.writeable and each.flags.aligned for each in arrays)
+    yield from arrays
+with forking(), delegating(lambda: echo, {cores}) as call:
+    is_apart, *copies = call(*arrays)
+print(is_apart, all(a.dtype == b.dtype and np.array_equal(a, b) for a, b in zip(arrays, copies, strict=True)))
+"""
+    assert python(script).communicate() == (f"{is_apart} True\n", "")
+
+
+@pytest.mark.parametrize("ends_first", [True, False])
+def test_a_deputy_that_cannot_load_tells_why(ends_first):
+    script = f"""
+def load():
+    meeting.wait()
+    raise ImportError("the cause")
+with forking(), delegating(load, 2) as call:
+    results = None if {ends_first} else call()
+    meeting.wait()
+    for child in multiprocessing.active_children(): child.join()
+    list(results or call())
+"""
+    assert python(script).communicate()[1].strip().splitlines()[-1] == "ImportError: the cause"
+
+
+@pytest.mark.parametrize(
+    ("victim", "fate"), [(0, signal.SIGKILL), (0, signal.SIGINT), (1, signal.SIGKILL), (2, signal.SIGKILL)]
+)
+def test_a_deputy_may_fork_and_the_end_of_any_process_ends_them_all(victim, fate):
+    script = """
+def work(_):
+    meeting.wait()
+    os.write(1, b"\\n")
+    time.sleep(300 * (os.getppid() != me))
+def fit():
+    yield from map_on_cores(work, range(2), 2)
+with forking(), delegating(lambda: fit, 2) as call:
+    list(call())
+"""
+    with python(script) as parent:
+        assert [parent.stdout.readline() for _ in range(2)] == ["\n"] * 2
+        family = [psutil.Process(parent.pid), *psutil.Process(parent.pid).children(recursive=True)]
+        assert len(family) == 3
+        family[victim].send_signal(fate)
+        output, errors = parent.communicate(timeout=60)  # the pipes stay open while any of them lives
+    assert not output and ("a process of the fit was killed" in errors) == bool(victim)

@@ -1,6 +1,6 @@
 """A tile's catalog: the fit's columns, with sky positions and ids."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -51,11 +51,8 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns, first
     return table_of(columns, catalog_columns(bands))
 
 
-def build_in_strips(
-    frame: TileFrame, bands: Sequence[str], strips: Iterable[Columns], on_rows: Callable[[pa.Table], None]
-) -> pa.Table:
-    tables: list[pa.Table] = []
+def build_in_strips(frame: TileFrame, bands: Sequence[str], strips: Iterable[Columns]) -> Iterator[pa.Table]:
+    count = 0
     for columns in strips:
-        tables.append(build_catalog(frame, bands, columns, sum(map(len, tables))))
-        on_rows(tables[-1])
-    return pa.concat_tables(tables)
+        yield (table := build_catalog(frame, bands, columns, count))
+        count += len(table)

@@ -1,15 +1,17 @@
 """A tile's coadds as the fit takes them: with weights, and with their saturation marked."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .coadds.noise import pixel_weights, saturated_pixels
-from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 
-_ROWS = 1024  # weighed at a time: more make large temporaries, and fewer wait longer for Python's lock
+if TYPE_CHECKING:
+    from .coadds.reading import Coadds
+
+_ROWS = 64  # weighed at a time, so that the temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class TileImages:
         return TileImages(self.frame, self.bands, *(array[..., box[0], box[1]] for array in arrays))
 
 
-def prepare_tile(coadds: Coadds) -> TileImages:
+def prepare_tile(coadds: "Coadds") -> TileImages:
     saturated, weight = np.empty(coadds.image.shape, bool), np.empty(coadds.image.shape, np.float32)
     for i, band in enumerate(coadds.bands):
         saturated[i] = saturated_pixels(band, coadds.image[i], coadds.n_m[i], coadds.n_u[i], coadds.mask)

@@ -1,15 +1,13 @@
 """From a tile's coadds to its catalog, in one call or in the stages that a cluster runs.
 
-The catalog's module, with pyarrow, is imported late: on several cores that is done during the fit.
+The catalog's module, with pyarrow, is imported late: a process that only fits has no use for it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,16 +23,17 @@ from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_
 from crowdsource_core.fit.regions.calibration import Calibration, calibrate
 from crowdsource_core.fit.regions.subregion_fit import fit_subregion, joined
 from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch, stitch_strips
-from crowdsource_core.heap import keeping_freed_images, waking_memory
+from crowdsource_core.heap import keeping_freed_images
 from crowdsource_core.parallel import each_on_cores
 
-from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 from .images import TileImages, prepare_tile
-from .psf.coadd import coadd_psf, load_models
+from .psf.coadd import coadd_psf
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from .coadds.reading import Coadds
 
 _WHOLE = slice(0, None), slice(0, None)
 _PSF_RADIUS = 162
@@ -64,36 +63,37 @@ def fit_tile(
     keep_images: bool = False,
 ) -> TileFit:
     """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
-    fitted = fit_prepared(prepare_tile(coadds), settings, psf_dir, threads, keep_images)
-    return replace(fitted, table=fitted.table.combine_chunks())
+    images, settings = prepare_tile(coadds), settings or FitSettings()
+    subregions = plan_subregions(images.frame.shape, settings)
+    parts = list(_fit_each(images, subregions, settings, psf_dir, threads, keep_images))
+    return TileFit.of(stitch_tile(images.frame, images.bands, parts), joined({}, parts, subregions))
 
 
-@one_blas_thread()
-@keeping_freed_images()
-def fit_prepared(
+def fit_in_strips(
+    images: TileImages, settings: FitSettings, psf_dir: Path | None, threads: int
+) -> Generator[Columns, None, None]:
+    """The sources from the bottom up, each strip as soon as it is stitched."""
+    subregions = plan_subregions(images.frame.shape, settings)
+    with closing(_fit_each(images, subregions, settings, psf_dir, threads, keep_images=False)) as parts:
+        yield from stitch_strips((part.columns for part in parts), subregions)
+
+
+def _fit_each(
     images: TileImages,
-    settings: FitSettings | None,
+    subregions: list[Subregion],
+    settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
     keep_images: bool,
-    on_rows: Callable[[pa.Table], None] = lambda _: None,
-) -> TileFit:
-    """`on_rows` gets the table strip by strip, while the other cores go on."""
-    settings = settings or FitSettings()
-    subregions = plan_subregions(images.frame.shape, settings)
-    with waking_memory() if min(threads, len(subregions)) > 1 else nullcontext():
-        load_models(images.bands, psf_dir, threads)
+) -> Generator[FitResult, None, None]:
+    with one_blas_thread(), keeping_freed_images():
         calibration = calibrate_tile(images, settings, psf_dir)
-    fit = partial(
-        fit_tile_subregion, images, calibration, settings=settings, psf_dir=psf_dir, keep_images=keep_images
-    )
-    with each_on_cores(fit, subregions, threads) as results:
-        from .catalog import build_in_strips
 
-        parts, kept = tee(results)
-        strips = stitch_strips((part.columns for part in parts), subregions)
-        table = build_in_strips(images.frame, images.bands, strips, on_rows)
-    return TileFit.of(table, joined({}, list(kept), subregions))
+        def fit(subregion: Subregion) -> FitResult:
+            return fit_tile_subregion(images, calibration, subregion, settings, psf_dir, keep_images)
+
+        with each_on_cores(fit, subregions, threads) as parts:
+            yield from parts
 
 
 def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:

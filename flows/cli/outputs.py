@@ -1,8 +1,8 @@
 """The files that a command writes."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -44,19 +44,15 @@ def save_catalog(table: Any, path: Path) -> None:
     write_catalog(table, path)
 
 
-@contextmanager
-def saving_catalog(path: Path, record: dict[str, Any]) -> Iterator[Callable[[Any], None]]:
-    """`save_catalog` piece by piece, with a record of how it was made. The first piece begins the file."""
+def save_pieces(tables: Iterable[Any], path: Path, record: dict[str, Any]) -> int:
+    """`save_catalog` with a record of how it was made. The first piece begins the file. Counts the rows."""
+    from crowdsource_core.catalog.files import catalog_writer, with_provenance
+
+    write, rows = None, 0
     with ExitStack() as stack:
-        write = None
-
-        def save(rows: Any) -> None:
-            from crowdsource_core.catalog.files import catalog_writer, with_provenance
-
-            nonlocal write
-            rows = with_provenance(rows, record)
+        for table in (with_provenance(each, record) for each in tables):
             path.parent.mkdir(parents=True, exist_ok=True)
-            write = write or stack.enter_context(catalog_writer(path, rows.schema))
-            write(rows)
-
-        yield save
+            write = write or stack.enter_context(catalog_writer(path, table.schema))
+            write(table)
+            rows += len(table)
+    return rows

@@ -7,17 +7,16 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import asdict
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.io.text import counted
-from crowdsource_core.parallel import side_by_side
+from crowdsource_core.parallel import delegating
 from flows.cli.options import (
     Subparsers,
     add_astrometry_option,
@@ -29,16 +28,22 @@ from flows.cli.options import (
     fit_bands,
     fit_settings,
 )
-from flows.cli.outputs import check_outputs, saving_catalog
+from flows.cli.outputs import check_outputs, save_pieces
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from crowdsource_core.arrays import Columns
     from crowdsource_core.fit import FitSettings
     from crowdsource_core.unwise import Coadds, TileFit
-    from crowdsource_core.unwise.images import TileImages
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and searching them takes 5% of a tile
+
+
+class _Saved(NamedTuple):
+    rows: int
+    record: dict[str, Any]
+    fullest_tile: str
 
 
 def register(subparsers: Subparsers) -> None:
@@ -59,10 +64,7 @@ def register(subparsers: Subparsers) -> None:
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile, or all those of a cutout, in this process, with no cluster."""
-    from crowdsource_core.heap import keeping_freed_images, share_one_heap
-    from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
-    from crowdsource_core.unwise.coadds.cutouts import each_source_once
-    from crowdsource_core.unwise.psf.models import psf_provenance
+    from crowdsource_core.heap import share_one_heap
 
     share_one_heap()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -72,29 +74,13 @@ def tile(args: argparse.Namespace) -> int:
         [args.astrometry] if args.astrometry else [],
     )
     tiles = [args.tile] if args.tile else _held_tiles(args)
-    settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
-    record: dict[str, Any] = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
-    record |= astrometry_provenance(args.astrometry)
-    frames, tables, shown = [], [], None
-    is_saved_early = len(tiles) == 1 and not args.epochs  # else later steps change the rows or the record
-    with saving_catalog(args.out, record) as save, keeping_freed_images():
-        for coadds, fitted in _fit_each(args, tiles, settings, save if is_saved_early else lambda _: None):
-            if shown is None or len(fitted.table) > len(shown[1].table):
-                shown = coadds, fitted
-            frames.append(coadds.frame)
-            tables.append(fitted.table)
-        table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
-        if args.epochs:
-            record["epochs"] = _epochs_in(table)
-        if not is_saved_early:
-            save(table)
-    assert shown is not None
-    _write_images(args, *shown)
+    is_plain = len(tiles) == 1 and not (args.epochs or args.residuals or args.picture)
+    saved = _save_in_strips(args, tiles[0]) if is_plain else _save_whole(args, tiles)
     source = "" if args.tile else f" from {', '.join(tiles)}"
-    print(f"{args.out}: {counted(len(table), 'source')}{source}")
+    print(f"{args.out}: {counted(saved.rows, 'source')}{source}")
     if len(tiles) > 1 and (args.residuals or args.picture):
-        print(f"the images are of {shown[0].frame.tile}, which has the most; name a tile to see another")
-    for band, model in psf.items():
+        print(f"the images are of {saved.fullest_tile}, which has the most; name a tile to see another")
+    for band, model in saved.record["psf"].items():
         print(f"{band} PSF: {model}")
     return 0
 
@@ -110,8 +96,63 @@ def _held_tiles(args: argparse.Namespace) -> list[str]:
     return list(held)
 
 
+def _save_in_strips(args: argparse.Namespace, name: str) -> _Saved:
+    """With a spare core this process only reads and writes, while another imports the fit and runs it."""
+    from crowdsource_core.heap import keeping_freed_images
+
+    with delegating(partial(_load_fit, args), args.threads) as fit_in_strips, keeping_freed_images():
+        from crowdsource_core.unwise.images import prepare_tile
+
+        settings, record = _recipe(args)
+        images = prepare_tile(next(_read(args, [name])))
+        frame, bands = images.frame, images.bands
+        strips = fit_in_strips(images, settings, args.psf_dir, args.threads)
+        del images
+        from crowdsource_core.unwise.catalog import build_in_strips
+
+        rows = save_pieces(build_in_strips(frame, bands, strips), args.out, record)
+    return _Saved(rows, record, name)
+
+
+def _load_fit(args: argparse.Namespace) -> Callable[..., Generator[Columns, None, None]]:
+    from crowdsource_core.unwise.psf.coadd import load_models
+    from crowdsource_core.unwise.tile import fit_in_strips
+
+    load_models(fit_bands(args), args.psf_dir)
+    return fit_in_strips
+
+
+def _save_whole(args: argparse.Namespace, tiles: list[str]) -> _Saved:
+    from crowdsource_core.unwise.coadds.cutouts import each_source_once
+
+    settings, record = _recipe(args)
+    frames, tables, shown = [], [], None
+    for coadds, fitted in _fit_each(args, tiles, settings):
+        if shown is None or len(fitted.table) > len(shown[1].table):
+            shown = coadds, fitted
+        frames.append(coadds.frame)
+        tables.append(fitted.table)
+    table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
+    if args.epochs:
+        record["epochs"] = _epochs_in(table)
+    rows = save_pieces([table], args.out, record)
+    assert shown is not None
+    _write_images(args, *shown)
+    return _Saved(rows, record, shown[0].frame.tile)
+
+
+def _recipe(args: argparse.Namespace) -> tuple[FitSettings, dict[str, Any]]:
+    """The settings, and what the catalog records of how it was made."""
+    from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
+    from crowdsource_core.unwise.psf.models import psf_provenance
+
+    settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
+    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
+    return settings, record | astrometry_provenance(args.astrometry)
+
+
 def _fit_each(
-    args: argparse.Namespace, tiles: list[str], settings: FitSettings, on_rows: Callable[[pa.Table], None]
+    args: argparse.Namespace, tiles: list[str], settings: FitSettings
 ) -> Iterator[tuple[Coadds, TileFit]]:
     keep_images = bool(args.residuals or args.picture)
     if args.epochs:
@@ -120,40 +161,28 @@ def _fit_each(
         how = fit_bands(args), settings, args.psf_dir, args.astrometry, args.threads, keep_images
         yield from (read_and_fit(args.coadds, name, args.epochs, *how) for name in tiles)
         return
-    for coadds, images in _read(args, tiles, keep_images):
-        from crowdsource_core.unwise.tile import fit_prepared
+    for coadds in _read(args, tiles):
+        from crowdsource_core.unwise.tile import fit_tile
 
-        yield coadds, fit_prepared(images, settings, args.psf_dir, args.threads, keep_images, on_rows)
+        yield coadds, fit_tile(coadds, settings, args.psf_dir, args.threads, keep_images)
 
 
-def _read(args: argparse.Namespace, tiles: list[str], whole: bool) -> Iterator[tuple[Coadds, TileImages]]:
-    """A spare core reads while the fit is imported, which takes longer, and longer still in a thread.
-
-    Unless they must stay `whole`, the coadds lose the planes that only went into the weights.
-    """
+def _read(args: argparse.Namespace, tiles: list[str]) -> Iterator[Coadds]:
+    """The files that a cutout usually lacks get one note, and no warning."""
     from crowdsource_core.unwise.coadds.cutouts import CUTOUT_NOTE, usual_gaps
     from crowdsource_core.unwise.coadds.reading import read_coadds
-    from crowdsource_core.unwise.images import prepare_tile
 
-    def read(name: str) -> tuple[Coadds, TileImages]:
-        coadds = read_coadds(args.coadds, name, fit_bands(args), epoch=args.epoch, astrometry=args.astrometry)
-        images = prepare_tile(coadds)
-        if not whole:
-            coadds = replace(coadds, invvar=coadds.invvar[:0].copy(), n_u=coadds.n_u[:0].copy())
-        return coadds, images
-
-    is_noted, import_fit = False, partial(import_module, "crowdsource_core.unwise.tile")
+    is_noted, how = False, {"epoch": args.epoch, "astrometry": args.astrometry}
     for name in tiles:
-        # This also undoes whatever the two threads do to each other's filters.
         with warnings.catch_warnings(action="ignore"):
-            coadds, images = side_by_side(partial(read, name), import_fit, args.threads)[0]
+            coadds = read_coadds(args.coadds, name, fit_bands(args), **how)
         if (gaps := usual_gaps(coadds)) and not is_noted:
             print(f"crowdsource: note: {CUTOUT_NOTE}", file=sys.stderr)
             is_noted = True
         for message in coadds.warnings:
             if message not in gaps:
                 warnings.warn(message, InputWarning, stacklevel=1)
-        yield coadds, images
+        yield coadds
 
 
 def _epochs_in(table: pa.Table) -> list[int]:

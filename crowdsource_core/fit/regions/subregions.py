@@ -72,7 +72,7 @@ def stitch_strips(parts: Iterable[Columns], subregions: Sequence[Subregion]) -> 
             # The next strip's rows reach SEAM into this one, and their twins and rivals a little farther.
             stop = np.inf if subregion is last else rows.stop - 3 * SEAM
             yield stitch(done, start, stop)
-            start = stop
+            done, start = [each for each in done if (each["y"] >= stop - 3 * SEAM).any()], stop
 
 
 def stitch(parts: Sequence[Columns], start: float = -np.inf, stop: float = np.inf) -> Columns:

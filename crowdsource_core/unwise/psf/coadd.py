@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
-from crowdsource_core.parallel import side_by_side
 
 from ..grid.frame import TileFrame, unit_vectors
 from .models import model_image, model_version
@@ -63,13 +62,10 @@ def coadd_psf(
     return psf
 
 
-def load_models(bands: Sequence[str], psf_dir: Path | None, cores: int) -> None:
+def load_models(bands: Sequence[str], psf_dir: Path | None) -> None:
     """The slow part of the first `coadd_psf` of each band."""
-
-    def load(some: Sequence[str]) -> list[TurnableImage]:
-        return [_turnable_model(band, psf_dir, model_version(band, psf_dir)) for band in some]
-
-    side_by_side(lambda: load(bands[:1]), lambda: load(bands[1:]), cores)
+    for band in bands:
+        _turnable_model(band, psf_dir, model_version(band, psf_dir))
 
 
 def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:

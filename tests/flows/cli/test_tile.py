@@ -1,5 +1,8 @@
 """`crowdsource tile` writes an image of several subregions strip by strip."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -31,13 +34,23 @@ def test_the_strips_make_the_whole_catalog(base, tmp_path, name):
     assert provenance_of(saved.schema).keys() == {"software_version", "psf", "fit"}
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_a_process_of_its_own_leaves_the_fit_to_its_deputy_and_writes_the_same_file(base, tmp_path):
+    script = "import sys; from flows.cli import main; print(main(), 'numba' in sys.modules)"
+    for threads in ("1", "3"):
+        words = "tile", TILE, "--coadds", base, "--out", tmp_path / f"{threads}.parquet", "--threads", threads
+        output = subprocess.check_output([sys.executable, "-c", script, *words], text=True)
+        assert output.splitlines()[-1] == f"0 {threads == '1'}"
+    assert (tmp_path / "1.parquet").read_bytes() == (tmp_path / "3.parquet").read_bytes()
+
+
 def test_a_fault_after_the_first_strip_leaves_the_earlier_file(base, tmp_path, monkeypatch):
     fit = tile.fit_tile_subregion
 
-    def failing(images, calibration, subregion, **options):
+    def failing(images, calibration, subregion, *options):
         if subregion.origin[1]:
             raise MemoryError
-        return fit(images, calibration, subregion, **options)
+        return fit(images, calibration, subregion, *options)
 
     monkeypatch.setattr(tile, "fit_tile_subregion", failing)
     (out := tmp_path / "rows.parquet").write_text("earlier")
