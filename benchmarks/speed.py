@@ -12,10 +12,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import psutil
 
 from flows.services.threads import ONE_THREAD
 
@@ -23,6 +26,7 @@ HERE = Path(__file__).parent
 PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
 REPEATS = 3  # a shared host can slow any one run by a third
+TURN_SECONDS = 15
 ROUNDS = {"sparse": 12, "plane": 3}  # of runs on one core and on two; a single round's ratio scatters by 10%
 STEPS = {
     "read": ["read_coadds", "prepare_tile"],
@@ -69,14 +73,32 @@ def compare(work: Path) -> None:
         ("crowdsource", "bulge", 512),
         ("crowdsource", "sparse", 1024),
     ):
-        theirs = [fit_alone(peer, work, field, size, band) for band in ("w1", "w2")]
-        ours = median_of(partial(fit_alone, "ours", work, field, size, "w1,w2"))
+        coadds(work, field, size)
+        fit_ours = partial(fit_alone, "ours", work, field, size, "w1,w2")
+        runs = [in_turn(partial(fit_alone, peer, work, field, size, band), fit_ours) for band in ("w1", "w2")]
+        theirs, fits = [cost for cost, _ in runs], [cost for _, costs in runs for cost in costs]
+        ours = fits[0]._replace(seconds=statistics.mean(cost.seconds for cost in fits))
         seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
         print(
             f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"
             f" {ours.seconds:10.2f} {ours.megabytes:6.0f} {ours.output:>7} {seconds / ours.seconds:6.0f}",
             flush=True,
         )
+
+
+def in_turn(slow: Callable[[], Cost], quick: Callable[[], Cost]) -> tuple[Cost, list[Cost]]:
+    """The slow one is paused for each run of the quick one, so that the machine's drift cancels."""
+    costs = [quick()]
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(slow)
+        while wait([running], TURN_SECONDS).not_done:
+            with ExitStack() as paused:
+                for process in psutil.Process().children(recursive=True):
+                    with suppress(psutil.NoSuchProcess):
+                        process.suspend()
+                        paused.callback(process.resume)
+                costs.append(quick())
+    return running.result(), costs
 
 
 def whole_tiles(work: Path) -> None:

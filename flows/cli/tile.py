@@ -1,4 +1,4 @@
-"""`crowdsource tile`: one tile, or all those of a cutout, in this process."""
+"""`crowdsource tile`: one tile, or all those of a cutout, with no cluster."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def register(subparsers: Subparsers) -> None:
 
 
 def tile(args: argparse.Namespace) -> int:
-    """Fit one tile, or all those of a cutout, in this process, with no cluster."""
+    """Fit one tile, or all those of a cutout, on this machine, with no cluster."""
     from crowdsource_core.heap import share_one_heap
 
     share_one_heap()
