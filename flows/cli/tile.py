@@ -100,7 +100,7 @@ def _save_in_strips(args: argparse.Namespace, name: str) -> _Saved:
     """With a spare core this process only reads and writes, while another imports the fit and runs it."""
     from crowdsource_core.heap import keeping_freed_images
 
-    with delegating(partial(_load_fit, args), args.threads) as fit_in_strips, keeping_freed_images():
+    with keeping_freed_images(), delegating(partial(_load_fit, args), args.threads) as fit_in_strips:
         from crowdsource_core.unwise.images import prepare_tile
 
         settings, record = _recipe(args)
