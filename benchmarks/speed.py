@@ -1,6 +1,6 @@
 """CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; it takes about 55 minutes
+python benchmarks/speed.py WORK      `make benchmark` runs it; it takes 30 to 55 minutes
 """
 
 import argparse
