@@ -73,7 +73,6 @@ def compare(work: Path) -> None:
         ("crowdsource", "bulge", 512),
         ("crowdsource", "sparse", 1024),
     ):
-        coadds(work, field, size)
         fit_ours = partial(fit_alone, "ours", work, field, size, "w1,w2")
         runs = [in_turn(partial(fit_alone, peer, work, field, size, band), fit_ours) for band in ("w1", "w2")]
         theirs, fits = [cost for cost, _ in runs], [cost for _, costs in runs for cost in costs]
