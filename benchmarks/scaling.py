@@ -8,8 +8,9 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Iterable
 from contextlib import suppress
-from operator import add, sub
+from operator import sub
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +40,14 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="a folder with 2 GB free")
     parser.add_argument("--tiles", type=int, default=16, choices=range(1, 17), metavar="N")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        default=5,
+        choices=range(1, 100),
+        metavar="N",
+        help="each takes about three minutes, and its ratio may be off by 0.05",
+    )
     args = parser.parse_args()
 
     tiles = tiles_in_cone(150.5, 2.27, 3.2)[: args.tiles]
@@ -56,36 +65,55 @@ def main() -> None:
             "--coadds", base, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers
         )
 
-    # Half before and half after, so that a drift in the machine's speed cancels.
-    before, at, after = cost_of(*commands[::2]), run_on(coadds), cost_of(*commands[1::2])
-    alone = Cost(*map(add, before, after))
-
-    print(f"{len(tiles)} tiles, {args.workers} workers   wall s  ratio    CPU s  ratio  stolen s")
-    for label, cost in {
-        "`tile`, one by one": alone,
-        "`run`: tiles": at["fitted"].since(at["ready"]),
-        "`run`: merge": at["merged"].since(at["fitted"]),
-        "`run`: both": at["merged"].since(at["ready"]),
-    }.items():
-        wall_ratio = 1 if cost is alone else cost.wall / (alone.wall / args.workers)
-        print(
-            f"{label:20} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}"
-            f" {cost.stolen:9.1f}"
-        )
-    print(f"`run`: start-up {at['ready'].wall:.1f} s, shutdown {at['exited'].wall - at['merged'].wall:.1f} s")
+    rounds = []
+    for number in range(1, args.rounds + 1):
+        # Half before and half after, so that a drift in the machine's speed cancels.
+        before, at, after = cost_of(*commands[::2]), run_on(coadds), cost_of(*commands[1::2])
+        rounds.append({"`tile`, one by one": total([before, after])} | stages(at))
+        show(f"round {number}", rounds[-1], args.workers)
+    mean = {
+        name: Cost(*(part / len(rounds) for part in total(each[name] for each in rounds)))
+        for name in rounds[0]
+    }
+    show("mean", mean, args.workers)
     print(f"`--help` {cost_of(['--help']).wall:.2f} s, `status` {cost_of(['status', run]).wall:.2f} s")
 
-    fitting = at["fitted"].since(at["ready"]).wall
+    fitting = mean["`run`: tiles"].wall
     size = sum(file.stat().st_size for tile in tiles for file in (coadds / tile[:3] / tile).iterdir())
     with slow_server(coadds, size / fitting) as url:
-        at = run_on(url)
-    both = at["fitted"].since(at["ready"])
+        both = stages(run_on(url))["`run`: tiles"]
     # By this run's own CPU time, since the machine's speed may have drifted.
     larger = max(fitting, both.cpu / args.workers)
     print(
         f"with {size / 1e6:.0f} MB to download in {fitting:.1f} s and {both.cpu / args.workers:.1f} CPU s"
         f" a worker: {both.wall:.1f} s, {both.wall / larger:.2f} times the larger"
     )
+
+
+def stages(at: dict[str, Cost]) -> dict[str, Cost]:
+    return {
+        "`run`: tiles": at["fitted"].since(at["ready"]),
+        "`run`: with the merge": at["merged"].since(at["ready"]),
+        "`run`: start-up": at["ready"],
+        "`run`: shutdown": at["exited"].since(at["merged"]),
+    }
+
+
+def total(costs: Iterable[Cost]) -> Cost:
+    return Cost(*map(sum, zip(*costs, strict=True)))
+
+
+def show(title: str, costs: dict[str, Cost], workers: int) -> None:
+    """The ratios are to the first cost, as if the workers had shared it out."""
+    print(f"{title:22}  wall s  ratio    CPU s  ratio  stolen s")
+    alone = next(iter(costs.values()))
+    for name, cost in costs.items():
+        wall_ratio = 1 if cost is alone else cost.wall / (alone.wall / workers)
+        print(
+            f"{name:22} {cost.wall:7.1f} {wall_ratio:6.2f} {cost.cpu:8.1f} {cost.cpu / alone.cpu:6.2f}"
+            f" {cost.stolen:9.1f}",
+            flush=True,
+        )
 
 
 def now() -> Cost:
