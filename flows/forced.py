@@ -17,8 +17,7 @@ from crowdsource_core.io.motions import motions_of
 from crowdsource_core.io.positions import Positions
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.unwise.coadds.epochs import Epochs, count_epochs
-from crowdsource_core.unwise.coadds.files import locate
-from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
+from crowdsource_core.unwise.coadds.files import BANDS, check_bands, locate
 from crowdsource_core.unwise.forced import as_positions, gathered, unmeasured
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame, tiles_around
 from flows.config.settings import Cluster

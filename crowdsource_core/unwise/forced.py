@@ -27,8 +27,8 @@ from crowdsource_core.io.motions import MovingPositions, motions_of
 from crowdsource_core.io.positions import Positions, read_positions
 
 from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
-from .coadds.files import locate
-from .coadds.reading import BANDS, Coadds, load_coadds
+from .coadds.files import BANDS, locate
+from .coadds.reading import Coadds, load_coadds
 from .grid.tiles import is_primary, tile_frame
 from .light_curves import Measurement, measure_light_curves
 from .psf.models import psf_provenance

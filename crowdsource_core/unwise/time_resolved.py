@@ -27,9 +27,9 @@ from crowdsource_core.parallel import map_on_cores
 from .catalog import build_catalog
 from .coadds.astrometry import corrected, read_astrometry
 from .coadds.epochs import Epochs, open_epochs
-from .coadds.files import locate
+from .coadds.files import BANDS, check_bands, locate
 from .coadds.noise import SHOT_LEVEL
-from .coadds.reading import BANDS, Coadds, check_bands
+from .coadds.reading import Coadds
 from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors

@@ -14,7 +14,8 @@ from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.catalog.flags import InfoFlag, masked_as
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.unwise.coadds.reading import BANDS, Coadds, read_coadds
+from crowdsource_core.unwise.coadds.files import BANDS
+from crowdsource_core.unwise.coadds.reading import Coadds, read_coadds
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import is_primary
 from crowdsource_core.unwise.psf.coadd import coadd_psf

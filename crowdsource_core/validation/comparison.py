@@ -7,7 +7,7 @@ from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
 from crowdsource_core.catalog.magnitudes import to_magnitude
-from crowdsource_core.unwise.coadds.reading import BANDS
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.validation import binning
 from crowdsource_core.validation.binning import MAGNITUDE_EDGES, colour, magnitude
 from crowdsource_core.validation.cuts import Cuts

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from crowdsource_core.unwise.coadds.reading import BANDS
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.validation.binning import FEW_SOURCES, MAGNITUDE_EDGES
 
 _STYLES: dict[str, dict[str, Any]] = {

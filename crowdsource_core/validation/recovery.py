@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
-from crowdsource_core.unwise.coadds.reading import BANDS
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.validation import binning
 from crowdsource_core.validation.binning import FEW_SOURCES, MAGNITUDE_EDGES, fraction, magnitude
 from crowdsource_core.validation.cuts import Cuts, signal_to_noise

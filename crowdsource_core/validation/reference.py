@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA, to_flux
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.table_files import TableFile
-from crowdsource_core.unwise.coadds.reading import BANDS
+from crowdsource_core.unwise.coadds.files import BANDS
 
 _AB_MAGNITUDE_OF_UNIT = {"jy": 8.9, "mjy": 16.4, "ujy": 23.9, "njy": 31.4}
 _UNITS = "nanomaggy, vega, ab, Jy, mJy, uJy or nJy"

@@ -65,7 +65,7 @@ def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
 
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
-    from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
+    from crowdsource_core.unwise.coadds.files import BANDS, check_bands
 
     check_bands(args.bands or BANDS)
     return args.bands or BANDS

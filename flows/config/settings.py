@@ -21,8 +21,7 @@ from pydantic import (
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.epochs import chosen_epochs, parse_epochs
-from crowdsource_core.unwise.coadds.files import LAST_EPOCH, is_remote, locate
-from crowdsource_core.unwise.coadds.reading import BANDS, check_bands
+from crowdsource_core.unwise.coadds.files import BANDS, LAST_EPOCH, check_bands, is_remote, locate
 from flows.config.settings_file import SettingsFile, read_settings
 from flows.config.tile_lists import names_a_file
 

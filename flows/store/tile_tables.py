@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 from crowdsource_core.catalog.columns import GALAXY_SHAPE, catalog_columns
 from crowdsource_core.catalog.files import provenance_of, table_of
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds.reading import BANDS
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from flows.errors import one_line

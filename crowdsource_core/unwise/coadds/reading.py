@@ -16,11 +16,9 @@ from crowdsource_core.io.fits_image import FitsImage, encode_image
 from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
 from .astrometry import corrected, read_astrometry
-from .files import MASK, NoCoadd, epoch_base, epoch_of, locate
+from .files import BANDS, MASK, NoCoadd, check_bands, epoch_base, epoch_of, locate
 from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
-
-BANDS = ("w1", "w2")
 
 # Each field of Coadds that has a file for every band: the end of that file's name, and the type in memory.
 _PLANES: dict[str, tuple[str, type[np.generic]]] = {
@@ -155,11 +153,6 @@ def wcs_header(frame: TileFrame) -> Header:
         "CD2_1": 0.0,
         "CD2_2": PIXEL_ARCSEC / 3600,
     }
-
-
-def check_bands(bands: Sequence[str]) -> None:
-    if not bands or len(set(bands)) < len(bands) or not set(bands) <= set(BANDS):
-        raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
 
 
 def _narrowed(plane: NDArray) -> NDArray:

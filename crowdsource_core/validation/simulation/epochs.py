@@ -12,8 +12,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import fft
 
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.coadds.noise import SATURATION, SHOT_LEVEL
-from crowdsource_core.unwise.coadds.reading import BANDS, Coadds, write_coadds
+from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from crowdsource_core.unwise.coadds.stacking import Stack
 from crowdsource_core.unwise.grid.frame import TILE_PIXELS, TileFrame
 from crowdsource_core.unwise.psf.coadd import coadd_psf, scan_geometry

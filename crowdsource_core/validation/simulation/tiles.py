@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.coadds.noise import NOISE_FLOOR, SATURATION, SATURATION_BIT, SHOT_NOISE
-from crowdsource_core.unwise.coadds.reading import BANDS, Coadds, write_coadds
+from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from crowdsource_core.unwise.psf.coadd import coadd_psf

@@ -9,7 +9,8 @@ from astropy.wcs import WCS
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise import coadd_psf, fit_tile, read_catalog, read_coadds, tile_frame, tile_ids
 from crowdsource_core.unwise.coadds.astrometry import read_astrometry
-from crowdsource_core.unwise.coadds.reading import BANDS, Coadds, write_coadds
+from crowdsource_core.unwise.coadds.files import BANDS
+from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from flows.cli import main
 
 TILE = "1497p015"

@@ -15,7 +15,8 @@ from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.download_cache import DownloadCache
 from crowdsource_core.io.remote import Manner, downloading
 from crowdsource_core.unwise.coadds.epochs import each_epoch
-from crowdsource_core.unwise.coadds.reading import BANDS, read_coadds, write_coadds
+from crowdsource_core.unwise.coadds.files import BANDS
+from crowdsource_core.unwise.coadds.reading import read_coadds, write_coadds
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
 
 TILE, OTHER = "1497p015", "1512p015"
