@@ -9,7 +9,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from operator import sub
 from pathlib import Path
 from typing import NamedTuple
@@ -46,7 +48,7 @@ def main() -> None:
         default=5,
         choices=range(1, 100),
         metavar="N",
-        help="each takes about three minutes, and its ratio may be off by 0.05",
+        help="each takes three to six minutes, and its ratio may be off by 0.05",
     )
     args = parser.parse_args()
 
@@ -55,9 +57,9 @@ def main() -> None:
     if missing := [tile for tile in tiles if not (coadds / tile[:3] / tile).exists()]:
         simulate_tiles(args.work, missing, realistic=True)
 
-    one_thread = "--coadds", coadds, "--out", args.work / "tile.parquet", "--threads", 1
-    cost_of(["tile", tiles[0], *one_thread])  # compiles the fit, if need be
-    commands = [["tile", tile, *one_thread] for tile in tiles]
+    one_thread = "--coadds", coadds, "--threads", 1
+    commands = [["tile", tile, *one_thread, "--out", args.work / f"{tile}.parquet"] for tile in tiles]
+    cost_of(commands[0])  # compiles the fit, if need be
 
     def run_on(base: object) -> dict[str, Cost]:
         shutil.rmtree(run, ignore_errors=True)
@@ -68,8 +70,12 @@ def main() -> None:
     rounds = []
     for number in range(1, args.rounds + 1):
         # Half before and half after, so that a drift in the machine's speed cancels.
-        before, at, after = cost_of(*commands[::2]), run_on(coadds), cost_of(*commands[1::2])
-        rounds.append({"`tile`, one by one": total([before, after])} | stages(at))
+        alone, abreast = cost_of(*commands[::2]), cost_of(*commands[::2], at_once=args.workers)
+        at = run_on(coadds)
+        abreast = total([abreast, cost_of(*commands[1::2], at_once=args.workers)])
+        alone = total([alone, cost_of(*commands[1::2])])
+        # Side by side they share nothing but the machine, whose cores may slow each other.
+        rounds.append({"`tile`, one by one": alone, "`tile`, side by side": abreast} | stages(at))
         show(f"round {number}", rounds[-1], args.workers)
     mean = {
         name: Cost(*(part / len(rounds) for part in total(each[name] for each in rounds)))
@@ -125,10 +131,11 @@ def now() -> Cost:
     return Cost(time.monotonic(), cpu, getattr(psutil.cpu_times(), "steal", 0))
 
 
-def cost_of(*commands: list[object]) -> Cost:
+def cost_of(*commands: list[object], at_once: int = 1) -> Cost:
     started = now()
-    for arguments in commands:
-        subprocess.run([CROWDSOURCE, *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+    with ThreadPoolExecutor(at_once) as threads:
+        list(threads.map(run, ([CROWDSOURCE, *map(str, arguments)] for arguments in commands)))
     return now().since(started)
 
 
