@@ -9,7 +9,6 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 _may_fork = ContextVar("may_fork", default=False)
 
@@ -37,17 +36,6 @@ def delegating(
     else:
         with ExitStack() as stack:
             yield lambda *arguments: stack.enter_context(closing(load()(*arguments)))
-
-
-def side_by_side(long: Callable[[], T], short: Callable[[], U], cores: int) -> tuple[T, U]:
-    """For two jobs that are not worth a fork. An interrupt waits only for the short one."""
-    if cores <= 1:
-        return long(), short()
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as spare:
-        other = spare.submit(short)
-        return long(), other.result()
 
 
 def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:

@@ -10,7 +10,7 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = """
 import multiprocessing, os, signal, time
-from crowdsource_core.parallel import delegating, each_on_cores, forking, map_on_cores, side_by_side
+from crowdsource_core.parallel import delegating, each_on_cores, forking, map_on_cores
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
 me, meeting = os.getpid(), multiprocessing.Barrier(2, timeout=60)
 def is_child():
@@ -28,15 +28,6 @@ def test_only_a_program_that_allows_it_is_forked():
     show = "print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))"
     output = python(f"{show}\nwith forking(): {show}").communicate()[0]
     assert output.splitlines() == ["[False, False]", "[False, True]"]
-
-
-def test_two_jobs_run_at_once_and_leave_the_process_free_to_fork():
-    script = """
-with forking():
-    print(side_by_side(lambda: is_child() or "long", lambda: is_child() or "short", 2))
-    print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))
-"""
-    assert python(script).communicate()[0].splitlines() == ["('long', 'short')", "[False, True]"]
 
 
 @pytest.mark.parametrize("cores", [2, 5])

@@ -178,5 +178,5 @@ def _over_subregions(
     threads: int,
 ) -> list[FitResult]:
     with one_blas_thread(), keeping_freed_images():
-        calibration = calibrate(observation, psf, settings, threads)
+        calibration = calibrate(observation, psf, settings)
         return map_on_cores(lambda subregion: fit(subregion, calibration), subregions, threads)

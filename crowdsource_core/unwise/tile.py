@@ -87,7 +87,7 @@ def _fit_each(
     keep_images: bool,
 ) -> Generator[FitResult, None, None]:
     with one_blas_thread(), keeping_freed_images():
-        calibration = calibrate_tile(images, settings, psf_dir, threads)
+        calibration = calibrate_tile(images, settings, psf_dir)
 
         def fit(subregion: Subregion) -> FitResult:
             return fit_tile_subregion(images, calibration, subregion, settings, psf_dir, keep_images)
@@ -123,10 +123,8 @@ def force_pixels(
 
 
 @one_blas_thread()
-def calibrate_tile(
-    images: TileImages, settings: FitSettings, psf_dir: Path | None = None, threads: int = 1
-) -> Calibration:
-    return calibrate(observation_of(images.cutout(_WHOLE)), psf_model_of(images, psf_dir), settings, threads)
+def calibrate_tile(images: TileImages, settings: FitSettings, psf_dir: Path | None = None) -> Calibration:
+    return calibrate(observation_of(images.cutout(_WHOLE)), psf_model_of(images, psf_dir), settings)
 
 
 @one_blas_thread()

@@ -1,14 +1,10 @@
 """What must be measured over the whole image before its subregions are fitted."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.heap import touching_kept_heap
-from crowdsource_core.parallel import side_by_side
 
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
@@ -42,33 +38,21 @@ class Calibration:
     """What that change leaves, if so little that a subregion may leave out its first refinement."""
 
 
-def calibrate(
-    observation: Observation, psf: PsfModel, settings: FitSettings, threads: int = 1
-) -> Calibration:
+def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
     subregions = plan_subregions(observation.shape, settings)
-    with touching_kept_heap() if min(threads, len(subregions)) > 1 else nullcontext():
-        central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
-        unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
-        observation = marked(observation, unmarked)
-        saturated_stars = partial(_saturated_stars, observation, psf, subregions, unmarked)
-        if len(subregions) == 1:
-            return Calibration(saturated_stars(), None, unmarked)  # the subregion sees every star itself
-        from_peaks = partial(_from_peaks, observation, central, unmarked, settings, len(subregions))
-        calibration, stars = side_by_side(from_peaks, saturated_stars, threads)
-    return replace(calibration, bright_stars=stars + calibration.bright_stars)
-
-
-def _from_peaks(
-    observation: Observation, psf: Psf, unmarked: Array, settings: FitSettings, subregions: int
-) -> Calibration:
-    """All but the saturated stars."""
-    peaks = _bright_peaks(observation, psf, _MOST_BRIGHT_STARS * subregions)
-    if (mosaic := _mosaic(observation, psf, peaks, settings, subregions)) is None:
-        return Calibration(peaks, None, unmarked)
+    central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
+    unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
+    observation = marked(observation, unmarked)
+    stars = _saturated_stars(observation, psf, subregions, unmarked)
+    if len(subregions) == 1:
+        return Calibration(stars, None, unmarked)  # the subregion sees every star itself
+    peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
+    if (mosaic := _mosaic(observation, central, peaks, settings, len(subregions))) is None:
+        return Calibration(stars + peaks, None, unmarked)
     learnt = learn_psf(mosaic)
     errors = learnt.noise.psf_errors
     is_good = settings.adaptive and errors.are_small
-    return Calibration(peaks, learnt.model.psf_change, unmarked, errors if is_good else None)
+    return Calibration(stars + peaks, learnt.model.psf_change, unmarked, errors if is_good else None)
 
 
 def _saturated_stars(
