@@ -11,7 +11,7 @@ import socket
 import sqlite3
 import sys
 import threading
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 
 from crowdsource_core.io.atomic import written_atomically
@@ -23,9 +23,12 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000  # Prefect makes a million as it starts, a
 def serve(descriptor: int, home: Path, history: Path | None, full: bool) -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import uvicorn
-    from prefect.server.api.server import create_app
+    from prefect.server.api import server as api
 
-    app = create_app(webserver_only=not full, final=True)
+    if not full:
+        # It polls with 3% of a core, to do no more here than clear the logs of runs that a user has deleted.
+        vars(api)["background_worker"] = lambda *_, **__: nullcontext()
+    app = api.create_app(webserver_only=not full, final=True)
     gc.freeze()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
     leaving = threading.Lock()
