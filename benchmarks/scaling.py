@@ -7,10 +7,11 @@ import argparse
 import shutil
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from operator import sub
 from pathlib import Path
@@ -48,7 +49,7 @@ def main() -> None:
         default=5,
         choices=range(1, 100),
         metavar="N",
-        help="each takes three to six minutes, and its ratio may be off by 0.05",
+        help="each takes three to eight minutes",
     )
     args = parser.parse_args()
 
@@ -60,22 +61,28 @@ def main() -> None:
     one_thread = "--coadds", coadds, "--threads", 1
     commands = [["tile", tile, *one_thread, "--out", args.work / f"{tile}.parquet"] for tile in tiles]
     cost_of(commands[0])  # compiles the fit, if need be
+    groups = [commands[start : start + args.workers] for start in range(0, len(commands), args.workers)]
+    turn = cost_of(commands[0]).wall
 
-    def run_on(base: object) -> dict[str, Cost]:
+    def run_on(base: object, interludes: Sequence[Callable[[], None]] = ()) -> dict[str, Cost]:
         shutil.rmtree(run, ignore_errors=True)
-        return milestones(
-            "--coadds", base, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers
-        )
+        options = "--coadds", base, "--tiles", ",".join(tiles), "--out", run, "--workers", args.workers
+        return milestones(options, interludes, turn / 2)
+
+    def one_round() -> dict[str, Cost]:
+        # Side by side they share nothing but the machine, whose cores may slow each other.
+        costs: dict[int, list[Cost]] = {1: [], args.workers: []}
+
+        def fit(group: list[list[object]], at_once: int) -> None:
+            costs[at_once].append(cost_of(*group, at_once=at_once))
+
+        at = run_on(coadds, [partial(fit, group, at_once) for group in groups for at_once in costs])
+        alone, abreast = total(costs[1]), total(costs[args.workers])
+        return {"`tile`, one by one": alone, "`tile`, side by side": abreast} | stages(at)
 
     rounds = []
     for number in range(1, args.rounds + 1):
-        # Half before and half after, so that a drift in the machine's speed cancels.
-        alone, abreast = cost_of(*commands[::2]), cost_of(*commands[::2], at_once=args.workers)
-        at = run_on(coadds)
-        abreast = total([abreast, cost_of(*commands[1::2], at_once=args.workers)])
-        alone = total([alone, cost_of(*commands[1::2])])
-        # Side by side they share nothing but the machine, whose cores may slow each other.
-        rounds.append({"`tile`, one by one": alone, "`tile`, side by side": abreast} | stages(at))
+        rounds.append(one_round())
         show(f"round {number}", rounds[-1], args.workers)
     mean = {
         name: Cost(*(part / len(rounds) for part in total(each[name] for each in rounds)))
@@ -139,19 +146,57 @@ def cost_of(*commands: list[object], at_once: int = 1) -> Cost:
     return now().since(started)
 
 
-def milestones(*options: object) -> dict[str, Cost]:
-    """What a run had cost when it passed each milestone."""
-    started, costs, lines = now(), {}, []
+def milestones(
+    options: Sequence[object], interludes: Sequence[Callable[[], None]], seconds: float
+) -> dict[str, Cost]:
+    """What a run had cost when it passed each milestone.
+
+    Once it is ready it is paused every so many `seconds` for an interlude, which thus meets the same machine:
+    a virtual one's speed may drift by a fifth within minutes.
+    """
+    left_out, costs, lines, clock = [now()], {}, [], threading.Lock()
+
+    def spent() -> Cost:
+        with clock:
+            return now().since(total(left_out))
+
+    def take_turns() -> None:
+        for interlude in interludes:
+            time.sleep(seconds)
+            with clock, paused(psutil.Process().children(recursive=True)):
+                started = now()
+                interlude()
+                left_out.append(now().since(started))
+
     command = [str(word) for word in (CROWDSOURCE, "run", *options)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
+    with (
+        ThreadPoolExecutor(1) as thread,
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run,
+    ):
         for line in run.stderr or ():
             lines.append(line)
-            costs |= {
-                name: now().since(started) for name, text in MILESTONES.items() if line.startswith(text)
-            }
-    if run.returncode:
-        sys.exit("".join(lines))
-    return costs | {"exited": now().since(started)}
+            costs |= {name: spent() for name, text in MILESTONES.items() if line.startswith(text)}
+            if line.startswith(MILESTONES["ready"]):
+                turns = thread.submit(take_turns)
+        if run.wait():
+            sys.exit("".join(lines))
+        costs["exited"] = spent()
+    turns.result()
+    return costs
+
+
+@contextmanager
+def paused(processes: Sequence[psutil.Process]) -> Iterator[None]:
+    def each(act: Callable[[psutil.Process], None]) -> None:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                act(process)
+
+    each(psutil.Process.suspend)
+    try:
+        yield
+    finally:
+        each(psutil.Process.resume)
 
 
 if __name__ == "__main__":
