@@ -9,15 +9,16 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from operator import sub
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+from pausing import children_paused
 from slow_server import slow_server
 
 from crowdsource_core.unwise.grid.tiles import tiles_in_cone
@@ -49,7 +50,7 @@ def main() -> None:
         default=5,
         choices=range(1, 100),
         metavar="N",
-        help="each takes three to eight minutes",
+        help="each takes three to nine minutes",
     )
     args = parser.parse_args()
 
@@ -151,8 +152,7 @@ def milestones(
 ) -> dict[str, Cost]:
     """What a run had cost when it passed each milestone.
 
-    Once it is ready it is paused every so many `seconds` for an interlude, which thus meets the same machine:
-    a virtual one's speed may drift by a fifth within minutes.
+    Once it is ready it is paused every so many `seconds` for one of the `interludes`.
     """
     left_out, costs, lines, clock = [now()], {}, [], threading.Lock()
 
@@ -163,7 +163,7 @@ def milestones(
     def take_turns() -> None:
         for interlude in interludes:
             time.sleep(seconds)
-            with clock, paused(psutil.Process().children(recursive=True)):
+            with clock, children_paused():
                 started = now()
                 interlude()
                 left_out.append(now().since(started))
@@ -183,20 +183,6 @@ def milestones(
         costs["exited"] = spent()
     turns.result()
     return costs
-
-
-@contextmanager
-def paused(processes: Sequence[psutil.Process]) -> Iterator[None]:
-    def each(act: Callable[[psutil.Process], None]) -> None:
-        for process in processes:
-            with suppress(psutil.NoSuchProcess):
-                act(process)
-
-    each(psutil.Process.suspend)
-    try:
-        yield
-    finally:
-        each(psutil.Process.resume)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,11 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
+from pausing import children_paused
 
 from flows.services.threads import ONE_THREAD
 
@@ -91,11 +90,7 @@ def in_turn(slow: Callable[[], Cost], quick: Callable[[], Cost]) -> tuple[Cost, 
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(slow)
         while wait([running], TURN_SECONDS).not_done:
-            with ExitStack() as paused:
-                for process in psutil.Process().children(recursive=True):
-                    with suppress(psutil.NoSuchProcess):
-                        process.suspend()
-                        paused.callback(process.resume)
+            with children_paused():
                 costs.append(quick())
     return running.result(), costs
 
