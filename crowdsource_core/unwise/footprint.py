@@ -28,8 +28,8 @@ class Footprint(NamedTuple):
         sampled = images.cutout((slice(0, None, _STEP),) * 2)
         covered = ((sampled.weight > 0) | sampled.saturated).any(0)
         masked = covered & masked_pixels(sampled)
-        pixels = _summed(np.ones_like(covered))
-        return cls(*((_summed(each) / pixels).astype(np.float16) for each in (covered, masked)))
+        pixels = _counted(np.ones_like(covered))
+        return cls(*((_counted(each) / pixels).astype(np.float16) for each in (covered, masked)))
 
     def save(self, path: Path) -> None:
         np.savez_compressed(path, **self._asdict())
@@ -58,7 +58,10 @@ def cells_of(x: Array, y: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return row, column
 
 
-def _summed(image: Array) -> Array:
-    for axis in (-1, -2):
-        image = np.add.reduceat(image, np.arange(0, image.shape[axis], CELL // _STEP), axis, np.int16)
-    return image
+def _counted(samples: Array) -> Array:
+    """The true ones in each cell."""
+    side = CELL // _STEP
+    *planes, rows, columns = samples.shape
+    whole = np.pad(samples, [*((0, 0) for _ in planes), (0, -rows % side), (0, -columns % side)])
+    strips = whole.view(np.uint8).reshape(*planes, -1, side, whole.shape[-1]).sum(-2, np.uint8)
+    return strips.reshape(*strips.shape[:-1], -1, side).sum(-1, np.uint8)

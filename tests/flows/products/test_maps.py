@@ -92,6 +92,10 @@ def test_the_footprint_tells_gaps_from_masks(sky):
     footprint = Footprint.of(prepare_tile(coadds))
     assert footprint.covered[3, :3].tolist() == [0, 0.5, 1]
     assert footprint.masked.mean((1, 2)).tolist() == pytest.approx([0.25, 16 * 104 / 128**2], abs=0.01)
+    ragged = Footprint.of(prepare_tile(coadds).cutout((slice(0, 52), slice(0, 28))))
+    assert ragged.covered.shape == (4, 2) and ragged.covered[3].tolist() == pytest.approx(
+        [0, 1 / 3], abs=1e-3
+    )
 
 
 def test_each_pixel_has_its_own_depth_or_borrows_from_those_around():
