@@ -1,8 +1,9 @@
 """One try at one tile: what its tasks are told, and where they may write."""
 
 import errno
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from secrets import token_hex
@@ -12,7 +13,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.io.download_cache import DownloadCache
 from crowdsource_core.unwise.coadds.astrometry import Offsets
 from flows.store.recipe import Recipe
-from flows.store.run_folder import RunFolder
+from flows.store.run_folder import RunFolder, discard
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,25 @@ class Attempt:
             self.scratch.mkdir(exist_ok=True)
         except FileNotFoundError:
             raise InputError(f"{self.run}: not visible to a worker (it must be on a shared disk)") from None
+
+    def retire(self) -> None:
+        """End the attempt, but leave the removal of its files to `make_room` of a later one."""
+        try:
+            self._spent.mkdir(exist_ok=True)
+            self.scratch.rename(self._spent / self.scratch.name)
+        except OSError:
+            discard(self.scratch)
+
+    def make_room(self) -> None:
+        """Remove one retired folder. Memory that has only just been freed is twice as quick to fill."""
+        for folder in self._spent.glob("*"):
+            with suppress(OSError):  # another worker took it first
+                shutil.rmtree(folder.rename(self.scratch / token_hex(4)), ignore_errors=True)
+                return
+
+    @property
+    def _spent(self) -> Path:
+        return RunFolder(self.run).staging / "spent"
 
     @contextmanager
     def private_folder(self) -> Iterator[Path]:

@@ -105,6 +105,7 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     if len(subregions) == 1:  # a small cutout has nothing to share out
         part = _fit(attempt, staged, images, calibrate_tile(images, recipe.fit, recipe.psf_dir), 0)
         return _deliver(attempt, staged, _stitched(attempt, staged, images, [part]))
+    attempt.make_room()
     with attempt.private_folder() as own:
         stage_images(images, path := own / "images.zarr")
     return replace(staged, images=str(path.relative_to(attempt.scratch)))
@@ -218,5 +219,8 @@ def _deliver(attempt: Attempt, staged: Staged, results: _Results) -> Delivered:
             folder.accept_pictures(tile, picture, images if attempt.keep_images else None)
         folder.accept_selection(tile, footprint, stars if attempt.artificial_stars else None)
         folder.accept_table(tile, None if attempt.keep_table else table)
-    discard(attempt.scratch)
+    if staged.images and not staged.epochs:
+        attempt.retire()
+    else:
+        discard(attempt.scratch)
     return Delivered(staged.origin["warnings"])

@@ -23,11 +23,15 @@ def stage_images(images: TileImages, path: Path) -> None:
     for name in _ARRAYS:
         pixels = getattr(images, name)
         group.create_array(
-            name, shape=pixels.shape, dtype=pixels.dtype, chunks=pixels.shape, compressors=None
+            name,
+            shape=pixels.shape,
+            dtype=pixels.dtype,
+            chunks=pixels.shape,
+            compressors=None,
+            chunk_key_encoding={"name": "default", "separator": "."},  # or each axis takes a folder
         )
         # The chunk is the bare pixels, which Zarr's own writer would copy twice.
         chunk = _chunk(path / name, pixels.ndim)
-        chunk.parent.mkdir(parents=True)
         chunk.write_bytes(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data)
 
 
@@ -42,7 +46,7 @@ class _MappedArray:
         metadata = json.loads((path / "zarr.json").read_bytes())
         self.shape = tuple(metadata["shape"])
         self._dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        self._file = _chunk(path, len(self.shape))
+        self._file = str(_chunk(path, len(self.shape)))  # NumPy would resolve a Path, link by link
 
     def __getitem__(self, where: Any) -> NDArray:
         """A part is copied, so that the map ends here: its pages count towards the worker's memory."""
@@ -50,4 +54,4 @@ class _MappedArray:
 
 
 def _chunk(array: Path, axes: int) -> Path:
-    return array.joinpath("c", *"0" * axes)
+    return array / ("c" + ".0" * axes)

@@ -27,6 +27,6 @@ def test_zarr_and_the_workers_read_what_was_staged(staged, name):
 
 def test_a_lost_chunk_is_an_error_and_not_an_empty_image(staged):
     images, path = staged
-    (path / "weight/c/0/0/0").unlink()
+    (path / "weight/c.0.0.0").unlink()
     with pytest.raises(FileNotFoundError):
         open_images(path, images.frame, images.bands).cutout((slice(0, 9), slice(0, 9)))

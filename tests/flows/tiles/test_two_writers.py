@@ -1,5 +1,7 @@
 """A worker that is cut off goes on with its task while another repeats it, in any order."""
 
+from dataclasses import replace
+
 import pytest
 
 import flows
@@ -35,6 +37,18 @@ def test_a_second_staging_leaves_the_first_ones_images_alone(attempt):
     before = {file: file.stat().st_mtime_ns for file in images.rglob("*")}
     graph.stage(attempt)
     assert before and {file: file.stat().st_mtime_ns for file in images.rglob("*")} == before
+
+
+def test_a_done_tiles_images_stay_only_until_another_is_staged(attempt):
+    first, folder = attempt
+    second, third = (replace(first, token=token) for token in ("two", "three"))
+    for each, staged in [(each, graph.stage(each)) for each in (first, second)]:
+        graph.stitch(each, staged, *fit(each, staged))
+        assert not each.scratch.exists()
+    for _ in range(2):
+        graph.stage(third)
+        assert len(list(folder.staging.rglob("images.zarr"))) == 2
+    assert len(list(third.scratch.rglob("images.zarr"))) == 2
 
 
 @pytest.mark.parametrize("stumbles", [False, True])
