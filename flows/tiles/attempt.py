@@ -67,7 +67,7 @@ class Attempt:
             discard(self.scratch)
 
     def make_room(self) -> None:
-        """Remove one retired folder. Memory that has only just been freed is twice as quick to fill."""
+        """Remove one retired folder. A virtual machine fills memory quicker if it has just been freed."""
         for folder in self._spent.glob("*"):
             with suppress(OSError):  # another worker took it first
                 shutil.rmtree(folder.rename(self.scratch / token_hex(4)), ignore_errors=True)

@@ -219,6 +219,7 @@ def _deliver(attempt: Attempt, staged: Staged, results: _Results) -> Delivered:
             folder.accept_pictures(tile, picture, images if attempt.keep_images else None)
         folder.accept_selection(tile, footprint, stars if attempt.artificial_stars else None)
         folder.accept_table(tile, None if attempt.keep_table else table)
+    # No `make_room` follows a cutout of one subregion, and epochs are too large to keep until one does.
     if staged.images and not staged.epochs:
         attempt.retire()
     else:
