@@ -3,6 +3,7 @@
 #   POSTGRES_PASSWORD     letters and digits, as it becomes part of a URL
 #   PREFECT_LOGIN         user:password for the Prefect UI
 #   CRON, RUN_AS          optional: when to run, and the uid:gid that owns RUNS
+# The scheduler makes its TLS keys in RUNS/.tls, which only RUN_AS can read.
 name: crowdsource
 
 x-crowdsource: &crowdsource
@@ -10,6 +11,7 @@ x-crowdsource: &crowdsource
   user: ${RUN_AS:-1000:1000}
   init: true
   restart: unless-stopped
+  environment: { TLS_DIR: /runs/.tls }
   volumes:
     - ${COADDS:?}:/coadds:ro
     - ${RUNS:?}:/runs
@@ -38,13 +40,14 @@ services:
 
   workers:
     <<: *crowdsource
-    command: [dask-worker.sh, tcp://scheduler:8786]
+    command: [dask-worker.sh, tls://scheduler:8786]
     depends_on: [scheduler]
 
   schedule:
     <<: *crowdsource
     command: [crowdsource, schedule, --config, /survey.toml, --cron, "${CRON:-0 2 1 * *}"]
     environment:
+      TLS_DIR: /runs/.tls
       PREFECT_API_URL: http://prefect:4200/api
       PREFECT_API_AUTH_STRING: ${PREFECT_LOGIN:?}
     configs: [{ source: survey, target: /survey.toml }]
@@ -56,7 +59,7 @@ configs:
       coadds = "/coadds"
       tiles = "all"
       out = "/runs"
-      cluster.scheduler = "tcp://scheduler:8786"
+      cluster.scheduler = "tls://scheduler:8786"
 
 volumes:
   database:

@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
-# Usage: [TLS_DIR=FOLDER] dask-worker.sh SCHEDULER [OPTION…]
+# Usage: [TLS_DIR=FOLDER] dask-worker.sh tls://SCHEDULER:PORT [OPTION…]
 # A one-thread worker for each core of this machine; pass --nworkers for fewer.
+# It needs the keys of its scheduler in TLS_DIR.
 set -euo pipefail
 
 options=(--nworkers "$(nproc)" --nthreads 1 --preload flows.worker_setup)
 options+=(--no-dashboard --dashboard-address 127.0.0.1:0)
-if [ -n "${TLS_DIR:-}" ]; then
-    options+=(--tls-ca-file "$TLS_DIR/ca.pem" --tls-cert "$TLS_DIR/cert.pem" --tls-key "$TLS_DIR/key.pem")
-fi
+keys=${TLS_DIR:-${XDG_CONFIG_HOME:-$HOME/.config}/crowdsource/tls}
+[ -r "$keys/key.pem" ] || { echo "$keys: no keys; copy those that dask-scheduler.sh made, or set TLS_DIR" >&2; exit 2; }
+options+=(--tls-ca-file "$keys/ca.pem" --tls-cert "$keys/cert.pem" --tls-key "$keys/key.pem")
+export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True
 
 # Dask's default returns every freed array to the system, and the fit then pays for the page faults.
 export MALLOC_TRIM_THRESHOLD_=536870912 MALLOC_MMAP_MAX_=0

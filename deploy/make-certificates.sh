@@ -3,7 +3,8 @@
 # Makes a private authority, and one certificate that a driver, its scheduler and its workers share.
 set -euo pipefail
 umask 077
-mkdir "${1:?name a new folder for the certificates}"
+mkdir -p "$(dirname "${1:?name a new folder for the certificates}")"
+mkdir "$1"
 cd "$1"
 
 request() { openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 730 "$@"; }

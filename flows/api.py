@@ -9,6 +9,7 @@ from contextlib import suppress
 from crowdsource_core.errors import InputError
 from flows.config.settings import Cluster, Survey
 from flows.config.tile_lists import TileSpec
+from flows.merge.inputs import check_tables
 from flows.planning import plan_rerun, plan_run
 from flows.services.prefect_server import prefect_server
 from flows.store.run_folder import RunFolder
@@ -34,9 +35,10 @@ def rerun_tiles(
     cluster: Cluster | None = None,
     *,
     keep_images: bool = False,
+    artificial_stars: bool = False,
 ) -> RunStatus:
     """Fit a run's failed and pending tiles, or else the named ones, and bring its catalog up to date."""
-    work = plan_rerun(run, tiles)
+    work = plan_rerun(run, tiles, artificial_stars=artificial_stars)
     path = work.folder.path
     with prefect_server(work.folder.prefect_history, preload=_FLOWS):
         from flows.survey import TilesFailed, rerun_flow
@@ -54,6 +56,7 @@ def merge_run(run: str | os.PathLike[str], cluster: Cluster | None = None) -> Ru
     with folder.claim():
         if not folder.tiles_with_tables():
             raise InputError(f"{folder.path}: no tile is done, so there is nothing to merge")
+        check_tables(folder)
         from flows.merge.graph import merge_tiles
         from flows.services.cluster import connect
         from flows.tiles.watchdog import Watchdog

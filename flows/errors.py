@@ -1,6 +1,6 @@
 """What stops a whole run, as opposed to one tile."""
 
-import errno
+from crowdsource_core.io.atomic import NO_ROOM
 
 
 class RunStopped(RuntimeError):
@@ -12,10 +12,7 @@ class Cancelled(KeyboardInterrupt):
 
 
 def is_disk_full(error: BaseException) -> bool:
-    if not isinstance(error, OSError):
-        return False
-    # astropy's error has no number
-    return error.errno in (errno.ENOSPC, errno.EDQUOT) or "Not enough space on disk" in str(error)
+    return isinstance(error, OSError) and error.errno in NO_ROOM
 
 
 def one_line(error: BaseException) -> str:

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.files import catalog_format, read_catalog, write_catalog
+from crowdsource_core.catalog.files import CATALOG, catalog_format, read_catalog, write_catalog
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.io.motions import motions_of
-from crowdsource_core.io.positions import Positions
+from crowdsource_core.io.atomic import writing
+from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.unwise.coadds.epochs import Epochs, count_epochs
 from crowdsource_core.unwise.coadds.files import BANDS, check_bands, locate
-from crowdsource_core.unwise.forced import as_positions, gathered, unmeasured
+from crowdsource_core.unwise.forced import gathered, unmeasured
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame, tiles_around
 from flows.config.settings import Cluster
 from flows.store.recipe import Recipe
@@ -46,11 +46,11 @@ def force_positions(
 
     Their positions get blank rows. The others' results then stay beside `out`, for the next call to use.
     """
-    out, targets = Path(out), as_positions(positions)
+    out, targets = Path(out), read_positions(positions)
     catalog_format(out)
+    CATALOG.check(out)
     check_bands(bands)
-    motions = motions_of(positions) if epochs else None
-    lines = np.array([np.arange(len(targets.ra)), targets.ra, targets.dec, *(motions or ())])
+    lines = np.array([np.arange(len(targets.ra)), targets.ra, targets.dec, *(targets.motions or ())])
     recipe = Recipe(
         locate(base), tuple(bands), psf_dir and psf_dir.resolve(), settings or FitSettings(), None, epochs
     )
@@ -65,7 +65,8 @@ def force_positions(
     with work.folder.claim():
         if tiles := work.remaining():
             for tile in tiles:
-                np.save(targets_file(work.folder, tile), lines[:, _on_tile(tile, owned, targets)])
+                with writing(file := targets_file(work.folder, tile)):
+                    np.save(file, lines[:, _on_tile(tile, owned, targets)])
             _dispatch(work, tiles, cluster or Cluster())
         failed = {tile: failure.reason for tile, failure in work.folder.failures().items()}
         write_catalog(_table(work, owned, targets, failed), out)
@@ -93,7 +94,7 @@ def _folder_for(out: Path, record: dict[str, Any], tiles: list[str]) -> RunFolde
     """What another table or other settings left there is of no use."""
     folder = RunFolder(out.with_name(f"{out.name}.tiles"))
     if folder.path.exists() and not (folder.exists() and "positions" in folder.plan()):
-        raise InputError(f"{folder.path}: is in the way, and was not made by `crowdsource force`")
+        raise InputError(f"{folder.path}: is in the way, and was not made by this command")
     if folder.exists() and any(folder.plan().get(key) != value for key, value in record.items()):
         with folder.claim():
             discard(folder.path)

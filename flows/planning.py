@@ -22,16 +22,21 @@ def plan_run(survey: Survey) -> Work:
     return Work(folder, recipe, tiles, astrometry=astrometry, **_extras_of(folder))
 
 
-def plan_rerun(run: str | os.PathLike[str], tiles: TileSpec | None = None, keep_images: bool = False) -> Work:
+def plan_rerun(
+    run: str | os.PathLike[str],
+    tiles: TileSpec | None = None,
+    keep_images: bool = False,
+    artificial_stars: bool = False,
+) -> Work:
     folder = RunFolder(run)
     plan = folder.plan()
-    recipe = Recipe.from_record(plan["settings"])
+    recipe = Recipe.of_run(folder)
     named = plan["tiles"] if tiles in (None, "all") else select_tiles(tiles)
     if strangers := sorted(set(named) - set(plan["tiles"])):
-        raise InputError(
-            f"{folder.path}: {strangers[0]} is not a tile of this run; `crowdsource run` adds tiles"
-        )
-    folder.extend_plan(recipe.record(), [])  # the PSF files or the software may have changed since
+        advice = "to add it, name it in the command that started the run"
+        raise InputError(f"{folder.path}: {strangers[0]} is not a tile of this run; {advice}")
+    # The PSF files or the software may have changed since.
+    folder.extend_plan(recipe.record(), [], artificial_stars=artificial_stars)
     work = Work(
         folder, recipe, named, tiles is not None, astrometry=recipe.astrometry_of(named), **_extras_of(folder)
     )

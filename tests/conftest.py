@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from astropy.io import fits
 from hypothesis import settings
 
 from crowdsource_core.unwise.coadds import search
@@ -21,6 +22,17 @@ def shared_data():
     if not (folder := os.environ.get("CROWDSOURCE_TEST_DATA")):
         pytest.skip("needs real survey files: set CROWDSOURCE_TEST_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def bare_header():
+    """The bytes of a file that claims an image of some axes, and holds no pixel."""
+
+    def bare_header(*axes):
+        sides = {f"NAXIS{number}": side for number, side in enumerate(axes, 1)}
+        return fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes), **sides}).tostring().encode()
+
+    return bare_header
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 
 from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.checksums import parquet_writer, read_parquet
+from crowdsource_core.io.outputs import Kind, written_output
 
 from .arrow import to_arrow
 from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
@@ -44,7 +45,10 @@ def provenance_of(schema: pa.Schema) -> dict[str, Any]:
 
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
-    """Write a catalog as Parquet or FITS, by the path's ending. The file appears whole or not at all."""
+    """Write a catalog as Parquet or FITS, by the path's ending.
+
+    The file appears whole or not at all, and replaces nothing but another catalog.
+    """
     with catalog_writer(Path(path), table.schema) as write:
         write(table)
 
@@ -53,14 +57,15 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
 def catalog_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.Table], None]]:
     """`write_catalog` of a table that comes in pieces."""
     is_fits = catalog_format(path) == "fits"
-    with written_atomically(path) as partial:
+    kind = CATALOG._replace(describes=lambda file: _is_catalog(file, schema.names))
+    with written_output(path, kind) as partial:
         if is_fits:
             pieces: list[pa.Table] = []
             yield pieces.append
             _write_fits(pa.concat_tables(pieces), partial)
         else:
             options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
-            with pq.ParquetWriter(partial, schema, **options) as writer:
+            with parquet_writer(partial, schema, **options) as writer:
                 yield writer.write_table
 
 
@@ -90,10 +95,10 @@ def read_catalog(path: Path | str) -> pa.Table:
     path = Path(path)
     is_fits = catalog_format(path) == "fits"
     try:
-        return _read_fits(path) if is_fits else pq.ParquetFile(path).read()
+        return _read_fits(path) if is_fits else read_parquet(path)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
-    except (OSError, ValueError, TypeError, Warning) as error:
+    except (OSError, ValueError, TypeError, KeyError, Warning) as error:
         raise InputError(f"{path}: not a readable catalog ({str(error).splitlines()[0]})") from None
 
 
@@ -104,6 +109,23 @@ def catalog_format(path: Path) -> str:
     return ending[1:]
 
 
+def _is_catalog(path: Path, names: Sequence[str] = ()) -> bool:
+    """Whether a file has our described columns, or just these `names`. A run's own files do not count."""
+    if catalog_format(path) == "fits":
+        from astropy.io import fits
+
+        with fits.open(path) as hdus:
+            is_alone = len(hdus) == 2 and not hdus[0].size
+            return is_alone and hdus[1].name == "CATALOG" and "TCOMM1" in hdus[1].header
+    schema = pq.read_schema(path)
+    if "frame" in provenance_of(schema) or "_healpix_29" in schema.names:
+        return False
+    return schema.names == list(names) or all(b"description" in (field.metadata or {}) for field in schema)
+
+
+CATALOG = Kind("a catalog", (".parquet", ".fits"), _is_catalog)
+
+
 def repeated_text(text: str, count: int) -> Array:
     return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
 
@@ -112,19 +134,27 @@ def _write_fits(table: pa.Table, path: Path) -> None:
     from astropy.io import fits
 
     fields, columns = zip(*flattened(table), strict=True)
-    arrays = [
-        np.char.encode(values.astype(str), "ascii", "backslashreplace") if values.dtype == object else values
-        for values in columns
-    ]
+    escaped = [values.dtype == object and not all(map(str.isascii, map(str, values))) for values in columns]
+    arrays = list(map(_as_ascii, columns, escaped))
     layout = [(field.name, a.dtype, a.shape[1:]) for field, a in zip(fields, arrays, strict=True)]
     hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, layout), name="CATALOG")
     for number, field in enumerate(fields, 1):
         notes = field.metadata or {}
         hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
         hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
+        if escaped[number - 1]:
+            hdu.header[f"TESC{number}"] = True, "its text has Python's backslash escapes"
     if provenance := (table.schema.metadata or {}).get(_PROVENANCE):
         hdu.header["PROVENAN"] = provenance.decode()
+    hdu.add_datasum(when="of the table")  # astropy would note the time, and no two files would be alike
     hdu.writeto(path)
+
+
+def _as_ascii(values: Array, is_escaped: bool) -> Array:
+    """FITS has no other text."""
+    if values.dtype != object:
+        return values
+    return np.char.encode(values.astype(str), "unicode_escape" if is_escaped else "ascii")
 
 
 def _read_fits(path: Path) -> pa.Table:
@@ -138,11 +168,15 @@ def _read_fits(path: Path) -> pa.Table:
         hdu = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
         if hdu is None:
             raise ValueError("it has no table")
+        if not hdu.verify_datasum():
+            raise ValueError("its checksum is wrong")
         curves, layout = {}, []
         fields, arrays, provenance = [], [], hdu.header.get("PROVENAN")
         for number, column in enumerate(hdu.columns, 1):
             values = np.asarray(hdu.data[column.name])
             values = values.astype(str if values.dtype.kind in "SU" else values.dtype.newbyteorder("="))
+            if hdu.header.get(f"TESC{number}"):
+                values = np.char.decode(np.char.encode(values), "unicode_escape")
             notes = {"unit": column.unit or "", "description": hdu.header.get(f"TCOMM{number}", "")}
             if (part := column.name.removeprefix(f"{LIGHT_CURVE.name}_")) != column.name:
                 curves[part] = values.reshape(len(values), column.format.repeat)

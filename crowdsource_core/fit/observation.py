@@ -1,7 +1,7 @@
 """What the fit is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_image_size
+
+from .user_arrays import above, filled, inverse_variance, pedestal_of
 
 _WEIGHT_RANGE = 1e20
 
@@ -34,6 +36,8 @@ class Observation:
     `weight` is the inverse variance. Stars under `saturated` are fitted from their wings, so those pixels
     should have no weight in the bands that saturate. Peaks under `no_deblend` are not split, and only sharp
     peaks are accepted under `sharp_only`.
+
+    The arrays may have masks, whose pixels get no weight, and units, to which the weights are converted.
     """
 
     image: Image
@@ -43,16 +47,21 @@ class Observation:
     sharp_only: Array | None = None
 
     def __post_init__(self) -> None:
-        if np.ndim(self.image) == 3:
-            bands, rows, columns = np.shape(self.image)
+        if getattr(self.image, "ndim", 0) == 3:
+            bands, rows, columns = self.image.shape
             check_image_size("the image", rows, columns, bands)
-        for name in ("image", "weight"):
-            object.__setattr__(self, name, np.asarray(getattr(self, name), np.float32))
+        image = filled(self.image, np.nan)
+        # An image on a pedestal keeps its digits until `levelled` takes that off.
+        if image.dtype != np.float32 and not (image.ndim == 3 and any(map(pedestal_of, image))):
+            image = image.astype(np.float32)
+        object.__setattr__(self, "weight", np.asarray(inverse_variance(self.weight, self.image), np.float32))
+        object.__setattr__(self, "image", image)
         for name in ("saturated", "no_deblend", "sharp_only"):
             if (mask := getattr(self, name)) is not None:
-                object.__setattr__(self, name, np.asarray(mask, bool))
+                object.__setattr__(self, name, np.asarray(filled(mask, False), bool))
         if self.image.ndim != 3 or not self.image.size:
             raise InputError(f"the image must have the shape (bands, rows, columns), not {self.image.shape}")
+        check_image_size("the image", *self.shape, len(self.image))  # a list of bands had no shape before
         for name in ("weight", "saturated", "no_deblend", "sharp_only"):
             value, wanted = getattr(self, name), self.image.shape if name == "weight" else self.shape
             if value is not None and np.shape(value) != wanted:
@@ -67,6 +76,13 @@ class Observation:
     @property
     def shape(self) -> tuple[int, int]:
         return self.image.shape[1], self.image.shape[2]
+
+    def levelled(self) -> tuple["Observation", Array]:
+        """The observation in single precision, and the pedestal that was taken from each band for that."""
+        if not any(pedestals := list(map(pedestal_of, self.image))):
+            return self, np.zeros(len(pedestals))
+        image = np.array(list(map(above, self.image, pedestals)), np.float32)
+        return replace(self, image=image), np.array(pedestals, float)
 
     def __getitem__(self, box: tuple[slice, slice]) -> "Observation":
         masks = (

@@ -22,6 +22,7 @@ from .regions.forced_fit import claimed, force_subregion
 from .regions.subregion_fit import FitResult, fit_subregion, joined
 from .regions.subregions import Subregion, plan_subregions, stitch
 from .settings import FitSettings
+from .user_arrays import pixel_positions
 
 _COINCIDENT = 0.5  # pixels; closer still, noise would give a pair large and opposite fluxes
 
@@ -35,7 +36,7 @@ def fit_image(
     keep_images: bool = False,
 ) -> FitResult:
     """Find and fit the sources of all bands at once. Fluxes are in units of the PSF as it is scaled."""
-    chosen = settings or FitSettings()
+    chosen, (observation, pedestal) = settings or FitSettings(), observation.levelled()
 
     def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
         return fit_subregion(
@@ -44,7 +45,7 @@ def fit_image(
 
     subregions = plan_subregions(observation.shape, chosen)
     results = _over_subregions(fit, observation, psf, chosen, subregions, threads)
-    return joined(stitch([result.columns for result in results]), results, subregions)
+    return _raised(joined(stitch([result.columns for result in results]), results, subregions), pedestal)
 
 
 def force_photometry(
@@ -63,7 +64,7 @@ def force_photometry(
     Positions too close to tell apart are fitted as one: each gets the whole flux, and is `coincident`.
     `neighbours` are pairs of x and y that are fitted too but get no row, and may lie just off the image.
     """
-    others = np.asarray(neighbours, float).reshape(-1, 2)
+    others = pixel_positions(neighbours).reshape(-1, 2)
     points = Sources.at(others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image))))
     return _forced(
         observation,
@@ -122,7 +123,7 @@ def _forced(
 ) -> FitResult:
     """Without a way to add the neighbours after the targets, they are found."""
     check_row_count("the positions", np.size(x))
-    x, y = np.asarray(x, float), np.asarray(y, float)
+    x, y, (observation, pedestal) = pixel_positions(x), pixel_positions(y), observation.levelled()
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
     height, width = observation.shape
@@ -154,7 +155,15 @@ def _forced(
     order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
     columns.update(x=x, y=y, coincident=np.bincount(which)[which] > 1)
-    return joined(columns, results, subregions)
+    return _raised(joined(columns, results, subregions), pedestal)
+
+
+def _raised(result: FitResult, pedestal: Array) -> FitResult:
+    """The result with each band's pedestal back in its sky."""
+    if not pedestal.any():
+        return result
+    sky = None if result.sky is None else result.sky + pedestal[:, None, None]
+    return replace(result, columns=result.columns | {"sky": result.columns["sky"] + pedestal}, sky=sky)
 
 
 def coincident_leaders(x: Array, y: Array) -> Array:

@@ -54,10 +54,11 @@ def build_catalog(field: Field, learnt: Bootstrap, fitted: Columns) -> pa.Table:
     columns = _with_correlation(fitted, learnt.noise) | {"flags_info": _flags(fitted, learnt)}
     to_flux = field.units * [band.to_flux for band in field.bands]
     columns |= {name: columns[name] * field.binning for name in _LENGTHS}
-    columns |= {
-        name: columns[name] * to_flux / (field.binning**2 if name == "sky" else 1) for name in _FLUXES
-    }
     columns |= {axis: (columns[axis] + 0.5) * field.binning - 0.5 for axis in "xy"}
+    x, y = columns["x"], columns["y"]
+    area = np.column_stack([band.area(x, y) if band.area else np.ones(len(x)) for band in field.bands])
+    columns |= {name: columns[name] * to_flux * area for name in _FLUXES if name != "sky"}
+    columns["sky"] = (columns["sky"] / field.binning**2 + field.pedestals / field.units) * to_flux
     on_image = (columns["y"] < field.shape[0] - 0.5) & (
         columns["x"] < field.shape[1] - 0.5
     )  # binning pads it
@@ -66,6 +67,8 @@ def build_catalog(field: Field, learnt: Bootstrap, fitted: Columns) -> pa.Table:
         columns["ra"], columns["dec"] = field.astrometry.to_icrs(columns["x"], columns["y"])
     units = (band.unit for band in field.bands)
     layout = image_columns(dict(zip(field.names, units, strict=True)), has_sky=field.astrometry is not None)
+    if not field.has_ordinary_units:
+        layout = [column._replace(type=column.type.replace("float32", "float64")) for column in layout]
     return table_of(flat_columns(columns, field.names), layout)
 
 

@@ -1,5 +1,6 @@
 """A user's images as the fit takes them, binned and scaled, and the way back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,8 @@ from .pixels.reading import Band
 from .pixels.regridding import binned, repeated, unbinned
 from .psf.given import GivenPsf
 from .wise import WiseBand
+
+_MOST_DIGITS = 25  # of the 38 powers of ten that single precision spans each way
 
 
 @dataclass(frozen=True)
@@ -55,21 +58,39 @@ class Field:
                 pixels = np.where(np.isfinite(variance), pixels, np.nan)
             stamp, known = (
                 psf.on_pixels(self.binning) if psf else None,
-                wise.noise(float(unit)) if wise else None,
+                wise.noise(float(unit * band.to_flux)) if wise else None,
             )
             planes.append(
                 Plane(pixels, variance, stamp, fwhm / self.binning, band.has_relative_variance, known)
             )
         return planes
 
-    def restored(self, images: Image) -> Image:
+    @property
+    def needs_doubles(self) -> bool:
+        """Whether single precision would lose the files' numbers: by their size, or under a pedestal."""
+        return not self.has_ordinary_units or any(band.pedestal for band in self.bands)
+
+    @property
+    def has_ordinary_units(self) -> bool:
+        """Whether fluxes and their errors lie well within the range of single precision."""
+        return bool((np.abs(np.log10(self.units)) < _MOST_DIGITS).all())
+
+    @property
+    def pedestals(self) -> Array:
+        return np.array([band.pedestal for band in self.bands])
+
+    def in_file_units(
+        self, images: Sequence[Image], units: Sequence[float] | Array, *, has_sky: bool
+    ) -> Array:
+        """Each band's image times its unit. One that `has_sky` gets the band's pedestal back."""
+        kind = np.float64 if self.needs_doubles else np.float32
+        levels = zip(images, units, self.pedestals * has_sky, strict=True)
+        return np.array([image * kind(unit) + kind(level) for image, unit, level in levels])
+
+    def restored(self, images: Image, *, has_sky: bool = False) -> Array:
         """Images of the fit on the files' pixels, in their units."""
-        return np.array(
-            [
-                unbinned(a, self.binning, self.shape) * float(u)
-                for a, u in zip(images, self.units, strict=True)
-            ]
-        )
+        planes = [unbinned(image, self.binning, self.shape) for image in images]
+        return self.in_file_units(planes, self.units, has_sky=has_sky)
 
     def restored_masks(self, masks: Array) -> Array:
         return np.array([repeated(mask, self.binning, self.shape) for mask in masks])

@@ -13,6 +13,7 @@ from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.io.headers import to_cards
 from crowdsource_core.io.text import counted
 from crowdsource_core.limits import check_image_size
 
@@ -21,11 +22,11 @@ from .catalog import band_names, build_catalog, usual_names
 from .doubts import doubts
 from .field import Field
 from .pixels.layers import FileName, find_layers
-from .pixels.reading import Told, read_bands
+from .pixels.reading import Band, Told, read_bands
 from .pixels.zero_points import NANOMAGGY
 from .psf.bands import psf_model, stamps_of
-from .psf.files import check_sampling, read_psfs
-from .psf.given import GivenPsf
+from .psf.files import read_psfs
+from .psf.given import GivenPsf, check_sampling
 from .psf.widths import choose_binning, measure_widths
 from .result import ImageFit
 from .wise import recognise
@@ -71,19 +72,13 @@ def fit_files(
     wise = recognise(layers, read, names)
     read = [known.calibrated(band) if known else band for band, known in zip(read, wise, strict=True)]
     astrometry = next((band.astrometry for band in read if band.astrometry), None)
-    arcsec, (rows, columns) = astrometry.pixel_arcsec if astrometry else None, layers[0].shape
-    given: list[GivenPsf | None] = [
-        each
-        and replace(
-            each,
-            oversampling=each.oversampling if sampling is None else check_sampling(sampling),
-            place=(columns / 2, rows / 2),
-        )
-        for each, sampling in zip(
-            _for_each("psf", psf, count, lambda name: read_psfs(name, arcsec)),
-            _for_each("oversampling", oversampling, count),
-            strict=True,
-        )
+    files_of_psfs, samplings = (
+        _for_each("psf", psf, count, read_psfs),
+        _for_each("oversampling", oversampling, count),
+    )
+    given = [
+        file and _placed(file(band, astrometry.pixel_arcsec if astrometry else None), sampling, band)
+        for file, sampling, band in zip(files_of_psfs, samplings, read, strict=True)
     ]
     if psf is None and fwhm is None:
         given = [known.psf() if known else None for known in wise]
@@ -92,6 +87,12 @@ def fit_files(
     return _fit(
         Field(names, read, given, widths, choose_binning(read, widths), astrometry, wise), settings, threads
     )
+
+
+def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | None:
+    rows, columns = band.pixels.shape
+    oversampling = psf.oversampling if sampling is None else check_sampling(sampling)
+    return replace(psf, oversampling=oversampling, place=(columns / 2, rows / 2))
 
 
 def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
@@ -109,16 +110,18 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
         "binning": field.binning,
         "bands": {name: _describe(field, learnt, band) for band, name in enumerate(field.names)},
     }
-    data = np.array([band.pixels * band.scale for band in field.bands])
+    data = field.in_file_units(
+        [band.pixels for band in field.bands], [band.scale for band in field.bands], has_sky=True
+    )
     return ImageFit(
         table=with_provenance(build_catalog(field, learnt, fitted.columns), record),
         bands=tuple(field.names),
         data=data,
         model=field.restored(fitted.model),
-        sky=field.restored(fitted.sky),
+        sky=field.restored(fitted.sky, has_sky=True),
         used=field.restored_masks((learnt.observation.weight > 0) & ~fitted.defects) & np.isfinite(data),
         psf=stamps_of(learnt.psfs),
-        headers=tuple(band.cards for band in field.bands),
+        headers=tuple(to_cards(band.header) for band in field.bands),
     )
 
 
@@ -144,7 +147,7 @@ def _describe(field: Field, learnt: Bootstrap, band: int) -> dict[str, Any]:
     }
     if not read.zero_point:
         return record
-    magnitude, source, system = read.zero_point
+    magnitude, source, system, _ = read.zero_point
     of_fluxes = NANOMAGGY if read.in_nanomaggies else magnitude
     return record | {"zero_point": of_fluxes, "zero_point_from": source, "system": system}
 

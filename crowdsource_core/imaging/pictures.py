@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
-from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.outputs import save_picture
 
 from .pixels.background import scatter
 
@@ -36,10 +35,7 @@ def write_picture(
     noise = np.array([scatter(band) or 1 for band in residual])[:, None, None]
     model = model + sky - np.median(sky, axis=(1, 2), keepdims=True)
     figure = fit_picture(model / noise, residual / noise, bands, (columns.start, rows.start), inches=5)
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with written_atomically(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
+    save_picture(figure, path, dpi=130)
 
 
 def fit_picture(

@@ -7,8 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.io.atomic import written_atomically
-from crowdsource_core.io.fits_header import to_astropy_header
+from crowdsource_core.io.headers import to_header
+from crowdsource_core.io.outputs import RESIDUALS, written_output
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,9 @@ class ImageFit:
         hdus = fits.HDUList([fits.PrimaryHDU()])
         for i, band in enumerate(self.bands):
             for kind, pixels in planes.items():
-                hdus.append(
-                    fits.ImageHDU(pixels[i], to_astropy_header(self.headers[i]), f"{kind}_{band.upper()}")
-                )
+                hdus.append(fits.ImageHDU(pixels[i], to_header(self.headers[i]), f"{kind}_{band.upper()}"))
             hdus.append(fits.ImageHDU(self.psf[i], name=f"PSF_{band.upper()}"))
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with written_atomically(Path(path)) as partial:
+        with written_output(Path(path), RESIDUALS) as partial:
             hdus.writeto(partial, output_verify="ignore")
 
     def write_picture(self, path: str | os.PathLike[str]) -> None:

@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from astropy.io.fits import Header
 
+from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA
 from crowdsource_core.errors import InputWarning
-from crowdsource_core.io.fits_header import Header, header_values
+from crowdsource_core.io.headers import magnitude_system
 from crowdsource_core.unwise.coadds.noise import NOISE_FLOOR, SATURATION, SHOT_NOISE
 from crowdsource_core.unwise.grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame
@@ -30,9 +32,12 @@ class WiseBand(NamedTuple):
     frame: TileFrame
 
     def calibrated(self, band: Band) -> Band:
-        pixels = np.where(band.pixels * band.scale > SATURATION, np.nan, band.pixels)
-        stated = band.zero_point or ZeroPoint(NANOMAGGY, "unWISE")
-        return replace(band, pixels=pixels, zero_point=stated._replace(system="Vega"))
+        """The band with its fluxes in Vega nanomaggies, as a tile's are, and without its saturated pixels."""
+        stated = band.zero_point or ZeroPoint(NANOMAGGY, "unWISE", magnitude_system(band.header))
+        magnitude = stated.magnitude - AB_MINUS_VEGA[self.name] * (stated.system == "AB")
+        vega = ZeroPoint(magnitude, stated.origin, "Vega", converts=True)
+        pixels = np.where(band.pixels * (band.scale * vega.nanomaggies) > SATURATION, np.nan, band.pixels)
+        return replace(band, pixels=pixels, zero_point=vega)
 
     def noise(self, unit: float) -> KnownNoise:
         """For pixels in this many nanomaggies."""
@@ -54,11 +59,10 @@ def recognise(
     """`names` are the user's, which count where they are those of WISE."""
     found: list[WiseBand | None] = []
     for layer, band, name in zip(layers, bands, names or [""] * len(bands), strict=True):
-        header = header_values(band.cards)
-        frame, stated = _frame(band, header), _stated_band(layer, header)
+        frame, stated = _frame(band, band.header), _stated_band(layer, band.header)
         name = name if name in NOISE_FLOOR else stated
         if frame and not name and not names:
-            advice = "name it with --bands w1 or w2, for the PSF and the noise of WISE"
+            advice = "name it with --bands w1 or --bands w2, for the PSF and the noise of WISE"
             warnings.warn(f"{band.name}: an unWISE cutout of no stated band; {advice}", InputWarning, 3)
         found.append(WiseBand(name, frame) if frame and name in NOISE_FLOOR else None)
     return found

@@ -1,20 +1,78 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and errors that name the file which could not be written."""
 
+import errno
+import fcntl
 import os
+import re
 import secrets
+import socket
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
+
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+_PARTIAL = re.compile(r"\.(?P<name>.+)\.(?:(?P<host>[0-9a-f]{8})-)?[0-9a-f]{8}\.partial")
+_ABANDONED_SECONDS = 3600
+_PROBE = 2**16  # bytes; more than a block of any disk
 
 
 @contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
     """A hidden path to write to. It becomes `path` if the block succeeds, and is removed otherwise."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    _sweep_once(path.parent.absolute(), int(time.monotonic()))
+    partial = path.with_name(f".{path.name[:60]}.{_HOST}-{secrets.token_hex(4)}.partial")
     try:
-        yield partial
-        with partial.open("rb") as file:
+        with writing(partial, shown=path), partial.open("xb") as file:
+            with suppress(OSError):  # not every filesystem locks
+                fcntl.flock(file, fcntl.LOCK_EX)
+            yield partial
             os.fsync(file.fileno())
-        partial.replace(path)
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: Path, shown: Path | None = None) -> Iterator[None]:
+    """If the block finds no room for a file, the error says so and names it, or `shown` in its place."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.errno or _cause_of_short_write(path)
+        if cause and (error.filename == str(path) or (cause in NO_ROOM and not error.filename)):
+            raise OSError(cause, os.strerror(cause), str(shown or path)) from error
+        raise
+
+
+def sweep(folder: Path) -> None:
+    """Remove the partial files that killed processes left in a folder.
+
+    A writer holds a lock. Some network disks keep locks to one machine, so another's file must be old too.
+    """
+    for path in folder.glob(".*.partial"):
+        if found := _PARTIAL.fullmatch(path.name):
+            with suppress(OSError), path.open("r+b") as file:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if found["host"] in (_HOST, None) or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
+
+
+@lru_cache(maxsize=256)
+def _sweep_once(folder: Path, second: int) -> None:
+    """An export writes thousands of files to one folder, which need not be listed for each."""
+    sweep(folder)
+
+
+def _cause_of_short_write(path: Path) -> int | None:
+    """NumPy and astropy report one without its number, which a further write then gives."""
+    try:
+        with path.open("ab") as file:
+            file.write(bytes(_PROBE))
+    except OSError as error:
+        return error.errno if error.errno in NO_ROOM else None
+    return None

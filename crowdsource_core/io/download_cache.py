@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .atomic import written_atomically
+from .atomic import sweep, written_atomically
 
 _ENDING = ".download"
 _SPARE = 0.1  # the share of the limit that is freed at a time, because listing the folder is slow
@@ -67,8 +67,8 @@ class DownloadCache:
 
     def _evict(self, wanted: int) -> int:
         """If there is no room, remove the files that were used longest ago. Returns the bytes that remain."""
-        for abandoned in self.folder.glob(f"??/.*{_ENDING}.*.partial"):
-            abandoned.unlink()
+        for part in self.folder.glob("??"):
+            sweep(part)
         files = [(file.stat(), file) for file in self.folder.glob(f"??/{'?' * 64}{_ENDING}")]
         used = sum(status.st_size for status, _ in files)
         if used + wanted > self.limit:

@@ -4,35 +4,33 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle
 from numpy.typing import NDArray
 
-from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.errors import InputError
 
-from .table_files import TableFile, bare
+from .frames import icrs_conversion
+from .motions import Motions, Places, read_motions
+from .table_files import read_user_table
+from .user_table import UserTable, bare
 
-_FRAMES = "", "j2000", "icrs", "2000", "j20000", "fk5"
+# VizieR's ICRS columns are the catalog's own, and those of J2000 beside them are derived.
+_FRAMES = "", "icrs", "j2000", "2000", "j20000", "fk5", "b1950", "1950", "b19500", "fk4"
 _STATED_UNITS = {
     **dict.fromkeys(("rad", "radians"), "rad"),
     **dict.fromkeys(("hours", "hour", "hr"), "hours"),
     **dict.fromkeys(("dms", "ddmmss"), "d:m:s"),
 }
 _UNITS = "", "deg", "degrees", "degree", "decimaldegrees", "hms", "hhmmss", *_STATED_UNITS
-_ENDINGS = [end for unit in _UNITS for frame in _FRAMES for end in (frame + unit, unit + frame)]
+_ENDINGS = [end for frame in _FRAMES for unit in _UNITS for end in (frame + unit, unit + frame)]
 # Without their punctuation, and the plainest first. A bare alpha or delta is seldom a position.
-RA_NAMES = [
-    name + end for end in _ENDINGS for name in ("ra", "rightascension", "alpha") if end or name != "alpha"
-]
-DEC_NAMES = [
-    name + end
-    for end in _ENDINGS
-    for name in ("dec", "de", "decl", "declination", "delta")
-    if end or name != "delta"
-]
+_RA, _DEC = ("ra", "rightascension", "alpha"), ("dec", "de", "decl", "declination", "delta")
+RA_NAMES = [name + end for end in _ENDINGS for name in _RA if end or name != "alpha"] + ["glon"]
+DEC_NAMES = [name + end for end in _ENDINGS for name in _DEC if end or name != "delta"]
 _IDS = (
     "id",
     "name",
@@ -48,31 +46,62 @@ _SEXAGESIMAL = re.compile(r"[-+−]?\d{1,3}[:hd° ]\s*\d{1,2}[:m′' ]\s*\d")
 
 
 class Positions(NamedTuple):
-    """In degrees; NaN where the table has a blank."""
+    """In degrees of ICRS; NaN where the table has a blank."""
 
     ra: NDArray[np.float64]
     dec: NDArray[np.float64]
     ids: list[str] | None = None
+    motions: Motions | None = None
 
 
-def read_positions(path: str | os.PathLike[str], ra: str | None = None, dec: str | None = None) -> Positions:
-    """Read a Parquet, FITS, CSV, ECSV, VOTable, IPAC or .xlsx table; `ra` and `dec` name unusual columns."""
-    path, ra_names, dec_names = Path(path), [ra] if ra else RA_NAMES, [dec] if dec else DEC_NAMES
-    file = TableFile(path, *ra_names)
-    lon = _degrees(path, file, file.first_of(ra_names) or ra_names[0], u.hourangle)
-    lat = _degrees(path, file, file.first_of(dec_names) or dec_names[0], u.deg)
+def read_positions(
+    source: str | os.PathLike[str] | Any, ra: str | None = None, dec: str | None = None
+) -> Positions:
+    """Read a table in a file or in memory; `ra` and `dec` name unusual columns."""
+    if isinstance(source, Positions):
+        return source
+    names = [ra] if ra else RA_NAMES
+    if isinstance(source, str | os.PathLike):
+        table = read_user_table(Path(source), *names)
+    else:
+        table = UserTable.in_memory("the positions", source)
+    column = table.first_of(names) or names[0]
+    lon, lat = _pair(table, column, dec)
     if len(wrong := np.flatnonzero((np.abs(lon) > 360) | (np.abs(lat) > 90))):
         row = wrong[0]
-        raise InputError(f"{path}, {file.place(row)}: ({lon[row]}, {lat[row]}) is not a position in degrees")
-    ids = file.texts(name) if (name := file.first_of(_IDS)) else None
-    if ids and any("\ufffd" in text for text in ids):
-        warnings.warn(
-            f"{path}: its ids have letters that are not UTF-8, and lose them", InputWarning, stacklevel=2
+        raise InputError(
+            f"{table.name}, {table.place(row)}: ({lon[row]}, {lat[row]}) is not a position in degrees"
         )
-    return Positions(lon, lat, ids)
+    at_2000 = _pair(table, "raj2000", None) if _has_two_epochs(table, column) else None
+    places = Places(column.lower(), lon, lat, icrs_conversion(table, column), at_2000)
+    ids = table.texts(name) if (name := table.first_of(_IDS)) else None
+    return Positions(*places.to_icrs(lon, lat), ids, read_motions(table, places))
 
 
-def _degrees(path: Path, file: TableFile, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
+def _has_two_epochs(table: UserTable, column: str) -> bool:
+    """Whether these are VizieR's positions at a catalog's own epoch, or those at 2000 beside them."""
+    twins = "raicrs", "raj2000"
+    return bare(column) in twins and all(name in table for name in (*twins, "deicrs", "dej2000"))
+
+
+def _pair(
+    table: UserTable, longitude: str, latitude: str | None
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Unless it is named, the latitude is that whose name ends as the longitude's does."""
+    ending = re.sub(f"^({'|'.join(_RA)})", "", bare(longitude))
+    alike = ["glat"] if ending == "glon" else [name + ending for name in _DEC]
+    latitude = latitude or table.first_of([*alike, *DEC_NAMES]) or DEC_NAMES[0]
+    lon, lat = (
+        _degrees(table, longitude, u.deg if ending == "glon" else u.hourangle),
+        _degrees(table, latitude, u.deg),
+    )
+    if lon.shape != lat.shape:
+        raise InputError(f"{table.name}: {longitude} and {latitude} must be lists of one length")
+    return lon, lat
+
+
+def _degrees(file: UserTable, name: str, sexagesimal_unit: u.Unit) -> NDArray[np.float64]:
+    path = file.name
     name = file.as_written(name)
     in_name = re.search(rf"({'|'.join(_STATED_UNITS)})({'|'.join(_FRAMES)})$", bare(name))
     stated = _STATED_UNITS[in_name[1]] if in_name and bare(name) in (*RA_NAMES, *DEC_NAMES) else ""

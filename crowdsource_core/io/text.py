@@ -1,22 +1,14 @@
 """Text as people's programs save it, and as people read it."""
 
-import codecs
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252"
 
 
 def decode_text(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any line endings.
+    """UTF-8, UTF-16, UTF-32 or Windows-1252, with any line endings. Other bytes raise a UnicodeError."""
+    import chardet
 
-    Bytes of some other code page become U+FFFD, which does no harm in a comment. Callers mind it elsewhere.
-    """
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content[:2].count(0) == 1:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    text = content.decode(encoding, errors="replace")
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS.split())
+    text = content.decode(found["encoding"] or "utf-8")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

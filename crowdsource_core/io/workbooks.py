@@ -20,7 +20,7 @@ def is_workbook(content: bytes) -> bool:
 
 
 def sheets(content: bytes) -> Iterator[list[str]]:
-    """The lines of each visible sheet, one for each row, with tabs between cells. A fault is a ValueError."""
+    """The lines of each visible sheet, with tabs between cells. A fault is a ValueError."""
     import openpyxl
 
     if not content.startswith(b"PK"):
@@ -47,8 +47,10 @@ def _lines(sheet: Any) -> list[str]:
     with warnings.catch_warnings(action="ignore"):
         rows = [list(map(_text, row)) for row in sheet.iter_rows(values_only=True)]
     width, text = max(map(len, rows), default=0), io.StringIO()
-    csv.writer(text, delimiter="\t").writerows(row and row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue().splitlines()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        row and row + [""] * (width - len(row)) for row in rows
+    )
+    return text.getvalue().split("\n")
 
 
 def _text(cell: Any) -> str:
@@ -56,4 +58,4 @@ def _text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(abs(cell.total_seconds()), 60)
         return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:.0f}:{seconds:.6f}"
-    return "" if cell is None else " ".join(str(cell).split())
+    return "" if cell is None else str(cell).replace("\r\n", "\n").replace("\r", "\n")

@@ -7,6 +7,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.flags import FLAG_RULES
+from crowdsource_core.io.npz import load_arrays, save_arrays
 
 if TYPE_CHECKING:
     from .images import TileImages
@@ -32,12 +33,11 @@ class Footprint(NamedTuple):
         return cls(*((_counted(each) / pixels).astype(np.float16) for each in (covered, masked)))
 
     def save(self, path: Path) -> None:
-        np.savez_compressed(path, **self._asdict())
+        save_arrays(path, self._asdict())
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        with path.open("rb") as file, np.load(file) as saved:
-            return cls(*(saved[name].astype(float) for name in cls._fields))
+        return cls(*(each.astype(float) for each in load_arrays(path, *cls._fields).values()))
 
 
 def masked_pixels(images: "TileImages") -> Array:

@@ -21,16 +21,15 @@ from crowdsource_core.catalog.columns import (
 )
 from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
 from crowdsource_core.catalog.flags import InfoFlag
-from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.io.motions import MovingPositions, motions_of
 from crowdsource_core.io.positions import Positions, read_positions
 
 from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
 from .coadds.files import BANDS, locate
 from .coadds.reading import Coadds, load_coadds
 from .grid.tiles import is_primary, tile_frame
-from .light_curves import Measurement, measure_light_curves
+from .light_curves import Measurement, at_date, measure_light_curves
 from .psf.models import psf_provenance
 from .tile import find_sources, force_pixels
 
@@ -50,19 +49,16 @@ def force_tile(
 ) -> pa.Table:
     """Measure a tile at the positions in a file, or in any table with `ra` and `dec` in degrees.
 
-    There is a row for each position, in their order; with `epochs`, one for each position and epoch, and the
-    positions follow the table's proper motions. The tile's other sources are found on the full-depth
-    coadds, and fitted alongside.
+    There is a row for each position, in their order; with `epochs`, one for each position and epoch. The
+    positions follow the table's proper motions to the date of each coadd. The tile's other sources are
+    found on the full-depth coadds, and fitted alongside.
     """
-    targets, base, settings = as_positions(positions), locate(base), settings or FitSettings()
+    targets, base, settings = read_positions(positions), locate(base), settings or FitSettings()
     record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
     if epochs is None:
         measured: Iterable[Measurement] = [_measure(targets, base, tile, bands, settings, psf_dir, threads)]
     else:
-        motions = motions_of(positions)
-        measured = measure_light_curves(
-            targets, motions, base, tile, bands, epochs, settings, psf_dir, threads
-        )
+        measured = measure_light_curves(targets, base, tile, bands, epochs, settings, psf_dir, threads)
     columns = [_all_columns(*each, bands) for each in measured]
     return with_provenance(_table(columns, targets, tile, bands, has_epochs=epochs is not None), record)
 
@@ -92,30 +88,6 @@ def gathered(parts: Sequence[pa.Table], targets: Positions) -> pa.Table:
         return table
     field = pa.field(FORCED_COLUMNS[1].name, pa.string(), metadata=FORCED_COLUMNS[1].notes)
     return table.add_column(1, field, pa.array(targets.ids, pa.string()).take(table["row"]))
-
-
-def as_positions(positions: Any) -> Positions:
-    if isinstance(positions, str | os.PathLike):
-        return read_positions(positions)
-    if isinstance(positions, MovingPositions):
-        return positions.positions
-    if isinstance(positions, Positions):
-        return positions
-    try:
-        ra, dec = (_in_degrees(positions[name]) for name in ("ra", "dec"))
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise InputError("the positions need the columns ra and dec, in degrees") from None
-    if ra.ndim != 1 or ra.shape != dec.shape or (np.abs(dec) > 90).any() or np.isinf(ra).any():
-        raise InputError("ra and dec must be lists of one length, in degrees")
-    return Positions(ra, dec)
-
-
-def _in_degrees(column: Any) -> Array:
-    values = np.asarray(column, float)
-    if hasattr(column, "filled"):
-        values = np.where(column.mask, np.nan, values)
-    unit = getattr(column, "unit", None)
-    return np.atleast_1d(values * (1 if unit is None else unit.to("deg")))
 
 
 def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
@@ -150,6 +122,11 @@ def _measure(
     deep = None if root_of(base) == base else load_full_depth(root_of(base), tile, bands)
     for message in {message.rpartition("(")[2]: message for message in reversed(coadds.warnings)}.values():
         warnings.warn(message, InputWarning, stacklevel=3)
+    mjd = mean_mjd(mjd_ranges(coadds))
+    if np.isnan(mjd) and targets.motions and np.any(targets.motions[:2]):
+        undated = f"{base}: the coadds of {tile} have no MJDMIN and MJDMAX, so the positions do not move"
+        warnings.warn(undated, InputWarning, stacklevel=3)
+    targets = at_date(targets, mjd)
     x, y = coadds.frame.to_pixel(targets.ra, targets.dec)
     rows, columns = np.flatnonzero(coadds.frame.contains(x, y)), {}
     if part := _around(coadds, targets):

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.fits_header import to_astropy_header
+from crowdsource_core.io.headers import to_header
 
 _JOINT_SCALARS = "x y passno dx_joint dy_joint rchi2_joint snr_joint".split()  # noqa: SIM905
 _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model dspread_model
@@ -100,22 +100,21 @@ def _ids(table: pa.Table, bands: Sequence[str], suffix: str) -> Array:
 def _table_file(columns: dict[str, Array], header: str) -> fits.HDUList:
     layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
     hdu = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), layout), name="CATALOG")
-    return fits.HDUList([fits.PrimaryHDU(header=to_astropy_header(header)), hdu])
+    return fits.HDUList([fits.PrimaryHDU(header=to_header(header)), hdu])
 
 
 def model_file(model: Image, sky: Image, header: str) -> fits.HDUList:
     """MODEL includes the sky, as in the DECaPS files of the published code."""
     planes = {"MODEL": model + sky, "SKY": sky}
     images = [
-        fits.ImageHDU(pixels, to_astropy_header(header, BUNIT="nanomaggy"), name)
-        for name, pixels in planes.items()
+        fits.ImageHDU(pixels, to_header(header, BUNIT="nanomaggy"), name) for name, pixels in planes.items()
     ]
-    return fits.HDUList([fits.PrimaryHDU(header=to_astropy_header(header)), *images])
+    return fits.HDUList([fits.PrimaryHDU(header=to_header(header)), *images])
 
 
 def psf_file(stamps: Image, centres: Array, wcs: Sequence[str]) -> fits.HDUList:
     """An image for each subregion, whose WCS puts the stamp's centre where it was measured."""
     images = []
     for number, (stamp, (x, y), cards) in enumerate(zip(stamps, centres, wcs, strict=True), 1):
-        images.append(fits.ImageHDU(stamp, to_astropy_header(cards, XCENTRE=x, YCENTRE=y), "PSF", ver=number))
+        images.append(fits.ImageHDU(stamp, to_header(cards, XCENTRE=x, YCENTRE=y), "PSF", ver=number))
     return fits.HDUList([fits.PrimaryHDU(), *images])

@@ -45,7 +45,6 @@ class Measurement(NamedTuple):
 
 def measure_light_curves(
     targets: Positions,
-    motions: Motions | None,
     base: str,
     tile: str,
     bands: Sequence[str],
@@ -58,13 +57,13 @@ def measure_light_curves(
     exposures, deep = open_epochs(base, tile, bands, epochs)
     masks: list[tuple[Array, ...]] = []
     with TemporaryDirectory(prefix="crowdsource-epochs-") as scratch:
-        deep, staged = stage_epochs(_noting_masks(exposures, targets, motions, masks), deep, Path(scratch))
+        deep, staged = stage_epochs(_noting_masks(exposures, targets, masks), deep, Path(scratch))
         for message in deep.warnings:
             warnings.warn(message, InputWarning, stacklevel=3)
-        frame, (x, y) = deep.frame, _pixels(deep.frame, targets, motions, staged.ref_mjd)
+        frame, (x, y) = deep.frame, _pixels(deep.frame, targets, staged.ref_mjd)
         rows = np.flatnonzero(frame.contains(x, y))
         sources = Sources.at(x[rows], y[rows], np.zeros((len(rows), len(bands))))
-        motion = _in_pixels(frame, sources, motions, rows)
+        motion = _in_pixels(frame, sources, targets.motions, rows)
         fitted = (
             _force(prepare_tile(deep), staged, sources, motion, settings, psf_dir, threads)
             if len(rows)
@@ -115,13 +114,16 @@ def _force(
     return columns | {"coincident": np.tile(np.bincount(which)[which, None] > 1, len(staged.epochs))}
 
 
-def _pixels(frame: TileFrame, targets: Positions, motions: Motions | None, mjd: float) -> tuple[Array, Array]:
+def at_date(targets: Positions, mjd: float) -> Positions:
     """Where the targets are at a date, without their parallax."""
-    if motions is None or np.isnan(mjd):
-        return frame.to_pixel(targets.ra, targets.dec)
-    return frame.to_pixel(
-        *moved(targets.ra, targets.dec, motions.pmra, motions.pmdec, (mjd - motions.mjd) / YEAR_DAYS)
-    )
+    if (motions := targets.motions) is None or np.isnan(mjd):
+        return targets
+    years = (mjd - motions.mjd) / YEAR_DAYS
+    return Positions(*moved(targets.ra, targets.dec, motions.pmra, motions.pmdec, years))
+
+
+def _pixels(frame: TileFrame, targets: Positions, mjd: float) -> tuple[Array, Array]:
+    return frame.to_pixel(*at_date(targets, mjd)[:2])
 
 
 def _in_pixels(frame: TileFrame, sources: Sources, motions: Motions | None, rows: Array) -> Array:
@@ -132,12 +134,12 @@ def _in_pixels(frame: TileFrame, sources: Sources, motions: Motions | None, rows
 
 
 def _noting_masks(
-    exposures: Iterable[Coadds], targets: Positions, motions: Motions | None, masks: list[tuple[Array, ...]]
+    exposures: Iterable[Coadds], targets: Positions, masks: list[tuple[Array, ...]]
 ) -> Iterator[Coadds]:
     """The epochs again. As each passes, its mask and coverage at the targets join `masks`."""
     for coadds in exposures:
         check_row_count("the light curves", len(targets.ra) * (len(masks) + 1))
-        x, y = np.nan_to_num(_pixels(coadds.frame, targets, motions, mean_mjd(mjd_ranges(coadds))))
+        x, y = np.nan_to_num(_pixels(coadds.frame, targets, mean_mjd(mjd_ranges(coadds))))
         pixel = nearest_pixels({"x": x, "y": y}, coadds.mask.shape)
         planes = zip(coadds.bands, coadds.image, coadds.n_m, coadds.n_u, strict=True)
         saturated = np.column_stack([saturated_pixels(*band, coadds.mask)[pixel] for band in planes])

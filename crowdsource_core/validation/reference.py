@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA, to_flux
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.table_files import TableFile
+from crowdsource_core.io.frames import icrs_conversion
+from crowdsource_core.io.table_files import read_user_table
 from crowdsource_core.unwise.coadds.files import BANDS
 
 _AB_MAGNITUDE_OF_UNIT = {"jy": 8.9, "mjy": 16.4, "ujy": 23.9, "njy": 31.4}
@@ -45,7 +46,7 @@ def read_reference(
     the unit that the file gives. Spitzer-COSMOS tables and this package's own need no options.
     """
     path = Path(path)
-    file = TableFile(path, key=ra)
+    file = read_user_table(path, ra)
     layout = _SPITZER_COSMOS if _SPITZER_COSMOS.fluxes[0] in file else _OURS
     fluxes, flags = fluxes or layout.fluxes, layout.flags if flags is None else flags
     if len(fluxes) != len(BANDS) or len(flags) not in (0, len(BANDS)):
@@ -53,6 +54,7 @@ def read_reference(
 
     reference = Table({"ra": file.numbers(ra), "dec": file.numbers(dec)})
     _check_positions(path, reference, {file.unit(ra), file.unit(dec)})
+    reference["ra"], reference["dec"] = icrs_conversion(file, ra)(file.numbers(ra), file.numbers(dec))
     for i, band in enumerate(BANDS):
         values = file.numbers(fluxes[i])
         stated = unit or file.unit(fluxes[i]) or (layout.unit if fluxes[i].lower() in layout.fluxes else None)

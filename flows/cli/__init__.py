@@ -12,7 +12,7 @@ from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.parallel import forking
 from flows.cli import demo, fit, force, products, reference, runs, tile, validate
-from flows.errors import Cancelled, RunStopped, one_line
+from flows.errors import Cancelled, RunStopped, is_disk_full, one_line
 from flows.services.threads import ONE_THREAD
 
 
@@ -28,11 +28,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = args.handler(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as in `crowdsource tiles | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 0
     except (RunStopped, ConnectionError) as error:
         return _fail(one_line(error), 1)
     except (InputError, OSError) as error:
+        if is_disk_full(error):
+            return _fail(_describe_full_disk(error), 1)
         return _fail(one_line(error), 2)
     except MemoryError as error:
         return _fail(f"out of memory ({one_line(error) or 'no detail'})", 1)
@@ -43,6 +45,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail("interrupted; what was finished is kept", 130)
     return status
+
+
+def _describe_full_disk(error: Any) -> str:
+    """Our own writers name their files, so an error that names none may be that of the output."""
+    try:
+        print(end="" if error.filename else "\n", flush=True)
+    except OSError:
+        _drop_output()
+        error.filename = error.filename or "the standard output"
+    return one_line(error)
+
+
+def _drop_output() -> None:
+    """Python would try to write it again as it ends."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _is_interrupt(error: BaseException | None) -> bool:
@@ -79,6 +96,7 @@ class _TerminalHandler(logging.Handler):
 
 def _log_to_terminal(prefect_level: str) -> None:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", prefect_level)
+    logging.raiseExceptions = False  # a log on a full disk would print a traceback for each line
     logger = logging.getLogger("flows")
     logger.handlers = [_TerminalHandler()]
     logger.setLevel(logging.INFO)

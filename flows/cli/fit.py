@@ -14,7 +14,7 @@ from flows.cli.options import (
     fit_changes,
     names,
 )
-from flows.cli.outputs import check_outputs, save_catalog
+from flows.cli.outputs import check_outputs
 
 _KNOWN = "invvar", "sigma", "psf", "fwhm", "oversampling", "saturation", "mask", "zero_point"
 
@@ -53,15 +53,14 @@ def fit(args: argparse.Namespace) -> int:
 
     known = {name: getattr(args, name) for name in _KNOWN}
     inputs = [name for each in (args.images, *known.values()) for name in each or () if isinstance(name, str)]
-    outputs = [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")]
-    check_outputs(outputs, inputs)
+    check_outputs({"catalog": args.out, "residuals": args.residuals, "picture": args.picture}, inputs)
     settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
 
-    from crowdsource_core.catalog.files import provenance_of
+    from crowdsource_core.catalog.files import provenance_of, write_catalog
     from crowdsource_core.imaging import fit_files
 
     fitted = fit_files(args.images, **known, bands=args.bands, settings=settings, threads=args.threads)
-    save_catalog(fitted.table, args.out)
+    write_catalog(fitted.table, args.out)
     if args.residuals:
         fitted.write_images(args.residuals)
     if args.picture:

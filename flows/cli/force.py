@@ -21,7 +21,7 @@ from flows.cli.options import (
     fit_settings,
     given,
 )
-from flows.cli.outputs import check_outputs, save_catalog
+from flows.cli.outputs import check_outputs
 
 _MOST_NAMED = 20
 
@@ -46,7 +46,7 @@ def force(args: argparse.Namespace) -> int:
     """Measure fluxes at a catalog's positions, at full depth or in each epoch."""
     from crowdsource_core.unwise.grid.tiles import tile_frame
 
-    check_outputs([(args.out, ".parquet .fits")], [args.positions])
+    check_outputs({"catalog": args.out}, [args.positions])
     if args.tile and (unused := given(args, "config", "workers", "scheduler")):
         raise InputError(f"--{next(iter(unused))} is for a cluster, which --tile does not use")
     tile = args.tile and tile_frame(args.tile).tile
@@ -57,21 +57,21 @@ def force(args: argparse.Namespace) -> int:
         "psf_dir": args.psf_dir,
     }
 
-    from crowdsource_core.io.motions import MovingPositions, motions_of
     from crowdsource_core.io.positions import read_positions
 
     positions = read_positions(args.positions, args.ra, args.dec)
-    targets = MovingPositions(positions, motions_of(args.positions, args.ra) if args.epochs else None)
     if not tile:
         failed = flows.force_positions(
-            targets, args.coadds, args.out, cluster=cluster_settings(args), **options
+            positions, args.coadds, args.out, cluster=cluster_settings(args), **options
         )
         _describe(args, positions, _read_back(args))
         return _tell_of(failed)
 
-    from crowdsource_core.unwise import force_tile
+    from crowdsource_core.unwise import force_tile, write_catalog
 
-    save_catalog(table := force_tile(targets, args.coadds, tile, threads=args.threads, **options), args.out)
+    write_catalog(
+        table := force_tile(positions, args.coadds, tile, threads=args.threads, **options), args.out
+    )
     _describe(args, positions, table)
     return 0
 

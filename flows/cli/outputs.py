@@ -1,7 +1,7 @@
 """The files that a command writes."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,21 @@ from typing import Any
 from crowdsource_core.errors import InputError
 
 
-def check_outputs(outputs: Iterable[tuple[Path | None, str]], inputs: Iterable[str | Path] = ()) -> None:
-    """Each path comes with the endings that it may have. Checked before the fit, so a slip costs no time."""
-    from crowdsource_core.unwise.coadds.files import is_coadd_name
+def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse a bad path for the "catalog", the "residuals" or the "picture" before the fit has cost time."""
+    from crowdsource_core.catalog.files import CATALOG
+    from crowdsource_core.io.outputs import PICTURE, RESIDUALS
 
     read = {
         Path(name).expanduser().resolve() for each in inputs for name in (each, str(each).rpartition("[")[0])
     }
     written = set()
-    for path, endings in outputs:
+    for name, path in outputs.items():
         if path is None:
             continue
-        if path.suffix.lower() not in endings.split():
-            raise InputError(f"{path}: the name must end in {' or '.join(endings.split())}")
+        kind = {"catalog": CATALOG, "residuals": RESIDUALS, "picture": PICTURE}[name]
+        if path.suffix.lower() not in kind.endings:
+            raise InputError(f"{path}: the name must end in {' or '.join(kind.endings)}")
         if path.resolve() in written:
             raise InputError(f"{path}: named for both the catalog and the residuals")
         written.add(path.resolve())
@@ -30,28 +32,20 @@ def check_outputs(outputs: Iterable[tuple[Path | None, str]], inputs: Iterable[s
             (path.is_dir(), "it is a folder"),
             (not folder.is_dir(), f"{folder} is not a folder"),
             (not os.access(folder, os.W_OK), f"{folder} is read-only"),
-            (path.exists() and is_coadd_name(path.name), "it is a coadd"),
             (path.resolve() in read, "it is one of the inputs"),
         ):
             if fault:
                 raise InputError(f"{path}: cannot be written ({cause})")
-
-
-def save_catalog(table: Any, path: Path) -> None:
-    from crowdsource_core.catalog.files import write_catalog
-
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_catalog(table, path)
+        kind.check(path)
 
 
 def save_pieces(tables: Iterable[Any], path: Path, record: dict[str, Any]) -> int:
-    """`save_catalog` with a record of how it was made. The first piece begins the file. Counts the rows."""
+    """Write a catalog with a record of how it was made. The first piece begins the file. Counts the rows."""
     from crowdsource_core.catalog.files import catalog_writer, with_provenance
 
     write, rows = None, 0
     with ExitStack() as stack:
         for table in (with_provenance(each, record) for each in tables):
-            path.parent.mkdir(parents=True, exist_ok=True)
             write = write or stack.enter_context(catalog_writer(path, table.schema))
             write(table)
             rows += len(table)

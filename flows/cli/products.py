@@ -19,6 +19,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--tiles", metavar="SPEC", help=f"only these: {TILES_HELP}")
     parser.add_argument("--per-band", action="store_true", help="also write each band's own catalog")
     parser.add_argument("--release", metavar="NAME", help="end each id in r<NAME>")
+    parser.add_argument("--overwrite", action="store_true", help="replace another epoch's or release's files")
 
     parser = add_command(subparsers, "maps", maps)
     parser.add_argument("run", type=Path, metavar="RUN")
@@ -39,7 +40,7 @@ def maps(args: argparse.Namespace) -> int:
 
 def show(args: argparse.Namespace) -> int:
     """Draw the data, the model and the residual around a place, and print the nearest row."""
-    check_outputs([(args.out, ".png .pdf .svg")])
+    check_outputs({"picture": args.out})
     print(
         flows.show_place(args.run, args.ra, args.dec, args.out, args.size), f"Picture: {args.out}", sep="\n"
     )
@@ -54,6 +55,7 @@ def report(args: argparse.Namespace) -> int:
 
 def export(args: argparse.Namespace) -> int:
     """Write a run's tiles as the FITS files of the published unWISE Catalog."""
-    files = flows.export_run(args.run, args.out, args.tiles, per_band=args.per_band, release=args.release)
+    options = {"per_band": args.per_band, "release": args.release, "overwrite": args.overwrite}
+    files = flows.export_run(args.run, args.out, args.tiles, **options)
     print(f"{args.out}: {counted(len(files), 'file')}, and one for each tile in band-merged/")
     return 0

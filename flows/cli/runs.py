@@ -20,6 +20,7 @@ from flows.cli.options import (
 )
 
 _IMAGES_HELP = "also keep each tile's model, sky and PSF"
+_STARS_HELP = "also measure completeness, for `maps`"
 
 
 def register(subparsers: Subparsers) -> None:
@@ -28,9 +29,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--tiles", metavar="SPEC", help=TILES_HELP)
     parser.add_argument("--out", metavar="RUN", help="the run folder")
     parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
-    parser.add_argument(
-        "--artificial-stars", action="store_const", const=True, help="also measure completeness, for `maps`"
-    )
+    parser.add_argument("--artificial-stars", action="store_const", const=True, help=_STARS_HELP)
     add_epoch_option(parser)
     add_astrometry_option(parser)
     add_cluster_options(parser)
@@ -44,6 +43,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("run", type=Path, metavar="RUN")
     parser.add_argument("--tiles", metavar="SPEC", help=f"fit these, even if done: {TILES_HELP}")
     parser.add_argument("--keep-images", action="store_true", help=_IMAGES_HELP)
+    parser.add_argument("--artificial-stars", action="store_true", help=_STARS_HELP)
     add_cluster_options(parser)
 
     parser = add_command(subparsers, "merge", merge)
@@ -89,12 +89,13 @@ def status(args: argparse.Namespace) -> int:
     print(
         json.dumps({"done": state.done, "failed": reasons, "pending": state.pending}) if args.json else state
     )
-    return 1 if state.failed else 0
+    return 1 if state.failed or state.catalog_damage else 0
 
 
 def rerun(args: argparse.Namespace) -> int:
     """Fit a run's failed and pending tiles, then update its catalog."""
-    return show(flows.rerun_tiles(args.run, args.tiles, cluster_settings(args), keep_images=args.keep_images))
+    extras = {"keep_images": args.keep_images, "artificial_stars": args.artificial_stars}
+    return show(flows.rerun_tiles(args.run, args.tiles, cluster_settings(args), **extras))
 
 
 def merge(args: argparse.Namespace) -> int:

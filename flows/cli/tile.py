@@ -70,7 +70,7 @@ def tile(args: argparse.Namespace) -> int:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # or Python would search all of numba's objects for cycles as it ends
     check_outputs(
-        [(args.out, ".parquet .fits"), (args.residuals, ".fits"), (args.picture, ".png .pdf .svg")],
+        {"catalog": args.out, "residuals": args.residuals, "picture": args.picture},
         [args.astrometry] if args.astrometry else [],
     )
     tiles = [args.tile] if args.tile else _held_tiles(args)

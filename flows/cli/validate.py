@@ -53,8 +53,10 @@ def register(subparsers: Subparsers) -> None:
 def validate(args: argparse.Namespace) -> int:
     """Measure completeness and reliability against a deeper table, or with artificial stars."""
     from crowdsource_core import validation
+    from crowdsource_core.validation.results import check_folder
 
     _check_usage(args)
+    check_folder(args.out)
     settings = fit_settings(args)
     cuts = validation.Cuts(**given(args, "match_radius", "min_snr", "new_source_radius"))
     reference = args.reference and validation.read_reference(args.reference, **given(args, *_TABLE_OPTIONS))

@@ -1,8 +1,10 @@
 """What survey.toml can say."""
 
+import ipaddress
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -33,8 +35,6 @@ def _absolute(path: Path, info: ValidationInfo) -> Path:
     """A relative path starts at the settings file, so that it means the same to a scheduled run."""
     if "://" in str(path) or ":/" in str(path):
         raise ValueError("must be a local path, not a URL")
-    if "\ufffd" in str(path):
-        raise ValueError("has characters that are not UTF-8: save the file as UTF-8")
     return Path((info.context or {}).get("folder", ""), path.expanduser()).resolve()
 
 
@@ -43,6 +43,12 @@ def check_memory(size: float, subject: str) -> None:
         raise InputError(
             f"{subject} {size / 1e9:.3g} GB of memory, but a tile needs {LEAST_MEMORY / 1e9:g} GB"
         )
+
+
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
 
 
 def _bytes(text: str) -> int:
@@ -110,6 +116,13 @@ class Cluster(_Section):
     stall_seconds: float | None = Field(default=None, gt=0)
     cache_dir: LocalPath | None = None
     cache_size: Size = "100GB"
+
+    @field_validator("dashboard")
+    @classmethod
+    def _on_loopback(cls, address: str) -> str:
+        if not is_loopback(address.partition(":")[0]):
+            raise ValueError("it has no password, so it must be on 127.0.0.1; reach it through ssh -L")
+        return address
 
     @field_validator("memory_limit")
     @classmethod

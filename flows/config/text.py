@@ -1,5 +1,6 @@
 """Reading the files that people write."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from crowdsource_core.errors import InputError
@@ -16,7 +17,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(content) > LARGEST_TEXT:
         raise InputError(f"{path}: larger than {LARGEST_TEXT // 10**6} MB, so not a tile list or settings")
-    text = decode_text(content)
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file (if it is one, save it as UTF-8)")
-    return text
+    with suppress(UnicodeError):
+        if "\0" not in (text := decode_text(content)):
+            return text
+    raise InputError(f"{path}: not a text file (if it is one, save it as UTF-8)")

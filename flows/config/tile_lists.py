@@ -67,9 +67,9 @@ def _is_table(path: Path) -> bool:
 
 
 def _table_entries(path: Path) -> Iterator[Entry]:
-    from crowdsource_core.io.table_files import TableFile
+    from crowdsource_core.io.table_files import read_user_table
 
-    file = TableFile(path, *_COLUMNS)
+    file = read_user_table(path, *_COLUMNS)
     with_ids = [
         name for name in file.names if file.is_text(name) and any(map(_looks_like_id, file.texts(name)[:9]))
     ]

@@ -1,6 +1,7 @@
 """The Parquet files of the HATS collection: partitions, their margins, and their footers."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,9 @@ from numpy.typing import NDArray
 from crowdsource_core.catalog.arrow import to_arrow, to_numpy
 from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.checksums import file_checksum
 from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
+from flows.merge.inputs import Checksums
 from flows.merge.partitions import Partition, border, coarsen, spatial_index
 from flows.merge.sorting import SortedOnDisk
 from flows.store.run_folder import RunFolder
@@ -29,12 +32,15 @@ SPATIAL_INDEX = pa.field(
     "_healpix_29", pa.int64(), metadata={"description": "Nested HEALPix pixel at order 29"}
 )
 _ROW_GROUP = 125_000
+_OWN_DATA = re.compile(
+    rf"({OBJECTS}|{MARGIN}|{INDEX})/dataset/(Norder=\d+/Dir=\d+/Npix=\d+|index/part\.\d+-\d+)\.parquet"
+)
 
 Contents = dict[str, dict[str, int]]
 """For each table of the collection, the rows of each partition that has a file there."""
 
 
-def write_partition(run: Path, build: Path, partition: Partition) -> None:
+def write_partition(run: Path, build: Path, partition: Partition) -> Checksums:
     """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
     release_freed_memory()
     rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
@@ -52,6 +58,13 @@ def write_partition(run: Path, build: Path, partition: Partition) -> None:
             index_file(build / INDEX, partition), build.parent / f"{INDEX}-{partition.name}"
         ) as file:
             write_index(ids, partition, file)
+    return {name: file_checksum(build / name) for name in files_of(partition) if (build / name).exists()}
+
+
+def files_of(partition: Partition) -> list[str]:
+    """The paths within the catalog that a partition's rows, margin and ids may have."""
+    paths = partition.file(Path(OBJECTS)), partition.file(Path(MARGIN)), index_file(Path(INDEX), partition)
+    return [path.as_posix() for path in paths]
 
 
 def _indexed(folder: RunFolder, tile: str, partition: Partition) -> pa.Table:
@@ -74,19 +87,34 @@ def _gather(
     return table[ID].filter(to_arrow(inside))
 
 
-def reuse_partition(previous: Path, build: Path, partition: Partition) -> None:
-    for file in (
-        partition.file(Path(OBJECTS)),
-        partition.file(Path(MARGIN)),
-        index_file(Path(INDEX), partition),
+def reuse_partition(previous: Path, build: Path, files: Checksums) -> bool:
+    """Link a partition's files from the last catalog, unless any is damaged or absent."""
+    if not all(
+        (previous / name).is_file() and file_checksum(previous / name) == files[name] for name in files
     ):
-        old, new = previous / file, build / file
-        if old.exists():
-            new.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                os.link(old, new)
-            except OSError:  # not every filesystem has hard links
-                shutil.copyfile(old, new)
+        return False
+    for name in files:
+        _link(previous / name, build / name)
+    return True
+
+
+def keep_users_files(previous: Path, build: Path) -> None:
+    """Carry over whatever else was put in the last catalog, such as notes or a cross-match."""
+    for path in sorted(previous.rglob("*")):
+        name = path.relative_to(previous)
+        if (path.is_symlink() or path.is_file()) and not (
+            _OWN_DATA.fullmatch(name.as_posix()) or (build / name).exists()
+        ):
+            _link(path, build / name)
+
+
+def _link(old: Path, new: Path) -> None:
+    new.parent.mkdir(parents=True, exist_ok=True)
+    new.unlink(missing_ok=True)  # a task may run twice
+    try:
+        os.link(old, new, follow_symlinks=False)
+    except OSError:  # not every filesystem has hard links
+        shutil.copy2(old, new, follow_symlinks=False)
 
 
 def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Partition]) -> Contents:
@@ -119,7 +147,9 @@ def _write_footers(dataset: Path, schema: pa.Schema, files: dict[str, Path]) -> 
 def _write_rows(rows: SortedOnDisk, path: Path, scratch: Path) -> None:
     with (
         _appearing(path, scratch) as partial,
-        pq.ParquetWriter(partial, rows.schema, **parquet_encoding(rows.schema)) as writer,
+        pq.ParquetWriter(
+            partial, rows.schema, write_page_checksum=True, **parquet_encoding(rows.schema)
+        ) as writer,
     ):
         for group in rows.groups(_ROW_GROUP):
             writer.write_table(group)

@@ -17,13 +17,13 @@ from distributed import Client, Future, KilledWorker
 from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
-from flows.merge.collection import reuse_partition, write_footers, write_partition
+from flows.merge.collection import files_of, keep_users_files, reuse_partition, write_footers, write_partition
 from flows.merge.index import INDEX
 from flows.merge.metadata import write_properties, write_sky_maps
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
 from flows.store.files import replace_folder, write_json
-from flows.store.run_folder import RunFolder
+from flows.store.run_folder import RunFolder, discard
 from flows.store.tile_tables import COLUMN_TYPES
 from flows.tiles.watchdog import Watchdog
 
@@ -39,6 +39,7 @@ def merge_tiles(
 ) -> None:
     """Replace the catalog of a claimed folder, rewriting only partitions whose tiles changed if `reuse`."""
     started = time.monotonic()
+    inputs.check_tables(folder)
     versions = inputs.table_versions(folder)
     tiles = [tile for tile, version in versions.items() if version]
     if not tiles:
@@ -47,7 +48,8 @@ def merge_tiles(
     token, wait = token_hex(4), (watchdog or Watchdog(client, Cluster())).wait
     build = folder.staging / f"catalog-{token}"
     build.mkdir()
-    previous = inputs.read_record(folder.catalog)["partitions"] if reuse else {}
+    record = inputs.read_record(folder.catalog)
+    previous = record["partitions"] if reuse and record["files"] else {}
 
     def fetch(future: Future) -> Any:
         wait([future])
@@ -61,14 +63,25 @@ def merge_tiles(
             each.name: inputs.signature(each.tiles, versions, each.overruled, COLUMN_TYPES, INDEX)
             for each in partitions
         }
-        writing = []
-        for each in sorted(partitions, key=lambda each: -len(each.tiles)):
-            if previous.get(each.name) == signatures[each.name]:
-                reuse_partition(folder.catalog, build, each)
-            else:
-                writing.append(submit(f"partition-{each.name}", write_partition, folder.path, build, each))
+        kept = {
+            each.name: {name: record["files"][name] for name in files_of(each) if name in record["files"]}
+            for each in partitions
+            if previous.get(each.name) == signatures[each.name]
+        }
+        linking = {
+            name: submit(f"link-{name}", reuse_partition, folder.catalog, build, kept[name]) for name in kept
+        }
+        wait(list(linking.values()))
+        kept = {name: kept[name] for name, future in linking.items() if future.result(_FETCH_SECONDS)}
+        writing = [
+            submit(f"partition-{each.name}", write_partition, folder.path, build, each)
+            for each in sorted(partitions, key=lambda each: -len(each.tiles))
+            if each.name not in kept
+        ]
         write_sky_maps(build, layout)
         wait(writing)
+        written = (future.result(_FETCH_SECONDS) for future in writing)
+        checksums = {name: each[name] for each in (*kept.values(), *written) for name in each}
         pixels = [replace(each, tiles=(), overruled={}) for each in partitions]  # the rest is large
         contents = fetch(submit("footers", write_footers, folder.path, tiles[0], build, pixels))
     write_properties(folder, build, layout, contents)
@@ -76,8 +89,11 @@ def merge_tiles(
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
     inputs.write_provenance(build, folder, layout.counts)
-    inputs.write_record(build, versions, signatures)
+    inputs.write_record(build, versions, signatures, checksums)
+    keep_users_files(folder.catalog, build)
     replace_folder(build, folder.catalog)
+    discard(build)  # the last catalog, whose links to the kept partitions count as a change when they go
+    inputs.record_as_sound(folder)
     seconds = time.monotonic() - started
     log.info(
         "Merged the catalog in %.1f s, writing %d of %d partitions", seconds, len(writing), len(partitions)

@@ -20,7 +20,7 @@ def index_file(index: Path, partition: Partition) -> Path:
 def write_index(ids_by_tile: list[pa.ChunkedArray], partition: Partition, path: Path) -> None:
     """An id starts with its tile, so with a row group for each tile a search reads only one or two."""
     options = {"use_dictionary": ["Norder", "Npix"], "column_encoding": {ID: "DELTA_BYTE_ARRAY"}}
-    with pq.ParquetWriter(path, SCHEMA, compression="zstd", **options) as writer:
+    with pq.ParquetWriter(path, SCHEMA, compression="zstd", write_page_checksum=True, **options) as writer:
         for ids in filter(len, ids_by_tile):
             order = to_arrow(np.full(len(ids), partition.order, np.uint8))
             pixel = to_arrow(np.full(len(ids), partition.pixel, np.uint64))

@@ -13,6 +13,7 @@ import numpy as np
 from crowdsource_core.catalog.arrow import to_numpy
 from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
+from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
 from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tile_frame, tiles_around
 from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index
@@ -46,7 +47,8 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
         if len(rows := np.flatnonzero(np.abs(depth) < SEAM)):
             fields = [rows, *(each[rows] for each in (ra, dec, depth, cells, primary, covered))]
             # A worker that was cut off may write it again while it is read.
-            np.save(own := scratch / f"{tile}.{token_hex(4)}.npy", np.rec.fromarrays(fields, _SEAM_ROW))
+            with writing(own := scratch / f"{tile}.{token_hex(4)}.npy"):
+                np.save(own, np.rec.fromarrays(fields, _SEAM_ROW))
             own.replace(scratch / f"{tile}.npy")
         epochs = len(provenance_of(table.schema).get("epochs", ()))
         counts = np.unique(cells[primary], return_counts=True)

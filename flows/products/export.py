@@ -1,8 +1,12 @@
 """`crowdsource export`: a run as the FITS files of the published unWISE Catalog."""
 
+import hashlib
+import json
 import logging
 import os
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +17,7 @@ from astropy.io import fits
 from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
-from crowdsource_core.io.fits_header import format_cards, without_layout
+from crowdsource_core.io.headers import to_cards, to_header
 from crowdsource_core.unwise import legacy
 from crowdsource_core.unwise.coadds.files import epoch_of
 from crowdsource_core.unwise.coadds.reading import wcs_header
@@ -28,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _DETECTED = 5  # sigma
 _BAND_MERGED = "band-merged"
+_EDITION = "EDITION"
 
 
 def export_run(
@@ -37,10 +42,12 @@ def export_run(
     *,
     per_band: bool = False,
     release: str | None = None,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Write the catalog of each finished tile, and its model and PSF if the run kept them.
 
     With `per_band`, a joint run also gives each band's own file, of the sources detected in it.
+    Files of other coadds, settings or another release are replaced only with `overwrite`.
     Returns the files in `out` itself; its folder `band-merged` gets one more for each tile.
     """
     opened, out = Run(run), Path(out)
@@ -51,10 +58,16 @@ def export_run(
         raise InputError(f"{opened.path}: has no table for {absent[0]}")
     if not chosen:
         raise InputError(f"{opened.path}: no tile is done, so there is nothing to export")
+    edition = hashlib.sha256(json.dumps([opened.settings, suffix], sort_keys=True).encode()).hexdigest()[:16]
+    for tile in () if overwrite else chosen:
+        for name in _names_of(opened, tile, per_band):
+            _check_edition(out / name, edition)
     (out / _BAND_MERGED).mkdir(parents=True, exist_ok=True)
     written = []
     for number, tile in enumerate(chosen, 1):
-        for name, hdus in _files_of(opened, tile, per_band, suffix):
+        files = zip(_names_of(opened, tile, per_band), _files_of(opened, tile, per_band, suffix), strict=True)
+        for name, hdus in files:
+            hdus[1].header[_EDITION] = edition, "stands for the coadds, settings and release"
             with written_atomically(out / name) as partial:
                 hdus.writeto(partial, output_verify="ignore")
             written.append(out / name)
@@ -63,24 +76,38 @@ def export_run(
     return [path for path in written if path.parent == out]
 
 
-def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[tuple[str, fits.HDUList]]:
+def _check_edition(path: Path, edition: str) -> None:
+    """File names have neither the epoch nor the release, and the published catalog has the same names."""
+    if not path.exists():
+        return
+    with suppress(OSError, LookupError), warnings.catch_warnings(action="ignore"):
+        if fits.getval(path, _EDITION, 1) == edition:
+            return
+    raise InputError(
+        f"{path}: is not an export of this epoch and release with these settings; choose another folder,"
+        " or give --overwrite"
+    )
+
+
+def _names_of(run: Run, tile: str, per_band: bool) -> Iterator[str]:
+    """Those of `_files_of`, in its order."""
+    yield legacy.file_name(tile, run.bands, "cat")
+    yield f"{_BAND_MERGED}/{tile}.cat.fits"
+    if per_band and len(run.bands) > 1:
+        yield from (legacy.file_name(tile, [band], "cat") for band in run.bands)
+    if RunFolder(run.path).images(tile).exists():
+        yield from (legacy.file_name(tile, [band], kind) for band in run.bands for kind in ("mod", "psf"))
+
+
+def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits.HDUList]:
     folder = RunFolder(run.path)
     table = read_tile(folder, tile)
     headers = dict(zip(run.bands, _coadd_headers(run, tile, table), strict=True))
-    yield (
-        legacy.file_name(tile, run.bands, "cat"),
-        legacy.catalog_file(table, run.bands, headers[min(run.bands)], suffix),
-    )
-    yield (
-        f"{_BAND_MERGED}/{tile}.cat.fits",
-        legacy.band_merged_file(table, run.bands, headers[min(run.bands)], suffix),
-    )
+    yield legacy.catalog_file(table, run.bands, headers[min(run.bands)], suffix)
+    yield legacy.band_merged_file(table, run.bands, headers[min(run.bands)], suffix)
     for band in run.bands if per_band and len(run.bands) > 1 else ():
         detected = table.filter(pc.field(f"flux_{band}") > pc.field(f"dflux_{band}") * _DETECTED)
-        yield (
-            legacy.file_name(tile, [band], "cat"),
-            legacy.catalog_file(detected, [band], headers[band], suffix),
-        )
+        yield legacy.catalog_file(detected, [band], headers[band], suffix)
     if not folder.images(tile).exists():
         return
     images, frame = run.images(tile), frame_of(tile, table)
@@ -88,8 +115,8 @@ def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[tupl
     wcs = [_wcs_cards(replace(frame, x0=frame.x0 + x - radius, y0=frame.y0 + y - radius)) for x, y in centres]
     for i, band in enumerate(run.bands):
         model, sky = images["model"][i], images["sky"][i]
-        yield legacy.file_name(tile, [band], "mod"), legacy.model_file(model, sky, headers[band])
-        yield legacy.file_name(tile, [band], "psf"), legacy.psf_file(images["psf"][:, i], centres, wcs)
+        yield legacy.model_file(model, sky, headers[band])
+        yield legacy.psf_file(images["psf"][:, i], centres, wcs)
 
 
 def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
@@ -100,8 +127,8 @@ def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
     images = [files.find(f"{band}-img-m.fits") for band in run.bands]
     if None in images:
         log.warning("warning: %s: its coadds are gone, so its header holds only the WCS", tile)
-    return [without_layout(image.cards) if image else _wcs_cards(frame_of(tile, table)) for image in images]
+    return [to_cards(image.header) if image else _wcs_cards(frame_of(tile, table)) for image in images]
 
 
 def _wcs_cards(frame: TileFrame) -> str:
-    return format_cards(wcs_header(frame))
+    return to_cards(to_header(**wcs_header(frame)))

@@ -1,7 +1,6 @@
 """`crowdsource show`: a picture of one place in a run, and its nearest row in words."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.catalog.tables import is_clean, to_astropy
 from crowdsource_core.errors import InputError
 from crowdsource_core.imaging.pictures import draw_fit
-from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.outputs import save_picture
 from crowdsource_core.unwise.coadds.epochs import load_full_depth, open_epochs, root_of
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.stacking import Stack
@@ -39,15 +38,13 @@ def show_place(
     if not _ARCMIN_RANGE[0] <= arcmin <= _ARCMIN_RANGE[1]:
         raise InputError("the picture's side must be from {:g} to {:g} arcminutes".format(*_ARCMIN_RANGE))
     folder = RunFolder(run)
-    recipe, (frame, table) = Recipe.from_record(folder.plan()["settings"]), _tile_at(folder, ra, dec)
+    recipe, (frame, table) = Recipe.of_run(folder), _tile_at(folder, ra, dec)
     place = complex(*frame.to_pixel(ra, dec))
     distance = np.abs(table["x"].value + 1j * table["y"].value - place)
     nearest = table[[distance.argmin()]] if len(table) else None
     figure = _picture(recipe, frame, table, place, nearest, round(arcmin * 30 / PIXEL_ARCSEC))
     figure.suptitle(f"RA {ra:.5f}, Dec {dec:+.5f}, in pixels of {frame.tile}", fontsize=11)
-    Path(out).parent.mkdir(parents=True, exist_ok=True)
-    with written_atomically(Path(out)) as partial:
-        figure.savefig(partial, format=Path(out).suffix[1:].lower() or "png", dpi=110)
+    save_picture(figure, out, dpi=110)
     if nearest is None:
         return f"{frame.tile} has no sources"
     return "\n".join(_in_words(nearest, distance.min() * PIXEL_ARCSEC, recipe.bands))

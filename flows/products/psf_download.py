@@ -2,10 +2,11 @@
 
 import hashlib
 import os
+import warnings
 from functools import partial
 from pathlib import Path
 
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.remote import download
 from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS
@@ -25,8 +26,18 @@ def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list
             path.parent.mkdir(parents=True, exist_ok=True)
             with written_atomically(path) as partial_file:
                 partial_file.write_bytes(content)
+                _set_aside(path)
         paths.append(path)
     return paths
+
+
+def _set_aside(path: Path) -> None:
+    """A file of that name with other content may be a model of the user's own."""
+    if path.is_file():
+        kept = path.rename(path.with_name(f"{path.name}.{_sha256(path.read_bytes())[:8]}"))
+        warnings.warn(
+            f"{path}: was not the official model, and is kept as {kept.name}", InputWarning, stacklevel=3
+        )
 
 
 def _verified(url: str, expected: str, content: bytes) -> bytes:

@@ -45,9 +45,12 @@ class Run:
         """A tile's `model`, `sky`, `psf` and `psf_centres`, if the run kept them."""
         path = self._folder.images(tile := self._present(tile))
         if not path.exists():
-            remedy = f"`crowdsource rerun --tiles {tile} --keep-images` makes them"
-            raise InputError(f"{self.path}: no images were kept for {tile}; {remedy}")
-        return read_images(path)
+            remedy = self._folder.command("rerun", "--tiles", tile, "--keep-images")
+            raise InputError(f"{self.path}: no images were kept for {tile}; {remedy} makes them")
+        try:
+            return read_images(path)
+        except ValueError as error:
+            raise InputError(self._folder.describe_damage(path, str(error), "--keep-images")) from None
 
     def _present(self, tile: str) -> str:
         tile = tile_frame(tile.lower()).tile

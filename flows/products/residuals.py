@@ -5,7 +5,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.outputs import RESIDUALS, written_output
 from crowdsource_core.unwise.coadds.reading import Coadds, wcs_header
 from crowdsource_core.unwise.tile import TileFit
 
@@ -21,6 +21,5 @@ def write_residuals(path: str | os.PathLike[str], coadds: Coadds, fitted: TileFi
         for index, band in enumerate(coadds.bands)
         for kind, pixels in planes.items()
     ]
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with written_atomically(Path(path)) as partial:
-        fits.HDUList([fits.PrimaryHDU(), *images]).writeto(partial, overwrite=True)
+    with written_output(Path(path), RESIDUALS) as partial:
+        fits.HDUList([fits.PrimaryHDU(), *images]).writeto(partial)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from crowdsource_core.catalog.tables import is_clean
+from crowdsource_core.io.outputs import save_picture
 from crowdsource_core.unwise.coadds.reading import read_coadds
 from flows.products.histories import plot_light_curve, track, years_of
 from flows.products.reading import Run
@@ -37,7 +38,7 @@ def write_showcase(run: Run, path: Path) -> list[str]:
     plot_light_curve(below.add_subplot(), variable, run.bands)
     for part, line, source in zip((above, below), lines, (dwarf, variable), strict=True):
         part.suptitle(f"{line} ({source['unwise_objid']})", fontsize=11)
-    figure.savefig(path, dpi=100, metadata={"Software": None})
+    save_picture(figure, path, dpi=100)
     return lines
 
 

@@ -1,7 +1,6 @@
 """The Dask cluster of a run: local workers, Slurm jobs, or someone else's scheduler."""
 
 import logging
-import ssl
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,8 +16,10 @@ from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from crowdsource_core.errors import InputError
-from flows.config.settings import LEAST_MEMORY, Cluster, Tls, check_memory
+from crowdsource_core.limits import memory_limit
+from flows.config.settings import LEAST_MEMORY, Cluster, check_memory
 from flows.errors import RunStopped, one_line
+from flows.services.keys import cluster_keys
 from flows.services.slurm import slurm_cluster
 from flows.services.threads import ONE_THREAD
 
@@ -34,6 +35,7 @@ WORKER_ENVIRONMENT = ONE_THREAD | {
 }
 _DASK_CONFIG = {
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    "distributed.scheduler.preload": ["flows.scheduler_setup"],
     "distributed.worker.memory.pause": False,
     # The dispatcher tells a guilty tile from a bystander, so the scheduler need not spend workers on it.
     "distributed.scheduler.allowed-failures": 1,
@@ -56,9 +58,9 @@ _CONNECT_SECONDS = 10
 @contextmanager
 def connect(settings: Cluster, logs: Path) -> Iterator[Client]:
     """A client of the cluster, which is started and stopped here unless `scheduler` names one."""
-    security = _security(settings.tls) if settings.tls else None
     with ExitStack() as stack:
         stack.enter_context(_dask_log(logs / "dask.log"))
+        security = stack.enter_context(cluster_keys(settings, logs))
         if settings.scheduler:
             client = _join(settings.scheduler, security)
         else:
@@ -130,13 +132,14 @@ def _join(address: str, security: Security | None) -> Client:
 
 
 def _local_cluster(settings: Cluster, security: Security | None) -> SpecCluster:
-    workers = settings.workers or max(min(CPU_COUNT, MEMORY_LIMIT // LEAST_MEMORY), 1)
+    memory = min(MEMORY_LIMIT, memory_limit())  # Dask sees a container's limit, but not a batch job's
+    workers = settings.workers or max(min(CPU_COUNT, memory // LEAST_MEMORY), 1)
     if not settings.memory_limit:
-        check_memory(MEMORY_LIMIT / workers, f"workers = {workers} gives each")
+        check_memory(memory / workers, f"workers = {workers} gives each")
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        memory_limit=settings.memory_limit or MEMORY_LIMIT // workers,
+        memory_limit=settings.memory_limit or memory // workers,
         host="127.0.0.1",
         dashboard_address=settings.dashboard,
         worker_dashboard_address="127.0.0.1:0",
@@ -144,17 +147,3 @@ def _local_cluster(settings: Cluster, security: Security | None) -> SpecCluster:
         preload=["flows.worker_setup"],
         silence_logs=logging.CRITICAL,
     )
-
-
-def _security(tls: Tls) -> Security:
-    ca_file, cert, key = str(tls.ca_file), str(tls.cert), str(tls.key)
-    try:
-        ssl.create_default_context(cafile=ca_file).load_cert_chain(cert, key)
-    except OSError as error:
-        raise InputError(f"{ca_file}, {cert}, {key}: not usable for TLS ({one_line(error)})") from None
-    roles = {
-        f"tls_{role}_{kind}": path
-        for role in ("client", "scheduler", "worker")
-        for kind, path in (("cert", cert), ("key", key))
-    }
-    return Security(require_encryption=True, tls_ca_file=ca_file, **roles)

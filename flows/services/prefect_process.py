@@ -11,7 +11,7 @@ import socket
 import sqlite3
 import sys
 import threading
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from crowdsource_core.io.atomic import written_atomically
@@ -25,9 +25,6 @@ def serve(descriptor: int, home: Path, history: Path | None, full: bool) -> None
     import uvicorn
     from prefect.server.api import server as api
 
-    if not full:
-        # It polls with 3% of a core, to do no more here than clear the logs of runs that a user has deleted.
-        vars(api)["background_worker"] = lambda *_, **__: nullcontext()
     app = api.create_app(webserver_only=not full, final=True)
     gc.freeze()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))

@@ -1,21 +1,23 @@
 """The Prefect server of a run: the configured one, or else one of its own on loopback."""
 
-import ipaddress
 import logging
 import os
+import secrets
+import shlex
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from crowdsource_core.errors import InputError
+from flows.config.settings import is_loopback
 from flows.errors import RunStopped, one_line
 from flows.services import prefect_process
 
@@ -28,6 +30,16 @@ _SERVER_DEFAULTS = {
 _START_SECONDS, _STOP_SECONDS = 180, 15
 
 
+class Login(NamedTuple):
+    """How to reach a server of our own."""
+
+    url: str
+    """Of its API."""
+    password: str
+    file: Path
+    """A script that sets both in a shell. Only its owner can read it, and it goes with the server."""
+
+
 @contextmanager
 def prefect_server(history: Path | None = None, *, full: bool = False, preload: str = "") -> Iterator[None]:
     """Prefect calls in this block have a server, or else PREFECT_API_URL is unset in it.
@@ -35,7 +47,7 @@ def prefect_server(history: Path | None = None, *, full: bool = False, preload: 
     Only a `full` server fires schedules, and only the want of that one is an error. The module `preload`
     is imported while a server starts, which takes longer.
     """
-    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
+    from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
     with ExitStack() as stack:
         try:
@@ -43,8 +55,12 @@ def prefect_server(history: Path | None = None, *, full: bool = False, preload: 
                 stack.enter_context(past_any_proxy(url))
                 _check_health(url)
             else:
-                url = stack.enter_context(own_server(history, full=full, preload=preload))
-                stack.enter_context(temporary_settings({PREFECT_UI_URL: url.removesuffix("/api")}))
+                login = stack.enter_context(own_server(history, full=full, preload=preload))
+                url, ui = login.url, login.url.removesuffix("/api")
+                stack.enter_context(
+                    temporary_settings({PREFECT_API_AUTH_STRING: login.password, PREFECT_UI_URL: ui})
+                )
+                _announce(login)
         except RunStopped as error:
             if full:
                 raise
@@ -52,6 +68,13 @@ def prefect_server(history: Path | None = None, *, full: bool = False, preload: 
             url = None
         with temporary_settings({PREFECT_API_URL: url}):
             yield
+
+
+def _announce(login: Login) -> None:
+    """The password is shown only on a terminal, and never logged: a redirected stream is a log too."""
+    password = login.password if sys.stderr.isatty() else f"in {login.file}"
+    print(f"Prefect server: {login.url.removesuffix('/api')} (password: {password})", file=sys.stderr)
+    print(f"Before a `prefect` command, give: source {shlex.quote(str(login.file))}", file=sys.stderr)
 
 
 def warn_of_loss(error: BaseException) -> None:
@@ -74,23 +97,23 @@ def impatient() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def own_server(history: Path | None = None, *, full: bool, preload: str = "") -> Iterator[str]:
-    """Yields the API's address. Unlike Prefect's temporary server, this one never outlives a killed run.
+def own_server(history: Path | None = None, *, full: bool, preload: str = "") -> Iterator[Login]:
+    """Unlike Prefect's temporary server, this one wants a password, and never outlives a killed run.
 
     It starts from the database in the file `history`, and leaves its own there.
     """
     with ExitStack() as stack:
         try:
-            url = stack.enter_context(_server_process(history, full, preload, resume=True))
+            login = stack.enter_context(_server_process(history, full, preload, resume=True))
         except RunStopped:
             if not (history and history.is_file()):
                 raise
             log.warning("warning: %s: Prefect cannot use this history, and starts another", history)
             history.replace(history.with_suffix(".unusable"))
-            url = stack.enter_context(_server_process(history, full, preload, resume=False))
-        with past_any_proxy(url):
+            login = stack.enter_context(_server_process(history, full, preload, resume=False))
+        with past_any_proxy(login.url):
             try:
-                yield url
+                yield login
             finally:
                 if full:
                     _send_queued_reports()
@@ -101,7 +124,7 @@ def past_any_proxy(url: str) -> Iterator[None]:
     """A proxy cannot reach our loopback. Only this port is exempted, so downloads still go through it."""
     address, before = urlsplit(url), os.environ.get("no_proxy")
     exempt = before or os.environ.get("NO_PROXY", "")
-    if exempt == "*" or not _is_loopback(address.hostname or ""):
+    if exempt == "*" or not is_loopback(address.hostname or ""):
         yield
         return
     os.environ["no_proxy"] = f"{exempt},{address.netloc.rpartition('@')[2]}".lstrip(",")
@@ -112,14 +135,8 @@ def past_any_proxy(url: str) -> Iterator[None]:
         os.environ.update({} if before is None else {"no_proxy": before})
 
 
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
-
-
 @contextmanager
-def _server_process(history: Path | None, full: bool, preload: str, *, resume: bool) -> Iterator[str]:
+def _server_process(history: Path | None, full: bool, preload: str, *, resume: bool) -> Iterator[Login]:
     import httpx
 
     with ExitStack() as stack:
@@ -131,11 +148,12 @@ def _server_process(history: Path | None, full: bool, preload: str, *, resume: b
             if resume and history and history.is_file():
                 shutil.copyfile(history, Path(home, prefect_process.DATABASE))
             listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+            login = _new_login(f"http://127.0.0.1:{listener.getsockname()[1]}/api", Path(home))
         except OSError as error:
             raise RunStopped(f"the Prefect server did not start ({one_line(error)})") from None
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
         ours = {
             "PREFECT_HOME": home,
+            "PREFECT_SERVER_API_AUTH_STRING": login.password,
             "PREFECT_SERVER_UI_API_URL": "/api",
             "PREFECT_UI_STATIC_DIRECTORY": f"{home}/ui",
         }
@@ -154,12 +172,23 @@ def _server_process(history: Path | None, full: bool, preload: str, *, resume: b
         if preload:
             import_module(preload)
         try:
-            httpx.get(f"{url}/health", timeout=_START_SECONDS, trust_env=False)
+            httpx.get(f"{login.url}/health", timeout=_START_SECONDS, trust_env=False)
         except httpx.HTTPError:
             output.seek(0)
             last_words = (output.read().strip().splitlines() or ["no message"])[-1]
             raise RunStopped(f"the Prefect server did not start ({last_words})") from None
-        yield url
+        yield login
+
+
+def _new_login(url: str, home: Path) -> Login:
+    """A password that the user has set for Prefect serves, so that it can stay the same."""
+    chosen = os.environ.get("PREFECT_SERVER_API_AUTH_STRING") or os.environ.get("PREFECT_API_AUTH_STRING")
+    login = Login(url, chosen or f"crowdsource:{secrets.token_urlsafe(18)}", home / "login.sh")
+    login.file.touch(0o600)
+    login.file.write_text(
+        f"export PREFECT_API_URL={url}\nexport PREFECT_API_AUTH_STRING={shlex.quote(login.password)}\n"
+    )
+    return login
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:

@@ -3,8 +3,10 @@
 import asyncio
 import getpass
 import logging
+import shlex
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -33,22 +35,22 @@ def slurm_cluster(
     if slurm.interface not in (interfaces := psutil.net_if_addrs()):
         raise InputError(f"cluster.slurm.interface: no {slurm.interface!r} among {', '.join(interfaces)}")
     cluster = SLURMCluster(
+        job_cls=_quoting_job(),
         job_name="crowdsource",
-        queue=slurm.queue,
-        account=slurm.account,
+        python=shlex.quote(sys.executable),
+        queue=slurm.queue and _directive_word(slurm.queue),
+        account=slurm.account and _directive_word(slurm.account),
         cores=slurm.cores,
         processes=slurm.cores,
         memory=slurm.memory,
         interface=slurm.interface,
         walltime=str(slurm.walltime_minutes),
-        job_extra_directives=slurm.directives,
+        job_extra_directives=[*_log_directives(logs), *slurm.directives],
         job_script_prologue=[
             *(f"export {name}={value}" for name, value in environment.items()),
             *slurm.prologue,
         ],
         worker_extra_args=_worker_options(slurm),
-        log_directory=str(logs),
-        shared_temp_directory=str(logs),
         security=security,
         scheduler_options={"dashboard_address": dashboard},
         silence_logs="critical",
@@ -70,6 +72,37 @@ def slurm_cluster(
         worker_key=lambda worker: worker.name.rpartition("-")[0] if slurm.cores > 1 else worker.name,
     )
     return cluster
+
+
+def _quoting_job() -> Any:
+    """dask-jobqueue joins a worker's arguments with spaces, so it would split the paths of the keys."""
+    from dask_jobqueue.slurm import SLURMJob
+
+    class Job(SLURMJob):
+        def __init__(
+            self, *args: Any, security: Security, worker_extra_args: list[str], **options: Any
+        ) -> None:
+            files = security.get_tls_config_for_role("worker")
+            keys = [
+                shlex.quote(f"--tls-{name.replace('_', '-')}={files[name]}")
+                for name in ("ca_file", "cert", "key")
+            ]
+            super().__init__(*args, worker_extra_args=[*worker_extra_args, *keys], **options)
+
+    return Job
+
+
+def _log_directives(logs: Path) -> list[str]:
+    """In a file's name Slurm expands what follows a percent sign."""
+    stem = f"{str(logs).replace('%', '%%')}/crowdsource-%J"
+    return [f"--output={_directive_word(f'{stem}.out')}", f"--error={_directive_word(f'{stem}.err')}"]
+
+
+def _directive_word(text: str) -> str:
+    """Text as one word of an #SBATCH line."""
+    if "\n" in text or "\\" in text:
+        raise InputError(f"cluster.slurm: {text!r} has a line break or a backslash, which Slurm cannot take")
+    return '"{}"'.format(text.replace('"', '\\"'))
 
 
 def retirement(walltime_minutes: int) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Writing JSON, and replacing and locking folders."""
+"""Reading and writing JSON, and replacing and locking folders."""
 
 import ctypes
 import errno
@@ -24,6 +24,15 @@ class Busy(InputError):
 def write_json(path: Path, content: Any) -> None:
     with written_atomically(path) as partial:
         partial.write_text(json.dumps(content, indent=1) + "\n")
+
+
+def read_json(path: Path, **kinds: type) -> dict[str, Any] | None:
+    """A record whose keys have these types; None if it is absent or damaged."""
+    try:
+        record = json.loads(path.read_bytes())
+        return record if all(isinstance(record[key], kind) for key, kind in kinds.items()) else None
+    except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
+        return None
 
 
 def replace_folder(new: Path, target: Path) -> None:
@@ -54,7 +63,8 @@ def restore_folder(target: Path) -> None:
 
 
 def _set_aside(folder: Path) -> Path:
-    return folder.with_name(f"{folder.name}.previous")
+    """Hidden, as all internal files are, so that it is no name that a user gives to a copy."""
+    return folder.with_name(f".{folder.name}.replaced")
 
 
 def _exchange(first: Path, second: Path) -> bool:

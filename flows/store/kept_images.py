@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.coadds.reading import wcs_header
 from crowdsource_core.unwise.grid.frame import TileFrame
-from flows.errors import one_line
 
 if TYPE_CHECKING:
     from crowdsource_core.unwise.tile import TileFit
@@ -26,7 +24,7 @@ _AXES = {
 def write_images(path: Path, fitted: "TileFit", frame: TileFrame, bands: Sequence[str]) -> None:
     """Each array is one chunk, with no folders for it, to spare the filesystem's inodes."""
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     notes = {"tile": frame.tile, "bands": list(bands), "unit": "nanomaggy", "wcs": dict(wcs_header(frame))}
     group = zarr.create_group(path, overwrite=True, attributes=notes)
@@ -37,13 +35,14 @@ def write_images(path: Path, fitted: "TileFit", frame: TileFrame, bands: Sequenc
             data=values,
             chunks=values.shape,
             dimension_names=axes,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
             config={"write_empty_chunks": True},
         )
 
 
 def read_images(path: Path) -> dict[str, NDArray]:
+    """Damage is a ValueError."""
     import zarr
 
     try:
@@ -51,5 +50,7 @@ def read_images(path: Path) -> dict[str, NDArray]:
         if lost := [name for name in _AXES if not any((path / name).glob("c.*"))]:
             raise ValueError(f"it has no {lost[0]}")
         return {name: np.asarray(zarr.open_array(path / name, mode="r")[...]) for name in _AXES}
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path}: damaged ({one_line(error)})") from None
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # Zarr's metadata and each codec have exceptions of their own
+        raise ValueError(" ".join(str(error).split())) from None

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.io.npz import load_arrays, save_arrays
+
 if TYPE_CHECKING:
     from crowdsource_core.fit import FitResult
     from crowdsource_core.fit.regions.subregions import Subregion
@@ -29,12 +31,12 @@ class Preview:
     """NaN where a pixel has no weight."""
 
     def save(self, path: Path) -> None:
-        np.savez(path, **asdict(self))
+        save_arrays(path, asdict(self))
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        with path.open("rb") as file, np.load(file) as saved:
-            return cls(saved["origin"], saved["model"].astype(float), saved["residual"].astype(float))
+        saved = load_arrays(path, "origin", "model", "residual")
+        return cls(saved["origin"], saved["model"].astype(float), saved["residual"].astype(float))
 
 
 def previewed(subregions: Sequence["Subregion"]) -> int:

@@ -11,9 +11,10 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.astrometry import Offsets, astrometry_provenance, read_astrometry
 from crowdsource_core.unwise.coadds.epochs import Epochs, root_of
-from crowdsource_core.unwise.coadds.files import epoch_base, is_remote, local_epochs
+from crowdsource_core.unwise.coadds.files import check_bands, epoch_base, is_remote, local_epochs
 from crowdsource_core.unwise.psf.models import psf_provenance
 from flows.config.settings import Survey
+from flows.store.run_folder import RunFolder
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,17 @@ class Recipe:
         )
 
     @classmethod
-    def from_record(cls, settings: dict[str, Any]) -> Self:
-        psf_dir, astrometry = (
-            Path(settings[key]) if settings.get(key) else None for key in ("psf_dir", "astrometry")
-        )
-        fit = FitSettings.preset(**settings["fit"])
-        return cls(
-            settings["coadds"], tuple(settings["bands"]), psf_dir, fit, astrometry, settings.get("epochs")
-        )
+    def of_run(cls, folder: RunFolder) -> Self:
+        settings = folder.plan()["settings"]
+        try:
+            psf_dir, astrometry = (
+                Path(settings[key]) if settings.get(key) else None for key in ("psf_dir", "astrometry")
+            )
+            check_bands(bands := tuple(settings["bands"]))
+            fit = FitSettings.preset(**settings["fit"])
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{folder.path / 'run.json'}: damaged ({error})") from None
+        return cls(settings["coadds"], bands, psf_dir, fit, astrometry, settings.get("epochs"))
 
     def astrometry_of(self, tiles: Sequence[str]) -> dict[str, Offsets]:
         """Refuses a table that lacks any of the tiles."""

@@ -2,20 +2,30 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.atomic import sweep
+from crowdsource_core.io.links import check_links
 from flows.errors import RunStopped, is_disk_full
-from flows.store.files import locked, replace_folder, restore_folder, write_json
+from flows.store.files import locked, read_json, replace_folder, restore_folder, write_json
+from flows.store.integrity import Verdicts
 
 FORMAT_VERSION = 1
-_JOINABLE_VERSIONS = {"0.1.0", "0.2.0"}  # earlier releases whose tables can be upgraded
+_JOINABLE_VERSIONS = {"0.1.0", "0.2.0", "0.3.0"}  # earlier releases whose tables can be upgraded
+KEYS_PREFIX = ".keys-"
+"""Of the folder in `logs` from which a run's Slurm jobs read their keys."""
+_TILE = re.compile(r"\d{4}[pm]\d{3}")
+_STAGED = re.compile(rf"{_TILE.pattern}(-[0-9a-f]+.*|\.npy)|spent|(catalog|seams)-[0-9a-f]{{8}}")
+_SETTINGS = {"coadds": str, "bands": list, "fit": dict}
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class RunFolder:
         self.logs = self.path / "logs"
         self.prefect_history = self.logs / "prefect.db"
         self.rate_file = self.path / ".rate.json"
+        self.verdicts = Verdicts(self.path / ".verified")
         self._plan_file = self.path / "run.json"
         self._tables = self.path / "tiles"
         self._failures = self.path / "failures"
@@ -51,13 +62,21 @@ class RunFolder:
                     f"{self._plan_file}: format {plan['format_version']} needs a newer crowdsource-survey"
                     f" (this one reads format {FORMAT_VERSION})"
                 )
-            if not (isinstance(plan["tiles"], list) and isinstance(plan["settings"], dict)):
+            is_whole = all(isinstance(plan["settings"][key], kind) for key, kind in _SETTINGS.items())
+            if not (
+                is_whole and isinstance(plan["tiles"], list) and all(map(_TILE.fullmatch, plan["tiles"]))
+            ):
                 raise TypeError
         except (FileNotFoundError, NotADirectoryError):
+            check_links(self.path)
             raise InputError(f"{self.path}: not a run folder (it has no run.json)") from None
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             raise InputError(f"{self._plan_file}: damaged, or not written by crowdsource") from None
         return plan
+
+    def command(self, name: str, *options: str) -> str:
+        """A command on this run, for a message, as it can be typed."""
+        return f"`{shlex.join(['crowdsource', name, str(self.path), *options])}`"
 
     def exists(self) -> bool:
         return self._plan_file.exists()
@@ -107,13 +126,19 @@ class RunFolder:
         """Become the folder's only writer, with an empty staging area."""
         self.plan()
         with locked(self.path):
+            names = [path.name for path in self.staging.glob("*")]
+            if names and not any(map(_STAGED.fullmatch, names)):
+                raise InputError(
+                    f"{self.staging}: was not made by crowdsource, which needs that name; move it"
+                )
             self._clear_leftovers()
             try:
                 self.staging.mkdir(exist_ok=True)
                 yield
             except OSError as error:
                 if is_disk_full(error):
-                    raise RunStopped(f"{self.path}: the disk is full; make room, then rerun") from error
+                    advice = "make room, then give the same command again"
+                    raise RunStopped(f"{error.filename or self.path}: the disk is full; {advice}") from error
                 raise
             finally:
                 self._clear_leftovers()
@@ -122,7 +147,27 @@ class RunFolder:
         return self._tables / tile[:3] / f"{tile}.parquet"
 
     def tiles_with_tables(self) -> set[str]:
-        return {path.stem for path in self._tables.glob("*/[0-9]*.parquet")}
+        """Those that have a file in its place, damaged or not. A user's copies beside them do not count."""
+        paths = self._tables.glob("[0-9][0-9][0-9]/*.parquet")
+        return {
+            path.stem for path in paths if _TILE.fullmatch(path.stem) and path.parent.name == path.stem[:3]
+        }
+
+    def damaged_tables(self) -> dict[str, Failure]:
+        damage = {
+            tile: self.verdicts.damage_of_parquet(self.table(tile))
+            for tile in sorted(self.tiles_with_tables())
+        }
+        return {
+            tile: Failure("damaged table", self.describe_damage(self.table(tile), cause), 0, "")
+            for tile, cause in damage.items()
+            if cause
+        }
+
+    def describe_damage(self, file: Path, cause: str, *options: str) -> str:
+        """The message for a damaged file of one tile."""
+        remedy = self.command("rerun", "--tiles", file.stem, *options)
+        return f"{file}: damaged ({cause}); {remedy} makes it again"
 
     def images(self, tile: str) -> Path:
         return self.path / "images" / tile[:3] / f"{tile}.zarr"
@@ -155,6 +200,7 @@ class RunFolder:
         """With None, the tile is done with the table that it has."""
         if finished:
             _move(finished, self.table(tile))
+            self.verdicts.record_parquet(self.table(tile))
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:
@@ -162,20 +208,22 @@ class RunFolder:
         write_json(self._failures / f"{tile}.json", asdict(failure))
 
     def failures(self) -> dict[str, Failure]:
-        found = {}
-        for path in sorted(self._failures.glob("[0-9]*.json")):
-            try:
-                found[path.stem] = Failure(**json.loads(path.read_bytes()))
-            except FileNotFoundError:  # the tile has just succeeded
-                continue
-            except (ValueError, TypeError):
+        """The tiles that failed, and those whose tables have been damaged since."""
+        found, kinds = self.damaged_tables(), {field.name: field.type for field in fields(Failure)}
+        for path in sorted(self._failures.glob("????[pm]???.json")):
+            if record := read_json(path, **kinds):  # type: ignore[arg-type]
+                found[path.stem] = Failure(**{name: record[name] for name in kinds})
+            elif path.exists():  # or else the tile has just succeeded
                 found[path.stem] = Failure("unknown", f"{path}: damaged record of a failure", 0, "")
-        return found
+        return dict(sorted(found.items()))
 
     def _clear_leftovers(self) -> None:
         restore_folder(self.catalog)
         self.rate_file.unlink(missing_ok=True)
-        discard(self.staging)
+        for folder in (self.staging, *self.logs.glob(f"{KEYS_PREFIX}*")):
+            discard(folder)
+        for folder in (self.path, self._failures, self.logs, self.maps):
+            sweep(folder)
 
 
 def discard(folder: Path) -> None:

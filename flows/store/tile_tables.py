@@ -1,33 +1,42 @@
 """The tile tables of a run folder."""
 
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from crowdsource_core.catalog.columns import GALAXY_SHAPE, catalog_columns
 from crowdsource_core.catalog.files import provenance_of, table_of
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.checksums import read_parquet
 from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
-from flows.errors import one_line
 from flows.store.run_folder import RunFolder
 
 COLUMN_TYPES = {column.name: column.type for column in catalog_columns(BANDS)}
 
 
 def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
-    try:
-        with pq.ParquetFile(folder.table(tile)) as file:
-            if {"passno", "extended"} & set(file.schema_arrow.names) != {"passno"}:
-                return upgraded(file.read(columns, use_threads=False))
-            table = _as_points(upgraded(file.read(use_threads=False)))
-            return table if columns is None else table.select(columns)
-    except (pa.ArrowInvalid, OSError) as error:
-        if getattr(error, "errno", None):
-            raise
-        remedy = f"`crowdsource rerun --tiles {tile}` makes it again"
-        raise InputError(f"{folder.table(tile)}: damaged ({one_line(error)}); {remedy}") from None
+    """Some or all of a tile's columns, as today's release has them."""
+    table = read_checked(folder, folder.table(tile), columns)
+    if table.column_names == columns:
+        return upgraded(table)
+    table = upgraded(read_checked(folder, folder.table(tile)) if columns else table)
+    if {"passno", "extended"} & set(table.column_names) == {"passno"}:
+        table = _as_points(table)
+    return table if columns is None else table.select(columns)
+
+
+def read_checked(folder: RunFolder, path: Path, columns: list[str] | None = None) -> pa.Table:
+    """A Parquet file of one tile. Damage that the read finds is recorded, so that `rerun` mends it."""
+    # A read of all the columns verifies the whole file itself.
+    if not (damage := columns and folder.verdicts.damage_of_parquet(path)):
+        try:
+            return read_parquet(path, columns)
+        except ValueError as error:
+            folder.verdicts.record_parquet(path, damage := str(error))
+    raise InputError(folder.describe_damage(path, damage))
 
 
 def upgraded(table: pa.Table) -> pa.Table:

@@ -166,7 +166,7 @@ class Dispatcher:
             if self._warned <= _MOST_WARNINGS:
                 log.warning("warning: %s", message)
             elif self._warned == _MOST_WARNINGS + 1:
-                log.warning("Further warnings are left to `crowdsource report`")
+                log.warning("Further warnings are left to %s", self._work.folder.command("report"))
 
     def _handle_fault(self, attempt: Attempt, error: BaseException) -> None:
         if is_disk_full(error):  # every other tile would fail too

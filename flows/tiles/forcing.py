@@ -21,7 +21,7 @@ def targets_file(folder: RunFolder, tile: str) -> Path:
 def force(attempt: Attempt) -> Delivered:
     """The table has only the positions that the tile owns, though all on its image are fitted."""
     from crowdsource_core.catalog.files import write_catalog
-    from crowdsource_core.io.motions import Motions, MovingPositions
+    from crowdsource_core.io.motions import Motions
     from crowdsource_core.io.positions import Positions
     from crowdsource_core.unwise.forced import force_tile, with_rows
 
@@ -34,7 +34,7 @@ def force(attempt: Attempt) -> Delivered:
         warnings.catch_warnings(record=True, action="always", category=InputWarning) as said,
     ):
         table = force_tile(
-            MovingPositions(Positions(ra, dec), Motions(*motions) if motions else None),
+            Positions(ra, dec, None, Motions(*motions) if motions else None),
             recipe.coadds,
             attempt.tile,
             epochs=recipe.epochs,

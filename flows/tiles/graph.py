@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, Future
 
 from crowdsource_core import __version__
+from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.coadds.astrometry import corrected
 from crowdsource_core.unwise.coadds.epochs import open_epochs
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
@@ -101,6 +102,8 @@ def stage(attempt: Attempt) -> Staged | Delivered:
     if attempt.astrometry:
         coadds = corrected(coadds, attempt.astrometry)
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
+    if not images.weight.any():
+        raise InputError(f"{recipe.coadds}/…/unwise-{attempt.tile}-*: no usable pixel (in any band)")
     staged = Staged(coadds.frame, len(subregions), _origin(coadds, epochs), epochs=epochs)
     if len(subregions) == 1:  # a small cutout has nothing to share out
         part = _fit(attempt, staged, images, calibrate_tile(images, recipe.fit, recipe.psf_dir), 0)

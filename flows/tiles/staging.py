@@ -12,6 +12,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.images import TileImages
 
@@ -32,7 +33,8 @@ def stage_images(images: TileImages, path: Path) -> None:
         )
         # The chunk is the bare pixels, which Zarr's own writer would copy twice.
         chunk = _chunk(path / name, pixels.ndim)
-        chunk.write_bytes(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data)
+        with writing(chunk):
+            chunk.write_bytes(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data)
 
 
 def open_images(path: Path, frame: TileFrame, bands: tuple[str, ...]) -> TileImages:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from pathlib import Path
 from typing import Any
 
 from crowdsource_core.unwise.coadds.astrometry import Offsets
@@ -38,13 +39,19 @@ class Work:
     def remaining(self) -> list[str]:
         done = set() if self.again else self.folder.tiles_with_tables() - self.folder.failures().keys()
         if self.artificial_stars:
-            done = {tile for tile in done if self.folder.stars(tile).exists()}
+            done = set(filter(self._has_stars, done))
         return [tile for tile in self.tiles if tile not in done]
 
     def lacks_only_stars(self, tile: str) -> bool:
         return (
             self.artificial_stars
             and not self.again
-            and self.folder.table(tile).exists()
-            and not self.folder.stars(tile).exists()
+            and self._is_sound(self.folder.table(tile))
+            and not self._has_stars(tile)
         )
+
+    def _has_stars(self, tile: str) -> bool:
+        return self._is_sound(self.folder.stars(tile))
+
+    def _is_sound(self, file: Path) -> bool:
+        return file.exists() and not self.folder.verdicts.damage_of_parquet(file)

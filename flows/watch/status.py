@@ -1,13 +1,12 @@
 """How far a run has come, read from its folder."""
 
-import json
 import os
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flows.merge.inputs import is_current, read_counts
-from flows.store.files import is_locked
+from flows.merge.inputs import catalog_damage, is_current, read_counts
+from flows.store.files import is_locked, read_json
 from flows.store.run_folder import Failure, RunFolder
 
 _EXAMPLES = 3
@@ -29,6 +28,8 @@ class RunStatus:
     """What the last merge did with the tiles' rows, as in the catalog's provenance.json."""
     waiting: str | None = None
     """What holds up a run that is going, such as an outage of the coadds' server."""
+    catalog_damage: str = ""
+    """Which file of the catalog is damaged or absent, if any is."""
 
     @property
     def total(self) -> int:
@@ -41,14 +42,16 @@ class RunStatus:
             lines.append(f"Running: {describe_pace(self.tiles_per_hour, self.hours_left)}")
             lines += [f"Waiting: {self.waiting}"] if self.waiting else []
         elif self.pending:
-            lines.append("Not running: `crowdsource rerun` resumes it")
+            lines.append(f"Not running: {RunFolder(self.path).command('rerun')} resumes it")
         if self.catalog_is_current:
             lines += [
                 f"Catalog: {self.path / 'catalog'}",
                 *(f"  {line}" for line in describe_rows(self.rows)),
             ]
         elif self.done and not self.running:
-            lines.append("Catalog: not up to date with the tiles; `crowdsource merge` makes it")
+            fault = self.catalog_damage or "not up to date with the tiles"
+            remedy = RunFolder(self.path).command("rerun" if self.failed else "merge")
+            lines.append(f"Catalog: {fault}; {remedy} makes it")
         return "\n".join([*lines, *self._failures_by_cause()])
 
     def _failures_by_cause(self) -> list[str]:
@@ -69,10 +72,8 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
     tiles = folder.plan()["tiles"]
     failed, tables = folder.failures(), folder.tiles_with_tables()
     running = is_locked(folder.path)
-    try:
-        pace = json.loads(folder.rate_file.read_bytes()) if running else {}
-    except FileNotFoundError:
-        pace = {}
+    pace = (running and read_json(folder.rate_file, tiles_per_hour=object)) or {}
+    damage = "" if running else catalog_damage(folder)
     return RunStatus(
         path=folder.path,
         done=[tile for tile in tiles if tile in tables and tile not in failed],
@@ -84,6 +85,7 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
         catalog_is_current=not running and is_current(folder),
         rows=read_counts(folder.catalog),
         waiting=pace.get("waiting"),
+        catalog_damage=damage,
     )
 
 

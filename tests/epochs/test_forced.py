@@ -6,9 +6,8 @@ from astropy.table import Table
 
 import flows
 from crowdsource_core.catalog.tables import to_astropy
-from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.motions import motions_of
-from crowdsource_core.unwise import force_tile, light_curves
+from crowdsource_core.errors import InputError
+from crowdsource_core.unwise import force_tile, light_curves, read_coadds
 from flows.cli import main
 
 EPOCHS = [0, 1, 2, 7, 12, 17, 22]
@@ -39,6 +38,22 @@ def test_positions_follow_gaias_columns(sky, tmp_path):
     assert np.median(table["rchi2_w2"]) < 1.5 and (table["dflux_epoch_w2"] <= table["dflux_total_w2"]).all()
 
 
+@pytest.mark.parametrize("folder", ["e022", "fulldepth"])
+def test_without_epochs_positions_move_to_the_coadds_date(sky, folder):
+    stars = sky.truth[(sky.truth["kind"] == "mover") & (sky.truth["flux_w2"] > 1500)]
+    forced = to_astropy(force_tile(stars, sky.coadds / folder, sky.tile))
+    frame, years = (
+        read_coadds(sky.coadds / folder, sky.tile).frame,
+        (forced["mjd"].value - stars["ref_mjd"]) / 365.25,
+    )
+    x, y = frame.to_pixel(stars["ra"], stars["dec"])
+    expected = x - stars["pmra"] * years / 2750, y + stars["pmdec"] * years / 2750
+    np.testing.assert_allclose([forced["x"].value, forced["y"].value], expected, atol=0.01)
+    assert np.hypot(forced["x"].value - x, forced["y"].value - y).max() > 0.05
+    if folder == "e022":
+        np.testing.assert_allclose(forced["flux_w2"].value, stars["flux_w2"], rtol=0.15)
+
+
 def test_force_gives_the_blind_fits_light_curves(patch):
     blind = patch.fit()
     blind = blind[blind["flux_w1"].value > 150]
@@ -53,32 +68,3 @@ def test_too_many_rows_are_refused_before_any_epoch_is_read(patch, monkeypatch, 
     monkeypatch.setattr(light_curves, "open_epochs", None)
     with pytest.raises(InputError, match=r"too many rows \(16"):
         force_tile({"ra": [1, 2], "dec": [1, 2]}, patch.coadds, patch.tile, epochs=epochs)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "ra,dec,pmra,pmdec,parallax,ref_epoch\n1,2,300,-40,25,2016\n1,2,,,,2016\n",
-        "RA;Dec;PMRA;PMDE;Plx;REF_EPOCH\r\n1;2;300,0;-40;25;2016,0\r\n1;2;;;;\r\n",
-        "ra dec pmra pmdec dpmra dpmdec parallax dparallax ref_mjd\n"
-        "1 2 300 -40 9 9 25 5 57388.5\n1 2 20 9 9 9 9 5 57388.5",
-    ],
-)
-def test_motions_are_read_and_blanks_or_noise_are_not_followed(tmp_path, text):
-    (tmp_path / "stars.csv").write_text(text)
-    motions = motions_of(tmp_path / "stars.csv")
-    assert np.array(motions[:3]).tolist() == [[300, 0], [-40, 0], [25, 0]] and motions.mjd[0] == 57388.5
-
-
-def test_motions_need_a_date_and_keep_their_unit():
-    table = Table({"pmra": [0.3], "pmdec": [0.0]}, units={"pmra": "arcsec/yr", "pmdec": "mas/yr"})
-    with pytest.warns(InputWarning, match="no ref_epoch"):
-        assert motions_of(table) is None
-    table["ref_epoch"] = 2016.0
-    assert motions_of(table).pmra == pytest.approx([300])
-    table["ref_epoch"] = 57388.0
-    with pytest.raises(InputError, match="ref_epoch is 57388 in row 1, not a year"):
-        motions_of(table)
-    table["pmra"].unit = "km/s"
-    with pytest.raises(InputError, match="unit of pmra"):
-        motions_of(table)

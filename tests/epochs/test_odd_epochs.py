@@ -134,7 +134,8 @@ def test_a_tile_with_no_weight_has_no_rows(patch, tmp_path):
     for epoch in range(3):
         cards = {"MJDMIN": 56000.0 + 180 * epoch, "MJDMAX": 56001.0 + 180 * epoch}
         write_coadds(tmp_path / f"e00{epoch}", replace(coadds, invvar=0 * coadds.invvar), cards)
-    assert len(patch.fit(tmp_path)) == 0
+    with pytest.warns(InputWarning, match="img-m.fits: no usable pixel"):
+        assert len(patch.fit(tmp_path)) == 0
 
 
 def two_stars(base, mjds, light):

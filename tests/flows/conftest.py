@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import expect, sync_playwright
 
 import flows
 from crowdsource_core.validation.simulation.tiles import simulate_tiles
@@ -24,6 +25,7 @@ from flows.store.run_folder import RunFolder
 TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
 # Four subregions a tile, so that these small tiles take the path of full ones.
 FIT = {"subregion_size": 64}
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 def pytest_itemcollected(item):
@@ -44,18 +46,27 @@ def sky(tmp_path_factory):
 def prefect(environment):
     """A client of a full Prefect server, which every run then reports to."""
     environment.setenv("PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS", "2")
-    with own_server(full=True) as url:
+    with own_server(full=True) as (url, password, _):
         from prefect.client.orchestration import get_client
-        from prefect.settings import PREFECT_API_URL, temporary_settings
+        from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
         environment.setenv("PREFECT_API_URL", url)
-        with temporary_settings({PREFECT_API_URL: url}), get_client(sync_client=True) as client:
+        environment.setenv("PREFECT_API_AUTH_STRING", password)
+        settings = {PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: password}
+        with temporary_settings(settings), get_client(sync_client=True) as client:
             yield client
 
 
 @pytest.fixture(scope="session")
 def client(environment, tmp_path_factory):
-    settings = flows.Cluster(workers=2, dashboard="127.0.0.1:0")
+    """Its keys are where a driver looks for those of a scheduler that it is to join."""
+    keys = tmp_path_factory.mktemp("keys") / "tls"
+    subprocess.run(
+        [Path(__file__).parents[2] / "deploy/make-certificates.sh", keys], check=True, capture_output=True
+    )
+    environment.setenv("TLS_DIR", str(keys))
+    tls = {"ca_file": keys / "ca.pem", "cert": keys / "cert.pem", "key": keys / "key.pem"}
+    settings = flows.Cluster(workers=2, dashboard="127.0.0.1:0", tls=tls)
     with connect(settings, tmp_path_factory.mktemp("logs")) as client:
         yield client
 
@@ -137,6 +148,30 @@ def undisturbed(tmp_path_factory, sky, prefect, client):
     job = Job(tmp_path_factory.mktemp("undisturbed"), sky, client.scheduler.address)
     assert job.run().done == TILES
     return job
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    if not shutil.which("mount") or subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk]).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield disk, lambda size: subprocess.run(["mount", "-o", f"remount,size={size}", disk], check=True)
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.fixture
+def page():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on the PATH")
+    expect.set_options(timeout=120_000)
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=QUIET) as browser,
+    ):
+        page = browser.new_page()
+        page.route(lambda url: not url.startswith("http://127.0.0.1:"), lambda route: route.abort())
+        yield page
 
 
 def wait_until(condition, seconds=180):

@@ -6,7 +6,6 @@ from astropy.io import fits
 
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.imaging import fit_files
-from crowdsource_core.io.fits_header import format_header
 from crowdsource_core.unwise import fit_tile
 from crowdsource_core.unwise.coadds.reading import wcs_header
 from crowdsource_core.validation import simulate_coadds
@@ -50,9 +49,8 @@ def test_the_planes_of_a_cube_are_bands_as_if_they_were_files(stars, fit, save):
         ((10, 10, 20), 2, "too many bands"),
     ],
 )
-def test_all_bands_together_are_refused_by_their_headers(tmp_path, axes, copies, cause):
-    layout = {f"NAXIS{axis}": size for axis, size in enumerate(axes, 1)}
-    (tmp_path / "f").write_bytes(format_header({"BITPIX": -32, "NAXIS": 3, **layout}))  # and no pixels
+def test_all_bands_together_are_refused_by_their_headers(tmp_path, axes, copies, cause, bare_header):
+    (tmp_path / "f").write_bytes(bare_header(*axes))
     with pytest.raises(InputError, match=cause):
         fit_files([tmp_path / "f"] * copies)
 
@@ -148,7 +146,7 @@ def test_a_wise_cutout_is_fitted_as_its_tile_is(coadds, fit, save, tmp_path, sen
     ("cards", "said"),
     [
         ({"BAND": 2}, "w2: a cutout of unWISE"),
-        ({}, "name it with --bands w1 or w2"),
+        ({}, "name it with --bands w1 or --bands w2"),
         ({"BAND": 2, "BMAJ": 0.002}, "b1: PSF built"),
         ({"BAND": 2, "CRVAL1": 149.7}, "b1: PSF built"),
         ({"BAND": 3}, "b1: PSF built"),

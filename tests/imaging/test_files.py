@@ -14,7 +14,6 @@ import flows
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import Observation, force_photometry
 from crowdsource_core.imaging import fit_files
-from crowdsource_core.io.fits_header import format_header
 from flows.cli import main
 
 SCALE = 1 / 3600
@@ -130,10 +129,10 @@ def test_bad_options_are_named(field, save, options, message):
     [(10**6, 1, "too large"), (30_000, 1, "too large"), (20_000, 1, "truncated"), (10, 33, "too many bands")],
 )
 def test_a_small_gzip_that_claims_a_huge_image_is_refused_without_allocating_it(
-    tmp_path, side, bands, message
+    tmp_path, side, bands, message, bare_header
 ):
     path = tmp_path / "bomb.fits.gz"
-    header = format_header({"BITPIX": -32, "NAXIS": 2, "NAXIS1": side, "NAXIS2": side})
+    header = bare_header(side, side)
     path.write_bytes(gzip.compress(header + bytes(100_000)))
     tracemalloc.start()
     try:

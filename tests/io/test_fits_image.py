@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import lzma
 import tracemalloc
 
 import numpy as np
@@ -8,12 +9,11 @@ from astropy.io import fits
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.io import fits_image
-from crowdsource_core.io.fits_header import format_header
 from crowdsource_core.io.fits_image import decode_image, encode_image, read_image
 
 PIXELS = np.random.default_rng(0).normal(size=(40, 50)).astype(np.float32)
-FILE = encode_image(PIXELS, {}, gzipped=False)
-COMPRESSIONS = {"plain": bytes, "gzip": gzip.compress, "bzip2": bz2.compress}
+FILE = encode_image(PIXELS, fits.Header(), gzipped=False)
+COMPRESSIONS = {"plain": bytes, "gzip": gzip.compress, "bzip2": bz2.compress, "xz": lzma.compress}
 
 
 @pytest.mark.parametrize("compress", COMPRESSIONS.values(), ids=COMPRESSIONS)
@@ -24,7 +24,6 @@ class TestEachCompression:
     @pytest.mark.parametrize("piece", [1000, 3000, PIXELS.nbytes])
     def test_an_image_is_whole_however_many_pieces_it_takes(self, compress, piece, monkeypatch):
         monkeypatch.setattr(fits_image, "_PIECE", piece)
-        monkeypatch.setattr(fits_image, "_SIP", 700)
         np.testing.assert_array_equal(decode_image("f", compress(FILE)).pixels, PIXELS)
 
     def test_a_file_cut_short_is_named(self, compress):
@@ -32,8 +31,8 @@ class TestEachCompression:
             decode_image("f", compress(FILE)[:4000])
 
     @pytest.mark.parametrize(("side", "cause"), [(10**6, "too large"), (20_000, "truncated")])
-    def test_a_claim_of_a_huge_image_allocates_nothing(self, compress, side, cause):
-        content = compress(format_header({"BITPIX": -32, "NAXIS": 2, "NAXIS1": side, "NAXIS2": side}))
+    def test_a_claim_of_a_huge_image_allocates_nothing(self, compress, side, cause, bare_header):
+        content = compress(bare_header(side, side))
         tracemalloc.start()
         try:
             with pytest.raises(InputError, match=f"^f: {cause}"):

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from astropy.table import Table
 
-from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.errors import InputError
 from crowdsource_core.io.positions import read_positions
 
 RA, DEC, IDS = [150.125, 10.5], [2.25, -0.5], ["5853498713190525696", "7"]
@@ -35,7 +35,7 @@ CSV = "id,ra,dec\n5853498713190525696,150.125,2.25\n7,10.5,-0.5\n"
 )
 def test_however_a_table_was_typed(tmp_path, content):
     (tmp_path / "t").write_bytes(content)
-    ra, dec, ids = read_positions(tmp_path / "t")
+    ra, dec, ids, _ = read_positions(tmp_path / "t")
     np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
     assert ids == IDS
 
@@ -50,7 +50,7 @@ def test_every_format(tmp_path, form, encoding):
         Table(columns | {"RA": np.radians(RA)}, units={"RA": "rad"}).write(path, format=form)
     if encoding and form not in ("fits", "parquet"):
         path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
-    ra, dec, ids = read_positions(path)
+    ra, dec, ids, _ = read_positions(path)
     np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
     assert ids == IDS
 
@@ -74,12 +74,6 @@ def test_a_bad_table_is_named(tmp_path, content, message):
         read_positions(tmp_path / "t.csv")
 
 
-def test_ids_in_another_code_page_give_a_warning(tmp_path):
-    (tmp_path / "t.csv").write_bytes("name,ra,dec\nÉtoile,1,2\n".encode("cp1252"))
-    with pytest.warns(InputWarning, match="not UTF-8"):
-        assert read_positions(tmp_path / "t.csv").ra.tolist() == [1]
-
-
 @pytest.mark.parametrize(
     ("header", "row"),
     [
@@ -95,12 +89,6 @@ def test_ids_in_another_code_page_give_a_warning(tmp_path):
 def test_however_the_columns_are_spelt(tmp_path, header, row, separator):
     (tmp_path / "t").write_text(f"{header}\n{row}\n".replace(",", separator))
     np.testing.assert_allclose(read_positions(tmp_path / "t")[:2], [RA[:1], DEC[:1]], rtol=1e-12)
-
-
-def test_another_equinox_is_not_taken_for_j2000(tmp_path):
-    (tmp_path / "t").write_text("RA (B1950),Dec (B1950)\n1,2\n")
-    with pytest.raises(InputError, match="names a column 'ra'"):
-        read_positions(tmp_path / "t")
 
 
 def test_a_bad_value_is_named_under_the_files_own_header(tmp_path):

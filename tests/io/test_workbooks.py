@@ -36,9 +36,9 @@ def book(tmp_path):
 )
 def test_positions_are_found_under_a_title_on_any_sheet(book, places):
     rows = [["My targets"], [], HEADER, ['É, "a"\tstar', *places[0], "two\nlines"], [7, *places[1]]]
-    ra, dec, ids = read_positions(book([["read", "me"]], rows))
+    ra, dec, ids, _ = read_positions(book([["read", "me"]], rows))
     np.testing.assert_allclose([ra, dec], [[150.125, 10.5], [32.25, -0.5]], rtol=1e-12)
-    assert ids == ['É, "a" star', "7"]
+    assert ids == ['É, "a"\tstar', "7"]
 
 
 def test_a_bad_cell_is_named_by_its_row(book):

@@ -127,7 +127,7 @@ def test_the_command(sky, tmp_path, capsys, ending, rows):
     table = flows.read_table(tmp_path / f"out.{ending}")
     assert table["epoch"].tolist() == [0, 1, 4] * 2 * bool(rows)
     if rows:
-        assert table["id"][0] == ("Étoile" if ending == "parquet" else "\\xc9toile")
+        assert table["id"][0] == "Étoile"
         assert "1 off the image" in capsys.readouterr().out
     assert main(["force", str(tmp_path / "stars.csv"), *options, "--epochs", "2"]) == 2
     assert "e002" in capsys.readouterr().err

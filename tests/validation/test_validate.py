@@ -47,6 +47,7 @@ def test_against_a_table_that_covers_half_the_field(field, tmp_path, capsys):
 
 def test_with_artificial_stars_reliability_is_left_out(field, tmp_path, capsys):
     (tmp_path / "reliability.csv").write_text("from an earlier run")
+    (tmp_path / "summary.json").write_text('{"sources": {}, "depth": {}, "reliability": {"w1": {}}}')
 
     assert run(field, tmp_path, "--rounds", 2, "--band-weights", "2,1") == 0
 
@@ -58,6 +59,14 @@ def test_with_artificial_stars_reliability_is_left_out(field, tmp_path, capsys):
     bright, faint = w1[w1["magnitude"] < 17], w1[w1["magnitude"] > 19.5]
     assert np.average(bright["joint"], weights=bright["n"]) > 0.9
     assert np.average(faint["joint"], weights=faint["n"]) < 0.2
+
+
+@pytest.mark.parametrize("name", ["summary.json", "completeness.csv"])
+def test_a_file_of_the_users_is_not_replaced(field, tmp_path, capsys, name):
+    (tmp_path / name).write_text("mine")
+    assert run(field, tmp_path) == 2
+    assert f"{name}: is not from a validation" in capsys.readouterr().err
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [(name, "mine")]
 
 
 def test_overlapping_tiles_count_each_source_once(tmp_path):

@@ -1,5 +1,6 @@
 """From the pixels of any celestial WCS to ICRS."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +13,13 @@ from astropy.time import Time
 from astropy.wcs import WCS, utils
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.errors import InputWarning
-from crowdsource_core.io.fits_header import to_astropy_header, without_layout
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_image import FitsImage
+from crowdsource_core.io.headers import WCS_NUMBER, number, to_cards, to_header
+
+_SIP = re.compile(r"[AB]P?_(\d+_\d+|ORDER|DMAX)")
+_YEARS = 1800, 2200
+_USUAL_EQUINOXES = 1855, 1875, 1900, 1950, 1975, 2000
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,16 @@ class Astrometry:
     def pixel_arcsec(self) -> float:
         return 3600 * float(np.sqrt(utils.proj_plane_pixel_area(self.wcs)))
 
+    def pixel_steradians(self, x: Array, y: Array) -> Array:
+        """The area on the sky of a pixel at each place, distortion included."""
+
+        def direction(dx: float, dy: float) -> Array:
+            lon, lat = np.radians(self.to_icrs(x + dx, y + dy))
+            return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+        across, up = direction(0.5, 0) - direction(-0.5, 0), direction(0, 0.5) - direction(0, -0.5)
+        return np.linalg.norm(np.cross(across, up), axis=1)
+
     def pixels_from(self, other: "Astrometry", shape: tuple[int, ...]) -> float:
         """The most by which two grids disagree over an image."""
         y, x = (a.ravel() for a in np.meshgrid(*(np.linspace(0, side - 1, 5) for side in shape)))
@@ -47,9 +62,10 @@ def read_astrometry(image: FitsImage, path: Path) -> Astrometry | None:
     """None if the image has no celestial WCS, or, with a warning, one that cannot be used."""
     if not any(str(image.header.get(f"CTYPE{axis}", ""))[4:5] == "-" for axis in (1, 2)):
         return None
+    header = with_plain_wcs(image)
     try:
         with warnings.catch_warnings(action="ignore"):  # about old keywords that astropy mends
-            wcs = _parse(image, path)
+            wcs = _parse(header, path)
         return Astrometry(wcs, _frame(wcs)) if wcs.has_celestial else None
     except (ValueError, KeyError, MemoryError, TypeError) as error:  # wcslib raises all of them
         cause = str(error).strip().splitlines()[-1]
@@ -61,8 +77,43 @@ def read_astrometry(image: FitsImage, path: Path) -> Astrometry | None:
         return None
 
 
-def _parse(image: FitsImage, path: Path) -> WCS:
-    header = to_astropy_header(without_layout(image.cards))
+def with_plain_wcs(image: FitsImage) -> fits.Header:
+    """The image's header, without what wcslib would misread or wrongly apply."""
+    header = fits.Header()
+    has_sip = any(str(image.header.get(f"CTYPE{axis}")).upper().endswith("-SIP") for axis in (1, 2))
+    for card in to_header(to_cards(image.header)).cards:
+        keyword = card.keyword.upper()
+        if keyword in ("EQUINOX", "EPOCH") or (_SIP.fullmatch(keyword) and not has_sip):
+            continue
+        # wcslib stops at the D of an exponent, and passes over a number in quotes.
+        is_rewritten = WCS_NUMBER.fullmatch(keyword) and not isinstance(card.value, int)
+        if is_rewritten and np.isfinite(value := number(card.value)):
+            card = fits.Card(keyword, value)
+        header.append(card, end=True)
+    if equinox := _equinox(image):
+        header["EQUINOX"] = equinox
+    return header
+
+
+def _equinox(image: FitsImage) -> float | None:
+    """EPOCH is the old name of EQUINOX, but it also numbers unWISE's visits, and dates other images."""
+    header = image.header
+    equinox, epoch = (number(str(header.get(key)).upper().lstrip("BJ")) for key in ("EQUINOX", "EPOCH"))
+    if _YEARS[0] < equinox < _YEARS[1]:
+        return equinox
+    is_precessed = (
+        "RA--" in f"{header.get('CTYPE1')}{header.get('CTYPE2')}" and header.get("RADESYS") != "ICRS"
+    )
+    if not (is_precessed and _YEARS[0] < epoch < _YEARS[1]):
+        return None
+    if epoch not in _USUAL_EQUINOXES:
+        raise InputError(
+            f"{image.name}: EPOCH = {epoch:g} may be its equinox or its date; give it an EQUINOX"
+        )
+    return epoch
+
+
+def _parse(header: fits.Header, path: Path) -> WCS:
     if any(
         keyword.startswith(("CPDIS", "D2IM")) for keyword in header
     ):  # tables of distortion, in other HDUs

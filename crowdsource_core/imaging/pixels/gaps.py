@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
+from crowdsource_core.io.dead_pixels import dead_pixels
 
 from .background import differences, scatter, without_sky
 
@@ -19,7 +20,7 @@ def without_extremes(image: Array) -> Image:
 
 
 def without_padding(image: Image) -> Image:
-    """NaN in the flat patches with which mosaics fill their gaps, if the rest of the image is noisy."""
+    """NaN in flat patches and dead lines, such as a mosaic's gaps, if the rest of the image is noisy."""
     level = np.nan_to_num(image, nan=np.inf)
     flat = ndimage.maximum_filter(level, _FLAT_PATCH) == ndimage.minimum_filter(level, _FLAT_PATCH)
     rest = np.where(ndimage.maximum_filter(flat, _FLAT_PATCH), np.nan, image)
@@ -28,7 +29,7 @@ def without_padding(image: Image) -> Image:
         scatter(steps) > 0.05 * scatter(without_sky(rest))
         and np.sum(steps == 0) < np.isfinite(steps).sum() / 20
     )
-    return rest if is_noisy else image
+    return np.where(dead_pixels(rest, np.isfinite(rest)), np.nan, rest) if is_noisy else image
 
 
 def without_clipping(image: Image) -> Image:

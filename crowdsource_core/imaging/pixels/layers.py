@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.fits_image import Extension, FitsImage, ImageHdu, find_image, list_images, read_image
+from crowdsource_core.io.fits_image import Extension, FitsImage, ImageHdu, find_image, read_image, read_images
+from crowdsource_core.io.links import check_links
 from crowdsource_core.limits import check_image_size
 
 FileName = str | os.PathLike[str]
@@ -37,38 +38,46 @@ class Layer:
     def shape(self) -> tuple[int, ...]:
         return self.hdu.shape[1:]
 
-    def companions(self) -> dict[str, "Layer"]:
-        """By EXTNAME, the images of a SCI extension's shape and EXTVER."""
-        if not Extension("SCI").matches(self.hdu.header):
-            return {}
-        with _opening(self.path):
-            return {
-                str(hdu.header.get("EXTNAME", "")).upper(): replace(self, hdu=hdu)
-                for hdu in list_images(self.path)
-                if hdu.shape == self.hdu.shape
-                and hdu.header.get("EXTVER", 1) == self.hdu.header.get("EXTVER", 1)
-            }
-
 
 class LayerReader:
     """Reads a cube once for all its planes."""
 
     def __init__(self) -> None:
-        self._cubes: dict[tuple[Path, int], FitsImage] = {}
+        self._cubes: dict[tuple[Path, int], tuple[FitsImage, dict[str, FitsImage]]] = {}
 
-    def read(self, layer: Layer) -> FitsImage:
-        if (image := self._cubes.get(key := (layer.path, layer.hdu.number))) is None:
-            with _opening(layer.path):
-                image = read_image(*key, cubes=True)
+    def read(self, layer: Layer, companions: Collection[str] = ()) -> tuple[FitsImage, dict[str, FitsImage]]:
+        """The image, and by EXTNAME those of its `companions` that the file has.
+
+        They have its shape and EXTVER, and belong to a SCI extension or else to the file's first image.
+        """
+        own = layer.hdu
+        has_companions = own.extension.name == "SCI" or (
+            own.is_first and own.extension.name not in companions
+        )
+
+        def is_wanted(hdu: ImageHdu) -> bool:
+            is_alike = (hdu.shape, hdu.extension.version) == (own.shape, own.extension.version)
+            return hdu.number == own.number or (is_alike and hdu.extension.name in companions)
+
+        def plane(image: FitsImage) -> FitsImage:
+            return replace(image, name=layer.name, pixels=image.pixels[layer.plane])
+
+        if (found := self._cubes.get(key := (layer.path, own.number))) is None:
+            with opening(layer.path):
+                if companions and has_companions:
+                    read = {hdu.extension.name: image for hdu, image in read_images(layer.path, is_wanted)}
+                    found = read.pop(own.extension.name), read
+                else:
+                    found = read_image(*key, cubes=True), {}
         if layer.is_of_cube:
-            self._cubes[key] = image
-        return replace(image, name=layer.name, pixels=image.pixels[layer.plane])
+            self._cubes[key] = found
+        return plane(found[0]), {name: plane(image) for name, image in found[1].items()}
 
 
 def find_layers(name: FileName) -> list[Layer]:
     """The image that a name means, or each plane if it is a cube. Only headers are read."""
     path, wanted = path_and_hdu(name)
-    with _opening(path):
+    with opening(path):
         hdu = find_image(path, wanted)
     planes, rows, columns = hdu.shape
     check_image_size(str(path), rows, columns, planes)
@@ -77,7 +86,7 @@ def find_layers(name: FileName) -> list[Layer]:
 
 def open_image(name: FileName, *, cubes: bool = False) -> tuple[FitsImage, Path]:
     path, hdu = path_and_hdu(name)
-    with _opening(path):
+    with opening(path):
         return read_image(path, hdu, cubes=cubes), path
 
 
@@ -92,8 +101,10 @@ def path_and_hdu(name: FileName) -> tuple[Path, int | Extension | None]:
 
 
 @contextmanager
-def _opening(path: Path) -> Iterator[None]:
+def opening(path: Path) -> Iterator[None]:
+    """A file that cannot be opened is bad input."""
     try:
         yield
     except OSError as error:
+        check_links(path)
         raise InputError(f"{path}: {'no such file' if error.errno == 2 else error.strerror}") from None

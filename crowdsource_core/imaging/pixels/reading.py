@@ -3,28 +3,37 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-import psutil
+from astropy.io import fits
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Image
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.fits_header import header_values, without_layout
+from crowdsource_core.fit.user_arrays import above, pedestal_of
 from crowdsource_core.io.fits_image import FitsImage
-from crowdsource_core.limits import check_image_size
+from crowdsource_core.io.headers import number
+from crowdsource_core.limits import check_image_size, memory_limit
 
-from .astrometry import Astrometry, read_astrometry
-from .background import differences, scatter
+from .area import PixelArea, nominal_area, pixel_area
+from .astrometry import Astrometry, read_astrometry, with_plain_wcs
+from .companions import (
+    COMPANIONS,
+    MASK_EXTENSIONS,
+    RELATIVE_WEIGHTS,
+    SIGMA,
+    WEIGHT,
+    bad_pixels,
+    mapped_variance,
+    own_variance,
+    variance_of,
+)
 from .gaps import without_clipping, without_extremes, without_padding
 from .layers import Layer, LayerReader
 from .zero_points import NANOMAGGY, ZeroPoint, choose_zero_point
 
 _BYTES_A_PIXEL = 110
 _GRID_TOLERANCE = 0.2  # pixels
-_ERROR_POWERS = {"ERR": 2, "VAR": 1, "IVAR": -1, "INVVAR": -1, "WHT": -1}
-"""The extensions that give a variance, the most trusted first, and the power of each that does."""
 
 
 class Told(NamedTuple):
@@ -43,30 +52,29 @@ class Band:
     name: str
     """Of the file."""
     pixels: Image
-    """In multiples of `scale`; NaN where there is no datum."""
+    """Above `pedestal`, in multiples of `scale`; NaN where there is no datum."""
     variance: Image | None
     scale: float
-    """Keeps any file's numbers within single precision."""
+    pedestal: float
+    """These two keep any file's numbers within single precision."""
     zero_point: ZeroPoint | None
     """Of the file's units."""
-    cards: str
+    header: fits.Header
     astrometry: Astrometry | None
+    area: PixelArea | None
     companions: tuple[str, ...] = ()
     """The extensions that were used beside the image."""
 
     @property
     def has_relative_variance(self) -> bool:
-        """Drizzling makes weights in seconds, unless it is asked for others."""
-        return "WHT" in self.companions
+        return not set(self.companions).isdisjoint(RELATIVE_WEIGHTS)
 
     @property
     def in_nanomaggies(self) -> bool:
-        """Whether the catalog's fluxes are. Only MAGZP converts them, or what the user puts in its place."""
-        if self.zero_point is None:
-            return False
-        header, origin = header_values(self.cards), self.zero_point.origin
-        replaces_card = origin == "--zero-point" and "MAGZP" in header
-        return origin == "MAGZP" or replaces_card or self.zero_point.magnitude == NANOMAGGY
+        """Whether the catalog's fluxes are."""
+        return self.zero_point is not None and (
+            self.zero_point.converts or self.zero_point.magnitude == NANOMAGGY
+        )
 
     @property
     def to_flux(self) -> float:
@@ -76,7 +84,7 @@ class Band:
     @property
     def unit(self) -> str:
         """Of the catalog's fluxes."""
-        return "nmgy" if self.in_nanomaggies else str(header_values(self.cards).get("BUNIT", ""))
+        return "nmgy" if self.in_nanomaggies else str(self.header.get("BUNIT", ""))
 
 
 def read_bands(told: Sequence[Told]) -> list[Band]:
@@ -89,98 +97,92 @@ def read_bands(told: Sequence[Told]) -> list[Band]:
                 raise _different_grids(layer.name, first.name, cause)
     reader, bands = LayerReader(), list[Band]()
     for each in told:
-        image = reader.read(each.image)
+        image, companions = reader.read(each.image, COMPANIONS)
         _check_memory(image, len(told))
         astrometry = read_astrometry(image, each.image.path)
         for earlier in bands:
             _check_wcs(image, astrometry, earlier.name, earlier.astrometry)
-        bands.append(_band(each, image, astrometry, reader))
+        bands.append(_band(each, image, companions, astrometry, reader))
     return bands
 
 
-def _band(told: Told, image: FitsImage, astrometry: Astrometry | None, reader: LayerReader) -> Band:
-    def aligned(layer: Layer) -> Array:
-        other = reader.read(layer)
+def _band(
+    told: Told,
+    image: FitsImage,
+    companions: dict[str, FitsImage],
+    astrometry: Astrometry | None,
+    reader: LayerReader,
+) -> Band:
+    def aligned(layer: Layer) -> FitsImage:
+        other, _ = reader.read(layer)
         _check_wcs(other, read_astrometry(other, layer.path), image.name, astrometry)
-        return other.pixels
+        return other
 
-    pixels, scale = _scaled(
-        image, image.header.get("SATURATE") if told.saturation is None else told.saturation
-    )
-    companions, variance, used = told.image.companions(), None, []
-    if (given := told.sigma if told.invvar is None else told.invvar) is not None:
-        if not isinstance(given, Layer) and not 0 < given < np.inf:
-            raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
-        values = aligned(given) if isinstance(given, Layer) else np.full(pixels.shape, float(given))
-        variance = _variance(values, 2 if told.invvar is None else -1, scale)
-    for kind in (kind for kind in _ERROR_POWERS if given is None and kind in companions):
-        if ((values := reader.read(companions[kind]).pixels) > 0).any():  # a raw frame has an ERR of zeros
-            values = _levelled(values, pixels, scale) if kind == "WHT" else values
-            variance, used = _variance(values, _ERROR_POWERS[kind], scale), [kind]
-            break
-    pixels = without_padding(pixels) if variance is None else np.where(np.isnan(variance), np.nan, pixels)
-    if "DQ" in companions:
-        pixels[_is_bad(reader.read(companions["DQ"]))] = np.nan
-        used.append("DQ")
-    if told.mask:
-        pixels[masked := aligned(told.mask) != 0] = np.nan
-        if masked.mean() > 0.5:
-            hidden = f"{told.mask.name}: it hides {masked.mean():.0%} of {image.name}"
+    saturation = number(image.header.get("SATURATE")) if told.saturation is None else told.saturation
+    pixels, scale, pedestal = _scaled(image, saturation)
+    given, power = (told.sigma, SIGMA) if told.invvar is None else (told.invvar, WEIGHT)
+    if given is None:
+        variance, used = own_variance(image, companions, pixels, scale)
+    elif isinstance(given, Layer):
+        variance, used = mapped_variance(aligned(given), power, image, scale), []
+    elif 0 < given < np.inf:
+        variance, used = variance_of(np.full(pixels.shape, float(given)), power, scale), []
+    else:
+        raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
+    pixels = without_padding(pixels if variance is None else np.where(np.isnan(variance), np.nan, pixels))
+    masks = [(companions[name], name) for name in MASK_EXTENSIONS if name in companions]
+    for mask, extension in masks + ([(aligned(told.mask), "")] if told.mask else []):
+        pixels[masked := bad_pixels(mask, extension)] = np.nan
+        if masked.mean() > 0.5 and extension != "DQ":
+            name = f"{mask.name}[{extension}]" if extension else mask.name
+            hidden = f"{name}: it hides {masked.mean():.0%} of {image.name}"
             warnings.warn(f"{hidden}; a mask is 0 at the good pixels", InputWarning, stacklevel=2)
     pixels = without_clipping(pixels)
     if not np.isfinite(pixels).any():
         warnings.warn(f"{image.name}: no pixel has both a value and a weight", InputWarning, stacklevel=2)
-    zero_point = choose_zero_point(image, told.zero_point, astrometry.pixel_arcsec if astrometry else None)
-    cards = without_layout(image.cards)
-    return Band(image.name, pixels, variance, scale, zero_point, cards, astrometry, tuple(used))
-
-
-def _is_bad(quality: FitsImage) -> Array:
-    """JWST's first bit says not to use a pixel, and its others only inform. Any of HST's is a fault."""
-    flags = np.nan_to_num(quality.pixels, nan=1).astype(np.int64)
-    return (flags & 1 if quality.header.get("TELESCOP") == "JWST" else flags) != 0
-
-
-def _levelled(weight: Array, pixels: Image, scale: float) -> Array:
-    """Relative weights, scaled to about the inverse variance."""
-    root = np.sqrt(np.where(weight > 0, weight, np.nan), dtype=float)
-    return (root / (scatter(differences(pixels, 2) * root) or np.nanmedian(root)) / scale) ** 2
+    return Band(
+        image.name,
+        pixels,
+        variance,
+        scale,
+        pedestal,
+        choose_zero_point(image, told.zero_point, nominal_area(image, astrometry)),
+        with_plain_wcs(image),
+        astrometry,
+        pixel_area(image, companions.get("AREA"), astrometry),
+        (*used, *(name for name in (*MASK_EXTENSIONS, "AREA") if name in companions)),
+    )
 
 
 def _check_memory(image: FitsImage, bands: int) -> None:
     """The system would end the process with no word of why."""
-    needed, there = _BYTES_A_PIXEL * image.pixels.size * bands / 1e9, psutil.virtual_memory().total / 1e9
+    needed, there = _BYTES_A_PIXEL * image.pixels.size * bands / 1e9, memory_limit() / 1e9
     if needed > there:
-        sizes = f"the fit needs about {needed:.0f} GB, and this machine has {there:.0f}"
+        sizes = f"the fit needs about {needed:.3g} GB of memory, and may use {there:.3g}"
         raise InputError(f"{image.name}: too large ({sizes}); fit it in pieces")
 
 
-def _scaled(image: FitsImage, saturation: object) -> tuple[Image, float]:
-    sample = np.abs(image.pixels.ravel()[:: image.pixels.size // 100_000 | 1].astype(float))
-    values, repeats = np.unique(sample[(sample > 0) & (sample < 1e36)], return_counts=True)
+def _scaled(image: FitsImage, saturation: float) -> tuple[Image, float, float]:
+    """The pixels in single precision, their scale, and their pedestal."""
+    light = above(image.pixels, pedestal := pedestal_of(image.pixels))
+    sample = np.abs(light.ravel()[:: light.size // 100_000 | 1].astype(float))
+    values, repeats = np.unique(sample[(sample > 0) & np.isfinite(sample)], return_counts=True)
     values = values[(repeats == 1) | (values < 1e20)]  # a huge value that recurs stands for no data
     # Without noise or sky, most pixels hold only the far tails of stars.
     scale = (
-        2.0 ** np.round(np.log2(max(np.median(values), 1e-7 * np.quantile(values, 0.999))))
+        2.0 ** np.round(np.log2(max(np.median(values), 1e-7 * np.quantile(values, 0.999, method="lower"))))
         if values.size
         else 1
     )
     with np.errstate(over="ignore", invalid="ignore"):
-        pixels = np.divide(image.pixels, np.float64(scale), out=np.empty(image.pixels.shape, np.float32))
-    if isinstance(saturation, Real) and float(saturation) > 0:
-        pixels[saturated := image.pixels >= float(saturation)] = np.nan
+        pixels = np.divide(light, np.float64(scale), out=np.empty(light.shape, np.float32))
+    if saturation > 0:
+        pixels[saturated := image.pixels >= saturation] = np.nan
         if saturated.mean() > 0.5:
             raise InputError(
                 f"{image.name}: most pixels are over the saturation level, {saturation}; give another"
             )
-    return without_extremes(pixels), float(scale)
-
-
-def _variance(values: Array, power: int, scale: float) -> Image:
-    """NaN wherever the error is not a positive number."""
-    with np.errstate(all="ignore"):
-        variance = ((values.astype(float) / scale ** (2 / power)) ** power).astype(np.float32)
-    return np.where((values > 0) & (variance > 0) & np.isfinite(variance), variance, np.nan)
+    return without_extremes(pixels), float(scale), float(pedestal)
 
 
 def _check_wcs(image: FitsImage, own: Astrometry | None, other: str, theirs: Astrometry | None) -> None:

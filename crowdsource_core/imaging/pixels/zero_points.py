@@ -6,16 +6,18 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import astropy.units as u
+
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.fits_image import FitsImage
+from crowdsource_core.io.headers import magnitude_system, number
+from crowdsource_core.io.units import parse_unit
+from crowdsource_core.unwise.coadds.standard import ZERO_POINT_CARDS
 
 NANOMAGGY = 22.5
 _JANSKY = 8.9  # AB
 _LARGEST = 60
 _AGREEMENT = 0.01  # mag
-_CARDS = "MAGZP", "MAGZERO", "MAGZPT", "PHOTZP"
-_PREFIXES = {"": 1, "M": 1e6, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
-_ARCSEC_SQUARED = math.radians(1 / 3600) ** 2
 
 
 class ZeroPoint(NamedTuple):
@@ -24,6 +26,8 @@ class ZeroPoint(NamedTuple):
     origin: str
     system: str | None = None
     """AB or Vega, if that is known."""
+    converts: bool = False
+    """The catalog's fluxes are converted to nanomaggies."""
 
     @property
     def nanomaggies(self) -> float:
@@ -31,16 +35,21 @@ class ZeroPoint(NamedTuple):
         return 10 ** (0.4 * (NANOMAGGY - self.magnitude))
 
 
-def choose_zero_point(image: FitsImage, given: float | None, arcsec: float | None) -> ZeroPoint | None:
-    """A unit outranks a card, which whoever converted the pixels will often have left as it was."""
-    system = {"ab": "AB", "vega": "Vega"}.get(str(image.header.get("MAGSYS")).lower())
+def choose_zero_point(image: FitsImage, given: float | None, steradians: float) -> ZeroPoint | None:
+    """A unit outranks a card, which whoever converted the pixels will often have left as it was.
+
+    `steradians` is the area of a pixel, or NaN. Only MAGZP converts fluxes, or a value given in its place.
+    """
+    system = magnitude_system(image.header)
     if given is not None:
         if not abs(given) < _LARGEST:
             raise InputError(
                 f"the zero point must be a magnitude from -{_LARGEST} to {_LARGEST}, not {given}"
             )
-        return ZeroPoint(float(given), "--zero-point")
-    stated = [*_of_unit(image, arcsec, system), *_of_cards(image, system)]
+        # The header's system is that of its own zero point.
+        is_other = any(abs(number(image.header.get(card)) - given) > _AGREEMENT for card in ZERO_POINT_CARDS)
+        return ZeroPoint(float(given), "--zero-point", None if is_other else system, "MAGZP" in image.header)
+    stated = [*_of_unit(image, steradians, system), *_of_cards(image, system)]
     if not stated:
         return None
     if others := [each for each in stated if abs(each.magnitude - stated[0].magnitude) > _AGREEMENT]:
@@ -51,9 +60,9 @@ def choose_zero_point(image: FitsImage, given: float | None, arcsec: float | Non
         _warn(image, f"its zero points disagree; taking {taken}, not {' or '.join(left)}")
         return stated[0]
     chosen = next((each for each in stated if each.origin == "MAGZP"), stated[0])
-    seconds = image.header.get("EXPTIME")
+    seconds = number(image.header.get("EXPTIME"))
     is_rate = re.search(r"/ *s|s\^?-1", str(image.header.get("BUNIT")).lower())
-    if chosen.origin == "MAGZPT" and isinstance(seconds, float) and 0 < seconds != 1 and not is_rate:
+    if chosen.origin == "MAGZPT" and 0 < seconds != 1 and not is_rate:
         other = chosen.magnitude + 2.5 * math.log10(seconds)
         _warn(image, f"taking MAGZPT for the pixels as they are; if it is for one second, it is {other:.3f}")
     return chosen._replace(system=stated[0].system)
@@ -65,29 +74,17 @@ def _warn(image: FitsImage, message: str) -> None:
 
 def _of_cards(image: FitsImage, system: str | None) -> Iterator[ZeroPoint]:
     """Pipelines fill the rarer cards with 0, 99 or a word when they could not calibrate."""
-    for card in _CARDS:
-        try:
-            value = float(image.header.get(card, ""))
-        except ValueError:
-            value = math.nan
-        if abs(value) < _LARGEST and (value or card == "MAGZP"):
-            yield ZeroPoint(value, card, system)
-        elif card == "MAGZP" and (text := image.header.get(card, "")) != "":
-            raise InputError(f"{image.name}: MAGZP = {text!r} is no zero point; correct it or remove it")
+    for card in ZERO_POINT_CARDS:
+        for text in (value for keyword, value in image.header.items() if keyword.upper() == card):
+            if abs(value := number(text)) < _LARGEST and (value or card == "MAGZP"):
+                yield ZeroPoint(value, card, system, converts=card == "MAGZP")
+            elif card == "MAGZP" and text not in (None, ""):
+                raise InputError(f"{image.name}: MAGZP = {text!r} is no zero point; correct it or remove it")
 
 
-def _of_unit(image: FitsImage, arcsec: float | None, system: str | None) -> Iterator[ZeroPoint]:
-    origin = f"BUNIT = {image.header.get('BUNIT')!r}"
-    unit = re.sub(r"(?i)/pix(el)?$", "", re.sub(r"[\s*^]", "", str(image.header.get("BUNIT"))))
-    if re.fullmatch(r"(?i)n(ano-?)?m(gy|agg?(y|ies?))", unit):
-        yield ZeroPoint(NANOMAGGY, origin, system)
-    parts = re.fullmatch(r"(?i)([a-z]*?)j(?:y|anskys?)(?:/(sr|arcsec2)|\.?(sr)-1)?", unit)
-    if not parts or unit == "MJY":  # in capitals, milli and mega look alike; nobody has mJy/sr
-        return
-    prefix, per = parts[1], (parts[2] or parts[3] or "").lower()
-    jansky = _PREFIXES.get("M" if (prefix, per) == ("m", "sr") else prefix) or _PREFIXES.get(prefix.lower())
-    steradians = image.header.get("PIXAR_SR")
-    if not isinstance(steradians, float) or steradians <= 0:
-        steradians = (arcsec or 0) ** 2 * _ARCSEC_SQUARED
-    if jansky and (area := {"": 1, "sr": steradians, "arcsec2": steradians / _ARCSEC_SQUARED}[per]):
-        yield ZeroPoint(_JANSKY - 2.5 * math.log10(jansky * area), origin, "AB")
+def _of_unit(image: FitsImage, steradians: float, system: str | None) -> Iterator[ZeroPoint]:
+    origin, unit = f"BUNIT = {image.header.get('BUNIT')!r}", parse_unit(image.header.get("BUNIT"))
+    for flux, magnitude, of_system in ((u.nmgy, NANOMAGGY, system), (u.Jy, _JANSKY, "AB")):
+        for per, area in ((1, 1), (u.sr, steradians)):
+            if unit is not None and unit.is_equivalent(flux / per) and area > 0:
+                yield ZeroPoint(magnitude - 2.5 * math.log10(unit.to(flux / per) * area), origin, of_system)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.errors import InputWarning
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit.kernels.interpolation import FINE
 from crowdsource_core.fit.model.psf import SHARP_RADIUS
 
@@ -21,6 +21,25 @@ from .stars import SIGMA_TO_FWHM, Stars, measure_peak
 _LARGEST_RADIUS = 256
 ENOUGH_STARS = 5
 """To question a given PSF."""
+SAMPLINGS = 0.2, 100
+
+
+def check_sampling(oversampling: float) -> float:
+    if not SAMPLINGS[0] <= oversampling <= SAMPLINGS[1]:
+        raise InputError(
+            f"the oversampling must be from {SAMPLINGS[0]} to {SAMPLINGS[1]}, not {oversampling}"
+        )
+    return oversampling
+
+
+def checked_stamp(name: str, pixels: Array) -> Array:
+    """The pixels of a file, with 0 for those that are not finite, if they can be a PSF."""
+    pixels = np.nan_to_num(pixels.astype(float), posinf=0, neginf=0)
+    if min(pixels.shape) < 3 or not pixels.sum() > 0:
+        raise InputError(f"{name}: not a PSF (it needs 3×3 pixels or more, with a positive sum)")
+    if np.median(pixels) * pixels.size > 0.8 * pixels.sum() and min(pixels.shape) > 9:
+        raise InputError(f"{name}: not a PSF (most of its light is a flat background)")
+    return pixels
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.fits_header import with_values
+from crowdsource_core.io.headers import with_values
 
 from ..grid.frame import FULL_TILE_CRPIX
 
 if TYPE_CHECKING:
-    from crowdsource_core.io.table_files import TableFile
+    from crowdsource_core.io.user_table import UserTable
 
     from .reading import Coadds
 
@@ -50,10 +50,10 @@ class Astrometry:
 
 def read_astrometry(path: str | os.PathLike[str], bands: Sequence[str]) -> Astrometry:
     """Read `coadd_id`, and for each band the pair `crpix_w1` or else `crpix1_w1` and `crpix2_w1`."""
-    from crowdsource_core.io.table_files import TableFile
+    from crowdsource_core.io.table_files import read_user_table
 
     path = Path(path)
-    file = TableFile(path, *_ID_COLUMNS)
+    file = read_user_table(path, *_ID_COLUMNS)
     offsets = {band: _crpix(path, file, band) - FULL_TILE_CRPIX for band in bands}
     rows: dict[str, int] = {}
     for row, tile in enumerate(file.texts(file.first_of(_ID_COLUMNS) or _ID_COLUMNS[0])):
@@ -97,7 +97,7 @@ def corrected(coadds: "Coadds", offsets: Offsets) -> "Coadds":
     return replace(coadds, frame=frame, headers=headers)
 
 
-def _crpix(path: Path, file: "TableFile", band: str) -> NDArray[np.float64]:
+def _crpix(path: Path, file: "UserTable", band: str) -> NDArray[np.float64]:
     if f"crpix_{band}" in file:
         return file.pairs(f"crpix_{band}")
     if f"crpix1_{band}" not in file:

@@ -3,21 +3,26 @@
 import io
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from crowdsource_core.errors import InputError
+
+from .files import is_remote
 
 ATLAS = "time_resolved_atlas.fits"
 _BAND_BITS = {"w1": 1, "w2": 2}
 
 
 def listed_epochs(base: str, tile: str) -> dict[int, set[str]] | None:
-    """The bands of each epoch of a tile; None if the server has no atlas, or the tile is not in it."""
+    """The bands of each epoch of a tile; None if the base has no atlas, or the tile is not in it."""
+    url = f"{base}/{ATLAS}"
+    if not is_remote(base):
+        return _epochs_in(url, tile, Path(url).read_bytes()) if Path(url).is_file() else None
     from crowdsource_core.io.remote import download
     from crowdsource_core.io.remote_errors import Forbidden
 
-    url = f"{base}/{ATLAS}"
     try:
         return download(url, partial(_epochs_in, url, tile))
     except (FileNotFoundError, Forbidden):

@@ -12,6 +12,7 @@ import numpy as np
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.regions.seams import TWIN_REACH, settle
 from crowdsource_core.io.archives import member_names
+from crowdsource_core.io.links import check_links
 
 from ..grid.frame import PIXEL_RADIANS, TILE_PIXELS, TileFrame, unit_vectors
 from ..grid.tiles import primary_tile
@@ -23,22 +24,26 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
-_IMAGE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(w[12])-img-m\.fits(\.gz|\.fz)?")
+_BAND_FILE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(w[12])-(?:img|invvar|n)-m\.fits(\.gz|\.fz)?")
 
 
 def held_tiles(base: str) -> dict[str, set[str]]:
-    """The tiles that have an image in a located folder or archive, and the bands of each."""
+    """The tiles that have files in a located folder or archive, and the bands of each."""
     if is_remote(base):
         raise InputError(f"{base}: a URL gives no listing, so name a tile")
     if is_archive(base):
         names = member_names(Path(base))
     elif Path(base).is_dir():
         layouts = "", "????[pm]???/", "[0-9][0-9][0-9]/????[pm]???/"
+        for folders in ("[0-9][0-9][0-9]", *layouts[1:]):
+            for folder in Path(base).glob(folders.rstrip("/")):
+                check_links(folder)
         names = [path.name for layout in layouts for path in Path(base).glob(f"{layout}unwise-*")]
     else:
+        check_links(Path(base))
         raise NoCoadd(f"{base}: no such folder or archive of coadds")
     held: dict[str, set[str]] = {}
-    for found in filter(None, map(_IMAGE.fullmatch, sorted(names))):
+    for found in filter(None, map(_BAND_FILE.fullmatch, sorted(names))):
         held.setdefault(found[1], set()).add(found[2])
     if not held:
         hint = "; it has epochs, so choose among them" * bool(local_epochs(base))

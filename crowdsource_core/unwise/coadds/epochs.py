@@ -11,12 +11,21 @@ from typing import Any, Literal
 import numpy as np
 
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.fits_header import header_values
+from crowdsource_core.io.headers import number, to_header
 
 from .atlas import ATLAS, listed_epochs
-from .files import LAST_EPOCH, NoCoadd, epoch_base, epoch_of, full_depth_bases, is_remote, local_epochs
+from .files import (
+    LAST_EPOCH,
+    NoCoadd,
+    epoch_base,
+    epoch_of,
+    full_depth_bases,
+    is_remote,
+    local_epochs,
+    tile_folders,
+)
 from .reading import Coadds, load_coadds
-from .search import Series
+from .search import Series, TileFiles
 
 Epochs = Literal["all"] | Sequence[int]
 
@@ -53,7 +62,7 @@ def parse_epochs(text: str) -> Epochs:
     ends = [(int(found[1]), int(found[2] or found[1])) for found in ranges if found]
     if any(first > last for first, last in ends):
         raise InputError(f"{text!r} has a range that runs backwards")
-    return [number for first, last in ends for number in range(first, last + 1)]
+    return [epoch for first, last in ends for epoch in range(first, last + 1)]
 
 
 def count_epochs(base: str, tile: str, epochs: Epochs) -> int:
@@ -62,7 +71,7 @@ def count_epochs(base: str, tile: str, epochs: Epochs) -> int:
         return len(chosen)
     if is_remote(root := root_of(base)):
         return len(listed_epochs(root, tile) or ())
-    layouts = f"{tile[:3]}/{tile}/", f"{tile}/", ""
+    layouts = tile_folders(tile)
     folders = (Path(epoch_base(root, epoch)) for epoch in local_epochs(root))
     return sum(
         any(any(folder.glob(f"{each}unwise-{tile}-w?-img-m.*")) for each in layouts) for folder in folders
@@ -80,38 +89,55 @@ def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int]
     if epochs is not None:
         yield from (_load_any_bands(epoch_base(base, epoch), tile, bands, series) for epoch in epochs)
         return
-    if is_remote(base) and (atlas := listed_epochs(base, tile)):
-        for epoch, listed in atlas.items():
-            if present := [band for band in bands if band in listed]:
-                try:
-                    yield _load_any_bands(epoch_base(base, epoch), tile, bands, series, present)
-                    last = epoch
-                except NoCoadd as error:
-                    warnings.warn(f"{error}, though {ATLAS} lists it", InputWarning, stacklevel=2)
-    else:
-        for epoch in range(LAST_EPOCH + 1) if is_remote(base) else local_epochs(base):
-            if is_remote(base) and epoch > (last or 0) + _LONGEST_GAP:
-                break
-            with suppress(NoCoadd):
-                yield _load_any_bands(epoch_base(base, epoch), tile, bands, series)
-                last = epoch
+    atlas = listed_epochs(base, tile) or {}
+    candidates = (atlas or range(LAST_EPOCH + 1)) if is_remote(base) else {*atlas, *local_epochs(base)}
+    for epoch in sorted(candidates):
+        folder, listed = epoch_base(base, epoch), [band for band in bands if band in atlas.get(epoch, ())]
+        if is_remote(base) and not atlas and epoch > (last or 0) + _LONGEST_GAP:
+            break
+        coadds, sought = None, listed if is_remote(base) and atlas else bands
+        with suppress(NoCoadd):
+            coadds = _load_any_bands(folder, tile, bands, series, sought) if sought else None
+        for message in _absences(folder, tile, listed, coadds):
+            warnings.warn(message, InputWarning, stacklevel=2)
+        if coadds:
+            last = epoch
+            yield coadds
     if last is None:
         raise InputError(f"{base}: no epoch of {tile} (expected folders such as e000/{tile[:3]}/{tile}/)")
 
 
+def _absences(folder: str, tile: str, listed: Sequence[str], coadds: Coadds | None) -> Iterator[str]:
+    """Not every tile has every epoch. But the atlas, or an emptied folder, shows that one is lost."""
+    found = (
+        [band for band, cards in zip(coadds.bands, coadds.headers, strict=True) if cards] if coadds else []
+    )
+    for band in listed:
+        if band not in found:
+            yield f"{folder}/…/unwise-{tile}-{band}-img-m.fits: no such file, though {ATLAS} lists it"
+    if not (coadds or listed or is_remote(folder)):
+        for own in (Path(folder, each) for each in tile_folders(tile) if each):
+            if own.is_dir() and not any(own.glob("unwise-*-img-m.*")):
+                yield f"{own}: holds no image, so the epoch is left out"
+
+
 def load_full_depth(base: str, tile: str, bands: Sequence[str]) -> Coadds | None:
-    """The full-depth coadds that lie in or beside a folder of epochs, if any."""
+    """The full-depth coadds that lie in or beside a folder of epochs, if any. A part of them is an error."""
     for place in full_depth_bases(base):
-        with suppress(NoCoadd):
+        try:
             return load_coadds(place, tile, bands)
+        except NoCoadd as error:
+            files = TileFiles(place, tile)
+            others = [band for band in bands if error.band not in (band, None)]
+            if any(files.has_files(band) or files.find(f"{band}-img-m.fits") for band in others):
+                raise
     return None
 
 
 def mjd_ranges(coadds: Coadds) -> np.ndarray:
     """The first and the last MJD of each band; NaN if its header does not say."""
-    headers = [header_values(cards) for cards in coadds.headers]
-    found = [[header.get(keyword) for keyword in ("MJDMIN", "MJDMAX")] for header in headers]
-    mjds = np.array([[value if isinstance(value, float) else np.nan for value in pair] for pair in found])
+    headers = map(to_header, coadds.headers)
+    mjds = np.array([[number(header.get(key)) for key in ("MJDMIN", "MJDMAX")] for header in headers])
     return np.where((mjds > _POSSIBLE_MJD[0]) & (mjds < _POSSIBLE_MJD[1]), mjds, np.nan)
 
 

@@ -13,7 +13,7 @@ LAST_EPOCH = 999
 
 
 class NoCoadd(InputError):
-    """The tile has no image in this place."""
+    """The tile has no file of a band in this place."""
 
     def __init__(self, message: str, band: str | None = None) -> None:
         super().__init__(message)
@@ -41,6 +41,11 @@ def is_remote(base: str) -> bool:
 
 def is_archive(base: str) -> bool:
     return not is_remote(base) and Path(base).is_file()
+
+
+def tile_folders(tile: str) -> tuple[str, ...]:
+    """Where under a base a tile's files may be."""
+    return f"{tile[:3]}/{tile}/", f"{tile}/", ""
 
 
 def is_coadd_name(name: str) -> bool:

@@ -2,21 +2,26 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.io.fits_header import Header, without_layout
-from crowdsource_core.io.fits_image import FitsImage, encode_image
+from crowdsource_core.io.dead_pixels import dead_pixels
+from crowdsource_core.io.fits_image import FitsImage, encode_image, find_image
+from crowdsource_core.io.headers import number, to_cards, to_header
+from crowdsource_core.io.outputs import MAKER, Kind, written_output
+from crowdsource_core.io.text import counted
 
 from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
 from .astrometry import corrected, read_astrometry
-from .files import BANDS, MASK, NoCoadd, check_bands, epoch_base, epoch_of, locate
+from .files import BANDS, MASK, check_bands, epoch_base, epoch_of, locate
+from .noise import SATURATION
 from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
 
@@ -32,6 +37,7 @@ _COST_OF_ABSENCE = {
     "n_u": "saturation is judged without the coverage",
     "mask": "no artifact, bright star or large galaxy is flagged",
 }
+_WRITTEN = Kind("a simulated coadd", (), lambda path: find_image(path).header.get("ORIGIN") == MAKER)
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Coadds:
     """The FITS cards of each band's image."""
     epoch: int | None = None
     warnings: tuple[str, ...] = ()
-    """The files that were absent, and what that costs."""
+    """The files that were absent or in part dead, and what that costs."""
 
 
 def read_coadds(
@@ -81,27 +87,28 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     full_tile, files = tile_frame(tile), TileFiles(base, tile, series)
     first_ending = f"{bands[0]}-img-m.fits"
     if (first := files.find(first_ending)) is None:
-        raise NoCoadd(files.missing(first_ending), bands[0])
+        raise files.lacks_image(bands[0])
     frame = _cutout_frame(first, full_tile)
-    headers, absent, opened, first_name = [], [], {first_ending: first}, first.name
+    headers, names, said, opened, first_name = [], [], [], {first_ending: first}, first.name
     del first  # one file at a time is in memory
 
     def pixels_of(field: str, ending: str) -> NDArray | None:
         if (file := opened.pop(ending, None) or files.find(ending)) is None:
             if field == "image":
-                raise NoCoadd(files.missing(ending), ending[:2])
+                raise files.lacks_image(ending[:2])
             if field not in _COST_OF_ABSENCE:
                 raise InputError(files.missing(ending))
-            absent.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
+            said.append(f"{files.missing(ending)} (so {_COST_OF_ABSENCE[field]})")
             return None
         _check_grid(file, frame, first_name)
-        band = file.header.get("BAND")
-        if ending != MASK and isinstance(band, float) and not ending.startswith(f"w{band:g}-"):
+        band = number(str(file.header.get("BAND")).upper().removeprefix("W"))
+        if ending != MASK and not np.isnan(band) and not ending.startswith(f"w{band:g}-"):
             raise InputError(f"{file.name}: another band (its header says BAND = {band:g})")
         if field in ("image", "invvar"):
             check_zero_point(file)
         if field == "image":
-            headers.append(without_layout(file.cards))
+            headers.append(to_cards(file.header))
+            names.append(file.name)
         return file.pixels
 
     planes = {field: np.zeros((len(bands), *frame.shape), dtype) for field, (_, dtype) in _PLANES.items()}
@@ -119,27 +126,31 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     if (pixels := pixels_of("mask", MASK)) is not None:
         _convert(pixels, mask)
     image, invvar, n_m, n_u = map(_narrowed, planes.values())
+    for band_planes in zip(names, image, invvar, n_m, n_u, strict=True):
+        said += _unweight_dead_pixels(*band_planes)
     return Coadds(
-        frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(absent)
+        frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(said)
     )
 
 
-def write_coadds(base: str | os.PathLike[str], coadds: Coadds, cards: Header | None = None) -> None:
+def write_coadds(
+    base: str | os.PathLike[str], coadds: Coadds, cards: Mapping[str, Any] | None = None
+) -> None:
     """Write a tile's files under a local folder, in the survey's layout, with any further `cards`."""
     tile = coadds.frame.tile
     folder = Path(base, tile[:3], tile)
-    folder.mkdir(parents=True, exist_ok=True)
     files: dict[str, NDArray] = {MASK: np.asarray(coadds.mask, np.int32)}
     for field, (ending, dtype) in _PLANES.items():
         for band, plane in zip(coadds.bands, getattr(coadds, field), strict=True):
             files[f"{band}-{ending}"] = _narrowed(np.asarray(plane, np.int32 if dtype is np.int16 else dtype))
-    header = {**wcs_header(coadds.frame), "MAGZP": ZERO_POINT, **(cards or {})}
+    header = to_header(**{**wcs_header(coadds.frame), "MAGZP": ZERO_POINT, "ORIGIN": MAKER, **(cards or {})})
     for ending, pixels in files.items():
         content = encode_image(pixels, header, gzipped=ending.endswith(".gz"))
-        (folder / f"unwise-{tile}-{ending}").write_bytes(content)
+        with written_output(folder / f"unwise-{tile}-{ending}", _WRITTEN) as partial:
+            partial.write_bytes(content)
 
 
-def wcs_header(frame: TileFrame) -> Header:
+def wcs_header(frame: TileFrame) -> dict[str, Any]:
     """The FITS keywords that place an image on a frame."""
     return {
         "CTYPE1": "RA---TAN",
@@ -153,6 +164,19 @@ def wcs_header(frame: TileFrame) -> Header:
         "CD2_1": 0.0,
         "CD2_2": PIXEL_ARCSEC / 3600,
     }
+
+
+def _unweight_dead_pixels(
+    name: str, image: NDArray, invvar: NDArray, n_m: NDArray, n_u: NDArray
+) -> Iterator[str]:
+    """Set one band's inverse variance to 0 where its image measures nothing. Yields what to warn of."""
+    usable = (invvar > 0) & (image <= SATURATION) & ((n_m > 0) | (n_u <= 1))
+    if (dead := dead_pixels(image, usable)).any():
+        invvar[dead] = 0
+        count = counted(int(dead.sum()), "pixel")
+        yield f"{name}: {count} repeat one value, as in a damaged file (so they get no weight)"
+    if not (usable & ~dead).any():
+        yield f"{name}: no usable pixel (so it gives no flux)"
 
 
 def _narrowed(plane: NDArray) -> NDArray:
@@ -177,10 +201,9 @@ def _convert(pixels: NDArray, plane: NDArray) -> None:
 
 
 def _cutout_frame(image: FitsImage, full_tile: TileFrame) -> TileFrame:
-    try:
-        x0, y0 = (FULL_TILE_CRPIX - float(image.header[key]) for key in ("CRPIX1", "CRPIX2"))
-    except (KeyError, ValueError):
-        raise InputError(f"{image.name}: no WCS (CRPIX1 or CRPIX2 is missing)") from None
+    x0, y0 = (FULL_TILE_CRPIX - number(image.header.get(key)) for key in ("CRPIX1", "CRPIX2"))
+    if not np.isfinite(x0 + y0):
+        raise InputError(f"{image.name}: no WCS (CRPIX1 or CRPIX2 is missing)")
     rows, columns = image.pixels.shape
     frame = replace(full_tile, shape=(rows, columns), x0=x0, y0=y0)
     _check_grid(image, frame, f"tile {frame.tile}")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.archives import read_members
 from crowdsource_core.io.fits_image import FitsImage, decode_image, read_image
+from crowdsource_core.io.links import check_links
 from crowdsource_core.io.remote_errors import Forbidden
 from crowdsource_core.limits import LONGEST_COADD_SIDE
 
@@ -22,6 +23,7 @@ from .files import (
     is_coadd_name,
     is_remote,
     local_epochs,
+    tile_folders,
 )
 
 
@@ -52,7 +54,7 @@ class TileFiles:
 
     def __init__(self, base: str, tile: str, series: Series | None = None) -> None:
         self._base, self._tile, self._series = base, tile, series or Series()
-        self._layouts = [f"{tile[:3]}/{tile}/", f"{tile}/", ""]
+        self._layouts = tile_folders(tile)
         self._layout: int | None = None
         self._known_image_place = self._series.image_place
         self._forbidden: set[str] = set()
@@ -86,6 +88,16 @@ class TileFiles:
         hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
         hint += ", or access denied: HTTP 403" * (ending in self._forbidden)
         return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
+
+    def lacks_image(self, band: str) -> InputError:
+        """The error for an absent image. Other files of its band show that it was lost, and not left out."""
+        message = self.missing(f"{band}-img-m.fits")
+        return InputError(message) if self.has_files(band) else NoCoadd(message, band)
+
+    def has_files(self, band: str) -> bool:
+        """Whether a folder holds any file of a band. A server gives no listing."""
+        folders = [] if is_remote(self._base) else [Path(self._base, layout) for layout in self._layouts]
+        return any(any(folder.glob(self._name(f"{band}-*.fits*"))) for folder in folders)
 
     @cached_property
     def _members(self) -> dict[str, bytes]:
@@ -169,8 +181,8 @@ def _read_if_present(location: str) -> FitsImage | None:
             return download(location, partial(decode_image, location, longest=LONGEST_COADD_SIDE))
         return read_image(Path(location), longest=LONGEST_COADD_SIDE)
     except (FileNotFoundError, NotADirectoryError):
-        if not is_remote(location) and Path(location).is_symlink():
-            raise InputError(f"{location}: a link to nothing") from None
+        if not is_remote(location):
+            check_links(Path(location))
         return None
     except (PermissionError, IsADirectoryError) as error:
         raise InputError(f"{location}: {error.strerror}") from None

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.io.fits_header import with_values
+from crowdsource_core.io.headers import with_values
 
 from ..grid.frame import FULL_TILE_CRPIX, TileFrame
 from .epochs import mjd_ranges

@@ -9,6 +9,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.atomic import writing
 
 from ..grid.frame import TileFrame
 from .epochs import mean_mjd, mjd_ranges
@@ -78,7 +79,8 @@ def stage_epochs(
         if deep is None:
             stack.add(coadds)
         planes = _usable_planes(coadds)
-        np.save(folder / f"{coadds.epoch}.npy", planes)
+        with writing(file := folder / f"{coadds.epoch}.npy"):
+            np.save(file, planes)
         depth = planes[1, :, ::4, ::4].mean((1, 2), dtype=float)
         staged.append(StagedEpoch(coadds.epoch or 0, coadds.frame, mjd_ranges(coadds), depth))
         undated = (

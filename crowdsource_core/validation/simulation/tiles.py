@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.coadds.files import BANDS
@@ -157,7 +157,7 @@ def write_truth(out: str | os.PathLike[str], truths: Sequence[pa.Table]) -> pa.T
         raise InputError("no tiles to simulate")
     clean_first = pa.concat_tables(truths).drop_columns(["x", "y"]).sort_by([("clean", "descending")])
     truth = clean_first.take(np.unique(clean_first["id"].to_numpy(), return_index=True)[1])
-    pq.write_table(truth, Path(out, "truth.parquet"))
+    write_catalog(truth, Path(out, "truth.parquet"))
     return truth
 
 

@@ -1,6 +1,5 @@
 """`crowdsource maps`: the folder of FITS maps in a run."""
 
-import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,15 +12,19 @@ from numpy.typing import NDArray
 from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.checksums import file_checksum
+from crowdsource_core.io.npz import load_arrays, save_arrays
+from crowdsource_core.io.outputs import Kind
 from flows.merge.inputs import signature, table_versions
 from flows.products.maps.completeness import Completeness
 from flows.products.maps.tallies import ORDER, PIXELS, SQUARE_DEGREES, Tallies, tally
-from flows.store.files import write_json
+from flows.store.files import read_json, write_json
 from flows.store.run_folder import RunFolder
 
 _UNSEEN = -1.6375e30  # HEALPix's blank
 _RECORD, _CURVES = ".inputs.json", ".completeness.npz"
 _DETECTED = 5  # sigma
+_MAP = Kind("a map", (".fits",), lambda path: fits.getval(path, "EXTNAME", 1) == "MAP")
 
 
 class SkyMap(NamedTuple):
@@ -38,14 +41,19 @@ def write_maps(run: str | os.PathLike[str]) -> list[Path]:
     bands, inputs = folder.plan()["settings"]["bands"], _inputs(folder)
     tallies, completeness = _measure(folder)
     folder.maps.mkdir(exist_ok=True)
-    (folder.maps / _RECORD).unlink(missing_ok=True)
-    paths = [_write(folder.maps, each) for each in _maps(tallies, completeness, bands)]
+    maps, earlier = list(_maps(tallies, completeness, bands)), read_json(folder.maps / _RECORD, maps=list)
+    for name in {f"{each.name}.fits" for each in maps} - set(map(str, earlier["maps"] if earlier else ())):
+        _MAP.check(folder.maps / name)
+    paths = [_write(folder.maps, each) for each in maps]
     arrays = {
         f"{name}_{band}": each for band in completeness for name, each in completeness[band]._asdict().items()
     }
-    with written_atomically(folder.maps / _CURVES) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
-    write_json(folder.maps / _RECORD, {"inputs": inputs, "maps": [path.name for path in paths]})
+    with written_atomically(folder.maps / _CURVES) as partial:
+        save_arrays(partial, arrays)
+    checksums = list(map(file_checksum, [*paths, folder.maps / _CURVES]))
+    write_json(
+        folder.maps / _RECORD, {"inputs": inputs, "maps": [path.name for path in paths], "crc32": checksums}
+    )
     return paths
 
 
@@ -62,9 +70,8 @@ def current_completeness(folder: RunFolder, band: str) -> Completeness | None:
     """From the maps if they are up to date, or else from the tiles. Nothing is written."""
     if not _current_files(folder):
         return _measure(folder)[1].get(band)
-    with np.load(folder.maps / _CURVES) as saved:
-        names = [f"{name}_{band}" for name in Completeness._fields]
-        return Completeness(*(saved[name] for name in names)) if names[0] in saved else None
+    saved, names = load_arrays(folder.maps / _CURVES), [f"{name}_{band}" for name in Completeness._fields]
+    return Completeness(*(saved[name] for name in names)) if names[0] in saved else None
 
 
 def _measure(folder: RunFolder) -> tuple[Tallies, dict[str, Completeness]]:
@@ -81,13 +88,13 @@ def _inputs(folder: RunFolder) -> str:
 
 
 def _current_files(folder: RunFolder) -> list[Path]:
-    try:
-        record = json.loads((folder.maps / _RECORD).read_bytes())
-    except (FileNotFoundError, ValueError):
+    """The maps, if they are those of today's tiles and are undamaged."""
+    record = read_json(folder.maps / _RECORD, inputs=str, maps=list, crc32=list)
+    if not record or record["inputs"] != _inputs(folder):
         return []
-    paths = [folder.maps / name for name in record["maps"]]
-    is_whole = all(path.exists() for path in (*paths, folder.maps / _CURVES))
-    return paths if is_whole and record["inputs"] == _inputs(folder) else []
+    paths = [folder.maps / str(name) for name in record["maps"]]
+    checksums = [path.is_file() and file_checksum(path) for path in (*paths, folder.maps / _CURVES)]
+    return paths if checksums == record["crc32"] else []
 
 
 def _maps(tallies: Tallies, completeness: dict[str, Completeness], bands: Sequence[str]) -> Iterator[SkyMap]:

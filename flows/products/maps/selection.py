@@ -25,9 +25,8 @@ def detection_chance(
     if (np.abs(dec) > 90).any():
         raise InputError("positions need a Dec between -90 and 90 degrees")
     if (completeness := current_completeness(folder, band)) is None:
-        raise InputError(
-            f"{folder.path}: has no artificial stars; `crowdsource run --artificial-stars` adds them"
-        )
+        remedy = folder.command("rerun", "--artificial-stars")
+        raise InputError(f"{folder.path}: has no artificial stars; {remedy} adds them")
     chance, known = np.full(ra.shape, np.nan), np.isfinite(ra + dec)
     chance[known] = completeness.chance(pixel_of(ra[known], dec[known]), magnitude[known])
     return chance[()]

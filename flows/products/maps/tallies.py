@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from zipfile import BadZipFile
 
 import numpy as np
 import pyarrow as pa
@@ -12,14 +11,14 @@ from astropy.coordinates import Angle, Latitude, Longitude
 from cdshealpix import cone_search, healpix_to_lonlat, lonlat_to_healpix
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.files import provenance_of, read_catalog
+from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.footprint import Footprint, cells_of
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame
 from crowdsource_core.unwise.grid.tiles import is_primary
 from flows.store.run_folder import RunFolder
-from flows.store.tile_tables import frame_of, read_tile
+from flows.store.tile_tables import frame_of, read_checked, read_tile
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +71,7 @@ def _of_tile(folder: RunFolder, tile: str, bands: Sequence[str]) -> tuple[Sums, 
         tile, table if provenance_of(table.schema) else read_tile(folder, tile, ["x", "y", "ra", "dec"])
     )
     rows = {name: table[name].to_numpy()[table["primary"].to_numpy()] for name in ("ra", "dec", *by_band)}
-    stars = read_catalog(folder.stars(tile)) if folder.stars(tile).exists() else None
+    stars = read_checked(folder, folder.stars(tile)) if folder.stars(tile).exists() else None
     return _of_rows(rows, bands) | _of_area(frame, _footprint(folder, tile, table, bands), bands), stars
 
 
@@ -119,9 +118,8 @@ def _footprint(folder: RunFolder, tile: str, table: pa.Table, bands: Sequence[st
     except FileNotFoundError:
         flagged = [np.count_nonzero(table[f"flags_unwise_{band}"].to_numpy()) for band in bands]
         return Footprint(np.ones((1, 1)), np.reshape(flagged, (-1, 1, 1)) / max(len(table), 1))
-    except (ValueError, KeyError, EOFError, BadZipFile):
-        remedy = f"`crowdsource rerun --tiles {tile}` makes it again"
-        raise InputError(f"{folder.footprint(tile)}: damaged; {remedy}") from None
+    except ValueError as error:
+        raise InputError(folder.describe_damage(folder.footprint(tile), str(error))) from None
 
 
 def _add_stars(counts: dict[str, NDArray], stars: pa.Table, bands: Sequence[str]) -> None:

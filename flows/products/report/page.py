@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
-from zipfile import BadZipFile
 
 import jinja2
 import numpy as np
@@ -18,6 +17,7 @@ from matplotlib.figure import Figure
 from crowdsource_core import __version__
 from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.outputs import Kind, names_its_maker
 from flows.products.maps.files import current_maps
 from flows.products.report import outliers
 from flows.products.report.changes import light_curves, motion_diagram
@@ -50,6 +50,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
     """Write `report.html` in a run folder, finished or not, and return its path."""
     folder = RunFolder(run)
     plan, status = folder.plan(), read_status(run)
+    Kind("a report", (".html",), names_its_maker).check(folder.report)
     summary = summarise(folder, sorted(folder.tiles_with_tables()), plan["settings"]["bands"])
     failed = {tile: failure.reason for tile, failure in status.failed.items()} | summary.unreadable
     odd = outliers.find_outliers(summary)
@@ -72,6 +73,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
         failed=_listing(failed),
         outliers=_listing({tile: "; ".join(reasons) for tile, reasons in odd.items()}),
         rules=outliers,
+        command=lambda *words: folder.command(*words).strip("`"),
     )
     with written_atomically(folder.report) as partial:
         partial.write_text(page, encoding="utf-8", errors="backslashreplace")
@@ -148,7 +150,7 @@ def _cutouts(folder: RunFolder, summary: RunSummary, odd: dict[str, list[str]]) 
     for tile, role in roles.items():
         try:
             preview = Preview.load(folder.preview(tile))
-        except (OSError, ValueError, KeyError, EOFError, BadZipFile):  # the page can do without it
+        except (OSError, ValueError):  # the page can do without it
             continue
         figure = fit_picture(preview.model, preview.residual, summary.bands, preview.origin.tolist())
         yield Picture(f"{tile}: {', '.join(role)}", _embedded(figure), wide=True)

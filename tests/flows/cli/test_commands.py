@@ -7,6 +7,8 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from astropy.io import fits
 from astropy.stats import mad_std
@@ -43,7 +45,7 @@ def folder(tmp_path, sky):
     """A run with one tile done, five failed and one pending."""
     tiles = flows.select_tiles("all")[:7]
     folder = plan_run(flows.Survey(coadds=sky / "coadds", tiles=tiles, out=tmp_path / "run")).folder
-    (tmp_path / "table").touch()
+    pq.write_table(pa.table({"ra": [1.0]}), tmp_path / "table")
     folder.accept_table(tiles[0], tmp_path / "table")
     for tile, cause in zip(tiles[1:6], ["timed out", *["truncated"] * 4], strict=True):
         folder.record_failure(tile, Failure(cause, f"{tile}.fits: {cause}", 1, ""))
@@ -71,7 +73,7 @@ def folder(tmp_path, sky):
         (
             "tile 1497p015 --coadds COADDS --out a.fits"
             " --residuals COADDS/149/1497p015/unwise-1497p015-w1-img-m.fits",
-            "it is a coadd",
+            "is not a file of residuals",
         ),
         ("tile 1497p015 --coadds COADDS --out a.csv", "must end in .parquet or .fits"),
         ("tile 1497p015 --coadds COADDS --out /dev/null/a.fits", "cannot be written"),
@@ -155,7 +157,7 @@ def test_tile_writes_a_catalog_and_residuals_that_are_noise(crowdsource, sky):
         ("status {run}", "astropy numpy pydantic pyarrow dask prefect"),
         (
             "tile 1497p015 --coadds {coadds} --out {run}/a.parquet",
-            "astropy pandas pydantic dask prefect fsspec",
+            "pandas pydantic dask prefect fsspec",
         ),
     ],
 )
@@ -188,6 +190,12 @@ def test_fetch_psf_outlasts_a_cut_download_and_fetches_once(crowdsource, mirror,
     assert crowdsource("fetch-psf")[0] == crowdsource("fetch-psf")[0] == 0
     assert len(mirror.requests) == 4
     assert (tmp_path / "unwise_psf" / OFFICIAL_MODELS["w2"].filename).read_bytes() == b"w2" * 1000
+
+
+def test_fetch_psf_keeps_a_model_of_the_users_own(crowdsource, mirror, tmp_path):
+    (tmp_path / OFFICIAL_MODELS["w1"].filename).write_text("mine")
+    status, _, err = crowdsource("fetch-psf --out .")
+    assert (status, (tmp_path / err.split()[-1]).read_text()) == (0, "mine")
 
 
 def test_fetch_psf_keeps_no_file_with_the_wrong_hash(crowdsource, mirror, tmp_path):

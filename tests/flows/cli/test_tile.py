@@ -52,7 +52,9 @@ def test_a_fault_after_the_first_strip_leaves_the_earlier_file(base, tmp_path, m
             raise MemoryError
         return fit(images, calibration, subregion, *options)
 
+    out = tmp_path / "rows.parquet"
+    assert run(base, out) == 0
+    earlier = out.read_bytes()
     monkeypatch.setattr(tile, "fit_tile_subregion", failing)
-    (out := tmp_path / "rows.parquet").write_text("earlier")
     assert run(base, out) == 1
-    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(out, "earlier")]
+    assert [(file, file.read_bytes()) for file in tmp_path.iterdir()] == [(out, earlier)]

@@ -6,6 +6,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -55,21 +56,33 @@ def test_the_examples_are_valid(example):
     assert len(flows.select_tiles(flows.load_survey(DEPLOY / example).tiles)) == 18240
 
 
-def test_one_worker_behind_tls_gives_the_same_catalog(
+def test_the_scripts_as_typed_use_tls_and_give_the_same_catalog(
     job, undisturbed, spawn, tls, tmp_path, wait_until, monkeypatch
 ):
-    ours, strangers, contact = tls("ours"), tls("strangers"), tmp_path / "scheduler.json"
-    options = "--port", 0, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
-    spawn(DEPLOY / "dask-scheduler.sh", *options, TLS_DIR=tmp_path / "ours")
-    address = json.loads(wait_until(lambda: contact.exists() and contact.read_text()))["address"]
-    spawn(DEPLOY / "dask-worker.sh", address, "--nworkers", 1, TLS_DIR=tmp_path / "ours")
+    monkeypatch.delenv("TLS_DIR")
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "my settings"))
+    keys, contact = tmp_path / "my settings/crowdsource/tls", tmp_path / "scheduler.json"
+    assert spawn(DEPLOY / "dask-worker.sh", "tls://127.0.0.1:1").wait() == 2
+    spawn(
+        DEPLOY / "dask-scheduler.sh",
+        "--port",
+        0,
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        contact,
+    )
+    scheduler = json.loads(wait_until(lambda: contact.exists() and contact.read_text()))
+    spawn(DEPLOY / "dask-worker.sh", address := scheduler["address"], "--nworkers", 1)
     assert address.startswith("tls://127.0.0.1:")
+    assert not any(path.stat().st_mode & 0o077 for path in (keys, *keys.iterdir()))
+    assert httpx.get(f"http://127.0.0.1:{scheduler['services']['dashboard']}/hardware").status_code == 403
 
-    job.cluster |= {"scheduler": address, "tls": ours}
+    job.cluster["scheduler"] = address
     assert job.run().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
 
-    job.cluster["tls"] = strangers | {"ca_file": ours["ca_file"]}
+    job.cluster["tls"] = tls("strangers") | {"ca_file": str(keys / "ca.pem")}
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     with pytest.raises(InputError, match="cannot connect"):
         job.rerun("1497p015")
@@ -116,21 +129,28 @@ def slurm(service_folder, spawn, wait_until, monkeypatch):
 
 
 @needs_root_and("munged", "slurmctld", "slurmd", "unshare")
-def test_slurm_jobs_are_submitted_replaced_and_cancelled(
-    job, undisturbed, slurm, tls, wait_until, monkeypatch
-):
+def test_slurm_jobs_are_submitted_replaced_and_cancelled(job, undisturbed, slurm, wait_until, monkeypatch):
+    """No keys are given, and the paths of the run and of Python need quoting."""
+    job.out = job.folder / 'it\'s "100%j" #1 $HOME'
+    job.settings["out"] = job.out.name
+    (job.folder / "my python").symlink_to(sys.prefix)
+    monkeypatch.setattr(sys, "executable", str(job.folder / "my python/bin/python"))
     jobs = {"interface": "lo", "cores": 2, "memory": "6GB", "max_jobs": 1, "walltime_minutes": 30}
-    job.cluster |= {"scheduler": None, "slurm": jobs | {"queue": "absent"}, "tls": tls("tls")}
+    job.cluster |= {"scheduler": None, "slurm": jobs | {"queue": "absent"}}
     with pytest.raises(InputError, match=r"the job is refused .*invalid partition"):
         job.run()
 
     # The first job ends before it has done anything.
     monkeypatch.setattr("flows.services.slurm._SQUEUE_SECONDS", 1)
-    job.cluster["slurm"] = jobs | {"prologue": [f"mkdir {job.folder}/first && exit"]}
+    job.cluster["slurm"] = jobs | {
+        "prologue": [f"mkdir {job.folder}/first && exit", f"stat -c %a {job.folder}/it*/logs/.keys-*/{{,*}}"]
+    }
     assert job.run().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
     assert slurm("squeue", "--noheader", "--states=all", "--format=%l").split() == ["30:00", "30:00"]
     assert "tls://127.0.0.1" in "".join(log.read_text() for log in job.out.glob("logs/*.err"))
+    assert "".join(log.read_text() for log in job.out.glob("logs/*.out")).split() == ["700", *["600"] * 3]
+    assert not list(job.out.glob("logs/.keys-*"))
     wait_until(lambda: not slurm("squeue", "--noheader"), 60)
 
 

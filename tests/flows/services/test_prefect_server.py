@@ -3,16 +3,13 @@
 import signal
 import socket
 import sqlite3
-import time
 from contextlib import closing, suppress
 
-import httpx
 import psutil
 import pytest
 
 import flows
 from flows.services import prefect_process
-from flows.services.prefect_server import own_server
 
 
 def flow_runs(job_out):
@@ -69,16 +66,3 @@ def test_a_run_starts_though_the_configured_server_is_down(job, undisturbed, spa
         assert run.wait() == 0
     assert run.output().count("goes on without Prefect") == 1
     assert job.catalog() == undisturbed.catalog()
-
-
-def test_a_runs_own_server_has_no_background_worker_and_still_deletes(tmp_path):
-    """Such a worker would clear the deleted run's log."""
-    with own_server(tmp_path / "logs/prefect.db", full=False) as url, httpx.Client(base_url=url) as api:
-        flow = api.post("/flows/", json={"name": "survey"}).json()["id"]
-        run = api.post("/flow_runs/", json={"flow_id": flow}).json()["id"]
-        line = {"name": "flows", "level": 20, "message": "Merged", "timestamp": "2026-01-01T00:00:00Z"}
-        api.post("/logs/", json=[line | {"flow_run_id": run}]).raise_for_status()
-        api.delete(f"/flow_runs/{run}").raise_for_status()
-        time.sleep(2)
-        assert [each["message"] for each in api.post("/logs/filter").json()] == ["Merged"]
-    assert flow_runs(tmp_path) == []

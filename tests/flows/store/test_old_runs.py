@@ -121,7 +121,7 @@ def test_partitions_with_an_earlier_releases_columns_are_not_reused(tmp_path, pr
         each.name: inputs.signature(each.tiles, inputs.table_versions(folder), each.overruled)
         for each in layout_of(run, [TILE, "1512p015"], tmp_path / "seams").partitions
     }
-    inputs.write_record(folder.catalog, {}, signatures)
+    inputs.write_record(folder.catalog, {}, signatures, {})
     flows.rerun_tiles(run, far, flows.Cluster(scheduler=client.scheduler.address))
     assert catalog_rows(run)["nm_w1"].type == pa.int32()
 

@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -137,16 +136,6 @@ def test_ctrl_c(job, undisturbed, spawn, wait_until):
     assert job.catalog() == undisturbed.catalog()
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    if not shutil.which("mount") or subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk]).returncode:
-        pytest.skip("needs the right to mount a tmpfs")
-    yield disk, lambda size: subprocess.run(["mount", "-o", f"remount,size={size}", disk], check=True)
-    subprocess.run(["umount", "--lazy", disk], check=True)
-
-
 def test_a_full_disk_stops_the_run_and_loses_nothing(job, undisturbed, small_disk):
     disk, resize = small_disk
     job.out, job.settings["out"] = disk / "run", "disk/run"
@@ -154,7 +143,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(job, undisturbed, small_dis
     earlier = job.catalog()
 
     resize(shutil.disk_usage(disk).used + 100_000)
-    with pytest.raises(flows.RunStopped, match="the disk is full"):
+    with pytest.raises(flows.RunStopped, match=r"staging/.*: the disk is full"):
         job.run()
     status = flows.read_status(job.out)
     assert (len(status.done), status.failed) == (2, {})

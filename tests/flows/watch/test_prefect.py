@@ -1,5 +1,6 @@
 """The tiles in Prefect's UI."""
 
+import os
 import re
 
 from playwright.sync_api import expect
@@ -30,9 +31,9 @@ def test_the_ui_shows_each_tile_and_cancels_the_run(job, undisturbed, prefect, p
         )
         job.wait_for_tables(1)
         page.set_viewport_size({"width": 1400, "height": 1100})
-        server, path = re.search(r"Prefect UI: (\S+:\d+)(\S+)", run.output()).groups()
-        page.goto(server)  # which leads to the newer of the server's two UIs
-        page.goto(server + "/v2" * ("/v2" in page.url) + path)
+        page.goto(re.search(r"Prefect UI: (\S+)", run.output())[1])
+        page.locator("input[type=password]").fill(os.environ["PREFECT_API_AUTH_STRING"])
+        page.keyboard.press("Enter")
         page.get_by_role("tab", name="Task Runs").click()
         for tile in job.tiles:
             expect(page.get_by_role("link", name=tile)).to_be_visible()

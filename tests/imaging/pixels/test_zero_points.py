@@ -1,13 +1,20 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.imaging.pixels.area import nominal_area
 from crowdsource_core.imaging.pixels.zero_points import choose_zero_point
 from crowdsource_core.io.fits_image import FitsImage
 
 
 def chosen(given=None, arcsec=1.0, **header):
-    found = choose_zero_point(FitsImage("f", header, np.zeros((1, 1)), ""), given, arcsec)
+    image = FitsImage("f", fits.Header(header), np.zeros((1, 1)))
+    found = choose_zero_point(
+        image, given, nominal_area(image, arcsec and SimpleNamespace(pixel_arcsec=arcsec))
+    )
     return found and found.magnitude
 
 
@@ -18,7 +25,11 @@ def chosen(given=None, arcsec=1.0, **header):
         *(({"BUNIT": unit}, 22.5) for unit in ("nanomaggy", "NanoMaggies", "nmgy", "nanomaggy/pixel")),
         *(({"BUNIT": unit}, 8.9) for unit in ("Jy", "JY/PIXEL", "Jansky")),
         *(({"BUNIT": unit}, 20.472) for unit in ("MJy/sr", "MJY/SR", "MJy sr-1", "mjy/sr")),
-        ({"BUNIT": "MJy/sr", "PIXAR_SR": 1e-14}, 28.9),
+        ({"BUNIT": "MJy/sr", "PIXAR_SR": 1e-14, "arcsec": 0.02}, 28.9),
+        ({"BUNIT": "MJy/sr", "PIXAR_SR": 1e-14}, 20.472),  # it is that of the pixels before a reprojection
+        ({"BUNIT": "1e-3 Jy"}, 16.4),
+        ({"BUNIT": "erg / (s cm2 Hz)"}, -48.6),
+        ({"BUNIT": "nanomaggy/arcsec^2", "arcsec": 0.1}, 27.5),
         ({"BUNIT": "mJy"}, 16.4),
         ({"BUNIT": "uJy/arcsec^2"}, 23.9),
         ({"BUNIT": "Jy", "MAGZP": 8.9}, 8.9),

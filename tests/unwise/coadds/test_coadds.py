@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io import remote
-from crowdsource_core.io.fits_header import format_header
 from crowdsource_core.io.fits_image import decode_image, encode_image
 from crowdsource_core.unwise.coadds.reading import Coadds, read_coadds, write_coadds
 from crowdsource_core.unwise.grid.tiles import tile_frame
@@ -21,7 +20,7 @@ from crowdsource_core.unwise.tile import fit_tile
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
 
 TILE = "1497p015"
-HUGE = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": 9000, "NAXIS2": 9000}
+HUGE = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": 2, "NAXIS1": 9000, "NAXIS2": 9000})
 SCALE = 2.75 / 3600
 FOLDER = f"149/{TILE}"
 
@@ -187,7 +186,7 @@ def crop(file):
         ("w2-img-m.fits", lambda file: file.write_text("<html>"), "not a FITS file"),
         ("w2-img-m.fits", lambda file: fits.setval(file, "BAND", value=1), "another band"),
         ("w1-img-m.fits", lambda file: file.unlink(), "no such file"),
-        ("w2-img-m.fits", lambda file: file.write_bytes(format_header(HUGE)), "too large"),
+        ("w2-img-m.fits", lambda file: file.write_text(HUGE.tostring()), "too large"),
         ("w2-img-m.fits", crop, "different shape"),
         ("w2-img-m.fits", lambda file: fits.setval(file, "CRPIX2", value=7.5), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CRVAL1", value=151.26), "different WCS"),
@@ -218,7 +217,7 @@ def test_a_bad_file_gets_one_line_with_its_name_and_the_cause(base, ending, dama
     length=st.integers(0, 6000), place=st.integers(0, 480), byte=st.integers(0, 255), gzipped=st.booleans()
 )
 def test_damage_is_never_a_crash(length, place, byte, gzipped):
-    content = bytearray(encode_image(np.ones((20, 20), np.float32), {}, gzipped=gzipped))
+    content = bytearray(encode_image(np.ones((20, 20), np.float32), fits.Header(), gzipped=gzipped))
     content[place % len(content)] = byte
     try:
         assert decode_image("f", bytes(content[:length])).pixels.ndim == 2

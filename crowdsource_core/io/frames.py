@@ -1,0 +1,160 @@
+"""What a table says of its positions: the frame that they are in, and the date at which they hold."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy import coordinates
+from astropy.time import Time
+
+from crowdsource_core.arrays import Array
+from crowdsource_core.errors import InputError
+
+from .user_table import UserTable, bare
+
+YEARS = 1800, 2200
+ToIcrs = Callable[[Array, Array], tuple[Array, Array]]
+"""It takes a table's two columns of degrees to RA and Dec."""
+
+_FRAMES = {
+    "icrs": "icrs",
+    "fk4": "fk4",
+    "fk5": "fk5",
+    "galactic": "galactic",
+    "supergalactic": "supergalactic",
+    "ecl": "ecliptic",
+}
+_LONGITUDES = {
+    **dict.fromkeys(("glon", "l", "gall"), "galactic"),
+    **dict.fromkeys(("elon", "ecllon"), "ecliptic"),
+    "sgl": "supergalactic",
+}
+_EPOCH_PHRASE = re.compile(r"(?<![a-z])ep(?:och)?[\s=_]*[jb]?(\d{4}(?:\.\d+)?)")
+_EQUINOX_PHRASE = re.compile(
+    r"(?:[bj]|equinox[\s=]*)(\d{4}(?:\.\d+)?)|(?<![\d.])(1855|1875|1900|1950|2000)(?!\d)"
+)
+_CATALOG_EPOCHS = 1991.25, 2015, 2015.5, 2016, 2017.5  # Hipparcos's and Gaia's; no one precesses to them
+_FIRST_OF_FK5 = 1984
+
+
+class Statement(NamedTuple):
+    """What one part of a table says. The equinox and the epoch are years."""
+
+    frame: str | None = None
+    equinox: float | None = None
+    epoch: float | None = None
+
+
+def icrs_conversion(table: UserTable, longitude: str) -> ToIcrs:
+    """By the most particular statement: that of the column, of each row, or of the whole table."""
+    own = next((each for each in _of_column(table, longitude) if each.frame or each.equinox), None)
+    if own is None and "equinox" in table:
+        equinoxes = years_in(table, "equinox")
+        return lambda lon, lat: _by_equinox(lon, lat, equinoxes)
+    stated = own or _of_keywords(table)
+    if not (stated.frame or stated.equinox):
+        _check_epoch_is_no_equinox(table, stated)
+    return lambda lon, lat: _to_icrs(lon, lat, stated)
+
+
+def worded_epoch(table: UserTable, longitude: str) -> float | None:
+    """The year that a column's name or description gives, as in "at Ep=2016.0"."""
+    return next((each.epoch for each in _in_words(table, longitude) if each.epoch), None)
+
+
+def declared_epoch(table: UserTable, longitude: str) -> float | None:
+    """The year of a VOTable's COOSYS, or of a keyword."""
+    return year(table.column(longitude).meta.get("epoch")) or _of_keywords(table).epoch
+
+
+def year(value: Any) -> float | None:
+    """From 2016, "J2016.0" or the like; None if it is no year."""
+    found = re.fullmatch(r"[jb]?(\d{4}(?:\.\d*)?)", str(value).strip().lower())
+    return float(found[1]) if found and YEARS[0] < float(found[1]) < YEARS[1] else None
+
+
+def years_in(table: UserTable, name: str) -> Array:
+    """A column of numbers that may be written as J2016.0."""
+    if not table.is_text(name):
+        return table.numbers(name)
+    cells = ("2000" if cell.upper() == "ICRS" else cell.lstrip("JBjb") for cell in table.texts(name))
+    return np.array([table.number(cell, name, row) for row, cell in enumerate(cells)], float)
+
+
+def _of_column(table: UserTable, name: str) -> Iterator[Statement]:
+    meta = table.column(name).meta
+    yield Statement(_frame_named(table, meta.get("frame")), year(meta.get("equinox")))
+    yield Statement(_LONGITUDES.get(re.sub(r"deg(rees)?$", "", bare(name))))
+    yield from _in_words(table, name)
+
+
+def _in_words(table: UserTable, name: str) -> Iterator[Statement]:
+    for text in (table.as_written(name), str(table.column(name).description or "").lower()):
+        epoch, rest = _EPOCH_PHRASE.search(text), _EPOCH_PHRASE.sub("", text)
+        frame, found = re.search(r"icrs|fk4|fk5|^galactic", rest), _EQUINOX_PHRASE.search(rest)
+        equinox = year(found[1] or found[2]) if found else None
+        if equinox in _CATALOG_EPOCHS:
+            yield Statement("icrs", None, equinox)
+        else:
+            yield Statement(frame[0] if frame else None, equinox, year(epoch[1]) if epoch else None)
+
+
+def _of_keywords(table: UserTable) -> Statement:
+    def first(*names: str) -> Any:
+        return next((table.keywords[name] for name in names if table.keywords.get(name) is not None), None)
+
+    # A word in a comment may be no frame at all, but RADESYS must be one.
+    loose = str(first("frame", "coordsys", "coosys") or "").lower()
+    frame = _frame_named(table, first("radesys", "radecsys")) or _frame_in(loose)
+    if frame in _LONGITUDES.values() and table.first_of(_LONGITUDES):
+        frame = None  # it speaks of those columns
+    return Statement(frame, year(first("equinox")), year(first("refepoch", "epoch")))
+
+
+def _frame_in(text: str) -> str | None:
+    return next((frame for word, frame in _FRAMES.items() if re.match(rf"(eq_)?{word}", text)), None)
+
+
+def _frame_named(table: UserTable, name: Any) -> str | None:
+    if (frame := _frame_in(text := str(name or "").strip().lower())) is None and text:
+        raise InputError(
+            f"{table.name}: its positions are in the frame {name}, which is not known; give ICRS"
+        )
+    return frame
+
+
+def _check_epoch_is_no_equinox(table: UserTable, stated: Statement) -> None:
+    """Older tables, and lists for telescopes, call the equinox an epoch."""
+    years = {stated.epoch, *(map(year, table.texts("epoch")[:100]) if "epoch" in table else ())}
+    if old := years & {1875, 1900, 1950}:
+        raise InputError(
+            f"{table.name}: its epoch of {old.pop():g} may be an equinox or a date;"
+            " call it equinox or ref_epoch"
+        )
+
+
+def _by_equinox(lon: Array, lat: Array, equinoxes: Array) -> tuple[Array, Array]:
+    ra, dec = lon.copy(), lat.copy()
+    for equinox in np.unique(equinoxes[(equinoxes > YEARS[0]) & (equinoxes < YEARS[1])]):
+        rows = equinoxes == equinox
+        ra[rows], dec[rows] = _to_icrs(lon[rows], lat[rows], Statement(equinox=equinox))
+    return ra, dec
+
+
+def _to_icrs(lon: Array, lat: Array, stated: Statement) -> tuple[Array, Array]:
+    kind = stated.frame or ("fk4" if (stated.equinox or 2000) < _FIRST_OF_FK5 else "fk5")
+    equinox = stated.equinox or (1950 if kind == "fk4" else 2000)
+    # Archives label ICRS positions as FK5 of J2000, which is within 32 mas of it.
+    if kind == "icrs" or (kind, equinox) == ("fk5", 2000) or not len(lon):
+        return lon, lat
+    frames = {
+        "fk4": lambda: coordinates.FK4(equinox=Time(equinox, format="byear", scale="tt")),
+        "fk5": lambda: coordinates.FK5(equinox=Time(equinox, format="jyear")),
+        "ecliptic": lambda: coordinates.BarycentricMeanEcliptic(equinox=Time(equinox, format="jyear")),
+    }
+    with np.errstate(invalid="ignore"):  # blank rows
+        icrs = coordinates.SkyCoord(
+            lon, lat, unit="deg", frame=frames[kind]() if kind in frames else kind
+        ).icrs
+    return icrs.ra.deg, icrs.dec.deg

@@ -1,0 +1,23 @@
+"""Preloaded by the scheduler: `dask scheduler --preload flows.scheduler_setup`.
+
+Its dashboard has no password, so it must only show things.
+"""
+
+from distributed import Scheduler
+from tornado.web import HTTPError, RequestHandler
+
+# Dask's API retires workers, its proxy leads on to theirs, and its Hardware page makes them run benchmarks.
+_ACTING = r".*/(?:api/|proxy/|(?:individual-)?hardware).*"
+
+
+class _Refusal(RequestHandler):
+    def prepare(self) -> None:
+        raise HTTPError(403)
+
+
+def dask_setup(scheduler: Scheduler) -> None:
+    from distributed.dashboard.scheduler import template_variables
+
+    scheduler.http_application.add_handlers(".*$", [(_ACTING, _Refusal)])
+    menu = template_variables(scheduler)["plots"]
+    menu[:] = [entry for entry in menu if "hardware" not in entry["url"]]
