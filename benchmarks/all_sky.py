@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
-from distributed import Client
+from distributed import Client, Security
 
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
@@ -47,6 +47,7 @@ def main() -> None:
     tiles = tile_ids()[:: max(1, len(tile_ids()) // args.tiles)][: args.tiles]
     config = prepare(args.work, tiles)
     folder = RunFolder(args.work / "run")
+    ENVIRONMENT["TLS_DIR"] = str(args.work.absolute() / "tls")
     with dask_cluster(args.work, args.workers, args.full_graph) as (address, scheduler):
         started = time.monotonic()
         driver = psutil.Popen(
@@ -90,9 +91,13 @@ def dask_cluster(work: Path, workers: int, full_graph: bool) -> Iterator[tuple[s
 
         scheduler = start("dask-scheduler.sh", "--port", 0, "--dashboard-address", "127.0.0.1:0")
         preload = ["--preload", Path(__file__).with_name("full_graph.py")] if full_graph else []
+        while scheduler.poll() is None and not contact.exists():  # by then it has made the keys
+            time.sleep(0.1)
+        keys = {name: str(work / f"tls/{name}.pem") for name in ("ca", "cert", "key")}
+        security = Security(tls_ca_file=keys["ca"], tls_client_cert=keys["cert"], tls_client_key=keys["key"])
         pool = start("dask-worker.sh", "--nworkers", workers, "--host", "127.0.0.1", *preload)
         try:
-            with Client(scheduler_file=str(contact), timeout=120) as client:
+            with Client(scheduler_file=str(contact), timeout=120, security=security) as client:
                 client.wait_for_workers(workers, timeout=300)
                 address = client.scheduler.address
             yield address, scheduler

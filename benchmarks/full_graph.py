@@ -3,6 +3,7 @@
 The first 18 do nothing and the last fits the cutout, so the scheduler is as busy as a large cluster makes it.
 """
 
+from crowdsource_core.fit import driver
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from flows.tiles import graph
 
@@ -10,5 +11,4 @@ from flows.tiles import graph
 def dask_setup(worker: object) -> None:
     fit_cutout = graph.stage
     graph.stage = lambda attempt: graph.Staged(tile_frame(attempt.tile), subregions=16)
-    graph.calibrate = graph.fit = lambda *arguments: {}
-    graph.stitch = lambda attempt, *parts: fit_cutout(attempt)
+    graph.run_stage = lambda stage, attempt, *inputs: fit_cutout(attempt) if stage is driver.stitch else {}

@@ -17,7 +17,7 @@ import pyarrow as pa
 from speed import measured
 
 import flows
-from crowdsource_core.catalog.files import with_provenance
+from crowdsource_core.catalog.provenance import with_provenance
 from crowdsource_core.unwise import fit_tile, is_primary, tile_frame, tile_ids, tiles_in_cone, write_catalog
 from crowdsource_core.unwise.grid.tiles import tiles_around
 from crowdsource_core.validation import simulate_coadds

@@ -1,21 +1,25 @@
-"""Fitting the parts of an image on several cores."""
+"""Calling a function for many items on several cores."""
 
+import multiprocessing
 import os
+import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _may_fork = ContextVar("may_fork", default=False)
+_inherited: ContextVar[Callable[[Any], Any]] = ContextVar("inherited")
 
 
 @contextmanager
 def forking() -> Iterator[None]:
-    """For a program that owns its process. Threads gain little: the Python between kernels takes turns."""
+    """Allow a pool of processes, in a program that owns its process. The GIL holds threads back."""
     token = _may_fork.set(True)
     try:
         yield
@@ -23,46 +27,48 @@ def forking() -> Iterator[None]:
         _may_fork.reset(token)
 
 
-@contextmanager
-def delegating(
-    load: Callable[[], Callable[..., Generator[T, None, None]]], cores: int
-) -> Iterator[Callable[..., Iterator[T]]]:
-    """For one call of a generator that is slow to load. With a spare core, another process does both."""
-    if cores > 1 and _can_fork() and hasattr(os, "memfd_create"):
-        from .deputy import deputy
-
-        with deputy(load) as call:
-            yield call
-    else:
-        with ExitStack() as stack:
-            yield lambda *arguments: stack.enter_context(closing(load()(*arguments)))
-
-
-def map_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
-    with each_on_cores(fit, items, cores) as results:
-        return list(results)
-
-
-@contextmanager
-def each_on_cores(fit: Callable[[Any], T], items: Sequence[Any], cores: int) -> Iterator[Iterator[T]]:
-    """The results in order, each as soon as it is ready. Other cores start at once, and go on meanwhile."""
+def map_on_cores(function: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
+    """The function's result for each item, in order."""
     cores = min(cores, len(items))
     if cores <= 1:
-        yield map(fit, items)
-    elif _can_fork():
-        from .forks import with_children  # every command imports this file, and few need multiprocessing
+        return list(map(function, items))
+    if _may_fork.get() and sys.platform == "linux" and threading.active_count() == 1:
+        return _map_in_processes(function, items, cores)
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(function, items))
 
-        with with_children(fit, items, cores - 1) as results:
-            yield results
-    else:
-        from concurrent.futures import ThreadPoolExecutor
 
-        threads = ThreadPoolExecutor(cores)
+def _map_in_processes(function: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
+    """Forked workers inherit the function, with the images that it reads, so neither is pickled."""
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _start_worker, (function,)) as pool:
         try:
-            yield threads.map(fit, items)
-        finally:
-            threads.shutdown(cancel_futures=True)
+            # Workers that are forked while Ctrl-C is blocked leave it to this process for good.
+            usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            try:
+                futures = [pool.submit(_call_inherited, item) for item in items]
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+            return [future.result() for future in futures]
+        except BrokenExecutor:
+            raise MemoryError("a process of the fit was killed; try fewer --threads") from None
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()  # the pool would wait for their work
+            raise
 
 
-def _can_fork() -> bool:
-    return _may_fork.get() and sys.platform == "linux" and threading.active_count() == 1
+def _start_worker(function: Callable[[Any], Any]) -> None:
+    _inherited.set(function)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _call_inherited(item: Any) -> Any:
+    return _inherited.get()(item)
+
+
+def _end_with_parent() -> None:
+    """If the parent is killed, a pool's workers would wait for work for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

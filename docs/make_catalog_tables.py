@@ -1,9 +1,10 @@
 """Rewrite the tables of catalog.md from the code; with --check, only say whether they are current."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from crowdsource_core.catalog.bands import BANDS, SurveyBand
 from crowdsource_core.catalog.columns import (
     ARTIFICIAL_BAND_COLUMNS,
     BAND_COLUMNS,
@@ -49,10 +50,14 @@ def lacking(layout: Iterable[Column]) -> str:
 
 def flag_section(name: str, rules: Iterable[FlagRule]) -> str:
     rows = (
-        (flag.bit_length() - 1, f"`{flag.name}`", meaning, *(", ".join(map(str, band)) for band in bits))
-        for flag, meaning, *bits in rules
+        (flag.bit_length() - 1, f"`{flag.name}`", meaning, *map(bits_of(flag.name), BANDS.values()))
+        for flag, meaning in rules
     )
-    return section(f"`{name}`", ["bit", "name", "meaning", "mask bits, W1", "mask bits, W2"], rows)
+    return section(f"`{name}`", ["bit", "name", "meaning", *(f"mask bits, {b.upper()}" for b in BANDS)], rows)
+
+
+def bits_of(flag: str | None) -> Callable[[SurveyBand], str]:
+    return lambda band: ", ".join(map(str, band.mask_bits.get(str(flag), ())))
 
 
 def main() -> int:

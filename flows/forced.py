@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
 from crowdsource_core.catalog.files import CATALOG, catalog_format, read_catalog, write_catalog
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
@@ -17,7 +18,7 @@ from crowdsource_core.io.atomic import writing
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.unwise.coadds.epochs import Epochs, count_epochs
-from crowdsource_core.unwise.coadds.files import BANDS, check_bands, locate
+from crowdsource_core.unwise.coadds.files import locate
 from crowdsource_core.unwise.forced import gathered, unmeasured
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame, tiles_around
 from flows.config.settings import Cluster
@@ -37,7 +38,7 @@ def force_positions(
     out: str | os.PathLike[str],
     *,
     epochs: Epochs | None = None,
-    bands: Sequence[str] = BANDS,
+    bands: Sequence[str] = DEFAULT_BANDS,
     settings: FitSettings | None = None,
     psf_dir: Path | None = None,
     cluster: Cluster | None = None,

@@ -6,6 +6,8 @@ Its dashboard has no password, so it must only show things.
 from distributed import Scheduler
 from tornado.web import HTTPError, RequestHandler
 
+from flows.services.dask_internals import add_route, dashboard_menus
+
 # Dask's API retires workers, its proxy leads on to theirs, and its Hardware page makes them run benchmarks.
 _ACTING = r".*/(?:api/|proxy/|(?:individual-)?hardware).*"
 
@@ -16,8 +18,6 @@ class _Refusal(RequestHandler):
 
 
 def dask_setup(scheduler: Scheduler) -> None:
-    from distributed.dashboard.scheduler import template_variables
-
-    scheduler.http_application.add_handlers(".*$", [(_ACTING, _Refusal)])
-    menu = template_variables(scheduler)["plots"]
+    add_route(scheduler, _ACTING, _Refusal)
+    menu = dashboard_menus(scheduler)["plots"]
     menu[:] = [entry for entry in menu if "hardware" not in entry["url"]]

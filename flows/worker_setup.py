@@ -7,12 +7,10 @@ import signal
 import cdshealpix  # noqa: F401
 from distributed import Worker
 
-import crowdsource_core.unwise.catalog
-import crowdsource_core.unwise.tile  # noqa: F401
 import flows.merge.collection
 import flows.merge.seams
 import flows.tiles.graph
-import flows.tiles.staging  # noqa: F401
+import flows.tiles.job  # noqa: F401
 
 
 def dask_setup(worker: Worker) -> None:

@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.unwise.psf import formula
 from crowdsource_core.unwise.psf.coadd import flux_box
 from crowdsource_core.unwise.psf.formula import HARMONIC_RADII, PROFILE_RADII, RADIUS, Coefficients, Grid
-from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS, model_image
+from crowdsource_core.unwise.psf.models import model_image
 
 COEFFICIENTS_FILE = Path(formula.__file__).with_name("coefficients.json")
 FRINGE_PERIOD = {"w1": 31.0, "w2": 43.0}  # first guesses, in pixels
@@ -122,7 +123,7 @@ def main() -> None:
     args = parser.parse_args()
 
     fitted, pairs = {}, {}
-    for band in OFFICIAL_MODELS:
+    for band in BANDS:
         target = official_psf(band, args.psf_dir)
         fitted[band] = fit_band(band, target)
         pairs[band] = normalised(formula.draw_formula(fitted[band])), target

@@ -1,8 +1,6 @@
 """A catalog as an Arrow table, and as a Parquet or FITS file."""
 
-import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +13,9 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.io.checksums import parquet_writer, read_parquet
 from crowdsource_core.io.outputs import Kind, written_output
 
-from .arrow import to_arrow
 from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
 from .curves import flattened, with_light_curves
-
-_PROVENANCE = b"crowdsource"
+from .provenance import PROVENANCE_KEY, provenance_of
 
 
 def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
@@ -32,16 +28,13 @@ def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
 
 def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
     schema = pa.schema(pa.field(each.name, each.type, metadata=each.notes) for each in layout)
-    return pa.Table.from_arrays([to_arrow(columns[each.name], each.type) for each in layout], schema=schema)
+    return pa.Table.from_arrays(
+        [pa.array(_typed(columns[each.name], each.type)) for each in layout], schema=schema
+    )
 
 
-def with_provenance(table: pa.Table, record: dict[str, Any]) -> pa.Table:
-    """The table with a note, as JSON, of how it was made. Both kinds of file keep it."""
-    return table.replace_schema_metadata({_PROVENANCE: json.dumps(record)})
-
-
-def provenance_of(schema: pa.Schema) -> dict[str, Any]:
-    return json.loads((schema.metadata or {}).get(_PROVENANCE, b"{}"))
+def _typed(values: Array | pa.Array, kind: str) -> Array | pa.Array:
+    return values if kind == "string" else np.asarray(values, kind)
 
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
@@ -49,24 +42,16 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
 
     The file appears whole or not at all, and replaces nothing but another catalog.
     """
-    with catalog_writer(Path(path), table.schema) as write:
-        write(table)
-
-
-@contextmanager
-def catalog_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.Table], None]]:
-    """`write_catalog` of a table that comes in pieces."""
+    path, schema = Path(path), table.schema
     is_fits = catalog_format(path) == "fits"
     kind = CATALOG._replace(describes=lambda file: _is_catalog(file, schema.names))
     with written_output(path, kind) as partial:
         if is_fits:
-            pieces: list[pa.Table] = []
-            yield pieces.append
-            _write_fits(pa.concat_tables(pieces), partial)
+            _write_fits(table, partial)
         else:
             options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
             with parquet_writer(partial, schema, **options) as writer:
-                yield writer.write_table
+                writer.write_table(table)
 
 
 def parquet_encoding(schema: pa.Schema) -> dict[str, Any]:
@@ -126,10 +111,6 @@ def _is_catalog(path: Path, names: Sequence[str] = ()) -> bool:
 CATALOG = Kind("a catalog", (".parquet", ".fits"), _is_catalog)
 
 
-def repeated_text(text: str, count: int) -> Array:
-    return np.tile(np.frombuffer(text.encode("ascii"), np.uint8), (count, 1))
-
-
 def _write_fits(table: pa.Table, path: Path) -> None:
     from astropy.io import fits
 
@@ -144,7 +125,7 @@ def _write_fits(table: pa.Table, path: Path) -> None:
         hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
         if escaped[number - 1]:
             hdu.header[f"TESC{number}"] = True, "its text has Python's backslash escapes"
-    if provenance := (table.schema.metadata or {}).get(_PROVENANCE):
+    if provenance := (table.schema.metadata or {}).get(PROVENANCE_KEY):
         hdu.header["PROVENAN"] = provenance.decode()
     hdu.add_datasum(when="of the table")  # astropy would note the time, and no two files would be alike
     hdu.writeto(path)
@@ -184,5 +165,7 @@ def _read_fits(path: Path) -> pa.Table:
                 continue
             arrays.append(pa.array(values))
             fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
-    table = pa.Table.from_arrays(arrays, schema=pa.schema(fields, provenance and {_PROVENANCE: provenance}))
+    table = pa.Table.from_arrays(
+        arrays, schema=pa.schema(fields, provenance and {PROVENANCE_KEY: provenance})
+    )
     return with_light_curves(table, curves, layout) if curves else table

@@ -8,6 +8,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
 
+from .bands import mask_bits
+
 _LEAST_COVERAGE = 0.5
 
 
@@ -52,33 +54,28 @@ class InfoFlag(_Bits):
 class FlagRule(NamedTuple):
     flag: IntFlag
     meaning: str
-    w1: tuple[int, ...] = ()
-    w2: tuple[int, ...] = ()
-    """The bits of the coadd's mask that set the flag in each band."""
 
 
 FLAG_RULES = {
     "flags_unwise": (
-        FlagRule(UnwiseFlag.BRIGHT_STAR, "core and wings of a bright star", (0, 1), (2, 3)),
-        FlagRule(UnwiseFlag.PSF_SPIKE, "diffraction spike, from the PSF", (27,), (28,)),
-        FlagRule(UnwiseFlag.GHOST, "optical ghost", (25, 26), (11, 12)),
-        FlagRule(UnwiseFlag.FIRST_LATENT, "first latent", (13, 14), (15, 16)),
-        FlagRule(UnwiseFlag.SECOND_LATENT, "second latent", (17, 18), (19, 20)),
-        FlagRule(UnwiseFlag.HALO, "circular halo", (23,), (24,)),
-        FlagRule(UnwiseFlag.SATURATION, "saturation, from the mask", (4,), (5,)),
-        FlagRule(UnwiseFlag.GEOMETRIC_SPIKE, "diffraction spike, from geometry", (29,), (30,)),
+        FlagRule(UnwiseFlag.BRIGHT_STAR, "core and wings of a bright star"),
+        FlagRule(UnwiseFlag.PSF_SPIKE, "diffraction spike, from the PSF"),
+        FlagRule(UnwiseFlag.GHOST, "optical ghost"),
+        FlagRule(UnwiseFlag.FIRST_LATENT, "first latent"),
+        FlagRule(UnwiseFlag.SECOND_LATENT, "second latent"),
+        FlagRule(UnwiseFlag.HALO, "circular halo"),
+        FlagRule(UnwiseFlag.SATURATION, "saturation, from the mask"),
+        FlagRule(UnwiseFlag.GEOMETRIC_SPIKE, "diffraction spike, from geometry"),
     ),
     "flags_info": (
-        FlagRule(InfoFlag.BRIGHT_OFF_EDGE, "bright star off the edge of the tile", (7,), (8,)),
-        FlagRule(InfoFlag.RESOLVED_GALAXY, "resolved galaxy in HyperLeda", (9,), (9,)),
-        FlagRule(InfoFlag.BIG_OBJECT, "LMC, SMC or M31", (10,), (10,)),
-        FlagRule(InfoFlag.BRIGHT_STAR_CENTRE, "may be the centre of a bright star", (21,), (22,)),
+        FlagRule(InfoFlag.BRIGHT_OFF_EDGE, "bright star off the edge of the tile"),
+        FlagRule(InfoFlag.RESOLVED_GALAXY, "resolved galaxy in HyperLeda"),
+        FlagRule(InfoFlag.BIG_OBJECT, "LMC, SMC or M31"),
+        FlagRule(InfoFlag.BRIGHT_STAR_CENTRE, "may be the centre of a bright star"),
         FlagRule(InfoFlag.SATURATED, "saturated, so given no weight"),
         FlagRule(InfoFlag.NEBULOSITY, "nebulosity, found in the image"),
-        FlagRule(InfoFlag.NO_DEBLEND, "no deblending here", (9,), (9,)),
-        FlagRule(
-            InfoFlag.SHARP_ONLY, "only sharp peaks accepted here; also set by nebulosity", (7, 8), (7, 8)
-        ),
+        FlagRule(InfoFlag.NO_DEBLEND, "no deblending here"),
+        FlagRule(InfoFlag.SHARP_ONLY, "only sharp peaks accepted here; also set by nebulosity"),
         FlagRule(
             InfoFlag.COSMIC_RAY, "a cosmic ray, hot or cold pixel under the core; or too sharp for a star"
         ),
@@ -95,15 +92,15 @@ FLAG_RULES = {
 }
 
 
-def masked_as(flag: InfoFlag, band: str, mask: Array) -> Array:
+def masked_as(flag: IntFlag, band: str, mask: Array) -> Array:
     """Where the coadd's mask sets a flag."""
-    return _matches(next(rule for rule in FLAG_RULES["flags_info"] if rule.flag == flag), band, mask)
+    return mask & mask_bits(band, flag.name) != 0
 
 
 def flag_columns(band: str, mask: Array, saturated: Array, nebulous: Array) -> dict[str, Array]:
     """Both columns in one band, from the three images' values at each source."""
     columns = {
-        name: sum(_matches(rule, band, mask) * rule.flag.value for rule in rules)
+        name: sum(masked_as(rule.flag, band, mask) * rule.flag.value for rule in rules)
         for name, rules in FLAG_RULES.items()
     }
     columns["flags_info"] |= place_flags(saturated, nebulous)
@@ -136,7 +133,3 @@ def outcome_flags(columns: Columns) -> Array:
     if "coincident" in columns:
         flags |= columns["coincident"][:, None] * InfoFlag.COINCIDENT.value
     return flags.astype(np.int16)
-
-
-def _matches(rule: FlagRule, band: str, mask: Array) -> Array:
-    return mask & sum(1 << bit for bit in getattr(rule, band)) != 0

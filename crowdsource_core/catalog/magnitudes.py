@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-AB_MINUS_VEGA = {"w1": 2.699, "w2": 3.339}
 ZERO_POINT = 22.5
 
 

@@ -12,12 +12,14 @@ import pyarrow as pa
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError, did_you_mean
 
 from .curves import flattened
-from .files import provenance_of, read_catalog
+from .files import read_catalog
 from .flags import FLAG_RULES, InfoFlag
-from .magnitudes import AB_MINUS_VEGA, ZERO_POINT, to_magnitude
+from .magnitudes import ZERO_POINT, to_magnitude
+from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
 _UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
@@ -104,13 +106,13 @@ def _add_magnitudes(table: Table, band: str, zero_point: float, system: str | No
     flux = np.asarray(table[f"flux_{band}"], float)
     magnitude = to_magnitude(flux) + (zero_point - ZERO_POINT)
     error = 2.5 / np.log(10) * np.asarray(table[f"dflux_total_{band}"]) / np.where(flux > 0, flux, np.nan)
-    is_wise = band in AB_MINUS_VEGA and system != "AB"
+    is_wise = band in BANDS and system != "AB"
     system = "Vega" if is_wise else system
     columns = {
         "mag": (magnitude, f"{system} magnitude" if system else "Magnitude in the image's own system"),
         "dmag": (error, "Error of the magnitude, from dflux_total"),
     }
     if is_wise:
-        columns["mag_ab"] = magnitude + AB_MINUS_VEGA[band], "AB magnitude"
+        columns["mag_ab"] = magnitude + BANDS[band].ab_minus_vega, "AB magnitude"
     for name, (values, description) in columns.items():
         table[f"{name}_{band}"] = Column(values, unit=u.mag, description=f"{description} ({band.upper()})")

@@ -13,12 +13,8 @@ from crowdsource_core.fit.model.data import BORDER
 from crowdsource_core.fit.model.defects import touches_defect
 from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.observation import Observation, PsfModel
-from crowdsource_core.fit.regions.calibration import Calibration
 from crowdsource_core.fit.regions.forced_fit import claimed
-from crowdsource_core.fit.regions.subregion_fit import to_canvas
-from crowdsource_core.fit.regions.subregions import Subregion
-from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.fit.regions.subregion_fit import Cutout, to_canvas
 from crowdsource_core.fit.steps.saturation import HOLE_RADIUS
 
 from .differences import Match, Reference
@@ -30,27 +26,17 @@ from .subregion import fit_still
 _CLAIMED = 1.5  # pixels
 
 
-def force_over_epochs(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    series: Series,
-    targets: Sources,
-    motion: Array,
-) -> Columns:
+def force_over_epochs(cutout: Cutout, series: Series, targets: Sources, motion: Array) -> Columns:
     """Measure the targets in the primary part. `row` says which; the other columns are (targets, epochs, …).
 
     A target keeps to its `motion`. One that has none moves with the source that it stands for.
     """
+    subregion = cutout.subregion
     rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
     own = np.flatnonzero(targets[rows].inside(*subregion.primary))
     targets, motion = to_canvas(targets[rows], subregion), motion[rows]
     smeared = series.dates.spread(motion) > SMEARED
-    matches, still = fit_still(
-        cutout, psf, calibration, subregion, settings, series, targets[smeared], motion[smeared]
-    )
+    matches, still = fit_still(cutout, series, targets[smeared], motion[smeared])
     still = _with_targets(still, still.scene.data.confined(targets), motion)
     held = np.isin(np.arange(len(still.motion)), np.flatnonzero(motion.any(1)))
     histories = follow_sources(still, series, matches, held)

@@ -6,11 +6,13 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.observation import Observation, PsfModel
-from crowdsource_core.fit.regions.calibration import Calibration
-from crowdsource_core.fit.regions.subregion_fit import FitResult, first_scene, fitted_scene, stitchable_result
-from crowdsource_core.fit.regions.subregions import Subregion
-from crowdsource_core.fit.settings import FitSettings
+from crowdsource_core.fit.regions.subregion_fit import (
+    Cutout,
+    FitResult,
+    first_scene,
+    fitted_scene,
+    stitchable_result,
+)
 
 from .differences import Matches, Reference
 from .following import MOVING, VARYING, Histories, follow_sources
@@ -20,58 +22,37 @@ from .series import Series
 from .stilling import Still, Stilled, restored, stilled
 
 
-def fit_over_epochs(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    series: Series,
-    *,
-    keep_images: bool = False,
-) -> FitResult:
+def fit_over_epochs(cutout: Cutout, series: Series) -> FitResult:
     """`fit_subregion`, with each source's motion and light curve."""
-    none = Sources.none(len(cutout.image)), np.empty((0, 3))
-    matches, still = fit_still(cutout, psf, calibration, subregion, settings, series, *none)
+    none = Sources.none(len(cutout.observation.image)), np.empty((0, 3))
+    matches, still = fit_still(cutout, series, *none)
     histories = follow_sources(still, series, matches, np.zeros(len(still.motion), bool))
-    result = stitchable_result(still.scene, subregion, keep_images, _columns(still, histories))
+    result = stitchable_result(still.scene, cutout, _columns(still, histories))
     result = replace(result, columns=_with_epochs_values(result.columns))
     if result.model is None:
         return result
     # The model is that of the coadd, in which a mover is a streak.
-    own = (
-        slice(a.start - b.start, a.stop - b.start)
-        for a, b in zip(subregion.primary, subregion.box, strict=True)
-    )
     data = still.scene.data
-    smear = np.where(data.weight[:, *data.box] > 0, cutout.image - data.image[:, *data.box], 0)
-    return replace(result, model=result.model + smear[:, *own])
+    smear = np.where(data.weight[:, *data.box] > 0, cutout.observation.image - data.image[:, *data.box], 0)
+    return replace(result, model=result.model + smear[:, *cutout.subregion.primary_within()])
 
 
-def fit_still(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    series: Series,
-    given: Sources,
-    motion: Array,
-) -> tuple[Matches, Still]:
+def fit_still(cutout: Cutout, series: Series, given: Sources, motion: Array) -> tuple[Matches, Still]:
     """Match the epochs, find what changes, and fit the full-depth image with that taken out."""
 
     def search() -> tuple[Matches, Stilled]:
-        scene = first_scene(cutout, psf, calibration, subregion, settings)
+        scene = first_scene(cutout)
         reference = Reference.of(scene, series)
         matches, visits = compare_epochs(reference, scene.model.psf)
         sky = [
             reference.mesh.medians(*band) for band in zip(scene.data.image, scene.data.weight, strict=True)
         ]
         static = reference.image - np.array(list(map(reference.mesh.to_pixels, sky)))
-        return matches, stilled(cutout, scene, series, visits, find_changes(visits, static, given, motion))
+        changes = find_changes(visits, static, given, motion)
+        return matches, stilled(cutout.observation, scene, series, visits, changes)
 
     matches, absent = search()  # its images are freed before the fit makes its own
-    scene = fitted_scene(absent.cutout, psf, calibration, subregion, settings)
+    scene = fitted_scene(replace(cutout, observation=absent.cutout))
     return matches, restored(scene, absent)
 
 

@@ -1,30 +1,27 @@
 """The entry points: fit an image, or measure it at given positions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError
-from crowdsource_core.heap import keeping_freed_images
 from crowdsource_core.limits import check_row_count
-from crowdsource_core.parallel import map_on_cores
 
-from .kernels.blas import one_blas_thread
-from .kernels.pairs import close_pairs
+from .driver import Job, run_job
 from .model.shapes import shape_of
 from .model.sources import Sources
 from .observation import Observation, PsfModel
-from .regions.calibration import Calibration, calibrate
 from .regions.forced_fit import claimed, force_subregion
-from .regions.subregion_fit import FitResult, fit_subregion, joined
-from .regions.subregions import Subregion, plan_subregions, stitch
+from .regions.stitching import stitch_results, with_images
+from .regions.subregion_fit import FitResult, fit_subregion
+from .regions.subregions import plan_subregions
+from .regions.targets import Targets
 from .settings import FitSettings
 from .user_arrays import pixel_positions
-
-_COINCIDENT = 0.5  # pixels; closer still, noise would give a pair large and opposite fluxes
 
 
 def fit_image(
@@ -36,16 +33,9 @@ def fit_image(
     keep_images: bool = False,
 ) -> FitResult:
     """Find and fit the sources of all bands at once. Fluxes are in units of the PSF as it is scaled."""
-    chosen, (observation, pedestal) = settings or FitSettings(), observation.levelled()
-
-    def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
-        return fit_subregion(
-            observation[subregion.box], psf, calibration, subregion, chosen, keep_images=keep_images
-        )
-
-    subregions = plan_subregions(observation.shape, chosen)
-    results = _over_subregions(fit, observation, psf, chosen, subregions, threads)
-    return _raised(joined(stitch([result.columns for result in results]), results, subregions), pedestal)
+    observation, pedestal = observation.levelled()
+    job = _job_of(observation, psf, settings or FitSettings(), keep_images)
+    return _with_pedestal(run_job(job, threads), pedestal)
 
 
 def force_photometry(
@@ -66,16 +56,8 @@ def force_photometry(
     """
     others = pixel_positions(neighbours).reshape(-1, 2)
     points = Sources.at(others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image))))
-    return _forced(
-        observation,
-        psf,
-        x,
-        y,
-        settings or FitSettings(),
-        lambda targets: targets + points,
-        threads,
-        keep_images,
-    )
+    settings = settings or FitSettings()
+    return _forced(observation, psf, x, y, settings, lambda targets: targets + points, threads, keep_images)
 
 
 def force_among(
@@ -111,6 +93,21 @@ def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
     )
 
 
+def _job_of(
+    observation: Observation, psf: PsfModel, settings: FitSettings, keep_images: bool
+) -> Job[FitResult, FitResult]:
+    subregions = plan_subregions(observation.shape, settings)
+    return Job(
+        observe=observation.__getitem__,
+        psf=psf,
+        settings=settings,
+        subregions=subregions,
+        fit=fit_subregion,
+        stitch=partial(stitch_results, subregions=subregions),
+        keep_images=keep_images,
+    )
+
+
 def _forced(
     observation: Observation,
     psf: PsfModel,
@@ -127,65 +124,25 @@ def _forced(
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
     height, width = observation.shape
-    targets = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
-    if len(off := np.flatnonzero(~targets.inside(slice(0, height), slice(0, width)))):
+    given = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
+    if len(off := np.flatnonzero(~given.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
-    distinct, which = np.unique(coincident_leaders(x, y), return_inverse=True)
-    targets = targets[distinct]
-    sources, find = targets if with_neighbours is None else with_neighbours(targets), with_neighbours is None
+    targets, job = Targets(given), _job_of(observation, psf, settings, keep_images)
+    sources = targets.sources if with_neighbours is None else with_neighbours(targets.sources)
+    subregions = job.subregions if keep_images else targets.subregions_among(job.subregions)
 
-    def fit(subregion: Subregion, calibration: Calibration) -> FitResult:
-        cutout = observation[subregion.box]
-        return force_subregion(
-            cutout,
-            psf,
-            calibration,
-            subregion,
-            settings,
-            sources,
-            find_neighbours=find,
-            keep_images=keep_images,
-        )
+    def stitch(parts: Sequence[FitResult]) -> FitResult:
+        columns = targets.gathered([part.columns for part in parts])
+        return with_images(columns | {"x": x, "y": y, "coincident": targets.coincident}, parts, subregions)
 
-    subregions = plan_subregions(observation.shape, settings)
-    if len(targets) and not keep_images:
-        subregions = [each for each in subregions if targets.inside(*each.primary).any()]
-    results = _over_subregions(fit, observation, psf, settings, subregions, threads)
-    parts = [result.columns for result in results]
-    order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
-    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-    columns.update(x=x, y=y, coincident=np.bincount(which)[which] > 1)
-    return _raised(joined(columns, results, subregions), pedestal)
+    fit = partial(force_subregion, targets=sources, find_neighbours=with_neighbours is None)
+    result = run_job(replace(job, subregions=subregions, fit=fit, stitch=stitch), threads)
+    return _with_pedestal(result, pedestal)
 
 
-def _raised(result: FitResult, pedestal: Array) -> FitResult:
+def _with_pedestal(result: FitResult, pedestal: Array) -> FitResult:
     """The result with each band's pedestal back in its sky."""
     if not pedestal.any():
         return result
     sky = None if result.sky is None else result.sky + pedestal[:, None, None]
     return replace(result, columns=result.columns | {"sky": result.columns["sky"] + pedestal}, sky=sky)
-
-
-def coincident_leaders(x: Array, y: Array) -> Array:
-    """For each position, the first one that it coincides with: usually itself."""
-    # Rounding first keeps a position that is repeated a million times from making every pair.
-    _, first, cell = np.unique(np.round(4 * x) + 1j * np.round(4 * y), return_index=True, return_inverse=True)
-    pairs = np.sort(first[np.array(close_pairs(x[first], y[first], _COINCIDENT)[:2])], axis=0)
-    leaders = np.arange(len(x))
-    for earlier, later in sorted(pairs.T.tolist()):
-        if leaders[earlier] == earlier and leaders[later] == later:
-            leaders[later] = earlier
-    return leaders[first[cell]]
-
-
-def _over_subregions(
-    fit: Callable[[Subregion, Calibration], FitResult],
-    observation: Observation,
-    psf: PsfModel,
-    settings: FitSettings,
-    subregions: list[Subregion],
-    threads: int,
-) -> list[FitResult]:
-    with one_blas_thread(), keeping_freed_images():
-        calibration = calibrate(observation, psf, settings)
-        return map_on_cores(lambda subregion: fit(subregion, calibration), subregions, threads)

@@ -10,12 +10,12 @@ from scipy.spatial import KDTree
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.fit import FitSettings, Observation, fit_image
 
-from .pixels.background import scatter, without_sky
+from .pixels.background import filled, scatter, without_sky
 from .pixels.gaps import saturated_cores
 from .pixels.noise import KnownNoise, Noise, first_guess, least_noise, measure_noise
 from .psf.bands import BandPsf, psf_model
 from .psf.building import first_psf, improved_psf
-from .psf.stars import SIGMA_TO_FWHM, Stars, filled
+from .psf.stars import SIGMA_TO_FWHM, Stars
 
 _FIRST_MISFIT = 0.05
 _MOST_ROUNDS = 3

@@ -3,13 +3,12 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crowdsource_core import __version__
-from crowdsource_core.catalog.files import with_provenance
+from crowdsource_core.catalog.provenance import provenance, with_provenance
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.fit.kernels.blas import one_blas_thread
@@ -104,12 +103,8 @@ def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
         learnt.observation, psf_model(learnt.psfs), settings, threads=threads, keep_images=True
     )
     assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
-    record = {
-        "software_version": __version__,
-        "fit": asdict(settings),
-        "binning": field.binning,
-        "bands": {name: _describe(field, learnt, band) for band, name in enumerate(field.names)},
-    }
+    bands = {name: _describe(field, learnt, band) for band, name in enumerate(field.names)}
+    record = provenance(settings, binning=field.binning, bands=bands)
     data = field.in_file_units(
         [band.pixels for band in field.bands], [band.scale for band in field.bands], has_sky=True
     )

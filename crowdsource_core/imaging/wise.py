@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from astropy.io.fits import Header
 
-from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.io.headers import magnitude_system
-from crowdsource_core.unwise.coadds.noise import NOISE_FLOOR, SATURATION, SHOT_NOISE
 from crowdsource_core.unwise.grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame
 from crowdsource_core.unwise.psf.coadd import coadd_psf
@@ -34,14 +33,18 @@ class WiseBand(NamedTuple):
     def calibrated(self, band: Band) -> Band:
         """The band with its fluxes in Vega nanomaggies, as a tile's are, and without its saturated pixels."""
         stated = band.zero_point or ZeroPoint(NANOMAGGY, "unWISE", magnitude_system(band.header))
-        magnitude = stated.magnitude - AB_MINUS_VEGA[self.name] * (stated.system == "AB")
+        magnitude = stated.magnitude - BANDS[self.name].ab_minus_vega * (stated.system == "AB")
         vega = ZeroPoint(magnitude, stated.origin, "Vega", converts=True)
-        pixels = np.where(band.pixels * (band.scale * vega.nanomaggies) > SATURATION, np.nan, band.pixels)
+        pixels = np.where(
+            band.pixels * (band.scale * vega.nanomaggies) > BANDS[self.name].saturation, np.nan, band.pixels
+        )
         return replace(band, pixels=pixels, zero_point=vega)
 
     def noise(self, unit: float) -> KnownNoise:
         """For pixels in this many nanomaggies."""
-        return KnownNoise(NOISE_FLOOR[self.name] / unit, SHOT_NOISE[self.name] ** 2 / unit, _FINE_SHARE)
+        return KnownNoise(
+            BANDS[self.name].noise_floor / unit, BANDS[self.name].shot_noise ** 2 / unit, _FINE_SHARE
+        )
 
     def psf(self) -> GivenPsf:
         """On the scale of the survey's fluxes."""
@@ -60,11 +63,11 @@ def recognise(
     found: list[WiseBand | None] = []
     for layer, band, name in zip(layers, bands, names or [""] * len(bands), strict=True):
         frame, stated = _frame(band, band.header), _stated_band(layer, band.header)
-        name = name if name in NOISE_FLOOR else stated
+        name = name if name in BANDS else stated
         if frame and not name and not names:
-            advice = "name it with --bands w1 or --bands w2, for the PSF and the noise of WISE"
+            advice = f"name it with --bands {' or --bands '.join(BANDS)}, for the PSF and the noise of WISE"
             warnings.warn(f"{band.name}: an unWISE cutout of no stated band; {advice}", InputWarning, 3)
-        found.append(WiseBand(name, frame) if frame and name in NOISE_FLOOR else None)
+        found.append(WiseBand(name, frame) if frame and name in BANDS else None)
     return found
 
 

@@ -3,12 +3,9 @@
 fsspec's caches have no such limit, and those that do keep an SQLite index, which network disks spoil.
 """
 
-import fcntl
 import hashlib
 import os
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,8 +41,10 @@ class DownloadCache:
     def keep(self, key: str, content: bytes) -> None:
         if self in _full or len(content) > self.limit:
             return
+        from filelock import FileLock
+
         file, tally = self._file(key), self.folder / ".bytes"
-        with suppress(OSError), self._locked():
+        with suppress(OSError), FileLock(self.folder / ".lock", _LOCK_SECONDS, preserve_lock_file=True):
             try:
                 used = int(tally.read_text())
             except (FileNotFoundError, ValueError):
@@ -78,18 +77,3 @@ class DownloadCache:
                 file.unlink()
                 used -= status.st_size
         return used
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        deadline = time.monotonic() + _LOCK_SECONDS
-        with (self.folder / ".lock").open("a") as lock:
-            while True:
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.02)
-            yield

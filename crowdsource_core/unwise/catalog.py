@@ -1,20 +1,24 @@
 """A tile's catalog: the fit's columns, with sky positions and ids."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.catalog.columns import catalog_columns
-from crowdsource_core.catalog.files import flat_columns, read_catalog, repeated_text, table_of, write_catalog
-from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag
+from crowdsource_core.catalog.files import flat_columns, table_of
+from crowdsource_core.catalog.files import (
+    read_catalog as read_catalog,  # these four are public names of unwise
+)
+from crowdsource_core.catalog.files import write_catalog as write_catalog
+from crowdsource_core.catalog.flags import InfoFlag as InfoFlag
+from crowdsource_core.catalog.flags import UnwiseFlag as UnwiseFlag
 
 from .grid.frame import PIXEL_ARCSEC, TileFrame
 from .grid.motions import north
 from .grid.tiles import is_primary
-
-__all__ = ["InfoFlag", "UnwiseFlag", "build_catalog", "read_catalog", "with_sky_shapes", "write_catalog"]
 
 _ID_DIGITS = 7
 
@@ -36,23 +40,15 @@ def _turned(frame: TileFrame, columns: Columns, sense: int) -> Array:
     return angle
 
 
-def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns, first: int = 0) -> pa.Table:
-    """The ids count from `first`."""
+def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
     columns = flat_columns(with_sky_shapes(frame, fitted), bands)
     count = len(columns["x"])
     columns["ra"], columns["dec"] = frame.to_sky(columns["x"], columns["y"])
     columns |= {name: np.hypot(columns[name], np.float32(frame.error)) for name in ("dx_total", "dy_total")}
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
-    columns["coadd_id"] = repeated_text(frame.tile, count)
-    digits = np.arange(first, first + count)[:, None] // 10 ** np.arange(_ID_DIGITS)[::-1] % 10 + ord("0")
-    columns["unwise_objid"] = np.hstack(
-        [repeated_text(f"{frame.tile}{''.join(sorted(bands))}o", count), digits.astype("u1")]
+    columns["coadd_id"] = pa.repeat(frame.tile, count)
+    numbers = pc.utf8_lpad(pa.array(np.arange(count)).cast(pa.string()), _ID_DIGITS, "0")
+    columns["unwise_objid"] = pc.binary_join_element_wise(
+        f"{frame.tile}{''.join(sorted(bands))}o", numbers, ""
     )
     return table_of(columns, catalog_columns(bands))
-
-
-def build_in_strips(frame: TileFrame, bands: Sequence[str], strips: Iterable[Columns]) -> Iterator[pa.Table]:
-    count = 0
-    for columns in strips:
-        yield (table := build_catalog(frame, bands, columns, count))
-        count += len(table)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.catalog.flags import FLAG_RULES
+from crowdsource_core.catalog.bands import mask_bits
+from crowdsource_core.catalog.flags import UnwiseFlag
 from crowdsource_core.io.npz import load_arrays, save_arrays
 
 if TYPE_CHECKING:
@@ -42,10 +43,7 @@ class Footprint(NamedTuple):
 
 def masked_pixels(images: "TileImages") -> Array:
     """For each band: flagged as an artifact, or with no weight."""
-    artifacts = [
-        sum(1 << bit for rule in FLAG_RULES["flags_unwise"] for bit in getattr(rule, band))
-        for band in images.bands
-    ]
+    artifacts = [mask_bits(band, *UnwiseFlag.__members__) for band in images.bands]
     return (images.weight == 0) | [images.mask & bits != 0 for bits in artifacts]
 
 

@@ -3,15 +3,15 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core import __version__
 from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.catalog.columns import (
     BAND_COLUMNS,
     EPOCH_ERROR,
@@ -19,18 +19,19 @@ from crowdsource_core.catalog.columns import (
     GALAXY_SHAPE,
     forced_columns,
 )
-from crowdsource_core.catalog.files import flat_columns, repeated_text, table_of, with_provenance
+from crowdsource_core.catalog.files import flat_columns, table_of
 from crowdsource_core.catalog.flags import InfoFlag
+from crowdsource_core.catalog.provenance import with_provenance
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
 from crowdsource_core.io.positions import Positions, read_positions
 
 from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
-from .coadds.files import BANDS, locate
+from .coadds.files import locate
 from .coadds.reading import Coadds, load_coadds
 from .grid.tiles import is_primary, tile_frame
 from .light_curves import Measurement, at_date, measure_light_curves
-from .psf.models import psf_provenance
+from .provenance import tile_provenance
 from .tile import find_sources, force_pixels
 
 _SURROUNDINGS = 256  # pixels around the positions that are fitted too: beyond the reach of the PSF
@@ -42,7 +43,7 @@ def force_tile(
     tile: str,
     *,
     epochs: Literal["all"] | Sequence[int] | None = None,
-    bands: Sequence[str] = BANDS,
+    bands: Sequence[str] = DEFAULT_BANDS,
     settings: FitSettings | None = None,
     psf_dir: Path | None = None,
     threads: int = 1,
@@ -54,7 +55,7 @@ def force_tile(
     found on the full-depth coadds, and fitted alongside.
     """
     targets, base, settings = read_positions(positions), locate(base), settings or FitSettings()
-    record = {"software_version": __version__, "psf": psf_provenance(psf_dir, bands), "fit": asdict(settings)}
+    record = tile_provenance(settings, psf_dir, bands)
     if epochs is None:
         measured: Iterable[Measurement] = [_measure(targets, base, tile, bands, settings, psf_dir, threads)]
     else:
@@ -182,7 +183,7 @@ def _table(
     columns["primary"] = (
         is_primary(tile, columns["ra"], columns["dec"]) if tile else np.zeros(len(rows), bool)
     )
-    columns["coadd_id"] = repeated_text(tile or "", len(rows))
+    columns["coadd_id"] = pa.repeat(tile or "", len(rows))
     if targets.ids is not None:
         columns["id"] = pa.array(targets.ids, pa.string()).take(rows)
     return table_of(columns, forced_columns(bands, has_ids=targets.ids is not None, has_epochs=has_epochs))

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crowdsource_core.arrays import Array, Box
+
 from .coadds.noise import pixel_weights, saturated_pixels
 from .grid.frame import TileFrame
 
 if TYPE_CHECKING:
     from .coadds.reading import Coadds
 
+ARRAYS = ("image", "weight", "n_m", "mask", "saturated")
 _ROWS = 64  # weighed at a time, so that the temporaries stay in the cache
 
 
@@ -26,10 +29,13 @@ class TileImages:
     mask: Any
     saturated: Any
 
-    def cutout(self, box: tuple[slice, slice]) -> "TileImages":
-        """The arrays within a box, in memory; the frame stays the whole tile's."""
-        arrays = self.image, self.weight, self.n_m, self.mask, self.saturated
-        return TileImages(self.frame, self.bands, *(array[..., box[0], box[1]] for array in arrays))
+    def read(self, box: Box, *names: str) -> list[Array]:
+        """Some of the arrays within a box, in memory."""
+        return [getattr(self, name)[..., *box] for name in names]
+
+    def cutout(self, box: Box) -> "TileImages":
+        """All the arrays within a box, in memory; the frame stays the whole tile's."""
+        return TileImages(self.frame, self.bands, *self.read(box, *ARRAYS))
 
 
 def prepare_tile(coadds: "Coadds") -> TileImages:

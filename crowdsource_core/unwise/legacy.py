@@ -8,6 +8,7 @@ import pyarrow as pa
 from astropy.io import fits
 
 from crowdsource_core.arrays import Array, Image
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.headers import to_header
 
@@ -18,7 +19,6 @@ _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_mo
 _AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso"}
 _TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
 _PUBLISHED_BITS = 0xFF
-_MERGED_BANDS = "w1", "w2"
 _NOT_MERGED = "fluxiso", "xiso", "yiso"
 
 
@@ -81,7 +81,7 @@ def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix:
 
     fitted = {band: in_band(band) for band in bands}
     blank = {name: np.zeros_like(values) for name, values in fitted[bands[0]].items()}
-    columns = {name: np.stack([fitted.get(band, blank)[name] for band in _MERGED_BANDS], 1) for name in blank}
+    columns = {name: np.stack([fitted.get(band, blank)[name] for band in DEFAULT_BANDS], 1) for name in blank}
     columns |= {
         "ra": table["ra"].to_numpy(),
         "dec": table["dec"].to_numpy(),

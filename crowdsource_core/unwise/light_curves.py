@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -13,14 +14,13 @@ from crowdsource_core.catalog.flags import nearest_pixels
 from crowdsource_core.epochs.forced import force_over_epochs
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.fit.driver import Job, run_job
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.photometry import coincident_leaders
-from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions
+from crowdsource_core.fit.regions.subregion_fit import Cutout
+from crowdsource_core.fit.regions.targets import Targets
 from crowdsource_core.io.motions import Motions
 from crowdsource_core.io.positions import Positions
 from crowdsource_core.limits import check_row_count
-from crowdsource_core.parallel import map_on_cores
 
 from .catalog import with_sky_shapes
 from .coadds.epochs import Epochs, count_epochs, mean_mjd, mjd_ranges, open_epochs
@@ -30,7 +30,7 @@ from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, moved, north
 from .images import TileImages, prepare_tile
-from .tile import calibrate_tile, flags_of, observation_of, psf_model_of
+from .tile import flags_of, tile_job
 from .time_resolved import series_of
 
 
@@ -64,11 +64,8 @@ def measure_light_curves(
         rows = np.flatnonzero(frame.contains(x, y))
         sources = Sources.at(x[rows], y[rows], np.zeros((len(rows), len(bands))))
         motion = _in_pixels(frame, sources, targets.motions, rows)
-        fitted = (
-            _force(prepare_tile(deep), staged, sources, motion, settings, psf_dir, threads)
-            if len(rows)
-            else {}
-        )
+        job = _job(prepare_tile(deep), staged, Targets(sources), motion, settings, psf_dir)
+        fitted = run_job(job, threads) if len(rows) else {}
 
     for index, (epoch, mask) in enumerate(zip(staged.epochs, masks, strict=True)):
         columns = {name: values[:, index] for name, values in fitted.items()}
@@ -86,32 +83,27 @@ def measure_light_curves(
         yield Measurement(epoch.number, epoch.mjd_ranges, rows[seen], columns)
 
 
-@one_blas_thread()
-def _force(
+def _job(
     images: TileImages,
     staged: StagedEpochs,
-    targets: Sources,
+    targets: Targets,
     motion: Array,
     settings: FitSettings,
     psf_dir: Path | None,
-    threads: int,
-) -> Columns:
-    """Each column is (targets, epochs, …). Positions too close to tell apart are fitted as one."""
-    distinct, which = np.unique(coincident_leaders(targets.x, targets.y), return_inverse=True)
-    targets, motion = targets[distinct], motion[distinct]
-    calibration, psf = calibrate_tile(images, settings, psf_dir), psf_model_of(images, psf_dir)
+) -> Job[Columns, Columns]:
+    """The job that measures the targets. Each of its columns is (targets, epochs, …)."""
+    job: Job = tile_job(images, settings, psf_dir)
 
-    def force(subregion: Subregion) -> Columns:
-        cutout, series = observation_of(images.cutout(subregion.box)), series_of(staged, images, subregion)
-        return force_over_epochs(cutout, psf, calibration, subregion, settings, series, targets, motion)
+    def fit(cutout: Cutout) -> Columns:
+        series = series_of(staged, images, cutout.subregion)
+        return force_over_epochs(cutout, series, targets.sources, motion[targets.distinct])
 
-    subregions = [
-        each for each in plan_subregions(images.frame.shape, settings) if targets.inside(*each.primary).any()
-    ]
-    parts = map_on_cores(force, subregions, threads)
-    order = np.argsort(np.concatenate([part.pop("row") for part in parts]))[which]
-    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-    return columns | {"coincident": np.tile(np.bincount(which)[which, None] > 1, len(staged.epochs))}
+    def stitch(parts: Sequence[Columns]) -> Columns:
+        return targets.gathered(parts) | {
+            "coincident": np.tile(targets.coincident[:, None], len(staged.epochs))
+        }
+
+    return replace(job, subregions=targets.subregions_among(job.subregions), fit=fit, stitch=stitch)
 
 
 def at_date(targets: Positions, mjd: float) -> Positions:

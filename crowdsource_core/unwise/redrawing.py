@@ -1,6 +1,8 @@
 """The model of a catalog's rows around a place, for a fit whose images were not kept."""
 
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Columns, Image
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.kernels.blas import one_blas_thread
+from crowdsource_core.fit.driver import Job, run_job
 from crowdsource_core.fit.model.shapes import shape_of
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.regions.forced_fit import force_subregion
@@ -16,7 +18,7 @@ from crowdsource_core.fit.regions.subregions import Subregion
 
 from .catalog import with_pixel_shapes
 from .images import TileImages
-from .tile import calibrate_tile, observation_of, psf_model_of
+from .tile import tile_job
 
 _SURROUNDINGS = 200  # pixels whose stars refine the PSF
 
@@ -26,7 +28,6 @@ class Redrawn(NamedTuple):
     sky: Image
 
 
-@one_blas_thread()
 def redraw(
     images: TileImages, rows: Columns, view: tuple[slice, slice], settings: FitSettings, psf_dir: Path | None
 ) -> Redrawn:
@@ -39,15 +40,8 @@ def redraw(
     sources = replace(
         Sources.at(rows["x"], rows["y"], np.nan_to_num(rows["flux_model"])), shape=shape_of(rows)
     )
-    fitted = force_subregion(
-        observation_of(images.cutout(subregion.box)),
-        psf_model_of(images, psf_dir),
-        calibrate_tile(images, settings, psf_dir),
-        subregion,
-        settings,
-        sources,
-        find_neighbours=False,
-        keep_images=True,
-    )
+    job: Job = tile_job(images, settings, psf_dir, keep_images=True)
+    fit = partial(force_subregion, targets=sources, find_neighbours=False)
+    fitted = run_job(replace(job, subregions=[subregion], fit=fit, stitch=itemgetter(0)))
     assert fitted.model is not None and fitted.sky is not None
     return Redrawn(fitted.model, fitted.sky)

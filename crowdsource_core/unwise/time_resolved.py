@@ -1,4 +1,4 @@
-"""From a tile's epochs to its catalog of motions and light curves, in one call or in a cluster's stages."""
+"""From a tile's epochs to its catalog of motions and light curves."""
 
 import os
 import warnings
@@ -11,6 +11,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 
+from crowdsource_core.arrays import Columns
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, check_bands
 from crowdsource_core.catalog.columns import curve_columns, motion_columns
 from crowdsource_core.catalog.curves import with_light_curves
 from crowdsource_core.catalog.files import flat_columns, table_of
@@ -18,24 +20,22 @@ from crowdsource_core.epochs.series import Dates, Series
 from crowdsource_core.epochs.subregion import fit_over_epochs
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitResult, FitSettings
-from crowdsource_core.fit.kernels.blas import one_blas_thread
-from crowdsource_core.fit.regions.calibration import Calibration
-from crowdsource_core.fit.regions.subregion_fit import joined
-from crowdsource_core.fit.regions.subregions import Subregion, plan_subregions, stitch
-from crowdsource_core.parallel import map_on_cores
+from crowdsource_core.fit.driver import Job, run_job
+from crowdsource_core.fit.regions.stitching import stitch_results
+from crowdsource_core.fit.regions.subregion_fit import Cutout
+from crowdsource_core.fit.regions.subregions import Subregion
 
 from .catalog import build_catalog
-from .coadds.astrometry import corrected, read_astrometry
+from .coadds.astrometry import read_astrometry
 from .coadds.epochs import Epochs, open_epochs
-from .coadds.files import BANDS, check_bands, locate
-from .coadds.noise import SHOT_LEVEL
+from .coadds.files import locate
 from .coadds.reading import Coadds
 from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors
 from .grid.tiles import tile_frame
 from .images import TileImages, prepare_tile
-from .tile import TileFit, calibrate_tile, observation_of, psf_model_of, with_flags
+from .tile import TileFit, tile_job, with_flags
 
 
 def fit_tile_epochs(
@@ -43,7 +43,7 @@ def fit_tile_epochs(
     tile: str,
     *,
     epochs: Epochs = "all",
-    bands: Sequence[str] = BANDS,
+    bands: Sequence[str] = DEFAULT_BANDS,
     settings: FitSettings | None = None,
     psf_dir: Path | None = None,
     astrometry: str | os.PathLike[str] | None = None,
@@ -53,9 +53,8 @@ def fit_tile_epochs(
 
     `base` holds the folders of the epochs. They are unpacked into the system's temporary folder meanwhile.
     """
-    return read_and_fit(base, tile, epochs, bands, settings or FitSettings(), psf_dir, astrometry, threads)[
-        1
-    ].table
+    settings = settings or FitSettings()
+    return read_and_fit(base, tile, epochs, bands, settings, psf_dir, astrometry, threads)[1].table
 
 
 def read_and_fit(
@@ -74,50 +73,27 @@ def read_and_fit(
     offsets = read_astrometry(astrometry, bands).of_tile(tile_frame(tile).tile) if astrometry else None
     with TemporaryDirectory(prefix="crowdsource-epochs-") as scratch:
         deep, staged = stage_epochs(*open_epochs(locate(base), tile, bands, epochs), Path(scratch))
-        deep = corrected(deep, offsets) if offsets else deep
+        deep = deep.corrected(offsets) if offsets else deep
         for message in deep.warnings:
             warnings.warn(message, InputWarning, stacklevel=3)
-        return deep, fit_staged(prepare_tile(deep), staged, settings, psf_dir, threads, keep_images)
+        return deep, run_job(epochs_job(prepare_tile(deep), staged, settings, psf_dir, keep_images), threads)
 
 
-@one_blas_thread()
-def fit_staged(
-    images: TileImages,
-    epochs: StagedEpochs,
-    settings: FitSettings,
-    psf_dir: Path | None,
-    threads: int,
-    keep_images: bool,
-) -> TileFit:
-    calibration = calibrate_tile(images, settings, psf_dir)
+def epochs_job(
+    images: TileImages, epochs: StagedEpochs, settings: FitSettings, psf_dir: Path | None, keep_images: bool
+) -> Job[FitResult, TileFit]:
+    """`tile_job`, with each source's motion and light curve."""
+    job = tile_job(images, settings, psf_dir, keep_images)
 
-    def fit(subregion: Subregion) -> FitResult:
-        return fit_epochs_subregion(images, epochs, calibration, subregion, settings, psf_dir, keep_images)
+    def fit(cutout: Cutout) -> FitResult:
+        result = fit_over_epochs(cutout, series_of(epochs, images, cutout.subregion))
+        return replace(result, columns=with_flags(result.columns, images, cutout.subregion.box))
 
-    subregions = plan_subregions(images.frame.shape, settings)
-    parts = map_on_cores(fit, subregions, threads)
-    return TileFit.of(stitch_epochs(images.frame, images.bands, epochs, parts), joined({}, parts, subregions))
+    def stitch(parts: Sequence[FitResult]) -> TileFit:
+        whole = stitch_results(parts, job.subregions)
+        return TileFit.of(_catalog(images.frame, images.bands, epochs, whole.columns), whole)
 
-
-@one_blas_thread()
-def fit_epochs_subregion(
-    images: TileImages,
-    epochs: StagedEpochs,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    psf_dir: Path | None,
-    keep_images: bool,
-) -> FitResult:
-    cutout, psf, series = (
-        images.cutout(subregion.box),
-        psf_model_of(images, psf_dir),
-        series_of(epochs, images, subregion),
-    )
-    result = fit_over_epochs(
-        observation_of(cutout), psf, calibration, subregion, settings, series, keep_images=keep_images
-    )
-    return replace(result, columns=with_flags(result.columns, cutout, subregion.origin))
+    return replace(job, fit=fit, stitch=stitch)
 
 
 def series_of(epochs: StagedEpochs, images: TileImages, subregion: Subregion) -> Series:
@@ -128,15 +104,12 @@ def series_of(epochs: StagedEpochs, images: TileImages, subregion: Subregion) ->
         read=partial(epochs.read, box=subregion.box),
         dates=Dates(years[: len(mjds)], parallax_factors(images.frame, *subregion.centre, mjds)),
         sigma=np.array([np.median(band[band > 0]) ** -0.5 if band.any() else 1.0 for band in depth]),
-        shot_level=np.array([SHOT_LEVEL[band] for band in images.bands]),
+        shot_level=np.array([BANDS[band].shot_level for band in images.bands]),
         span=(np.fmin.reduce(years, initial=0), np.fmax.reduce(years, initial=0)),
     )
 
 
-def stitch_epochs(
-    frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, parts: Sequence[FitResult]
-) -> pa.Table:
-    fitted = stitch([part.columns for part in parts])
+def _catalog(frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, fitted: Columns) -> pa.Table:
     curves = {"flux": fitted.pop("curve"), "dflux": fitted.pop("dcurve")}
     up = north(frame, fitted["x"], fitted["y"])
     motion = (fitted["vx"] + 1j * fitted["vy"]) / up

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.catalog.flags import InfoFlag, masked_as
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings
-from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.coadds.reading import Coadds, read_coadds
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import is_primary
@@ -54,7 +54,7 @@ def validate(
     tiles, cuts = list(dict.fromkeys(tiles)), cuts or Cuts()
     if not tiles or rounds < 1 or seed < 0:
         raise InputError("validation needs a tile, at least one round, and a seed that is not negative")
-    inputs = {"tiles": tiles, "psf": psf_provenance(psf_dir, BANDS), "cuts": asdict(cuts)}
+    inputs = {"tiles": tiles, "psf": psf_provenance(psf_dir, DEFAULT_BANDS), "cuts": asdict(cuts)}
     fit = partial(_fit_three_ways, settings=settings or FitSettings(), psf_dir=psf_dir, threads=threads)
     rng = np.random.default_rng(seed)
 
@@ -158,18 +158,18 @@ def _findable(reference: Table, coadds: Coadds) -> Table:
     on_image = distance_inside(coadds.frame, x, y) > 0
     sources = reference[on_image]
     mask = coadds.mask[np.rint(y[on_image]).astype(int), np.rint(x[on_image]).astype(int)]
-    in_galaxy = masked_as(InfoFlag.RESOLVED_GALAXY, BANDS[0], mask)
+    in_galaxy = masked_as(InfoFlag.RESOLVED_GALAXY, DEFAULT_BANDS[0], mask)
     return sources[is_primary(coadds.frame.tile, sources["ra"], sources["dec"]) & ~in_galaxy]
 
 
 def _psf_areas(frame: TileFrame, psf_dir: Path | None) -> dict[str, float]:
     """Σp / Σp², which turning the PSF leaves as it is: one place serves for all."""
-    psfs = {band: coadd_psf(band, frame, 0, 0, FLUX_RADIUS, psf_dir) for band in BANDS}
+    psfs = {band: coadd_psf(band, frame, 0, 0, FLUX_RADIUS, psf_dir) for band in DEFAULT_BANDS}
     return {band: float(psf.sum() / np.sum(psf**2)) for band, psf in psfs.items()}
 
 
 def _by_band_and_fit(measure: Callable[[Table, str, str], float | None], table: Table) -> dict[str, Any]:
-    return {band: {fit: measure(table, band, fit) for fit in _FITS} for band in BANDS}
+    return {band: {fit: measure(table, band, fit) for fit in _FITS} for band in DEFAULT_BANDS}
 
 
 def _confirmed(new: Table, reference: Table, cuts: Cuts) -> dict[str, int]:

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike, NDArray
 
+from crowdsource_core.catalog.bands import BLUE, RED
 from crowdsource_core.catalog.magnitudes import to_magnitude
 
 MAGNITUDE_EDGES = np.linspace(8, 22, 57)
@@ -19,7 +20,7 @@ def magnitude(sources: Table, band: str) -> NDArray[np.float64]:
 
 
 def colour(sources: Table) -> NDArray[np.float64]:
-    return magnitude(sources, "w1") - magnitude(sources, "w2")
+    return magnitude(sources, BLUE) - magnitude(sources, RED)
 
 
 def count(magnitudes: NDArray[np.float64]) -> NDArray[np.intp]:

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BLUE, DEFAULT_BANDS, RED
 from crowdsource_core.catalog.magnitudes import to_magnitude
-from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.validation import binning
 from crowdsource_core.validation.binning import MAGNITUDE_EDGES, colour, magnitude
 from crowdsource_core.validation.cuts import Cuts
@@ -24,7 +24,7 @@ def flux_pairs(catalogs: Catalogs, psf_areas: Mapping[str, float], cuts: Cuts) -
     `psf_areas` is Σp / Σp² for each band's PSF p.
     """
     parts = []
-    for band in BANDS:
+    for band in DEFAULT_BANDS:
         single, joint = (catalogs[fit][cuts.significant(catalogs[fit], band)] for fit in (band, "joint"))
         single, joint = pairs_within(single, joint, cuts.match_radius)
         sky_change = np.median(np.asarray(single[f"sky_{band}"] - joint[f"sky_{band}"])) if len(joint) else 0
@@ -50,7 +50,7 @@ def expected_difference(flux: NDArray, joint_error: NDArray, flux_from_sky: floa
 def flux_difference(pairs: Table) -> Table:
     """`flux_pairs` in bins of magnitude."""
     parts = []
-    for band in BANDS:
+    for band in DEFAULT_BANDS:
         rows = pairs[pairs["band"] == band]
         centres = binning.centres(MAGNITUDE_EDGES)
         spread = binning.quantiles(rows["magnitude"], rows["difference"], MAGNITUDE_EDGES)
@@ -78,7 +78,7 @@ def count_difference(catalogs: Catalogs, cuts: Cuts) -> Table:
     table = binning.plane(**_DIAGRAM_EDGES)
     for fit, sources in zip(("joint", "single"), _two_band_sources(catalogs, cuts), strict=True):
         table[fit] = binning.count_in_plane(
-            magnitude(sources, "w1"), colour(sources), *_DIAGRAM_EDGES.values()
+            magnitude(sources, BLUE), colour(sources), *_DIAGRAM_EDGES.values()
         )
     table["difference"] = table["joint"] - table["single"]
     return table
@@ -87,7 +87,7 @@ def count_difference(catalogs: Catalogs, cuts: Cuts) -> Table:
 def _two_band_sources(catalogs: Catalogs, cuts: Cuts) -> tuple[Table, Table]:
     """Sources significant in both bands: in the joint catalog, and in the single-band ones matched up."""
     joint = catalogs["joint"]
-    w1, w2 = (catalogs[band][cuts.significant(catalogs[band], band)] for band in BANDS)
+    w1, w2 = (catalogs[band][cuts.significant(catalogs[band], band)] for band in DEFAULT_BANDS)
     single, w2 = pairs_within(w1, w2, cuts.match_radius)
-    single["flux_w2"] = w2["flux_w2"]
-    return joint[cuts.significant(joint, "w1") & cuts.significant(joint, "w2")], single
+    single[f"flux_{RED}"] = w2[f"flux_{RED}"]
+    return joint[cuts.significant(joint, BLUE) & cuts.significant(joint, RED)], single

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from crowdsource_core.unwise.coadds.files import BANDS
+from crowdsource_core.catalog.bands import BLUE, COLOUR_NAME, DEFAULT_BANDS
 from crowdsource_core.validation.binning import FEW_SOURCES, MAGNITUDE_EDGES
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -16,13 +16,12 @@ _STYLES: dict[str, dict[str, Any]] = {
     "joint": {"color": "#b2182b", "label": "joint"},
 }
 _CHANCE_STYLE: dict[str, Any] = {"color": "0.4", "linestyle": ":", "label": "joint, by chance"}
-_COLOUR = "W1 − W2"
 _FEW_IN_A_CELL = 3
 
 
 def completeness(table: Table) -> Figure:
-    figure, panels = _figure(len(BANDS))
-    for axes, band in zip(panels, BANDS, strict=True):
+    figure, panels = _figure(len(DEFAULT_BANDS))
+    for axes, band in zip(panels, DEFAULT_BANDS, strict=True):
         rows = table[(table["band"] == band) & (table["n"] >= FEW_SOURCES)]
         for fit, style in _STYLES.items():
             error = np.sqrt(rows[fit] * (1 - rows[fit]) / rows["n"])
@@ -33,8 +32,8 @@ def completeness(table: Table) -> Figure:
 
 
 def reliability(table: Table) -> Figure:
-    figure, panels = _figure(len(BANDS))
-    for axes, band in zip(panels, BANDS, strict=True):
+    figure, panels = _figure(len(DEFAULT_BANDS))
+    for axes, band in zip(panels, DEFAULT_BANDS, strict=True):
         for fit, style in _STYLES.items():
             rows = table[(table["band"] == band) & (table["fit"] == fit)]
             many, few = rows[rows["n"] >= FEW_SOURCES], rows[rows["n"] < FEW_SOURCES]
@@ -71,8 +70,8 @@ def count_difference(table: Table) -> Figure:
 
 
 def flux_difference(table: Table, pairs: Table) -> Figure:
-    figure, panels = _figure(len(BANDS))
-    for axes, band in zip(panels, BANDS, strict=True):
+    figure, panels = _figure(len(DEFAULT_BANDS))
+    for axes, band in zip(panels, DEFAULT_BANDS, strict=True):
         rows = table[(table["band"] == band) & (table["n"] >= FEW_SOURCES)]
         _density(axes, pairs[pairs["band"] == band], rows, "magnitude", (MAGNITUDE_EDGES[0], 20), 0.3)
         axes.plot(rows["magnitude"], rows["model"], color="#e41a1c", label="sky and bias model")
@@ -84,7 +83,7 @@ def flux_difference(table: Table, pairs: Table) -> Figure:
 def colour_difference(table: Table, pairs: Table) -> Figure:
     figure, (axes,) = _figure(1)
     _density(axes, pairs, table[table["n"] >= FEW_SOURCES], "colour", (-1, 2), 1)
-    axes.set(xlabel=f"joint {_COLOUR}", ylabel=f"{_COLOUR}, joint − single-band")
+    axes.set(xlabel=f"joint {COLOUR_NAME}", ylabel=f"{COLOUR_NAME}, joint − single-band")
     axes.legend(loc="upper right")
     return figure
 
@@ -106,7 +105,7 @@ def _colour_magnitude(
     magnitudes, colour = np.unique(table["magnitude"]), np.unique(table["colour"])
     grid = values.reshape(len(magnitudes), len(colour))
     cells = axes.pcolormesh(colour, magnitudes, grid, cmap=colours, vmin=low, vmax=high)
-    axes.set(xlabel=_COLOUR, ylabel="W1 (Vega mag)", title=title, facecolor="0.8")
+    axes.set(xlabel=COLOUR_NAME, ylabel=f"{BLUE.upper()} (Vega mag)", title=title, facecolor="0.8")
     axes.invert_yaxis()
     axes.figure.colorbar(cells, ax=axes)
 

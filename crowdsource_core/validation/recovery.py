@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
-from crowdsource_core.unwise.coadds.files import BANDS
+from crowdsource_core.catalog.bands import BLUE, DEFAULT_BANDS, RED
 from crowdsource_core.validation import binning
 from crowdsource_core.validation.binning import FEW_SOURCES, MAGNITUDE_EDGES, fraction, magnitude
 from crowdsource_core.validation.cuts import Cuts, signal_to_noise
@@ -40,7 +40,7 @@ def mark_recovered(reference: Table, catalogs: Catalogs, cuts: Cuts, *, check_fl
 def completeness(marked: Table) -> Table:
     """The share of the clean reference sources that each fit recovers, by band and reference magnitude."""
     parts = []
-    for band in BANDS:
+    for band in DEFAULT_BANDS:
         sources = marked[marked[f"clean_{band}"]]
         magnitudes = magnitude(sources, band)
         total = binning.count(magnitudes)
@@ -57,14 +57,14 @@ def completeness(marked: Table) -> Table:
 
 def completeness_by_colour(marked: Table) -> Table:
     """The same by W1 magnitude and W1−W2, where `single` is a recovery by either single-band fit."""
-    sources = marked[marked["clean_w1"] & marked["clean_w2"]]
+    sources = marked[marked[f"clean_{BLUE}"] & marked[f"clean_{RED}"]]
 
     def count(sources: Table) -> NDArray[np.intp]:
-        return binning.count_in_plane(magnitude(sources, "w1"), binning.colour(sources), *_MAP_EDGES.values())
+        return binning.count_in_plane(magnitude(sources, BLUE), binning.colour(sources), *_MAP_EDGES.values())
 
     table = binning.plane(**_MAP_EDGES)
     table["n"] = count(sources)
-    table["single"] = fraction(count(sources[sources["found_w1"] | sources["found_w2"]]), table["n"])
+    table["single"] = fraction(count(sources[sources[f"found_{BLUE}"] | sources[f"found_{RED}"]]), table["n"])
     table["joint"] = fraction(count(sources[sources["found_joint"]]), table["n"])
     table["difference"] = table["joint"] - table["single"]
     return table
@@ -84,7 +84,7 @@ def depth(table: Table, band: str, fit: str) -> float | None:
 def reliability(catalogs: Catalogs, reference: Table, cuts: Cuts) -> Table:
     """The share of trusted sources that the reference has too, by band, fit and measured magnitude."""
     parts = []
-    for band in BANDS:
+    for band in DEFAULT_BANDS:
         real = reference[reference[f"flux_{band}"] > 0]  # flagged or not: a poorly measured source is real
         for fit, catalog in (("single", catalogs[band]), ("joint", catalogs["joint"])):
             sources = catalog[cuts.trusted(catalog, band)]
@@ -107,13 +107,13 @@ def overall_reliability(table: Table, band: str, fit: str, column: str = "reliab
 def new_sources(catalogs: Catalogs, cuts: Cuts) -> Table:
     """The joint sources that both single-band fits missed, rather than deblended differently."""
     joint = catalogs["joint"]
-    known = [nearest_within(joint, catalogs[band], cuts.new_source_radius) >= 0 for band in BANDS]
+    known = [nearest_within(joint, catalogs[band], cuts.new_source_radius) >= 0 for band in DEFAULT_BANDS]
     return joint[~np.any(known, axis=0)]
 
 
 def _flux_error(truth: Table, measured: Table) -> NDArray[np.float64]:
     """In magnitudes, and in the band where the measurement is most significant."""
-    bands = [band for band in BANDS if f"flux_{band}" in measured.colnames]
+    bands = [band for band in DEFAULT_BANDS if f"flux_{band}" in measured.colnames]
     whole = Table({f"flux_{band}": measured[f"flux_model_{band}"] for band in bands})
     errors = [np.abs(magnitude(whole, band) - magnitude(truth, band)) for band in bands]
     return np.choose(np.argmax([signal_to_noise(measured, band) for band in bands], axis=0), errors)

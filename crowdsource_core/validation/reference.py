@@ -9,11 +9,11 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.magnitudes import AB_MINUS_VEGA, to_flux
+from crowdsource_core.catalog.bands import BANDS, BLUE, DEFAULT_BANDS, RED
+from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.frames import icrs_conversion
 from crowdsource_core.io.table_files import read_user_table
-from crowdsource_core.unwise.coadds.files import BANDS
 
 _AB_MAGNITUDE_OF_UNIT = {"jy": 8.9, "mjy": 16.4, "ujy": 23.9, "njy": 31.4}
 _UNITS = "nanomaggy, vega, ab, Jy, mJy, uJy or nJy"
@@ -26,7 +26,7 @@ class _Layout(NamedTuple):
     unit: str
 
 
-_OURS = _Layout(("flux_w1", "flux_w2"), (), "nanomaggy")
+_OURS = _Layout((f"flux_{BLUE}", f"flux_{RED}"), (), "nanomaggy")
 _SPITZER_COSMOS = _Layout(("flux_c1_4", "flux_c2_4"), ("fl_c1", "fl_c2"), "uJy")
 
 
@@ -49,13 +49,13 @@ def read_reference(
     file = read_user_table(path, ra)
     layout = _SPITZER_COSMOS if _SPITZER_COSMOS.fluxes[0] in file else _OURS
     fluxes, flags = fluxes or layout.fluxes, layout.flags if flags is None else flags
-    if len(fluxes) != len(BANDS) or len(flags) not in (0, len(BANDS)):
+    if len(fluxes) != len(DEFAULT_BANDS) or len(flags) not in (0, len(DEFAULT_BANDS)):
         raise InputError(f"{path}: name two flux columns, and two flag columns or none: W1's, then W2's")
 
     reference = Table({"ra": file.numbers(ra), "dec": file.numbers(dec)})
     _check_positions(path, reference, {file.unit(ra), file.unit(dec)})
     reference["ra"], reference["dec"] = icrs_conversion(file, ra)(file.numbers(ra), file.numbers(dec))
-    for i, band in enumerate(BANDS):
+    for i, band in enumerate(DEFAULT_BANDS):
         values = file.numbers(fluxes[i])
         stated = unit or file.unit(fluxes[i]) or (layout.unit if fluxes[i].lower() in layout.fluxes else None)
         if stated is None:
@@ -83,8 +83,8 @@ def _as_nanomaggies(path: Path, values: NDArray[np.float64], unit: str, band: st
     if name == "nanomaggy":
         return values
     if name in _AB_MAGNITUDE_OF_UNIT and unit != "MJy":
-        return values * to_flux(_AB_MAGNITUDE_OF_UNIT[name] - AB_MINUS_VEGA[band])
+        return values * to_flux(_AB_MAGNITUDE_OF_UNIT[name] - BANDS[band].ab_minus_vega)
     if name in ("vega", "ab"):
         magnitudes = np.where((values > -9) & (values < 50), values, np.nan)  # ±99 and the like mean none
-        return to_flux(magnitudes - (AB_MINUS_VEGA[band] if name == "ab" else 0))
+        return to_flux(magnitudes - (BANDS[band].ab_minus_vega if name == "ab" else 0))
     raise InputError(f"{path}: cannot convert the unit {unit!r}; give one of {_UNITS}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import flows
+from crowdsource_core.catalog.bands import BLUE
 from crowdsource_core.errors import InputError
 from flows.cli.options import Subparsers, add_command, count, given
 from flows.cli.runs import show
@@ -76,15 +77,17 @@ def _compare_with_truth(run: Path) -> str:
     from crowdsource_core.validation.matching import nearest_within
 
     def read(path: Path) -> Table:
-        return Table(pq.read_table(path, columns=["ra", "dec", "flux_w1"]).to_pydict())
+        return Table(pq.read_table(path, columns=["ra", "dec", f"flux_{BLUE}"]).to_pydict())
 
     catalog, truth = read(run / "catalog/objects/dataset"), read(run / "truth.parquet")
     found = nearest_within(truth, catalog, _MATCH_ARCSEC) >= 0
-    magnitude = np.ceil(to_magnitude(truth["flux_w1"]))
+    magnitude = np.ceil(to_magnitude(truth[f"flux_{BLUE}"]))
     lines = [f"The catalog has {len(catalog):,} sources. Of the simulated ones it found:"]
     for faintest in range(15, 21):
         chosen = found[magnitude == faintest]
-        lines.append(f"  W1 {faintest - 1} to {faintest}: {chosen.mean():4.0%} of {len(chosen):,}")
+        lines.append(
+            f"  {BLUE.upper()} {faintest - 1} to {faintest}: {chosen.mean():4.0%} of {len(chosen):,}"
+        )
     return "\n".join(
         [*lines, f"With lsdb installed, open it with lsdb.open_catalog({str(run / 'catalog')!r})"]
     )

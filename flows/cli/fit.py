@@ -56,7 +56,8 @@ def fit(args: argparse.Namespace) -> int:
     check_outputs({"catalog": args.out, "residuals": args.residuals, "picture": args.picture}, inputs)
     settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
 
-    from crowdsource_core.catalog.files import provenance_of, write_catalog
+    from crowdsource_core.catalog.files import write_catalog
+    from crowdsource_core.catalog.provenance import provenance_of
     from crowdsource_core.imaging import fit_files
 
     fitted = fit_files(args.images, **known, bands=args.bands, settings=settings, threads=args.threads)

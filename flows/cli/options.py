@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
+
 if TYPE_CHECKING:
     from crowdsource_core.fit.settings import FitSettings
     from flows.config.settings import Cluster
@@ -65,10 +67,9 @@ def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
 
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
-    from crowdsource_core.unwise.coadds.files import BANDS, check_bands
 
-    check_bands(args.bands or BANDS)
-    return args.bands or BANDS
+    check_bands(args.bands or DEFAULT_BANDS)
+    return args.bands or DEFAULT_BANDS
 
 
 def fit_settings(args: argparse.Namespace) -> FitSettings:

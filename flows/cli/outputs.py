@@ -2,9 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from crowdsource_core.errors import InputError
 
@@ -37,16 +35,3 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[str | Pat
             if fault:
                 raise InputError(f"{path}: cannot be written ({cause})")
         kind.check(path)
-
-
-def save_pieces(tables: Iterable[Any], path: Path, record: dict[str, Any]) -> int:
-    """Write a catalog with a record of how it was made. The first piece begins the file. Counts the rows."""
-    from crowdsource_core.catalog.files import catalog_writer, with_provenance
-
-    write, rows = None, 0
-    with ExitStack() as stack:
-        for table in (with_provenance(each, record) for each in tables):
-            write = write or stack.enter_context(catalog_writer(path, table.schema))
-            write(table)
-            rows += len(table)
-    return rows

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import atexit
-import gc
 import sys
 import warnings
-from collections.abc import Callable, Generator, Iterator
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
-from crowdsource_core import __version__
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.io.text import counted
-from crowdsource_core.parallel import delegating
+from flows.cli.allocator import reuse_freed_memory
 from flows.cli.options import (
     Subparsers,
     add_astrometry_option,
@@ -28,22 +23,13 @@ from flows.cli.options import (
     fit_bands,
     fit_settings,
 )
-from flows.cli.outputs import check_outputs, save_pieces
+from flows.cli.outputs import check_outputs
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from crowdsource_core.arrays import Columns
     from crowdsource_core.fit import FitSettings
     from crowdsource_core.unwise import Coadds, TileFit
-
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and searching them takes 5% of a tile
-
-
-class _Saved(NamedTuple):
-    rows: int
-    record: dict[str, Any]
-    fullest_tile: str
 
 
 def register(subparsers: Subparsers) -> None:
@@ -64,23 +50,28 @@ def register(subparsers: Subparsers) -> None:
 
 def tile(args: argparse.Namespace) -> int:
     """Fit one tile, or all those of a cutout, on this machine, with no cluster."""
-    from crowdsource_core.heap import share_one_heap
+    from crowdsource_core.catalog.files import write_catalog
+    from crowdsource_core.catalog.provenance import with_provenance
+    from crowdsource_core.unwise.provenance import tile_provenance
 
-    share_one_heap()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)  # or Python would search all of numba's objects for cycles as it ends
+    reuse_freed_memory()
     check_outputs(
         {"catalog": args.out, "residuals": args.residuals, "picture": args.picture},
         [args.astrometry] if args.astrometry else [],
     )
     tiles = [args.tile] if args.tile else _held_tiles(args)
-    is_plain = len(tiles) == 1 and not (args.epochs or args.residuals or args.picture)
-    saved = _save_in_strips(args, tiles[0]) if is_plain else _save_whole(args, tiles)
+    settings = fit_settings(args)
+    record = tile_provenance(settings, args.psf_dir, fit_bands(args), args.astrometry)
+    table, coadds, fitted = _fit_all(args, tiles, settings)
+    if args.epochs:
+        record["epochs"] = _epochs_in(table)
+    write_catalog(with_provenance(table, record), args.out)
+    _write_images(args, coadds, fitted)
     source = "" if args.tile else f" from {', '.join(tiles)}"
-    print(f"{args.out}: {counted(saved.rows, 'source')}{source}")
+    print(f"{args.out}: {counted(len(table), 'source')}{source}")
     if len(tiles) > 1 and (args.residuals or args.picture):
-        print(f"the images are of {saved.fullest_tile}, which has the most; name a tile to see another")
-    for band, model in saved.record["psf"].items():
+        print(f"the images are of {coadds.frame.tile}, which has the most; name a tile to see another")
+    for band, model in record["psf"].items():
         print(f"{band} PSF: {model}")
     return 0
 
@@ -96,59 +87,20 @@ def _held_tiles(args: argparse.Namespace) -> list[str]:
     return list(held)
 
 
-def _save_in_strips(args: argparse.Namespace, name: str) -> _Saved:
-    """With a spare core this process only reads and writes, while another imports the fit and runs it."""
-    from crowdsource_core.heap import keeping_freed_images
-
-    with keeping_freed_images(), delegating(partial(_load_fit, args), args.threads) as fit_in_strips:
-        from crowdsource_core.unwise.images import prepare_tile
-
-        settings, record = _recipe(args)
-        images = prepare_tile(next(_read(args, [name])))
-        frame, bands = images.frame, images.bands
-        strips = fit_in_strips(images, settings, args.psf_dir, args.threads)
-        del images
-        from crowdsource_core.unwise.catalog import build_in_strips
-
-        rows = save_pieces(build_in_strips(frame, bands, strips), args.out, record)
-    return _Saved(rows, record, name)
-
-
-def _load_fit(args: argparse.Namespace) -> Callable[..., Generator[Columns, None, None]]:
-    from crowdsource_core.unwise.psf.coadd import load_models
-    from crowdsource_core.unwise.tile import fit_in_strips
-
-    load_models(fit_bands(args), args.psf_dir)
-    return fit_in_strips
-
-
-def _save_whole(args: argparse.Namespace, tiles: list[str]) -> _Saved:
+def _fit_all(
+    args: argparse.Namespace, tiles: list[str], settings: FitSettings
+) -> tuple[pa.Table, Coadds, TileFit]:
+    """The catalog of all the tiles, and the coadds and the fit of the one with the most sources."""
     from crowdsource_core.unwise.coadds.cutouts import each_source_once
 
-    settings, record = _recipe(args)
     frames, tables, shown = [], [], None
     for coadds, fitted in _fit_each(args, tiles, settings):
         if shown is None or len(fitted.table) > len(shown[1].table):
             shown = coadds, fitted
         frames.append(coadds.frame)
         tables.append(fitted.table)
-    table = each_source_once(frames, tables) if len(tiles) > 1 else tables[0]
-    if args.epochs:
-        record["epochs"] = _epochs_in(table)
-    rows = save_pieces([table], args.out, record)
     assert shown is not None
-    _write_images(args, *shown)
-    return _Saved(rows, record, shown[0].frame.tile)
-
-
-def _recipe(args: argparse.Namespace) -> tuple[FitSettings, dict[str, Any]]:
-    """The settings, and what the catalog records of how it was made."""
-    from crowdsource_core.unwise.coadds.astrometry import astrometry_provenance
-    from crowdsource_core.unwise.psf.models import psf_provenance
-
-    settings, psf = fit_settings(args), psf_provenance(args.psf_dir, fit_bands(args))
-    record = {"software_version": __version__, "psf": psf, "fit": asdict(settings)}
-    return settings, record | astrometry_provenance(args.astrometry)
+    return each_source_once(frames, tables) if len(tiles) > 1 else tables[0], *shown
 
 
 def _fit_each(

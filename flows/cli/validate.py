@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError
 from flows.cli.options import (
     Subparsers,
@@ -83,7 +84,7 @@ def _list(text: str) -> list[str]:
 
 def _check_usage(args: argparse.Namespace) -> None:
     """Before the fits, so that a slip costs no time."""
-    if fit_bands(args) != ("w1", "w2"):
+    if fit_bands(args) != DEFAULT_BANDS:
         raise InputError("validate compares the joint fit with each band alone, so --bands must be w1,w2")
     for name in given(args, *(_STAR_OPTIONS if args.reference else _TABLE_OPTIONS)):
         raise InputError(f"--{name} has no effect {'with' if args.reference else 'without'} --reference")
@@ -96,7 +97,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     def row(label: str, values: list[Any], style: str) -> None:
         print(f"{label:<18}" + "".join(f"{'-' if v is None else format(v, style):>11}" for v in values))
 
-    columns = [(band, fit) for band in ("w1", "w2") for fit in ("single", "joint")]
+    columns = [(band, fit) for band in DEFAULT_BANDS for fit in ("single", "joint")]
     row("", [f"{band.upper()} {fit}" for band, fit in columns], "")
     row("sources", [summary["sources"][band if fit == "single" else fit] for band, fit in columns], ",")
     row("50% complete at", [summary["depth"][band][fit] for band, fit in columns], ".2f")

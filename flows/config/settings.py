@@ -20,10 +20,11 @@ from pydantic import (
     model_validator,
 )
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.epochs import chosen_epochs, parse_epochs
-from crowdsource_core.unwise.coadds.files import BANDS, LAST_EPOCH, check_bands, is_remote, locate
+from crowdsource_core.unwise.coadds.files import LAST_EPOCH, is_remote, locate
 from flows.config.settings_file import SettingsFile, read_settings
 from flows.config.tile_lists import names_a_file
 
@@ -145,7 +146,7 @@ class Survey(_Section):
     tiles: PathText | list[str]
     out: LocalPath
     epoch: int | None = Field(default=None, ge=0, le=LAST_EPOCH)
-    bands: tuple[str, ...] = BANDS
+    bands: tuple[str, ...] = DEFAULT_BANDS
     psf_dir: LocalPath | None = None
     preset: str = "default"
     fit: dict[str, Any] = {}

@@ -13,7 +13,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.arrow import to_arrow, to_numpy
 from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.checksums import file_checksum
@@ -23,7 +22,6 @@ from flows.merge.partitions import Partition, border, coarsen, spatial_index
 from flows.merge.sorting import SortedOnDisk
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
-from flows.tiles.heap import release_freed_memory
 
 OBJECTS, MARGIN = "objects", "objects_10arcs"
 MARGIN_ARCSEC = 10.0
@@ -42,7 +40,6 @@ Contents = dict[str, dict[str, int]]
 
 def write_partition(run: Path, build: Path, partition: Partition) -> Checksums:
     """Gather a pixel's rows, and those of its margin, straight from the tiles that overlap it."""
-    release_freed_memory()
     rim = border(partition.order, partition.pixel, _MARGIN_ORDER)
     with TemporaryDirectory(dir=build.parent, ignore_cleanup_errors=True) as scratch:
         parts = {name: SortedOnDisk(Path(scratch, name), SPATIAL_INDEX.name) for name in (OBJECTS, MARGIN)}
@@ -70,21 +67,21 @@ def files_of(partition: Partition) -> list[str]:
 def _indexed(folder: RunFolder, tile: str, partition: Partition) -> pa.Table:
     """A tile's table with its HEALPix index, and with the seams' rulings in `primary`."""
     table = read_tile(folder, tile).replace_schema_metadata()
-    primary, column = to_numpy(table["primary"]).copy(), table.schema.get_field_index("primary")
+    primary, column = table["primary"].to_numpy().copy(), table.schema.get_field_index("primary")
     primary[partition.overruled.get(tile, [])] ^= True
-    table = table.set_column(column, table.field(column), to_arrow(primary))
-    return table.add_column(0, SPATIAL_INDEX, to_arrow(spatial_index(table)))
+    table = table.set_column(column, table.field(column), pa.array(primary))
+    return table.add_column(0, SPATIAL_INDEX, pa.array(spatial_index(table)))
 
 
 def _gather(
     table: pa.Table, partition: Partition, rim: NDArray[np.int64], parts: dict[str, SortedOnDisk]
 ) -> pa.ChunkedArray:
     """Add a tile's rows to the partition and to its margin, and return the ids of the first."""
-    index, primary = to_numpy(table[SPATIAL_INDEX.name]), to_numpy(table["primary"])
+    index, primary = table[SPATIAL_INDEX.name].to_numpy(), table["primary"].to_numpy()
     inside = primary & (coarsen(index, partition.order) == partition.pixel)
     parts[OBJECTS].add(table, inside)
     parts[MARGIN].add(table, primary & np.isin(coarsen(index, _MARGIN_ORDER), rim))
-    return table[ID].filter(to_arrow(inside))
+    return table[ID].filter(pa.array(inside))
 
 
 def reuse_partition(previous: Path, build: Path, files: Checksums) -> bool:

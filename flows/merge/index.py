@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from crowdsource_core.catalog.arrow import to_arrow
 from flows.merge.partitions import Partition
 
 INDEX, ID = "objects_by_id", "unwise_objid"
@@ -22,6 +21,6 @@ def write_index(ids_by_tile: list[pa.ChunkedArray], partition: Partition, path: 
     options = {"use_dictionary": ["Norder", "Npix"], "column_encoding": {ID: "DELTA_BYTE_ARRAY"}}
     with pq.ParquetWriter(path, SCHEMA, compression="zstd", write_page_checksum=True, **options) as writer:
         for ids in filter(len, ids_by_tile):
-            order = to_arrow(np.full(len(ids), partition.order, np.uint8))
-            pixel = to_arrow(np.full(len(ids), partition.pixel, np.uint64))
+            order = pa.array(np.full(len(ids), partition.order, np.uint8))
+            pixel = pa.array(np.full(len(ids), partition.pixel, np.uint64))
             writer.write_table(pa.table([ids, order, pixel], schema=SCHEMA))

@@ -9,8 +9,6 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.arrow import to_numpy
-
 INDEX_ORDER = 29
 _EPOCHS_IN_A_ROW = 12  # a light curve of so many takes as much memory as the other columns
 CELL_ORDER = 8  # 0.05 square degrees, which hold far fewer rows than a partition even in the bulge
@@ -121,7 +119,7 @@ def spatial_index(table: pa.Table) -> NDArray[np.int64]:
     from astropy.coordinates import Latitude, Longitude
     from cdshealpix import lonlat_to_healpix
 
-    ra, dec = Longitude(to_numpy(table["ra"]), "deg"), Latitude(to_numpy(table["dec"]), "deg")
+    ra, dec = Longitude(table["ra"].to_numpy(), "deg"), Latitude(table["dec"].to_numpy(), "deg")
     return lonlat_to_healpix(ra, dec, INDEX_ORDER, num_threads=1).astype(np.int64)
 
 

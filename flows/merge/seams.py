@@ -10,8 +10,7 @@ from secrets import token_hex
 
 import numpy as np
 
-from crowdsource_core.catalog.arrow import to_numpy
-from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
 from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
@@ -39,7 +38,7 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
     folder, census = RunFolder(run), []
     for tile in tiles:
         table = read_tile(folder, tile, ["ra", "dec", "primary"])
-        ra, dec, primary = map(to_numpy, table.columns)
+        ra, dec, primary = (column.to_numpy() for column in table.columns)
         cells, depth = coarsen(spatial_index(table), CELL_ORDER), primary_depth(tile, ra, dec)
         covered = primary.copy()
         merged = [other for other in tiles_around(tile) if folder.table(other).exists()]

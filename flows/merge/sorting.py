@@ -7,8 +7,6 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.arrow import to_arrow, to_numpy
-
 _BATCH = 2**15  # rows
 
 
@@ -24,12 +22,12 @@ class SortedOnDisk:
         return sum(map(len, self._keys))
 
     def add(self, table: pa.Table, chosen: NDArray[np.bool_]) -> None:
-        keys, rows = to_numpy(table[self._key]), np.flatnonzero(chosen)
+        keys, rows = table[self._key].to_numpy(), np.flatnonzero(chosen)
         if len(rows):
             rows = rows[np.argsort(keys[rows], kind="stable")]
             with pa.ipc.new_file(self._file(len(self._keys)), table.schema) as file:
                 for start in range(0, len(rows), _BATCH):
-                    file.write_table(table.take(to_arrow(rows[start : start + _BATCH])))
+                    file.write_table(table.take(pa.array(rows[start : start + _BATCH])))
             self._keys.append(keys[rows])
 
     @property
@@ -43,7 +41,7 @@ class SortedOnDisk:
         for start in range(0, len(piece_of), size):
             counts = np.bincount(piece_of[start : start + size], minlength=len(pieces))
             group = pa.concat_tables(self._mapped(i).slice(done[i], counts[i]) for i in pieces[counts > 0])
-            yield group.take(to_arrow(np.argsort(to_numpy(group[self._key]), kind="stable")))
+            yield group.take(pa.array(np.argsort(group[self._key].to_numpy(), kind="stable")))
             done += counts
 
     def _mapped(self, piece: int) -> pa.Table:

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.io import fits
 
-from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.headers import to_cards, to_header
@@ -122,7 +122,7 @@ def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits
 def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
     """Version 0.1 did not keep them with the table: then they come from the coadds, or hold only the WCS."""
     if kept := provenance_of(table.schema).get("headers"):
-        return kept
+        return list(kept)
     files = TileFiles(run.settings["coadds"], tile)
     images = [files.find(f"{band}-img-m.fits") for band in run.bands]
     if None in images:

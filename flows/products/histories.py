@@ -7,10 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.motions import J2000_MJD, PIXEL_MAS, YEAR_DAYS, north, parallax_factors
-
-BAND_COLOURS = {"w1": "#2166ac", "w2": "#b2182b"}
 
 
 def years_of(mjd: NDArray) -> NDArray:
@@ -20,7 +19,7 @@ def years_of(mjd: NDArray) -> NDArray:
 def plot_light_curve(axes: Axes, source: Any, bands: Sequence[str]) -> None:
     for band in bands:
         flux, error = (source[f"lightcurve_{name}_{band}"] for name in ("flux", "dflux"))
-        years, colour = years_of(source["lightcurve_mjd"]), BAND_COLOURS[band]
+        years, colour = years_of(source["lightcurve_mjd"]), BANDS[band].plot_colour
         axes.errorbar(
             years, flux, error, fmt="o", color=colour, label=band.upper(), markersize=3, linewidth=1
         )

@@ -6,21 +6,22 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.remote import download
-from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS
+from crowdsource_core.unwise.psf.models import OFFICIAL_URL
 
 
 def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list[Path]:
     """Put the models in `folder`, from their repository or a mirror, unless the right files are there."""
     paths = []
-    for model in OFFICIAL_MODELS.values():
-        path = Path(folder, model.filename)
-        if not (path.is_file() and _sha256(path.read_bytes()) == model.sha256):
-            url = f"{mirror.rstrip('/')}/{model.filename}" if mirror else model.url
+    for band in BANDS.values():
+        path = Path(folder, band.psf_file)
+        if not (path.is_file() and _sha256(path.read_bytes()) == band.psf_sha256):
+            url = f"{(mirror or OFFICIAL_URL).rstrip('/')}/{band.psf_file}"
             try:
-                content = download(url, partial(_verified, url, model.sha256))
+                content = download(url, partial(_verified, url, band.psf_sha256))
             except FileNotFoundError:
                 raise InputError(f"{url}: no such file") from None
             path.parent.mkdir(parents=True, exist_ok=True)

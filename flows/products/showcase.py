@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BLUE, RED
 from crowdsource_core.catalog.tables import is_clean
 from crowdsource_core.io.outputs import save_picture
 from crowdsource_core.unwise.coadds.reading import read_coadds
@@ -28,7 +29,7 @@ def write_showcase(run: Run, path: Path) -> list[str]:
     lines = [
         f"A brown dwarf moves {motion:,.0f} ± {dwarf['dpmra']:.0f} mas a year,"
         f" with a parallax of {dwarf['parallax']:.0f} ± {dwarf['dparallax']:.0f} mas",
-        f"A star of W1 = {variable['mag_w1']:.1f} varies",
+        f"A star of {BLUE.upper()} = {variable[f'mag_{BLUE}']:.1f} varies",
     ]
     figure = Figure((11, 6), layout="constrained")
     above, below = figure.subfigures(2, 1, squeeze=False)[:, 0]
@@ -49,19 +50,19 @@ def _best(tables: list[Table], merit: Callable[[Table], NDArray]) -> Any:
 
 
 def _red_and_fast(table: Table) -> NDArray:
-    is_red = is_clean(table, "w2") & (table["flux_w2"] > 3 * table["flux_w1"])
+    is_red = is_clean(table, RED) & (table[f"flux_{RED}"] > 3 * table[f"flux_{BLUE}"])
     return is_red * (table["pmra"].value ** 2 + table["pmdec"].value ** 2) / table["dpmra"].value
 
 
 def _clearly_varying(table: Table) -> NDArray:
-    return is_clean(table) * ~table["transient"] * table["rchi2_curve_w1"]
+    return is_clean(table) * ~table["transient"] * table[f"rchi2_curve_{BLUE}"]
 
 
 def _still(axes: Axes, run: Run, source: Any, index: int) -> None:
     """One epoch in W2, with the whole track and the place on it."""
     mjds, epoch = source["lightcurve_mjd"], int(source["lightcurve_epoch"][index])
-    coadds = read_coadds(run.settings["coadds"], source["coadd_id"], ["w2"], epoch=epoch)
-    noise, peak = float(np.median(coadds.invvar)) ** -0.5, source["flux_w2"] / 10
+    coadds = read_coadds(run.settings["coadds"], source["coadd_id"], [RED], epoch=epoch)
+    noise, peak = float(np.median(coadds.invvar)) ** -0.5, source[f"flux_{RED}"] / 10
     axes.imshow(coadds.image[0], "gray_r", vmin=-2 * noise, vmax=max(peak, 6 * noise), origin="lower")
     axes.plot(
         *track(source, coadds.frame, np.linspace(np.nanmin(mjds), np.nanmax(mjds), 400)),
@@ -73,4 +74,4 @@ def _still(axes: Axes, run: Run, source: Any, index: int) -> None:
     )
     x, y = source["x"], source["y"]
     axes.set(xlim=(x - _RADIUS, x + _RADIUS), ylim=(y - _RADIUS, y + _RADIUS), xticks=[], yticks=[])
-    axes.set_title(f"W2, {years_of(mjds[index]):.1f}", fontsize=10)
+    axes.set_title(f"{RED.upper()}, {years_of(mjds[index]):.1f}", fontsize=10)

@@ -5,7 +5,6 @@ import errno
 import fcntl
 import json
 import shutil
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,21 +77,23 @@ def _exchange(first: Path, second: Path) -> bool:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other processes. The system lets go if this one dies."""
-    with (folder / ".lock").open("a") as file:
-        for _ in range(10):  # `is_locked` holds it for an instant
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                time.sleep(0.05)
-            except OSError as error:
-                raise InputError(f"{folder}: the filesystem cannot lock files ({error.strerror})") from None
-        else:
-            raise Busy(f"{folder}: in use by another run")
+    from filelock import FileLock, Timeout
+
+    try:
+        # `is_locked` holds it for an instant.
+        lock = FileLock(folder / ".lock", thread_local=False, preserve_lock_file=True).acquire(timeout=0.5)
+    except Timeout:
+        raise Busy(f"{folder}: in use by another run") from None
+    except OSError as error:
+        if error.filename:
+            raise
+        raise InputError(f"{folder}: the filesystem cannot lock files ({error.strerror})") from None
+    with lock:
         yield
 
 
 def is_locked(folder: Path) -> bool:
+    """Only looks, because the folder may be another user's, and `filelock` opens a lock to write."""
     try:
         with (folder / ".lock").open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

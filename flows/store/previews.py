@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from crowdsource_core.io.npz import load_arrays, save_arrays
 
 if TYPE_CHECKING:
-    from crowdsource_core.fit import FitResult
+    from crowdsource_core.fit.regions.subregion_fit import Cutout, FitResult
     from crowdsource_core.fit.regions.subregions import Subregion
-    from crowdsource_core.unwise.images import TileImages
-    from crowdsource_core.unwise.tile import TileFit
 
 _SIDE = 80
 _BRIGHTEST = 60_000  # half precision goes no higher
@@ -39,18 +37,21 @@ class Preview:
         return cls(saved["origin"], saved["model"].astype(float), saved["residual"].astype(float))
 
 
-def previewed(subregions: Sequence["Subregion"]) -> int:
+def previewed(subregions: Sequence["Subregion"]) -> "Subregion":
     """The subregion nearest to the middle of the tile."""
     centres = np.array([subregion.centre for subregion in subregions])
-    return int(np.linalg.norm(centres - centres.mean(0), axis=1).argmin())
+    return subregions[np.linalg.norm(centres - centres.mean(0), axis=1).argmin()]
 
 
-def cut_preview(images: "TileImages", subregion: "Subregion", fitted: "FitResult | TileFit") -> Preview:
+def cut_preview(cutout: "Cutout", fitted: "FitResult") -> Preview:
     """The middle of a subregion, from a fit that kept the images of its primary part."""
     assert fitted.model is not None and fitted.sky is not None
     rows, columns = (slice(max(n - _SIDE, 0) // 2, min((n + _SIDE) // 2, n)) for n in fitted.model.shape[1:])
     model, sky = fitted.model[:, rows, columns], fitted.sky[:, rows, columns]
-    data, weight = (a[:, *subregion.primary][:, rows, columns] for a in (images.image, images.weight))
+    images, subregion = cutout.observation, cutout.subregion
+    data, weight = (
+        a[:, *subregion.primary_within()][:, rows, columns] for a in (images.image, images.weight)
+    )
     scale = np.sqrt([np.median(band[band > 0]) if band.any() else 0 for band in weight])[:, None, None]
     residual = np.where(weight > 0, data, np.nan) - model - sky
     origin = subregion.primary[1].start + columns.start, subregion.primary[0].start + rows.start

@@ -2,17 +2,17 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from crowdsource_core import __version__
+from crowdsource_core.catalog.bands import check_bands
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.unwise.coadds.astrometry import Offsets, astrometry_provenance, read_astrometry
+from crowdsource_core.unwise.coadds.astrometry import Offsets, read_astrometry
 from crowdsource_core.unwise.coadds.epochs import Epochs, root_of
-from crowdsource_core.unwise.coadds.files import check_bands, epoch_base, is_remote, local_epochs
-from crowdsource_core.unwise.psf.models import psf_provenance
+from crowdsource_core.unwise.coadds.files import epoch_base, is_remote, local_epochs
+from crowdsource_core.unwise.provenance import tile_provenance
 from flows.config.settings import Survey
 from flows.store.run_folder import RunFolder
 
@@ -59,9 +59,8 @@ class Recipe:
             raise InputError(f"{self.coadds}: no such folder of coadds")
         if self.epochs and not is_remote(self.coadds) and not local_epochs(root_of(self.coadds)):
             raise InputError(f"{self.coadds}: has no epochs (expected folders such as e000)")
-        settings = asdict(self) | {"psf": psf_provenance(self.psf_dir, self.bands)}
-        # A run without these keeps the record that earlier releases wrote.
-        del settings["astrometry"], settings["epochs"]
+        record = dict(tile_provenance(self.fit, self.psf_dir, self.bands, self.astrometry))
+        version = record.pop("software_version")
+        settings = {"coadds": self.coadds, "bands": self.bands, "psf_dir": self.psf_dir} | record
         settings |= {"epochs": self.epochs} if self.epochs else {}
-        settings |= astrometry_provenance(self.astrometry)
-        return {"software_version": __version__, "settings": json.loads(json.dumps(settings, default=str))}
+        return {"software_version": version, "settings": json.loads(json.dumps(settings, default=str))}

@@ -1,20 +1,22 @@
 """The tile tables of a run folder."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.catalog.columns import GALAXY_SHAPE, catalog_columns
-from crowdsource_core.catalog.files import provenance_of, table_of
+from crowdsource_core.catalog.files import table_of
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.checksums import read_parquet
-from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from flows.store.run_folder import RunFolder
 
-COLUMN_TYPES = {column.name: column.type for column in catalog_columns(BANDS)}
+COLUMN_TYPES = {column.name: column.type for column in catalog_columns(DEFAULT_BANDS)}
 
 
 def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) -> pa.Table:
@@ -63,7 +65,8 @@ def _as_points(table: pa.Table) -> pa.Table:
 def frame_of(tile: str, table: pa.Table) -> TileFrame:
     """The pixel grid of a tile's table. Version 0.1 did not record it, so there it is read off the rows."""
     if recorded := provenance_of(table.schema).get("frame"):
-        return TileFrame(**recorded | {"shape": tuple(recorded["shape"])})
+        fields: dict[str, Any] = recorded | {"shape": tuple(recorded["shape"])}
+        return TileFrame(**fields)
     full = tile_frame(tile)
     if not len(table):
         return full

@@ -1,9 +1,8 @@
 """One try at one tile: what its tasks are told, and where they may write."""
 
 import errno
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from secrets import token_hex
@@ -12,8 +11,28 @@ from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.download_cache import DownloadCache
 from crowdsource_core.unwise.coadds.astrometry import Offsets
+from crowdsource_core.unwise.coadds.staging import StagedEpochs
+from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.recipe import Recipe
-from flows.store.run_folder import RunFolder, discard
+from flows.store.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Staged:
+    """What staging learnt about a tile, which decides the rest of its graph."""
+
+    frame: TileFrame
+    subregions: int
+    folder: str = ""
+    """Where its files are, within the attempt's scratch folder."""
+    epochs: StagedEpochs | None = None
+
+
+@dataclass(frozen=True)
+class Delivered:
+    """The tile's table is in place."""
+
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -57,25 +76,6 @@ class Attempt:
             self.scratch.mkdir(exist_ok=True)
         except FileNotFoundError:
             raise InputError(f"{self.run}: not visible to a worker (it must be on a shared disk)") from None
-
-    def retire(self) -> None:
-        """End the attempt, but leave the removal of its files to `make_room` of a later one."""
-        try:
-            self._spent.mkdir(exist_ok=True)
-            self.scratch.rename(self._spent / self.scratch.name)
-        except OSError:
-            discard(self.scratch)
-
-    def make_room(self) -> None:
-        """Remove one retired folder. A virtual machine fills memory quicker if it has just been freed."""
-        for folder in self._spent.glob("*"):
-            with suppress(OSError):  # another worker took it first
-                shutil.rmtree(folder.rename(self.scratch / token_hex(4)), ignore_errors=True)
-                return
-
-    @property
-    def _spent(self) -> Path:
-        return RunFolder(self.run).staging / "spent"
 
     @contextmanager
     def private_folder(self) -> Iterator[Path]:

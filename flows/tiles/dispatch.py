@@ -19,17 +19,11 @@ from crowdsource_core.io.remote_errors import Unavailable
 from crowdsource_core.unwise.coadds.files import is_remote
 from flows.config.settings import Cluster, check_memory
 from flows.errors import is_disk_full, one_line
+from flows.services.dask_internals import ClusterState, end_workers
 from flows.store.run_folder import discard
-from flows.tiles.attempt import Attempt
-from flows.tiles.faults import (
-    ClusterState,
-    describe_failure,
-    end_workers,
-    is_transient,
-    lost_its_files,
-    timeout_error,
-)
-from flows.tiles.graph import Delivered, Staged, submit_fit, submit_stage
+from flows.tiles.attempt import Attempt, Delivered, Staged
+from flows.tiles.faults import describe_failure, is_transient, lost_its_files, timeout_error
+from flows.tiles.graph import submit_fit, submit_stage
 from flows.tiles.outage import Outage
 from flows.tiles.watchdog import Watchdog
 from flows.tiles.work import State, Work

@@ -7,10 +7,8 @@ import numpy as np
 
 from crowdsource_core.errors import InputWarning
 from flows.store.run_folder import RunFolder, discard
-from flows.tiles.attempt import Attempt
+from flows.tiles.attempt import Attempt, Delivered
 from flows.tiles.downloads import downloads_of
-from flows.tiles.graph import Delivered
-from flows.tiles.heap import release_freed_memory
 
 
 def targets_file(folder: RunFolder, tile: str) -> Path:
@@ -26,7 +24,6 @@ def force(attempt: Attempt) -> Delivered:
     from crowdsource_core.unwise.forced import force_tile, with_rows
 
     attempt.begin()
-    release_freed_memory()
     folder, recipe = RunFolder(attempt.run), attempt.recipe
     rows, ra, dec, *motions = np.load(targets_file(folder, attempt.tile))
     with (

@@ -1,59 +1,74 @@
 """A tile's images as a Zarr group, from which each worker reads only its subregion.
 
-Each array is one uncompressed chunk, which readers map into memory. Subregions overlap, so on any grid of
-chunks they would decode several times the pixels that they need, at a fifth of the cost of the fit.
+Each subregion with its overlap is one uncompressed chunk. On a plain grid of chunks, a subregion would
+touch nine of them.
 """
 
-import json
+import errno
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 
+from crowdsource_core.arrays import Array
+from crowdsource_core.fit.regions.subregions import Subregion
 from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import TileFrame
-from crowdsource_core.unwise.images import TileImages
-
-_ARRAYS = ("image", "weight", "n_m", "mask", "saturated")
+from crowdsource_core.unwise.images import ARRAYS, TileImages
 
 
-def stage_images(images: TileImages, path: Path) -> None:
-    group = zarr.create_group(path, overwrite=True)
-    for name in _ARRAYS:
-        pixels = getattr(images, name)
-        group.create_array(
-            name,
-            shape=pixels.shape,
-            dtype=pixels.dtype,
-            chunks=pixels.shape,
-            compressors=None,
-            chunk_key_encoding={"name": "default", "separator": "."},  # or each axis takes a folder
+def stage_images(images: TileImages, subregions: Sequence[Subregion], path: Path) -> None:
+    """Write each array as (subregions, …, rows, columns), with the smaller subregions padded."""
+    largest = np.max([subregion.shape for subregion in subregions], axis=0).tolist()
+    with writing(path):
+        group = zarr.create_group(path, overwrite=True)
+        for name in ARRAYS:
+            pixels = getattr(images, name)
+            chunk = np.zeros((*pixels.shape[:-2], *largest), pixels.dtype)
+            array = group.create_array(
+                name,
+                shape=(len(subregions), *chunk.shape),
+                dtype=pixels.dtype,
+                chunks=(1, *chunk.shape),
+                compressors=None,
+                chunk_key_encoding={"name": "default", "separator": "."},  # or each axis takes a folder
+                config={"write_empty_chunks": True},  # so that an absent chunk is a lost one
+            )
+            for index, subregion in enumerate(subregions):
+                rows, columns = subregion.shape
+                chunk[..., :rows, :columns] = pixels[..., *subregion.box]
+                array[index] = chunk
+
+
+def open_images(
+    path: Path, frame: TileFrame, bands: tuple[str, ...], subregions: Sequence[Subregion]
+) -> TileImages:
+    return TileImages(frame, bands, **{name: _StagedArray(path / name, subregions) for name in ARRAYS})
+
+
+class _StagedArray:
+    """Is sliced as the whole image. A subregion's box takes one chunk, and any other box takes them all."""
+
+    def __init__(self, path: Path, subregions: Sequence[Subregion]) -> None:
+        self._path, self._subregions = path, subregions
+
+    def __getitem__(self, where: tuple[Any, slice, slice]) -> Array:
+        array, boxes = zarr.open_array(self._path, mode="r"), [each.box for each in self._subregions]
+        pixels = (
+            self._chunk(array, boxes.index(where[1:])) if where[1:] in boxes else self._whole(array)[where]
         )
-        # The chunk is the bare pixels, which Zarr's own writer would copy twice.
-        chunk = _chunk(path / name, pixels.ndim)
-        with writing(chunk):
-            chunk.write_bytes(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data)
+        if array.nchunks_initialized < array.nchunks:  # Zarr reads a lost chunk as zeros
+            raise FileNotFoundError(errno.ENOENT, "a staged chunk is gone", str(self._path))
+        return np.ascontiguousarray(pixels)
 
+    def _chunk(self, array: zarr.Array, index: int) -> Array:
+        rows, columns = self._subregions[index].shape
+        return np.asarray(array[index])[..., :rows, :columns]
 
-def open_images(path: Path, frame: TileFrame, bands: tuple[str, ...]) -> TileImages:
-    return TileImages(frame, bands, **{name: _MappedArray(path / name) for name in _ARRAYS})
-
-
-class _MappedArray:
-    """A one-chunk Zarr array. Unlike Zarr's own reader, it fails if the chunk is missing."""
-
-    def __init__(self, path: Path) -> None:
-        metadata = json.loads((path / "zarr.json").read_bytes())
-        self.shape = tuple(metadata["shape"])
-        self._dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        self._file = str(_chunk(path, len(self.shape)))  # NumPy would resolve a Path, link by link
-
-    def __getitem__(self, where: Any) -> NDArray:
-        """A part is copied, so that the map ends here: its pages count towards the worker's memory."""
-        return np.ascontiguousarray(np.memmap(self._file, self._dtype, "c", shape=self.shape)[where])
-
-
-def _chunk(array: Path, axes: int) -> Path:
-    return array / ("c" + ".0" * axes)
+    def _whole(self, array: zarr.Array) -> Array:
+        whole = np.empty((*array.shape[1:-2], *(span.stop for span in self._subregions[-1].box)), array.dtype)
+        for index, subregion in enumerate(self._subregions):
+            whole[..., *subregion.box] = self._chunk(array, index)
+        return whole

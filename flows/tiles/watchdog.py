@@ -9,7 +9,7 @@ from distributed import Client, Future
 
 from flows.config.settings import Cluster
 from flows.errors import Cancelled, RunStopped
-from flows.tiles.faults import ClusterState, end_workers, inspect_cluster
+from flows.services.dask_internals import ClusterState, end_workers, inspect_cluster
 
 log = logging.getLogger(__name__)
 

@@ -1,5 +1,3 @@
-from operator import length_hint
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +5,8 @@ from hypothesis import strategies as st
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
-from crowdsource_core.fit.regions.seams import SEAM
-from crowdsource_core.fit.regions.subregions import plan_subregions, stitch, stitch_strips
+from crowdsource_core.fit.regions.stitching import stitch_rows
+from crowdsource_core.fit.regions.subregions import plan_subregions
 
 PAPER = FitSettings.preset("paper")
 
@@ -175,23 +173,7 @@ def test_a_source_on_a_seam_is_kept_once_whichever_side_its_two_fits_fall():
         return {"x": np.array(x), "y": np.array([0.0, 5, 10]), "depth": np.array(depth)}
 
     left, right = part([9.49, 9.51, 9.7], [0.01, -0.01, -0.2]), part([9.52, 9.48, 12], [0.02, -0.02, 2.5])
-    assert stitch([left, right])["x"].tolist() == [9.52, 9.51, 12]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_strips_are_stitched_before_the_later_subregions_and_add_up_to_the_whole(seed):
-    rng, parts = np.random.default_rng(seed), []
-    sources = rng.uniform(-0.5, [[127.5], [191.5]], (2, 8000))
-    subregions = plan_subregions((192, 128), FitSettings(subregion_size=64))
-    for subregion in subregions:
-        x, y = (sources + rng.normal(0, 0.5, sources.shape)).round(1)  # so that some rows tie
-        near = (depth := subregion.depth(x, y)) > -SEAM
-        parts.append({"x": x[near], "y": y[near], "depth": depth[near]})
-    coming = iter(parts)
-    strips = [(strip, length_hint(coming)) for strip in stitch_strips(coming, subregions)]
-    assert [left for _, left in strips] == [4, 2, 0]
-    for name, whole in stitch(parts).items():
-        np.testing.assert_array_equal(np.concatenate([strip[name] for strip, _ in strips]), whole)
+    assert stitch_rows([left, right])["x"].tolist() == [9.52, 9.51, 12]
 
 
 @given(st.integers(1, 700), st.integers(1, 700), st.integers(64, 300))

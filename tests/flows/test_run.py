@@ -20,6 +20,7 @@ def test_a_run_leaves_its_plan_its_tables_and_its_catalog(undisturbed):
     out = undisturbed.out
     assert {path.name for path in out.iterdir()} == {
         ".lock",
+        ".verified",
         "run.json",
         "logs",
         "tiles",

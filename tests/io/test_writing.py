@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from crowdsource_core.catalog.files import read_catalog, with_provenance, write_catalog
+from crowdsource_core.catalog.files import read_catalog, write_catalog
+from crowdsource_core.catalog.provenance import with_provenance
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import sweep, written_atomically
 

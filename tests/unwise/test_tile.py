@@ -10,15 +10,14 @@ import pytest
 from astropy.table import Table
 from threadpoolctl import threadpool_limits
 
-from crowdsource_core.catalog.files import with_provenance
 from crowdsource_core.catalog.flags import flag_columns
+from crowdsource_core.catalog.provenance import with_provenance
 from crowdsource_core.errors import InputError
-from crowdsource_core.fit import FitSettings
-from crowdsource_core.fit.regions.subregions import plan_subregions
+from crowdsource_core.fit import FitSettings, driver
 from crowdsource_core.unwise import InfoFlag, coadd_psf, fit_tile, read_catalog, read_coadds, write_catalog
 from crowdsource_core.unwise.coadds.noise import pixel_weights, saturated_pixels
 from crowdsource_core.unwise.images import prepare_tile
-from crowdsource_core.unwise.tile import calibrate_tile, fit_tile_subregion, stitch_tile
+from crowdsource_core.unwise.tile import tile_job
 from crowdsource_core.validation import simulate_coadds
 
 
@@ -118,11 +117,10 @@ def test_a_dead_row_makes_no_stars():
 def test_the_stages_of_a_cluster_give_the_same_catalog(coadds):
     settings, images = FitSettings(subregion_size=100), prepare_tile(coadds)
     with threadpool_limits(2, "blas"):  # as on a worker that someone else started
-        calibration = calibrate_tile(images, settings)
-        subregions = plan_subregions((200, 200), settings)
-        parts = [fit_tile_subregion(images, calibration, each, settings) for each in subregions]
+        calibration = driver.calibrate(job := tile_job(images, settings))
+        parts = [driver.fit(job, index, calibration) for index in range(len(job.subregions))]
     assert len(parts) == 4
-    assert_same(stitch_tile(coadds.frame, coadds.bands, parts), fit_tile(coadds, settings).table)
+    assert_same(driver.stitch(job, *parts).table, fit_tile(coadds, settings).table)
 
 
 @pytest.mark.parametrize("name", ["catalog.parquet", "catalog.FITS"])

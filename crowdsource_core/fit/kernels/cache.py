@@ -6,97 +6,77 @@ that start together overwrite each other's entries in its index. Here there is n
 
 import hashlib
 import os
-import pickle
 import secrets
 import sys
 from contextlib import suppress
 from enum import EnumType
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any, TextIO
+from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from llvmlite.binding import parse_assembly, parse_bitcode
 from numba import types
-from numba.core import caching, compiler, serialize
-from numba.core.dispatcher import Dispatcher
-from numba.core.runtime import rtsys
 
 from crowdsource_core import __version__
 
-from .turns import take_turn, tell_once
-
-config: Any = numba.config  # it makes its attributes as it runs, which would upset mypy
+from .locks import lock_kernel, tell_once
+from .numba_internals import Dispatcher, NullCache, config, dumped, loaded
 
 MOST_FILES = 1000  # a fit makes about 50 for each kind of CPU
 _HERE = Path(__file__).parent
 _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}
 _VECTORS = f"{__package__}.simd"
 # Its overloaded operators are reached by no name, so every kernel depends on the whole file.
-_MACHINERY = [hashlib.sha256((_HERE / name).read_bytes()).hexdigest() for name in ("simd.py", "cache.py")]
+_MACHINERY = [
+    hashlib.sha256((_HERE / name).read_bytes()).hexdigest()
+    for name in ("simd.py", "cache.py", "numba_internals.py")
+]
 _CODE_PARTS = ("co_code", "co_consts", "co_names", "co_varnames", "co_argcount", "co_exceptiontable")
 _PLAIN = {str, bytes, int, float, bool, type(None)}
 _first_digests: dict[Any, str] = {}
 
 
-class KernelCache(caching.NullCache):
+class KernelCache(NullCache):
     """Takes the place of a dispatcher's cache."""
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
-        self._turn: TextIO | None = None
+        self._lock: Any = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)  # all that loading needs of `refresh`, which takes 0.3 s more
         name = self._file_name(signature, context.codegen())
         if not (content := _stored(name)):
-            self._end_turn()
-            self._turn = take_turn(_folders(), name)
+            self._unlock()
+            self._lock = lock_kernel(_folders(), name)
             content = _stored(name)
         if not content:
             tell_once(_folders(), _digest(__version__, numba.__version__, context.codegen().magic_tuple()))
             return None
-        self._end_turn()
-        return _rebuilt(context, content)
+        self._unlock()
+        return loaded(context, content)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
-            if not (compiled.lifted or compiled.library.has_dynamic_globals):  # else it holds our addresses
-                _store(self._file_name(signature, compiled.codegen), _pickled(compiled))
+            if content := dumped(compiled):
+                _store(self._file_name(signature, compiled.codegen), content)
         finally:
-            self._end_turn()
+            self._unlock()
 
-    def _end_turn(self) -> None:
-        if self._turn:
+    def _unlock(self) -> None:
+        if self._lock:
             with suppress(OSError):
-                Path(self._turn.name).unlink()
-            self._turn.close()
-            self._turn = None
+                Path(self._lock.lock_file).unlink()
+            self._lock.release()
+            self._lock = None
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         options = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
         code, cpu = _describe((self._kernel, signature)), codegen.magic_tuple()
         return f"{self._kernel.__name__}-{_digest(code, cpu, _MACHINERY, versions, options)}.nbc"
-
-
-def _pickled(compiled: Any) -> bytes:
-    """Without the environments that hold nothing. To rebuild those, numba would import SciPy."""
-    *parts, environments = compiled._reduce()
-    return serialize.dumps((*parts, [each for each in environments if each.consts]))
-
-
-def _rebuilt(context: Any, content: bytes) -> Any:
-    """A kernel's bitcode is slow to parse, and only its callers need it: a stub names its entry."""
-    (name, kind, (machine_code, bitcode)), function, *rest = pickle.loads(content)
-    entry = parse_assembly(f'define void @"{function.llvm_cpython_wrapper_name}"() {{ unreachable }}')
-    library = name, kind, (machine_code, entry.as_bitcode())
-    compiled = compiler.CompileResult._rebuild(context, library, function, *rest)
-    compiled.library._get_module_for_linking = cache(partial(parse_bitcode, bitcode))
-    return compiled
 
 
 def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int, ...] = ()) -> Any:

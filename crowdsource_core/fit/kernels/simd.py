@@ -2,7 +2,8 @@
 
 LLVM will not vectorise loops as short as the row of a stamp, so the kernels spell their vectors out.
 LLVM still maps them to whatever registers the processor has. Loads and stores take a flat index into
-a C-contiguous float32 array and check no bounds: in images, the canvas's margin keeps them inside.
+a C-contiguous float32 array. In images the canvas's margin keeps them inside, and only with
+NUMBA_BOUNDSCHECK=1 is that checked.
 """
 
 import operator
@@ -11,13 +12,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.core import cgutils, codegen
 from numba.extending import models, overload, register_model
 
-from .cache import KernelCache, config
+from .cache import KernelCache
+from .numba_internals import CPU_FEATURES, cgutils, config, reference_counting, use_cache
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-WIDE = 16 if "+avx512f" in _FEATURES else 8
+WIDE = 16 if "+avx512f" in CPU_FEATURES else 8
 """The lanes of a register, for kernels that need nearly all of them: longer vectors would spill to memory."""
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
@@ -26,19 +26,18 @@ intrinsic: Any = extending.intrinsic  # callers leave out its first argument, wh
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
     compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", **options)(function)
-    compiled._cache = KernelCache(compiled)
-    compiled._compilation_chain_init_hook = lambda: None  # numba's search for plugins: loading needs none
+    use_cache(compiled, KernelCache(compiled))
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For a kernel that another calls. Left apart, it may round differently once it comes from the cache."""
-    return kernel(function, forceinline=True, _nrt=True)
+    return kernel(function, forceinline=True, **reference_counting(True))
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
     """`inlined`, for a kernel that makes no array. It counts no references, which is slow in inner loops."""
-    return kernel(function, forceinline=True, _nrt=False)
+    return kernel(function, forceinline=True, **reference_counting(False))
 
 
 def constant(number: int) -> tuple[int, ...]:
@@ -62,9 +61,16 @@ def _is_float32_block(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), context.get_value_type(vector).as_pointer())
+def _address(
+    context: Any, builder: Any, signature: Any, args: Any, vector: Vector, *, is_touched: bool = True
+) -> Any:
+    array, index = context.make_array(signature.args[0])(context, builder, args[0]), args[1]
+    if config.BOUNDSCHECK and is_touched:
+        for lane in (0, vector.lanes - 1):
+            is_outside = builder.icmp_unsigned(">=", builder.add(index, index.type(lane)), array.nitems)
+            with builder.if_then(is_outside, likely=False):
+                context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
+    return builder.bitcast(builder.gep(array.data, [index]), context.get_value_type(vector).as_pointer())
 
 
 def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
@@ -125,7 +131,9 @@ def element(_: Any, array: Any, index: Any) -> Any:
     """One value, at a flat index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
+        return builder.load(
+            builder.bitcast(_address(context, builder, signature, args, Vector(1)), _FLOAT.as_pointer())
+        )
 
     return (types.float32(array, types.intp), emit) if _is_float32_block(array) else None
 
@@ -135,7 +143,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring a flat index into the cache. It may lie anywhere: nothing is read."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args, Vector(1)), cgutils.voidptr_t)
+        address = _address(context, builder, signature, args, Vector(1), is_touched=False)
+        address = builder.bitcast(address, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         to_read, to_keep, of_data = _INDEX(0), _INDEX(3), _INDEX(1)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -4,16 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.arrays import Array, Box, Columns, Image
 
 from ..kernels.pairs import close_pairs
-from ..model.data import MARGIN
 from ..model.drawing import add_stamps
 from ..model.sources import Sources
-from ..observation import Observation, PsfModel
-from ..settings import FitSettings
-from .calibration import Calibration
-from .subregion_fit import FitResult, fitted_scene
+from ..observation import Observation
+from .subregion_fit import Cutout, FitResult, fitted_scene, from_canvas
 from .subregions import Subregion
 
 _SHARE = 0.08  # of the real rows; about half are found, so they hardly add to the crowding
@@ -26,34 +23,41 @@ _COLOUR_SNR = 20, 100  # of the sources that lend their colours: the faintest th
 _FLUX_FACTOR = 3.0
 
 
+def star_grid(box: Box, spacing: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The x and y of a random place in each square of a shifted grid, which reaches beyond the box."""
+    corner, sides = np.array([(span.start, span.stop - span.start) for span in box]).T
+    squares = np.indices((sides // spacing + 2).astype(int)).reshape(2, -1) - rng.random((2, 1))
+    y, x = corner[:, None] + squares * spacing + rng.uniform(_CLEARANCE, spacing - _CLEARANCE, squares.shape)
+    return x, y
+
+
+def inject_stars(
+    image: Image, weight: Image, psf: Image, stars: Sources, shot_noise: Array, rng: np.random.Generator
+) -> tuple[Image, Image]:
+    """The images with the stars' light and its shot noise; and the variance of that noise."""
+    light = np.zeros_like(image)
+    add_stamps(light, psf, stars, 1e-3 * _sigma(weight))
+    variance = shot_noise[:, None, None].astype(np.float32) ** 2 * light.clip(0)
+    return image + light + np.sqrt(variance) * rng.standard_normal(light.shape, np.float32), variance
+
+
 def recover_stars(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    real: FitResult,
-    *,
-    shot_noise: Array,
-    reach: float,
-    rng: np.random.Generator,
+    cutout: Cutout, real: FitResult, *, shot_noise: Array, reach: float, rng: np.random.Generator
 ) -> Columns:
     """Each star's `x`, `y` and `flux`, whether it is `found` in each band, and its `flux_found`.
 
     They are drawn with the PSF of the `real` fit, about its limit, and in the colours of its sources.
     """
     assert real.psf is not None
-    stars = _choose_stars(cutout, subregion, real, rng)
-    light = np.zeros_like(cutout.image)
-    add_stamps(light, real.psf[0], stars.moved(*np.negative(subregion.origin)), 1e-3 * _sigma(cutout))
-    variance = shot_noise[:, None, None].astype(np.float32) ** 2 * light.clip(0)
-    image = cutout.image + light + np.sqrt(variance) * rng.standard_normal(light.shape, np.float32)
-    cutout = replace(cutout, image=image, weight=cutout.weight / (1 + cutout.weight * variance))
-    scene = fitted_scene(cutout, psf, calibration, subregion, settings)
-    rows = scene.model.sources.moved(*np.subtract(subregion.origin, MARGIN))
+    seen, subregion, bands = cutout.observation, cutout.subregion, len(shot_noise)
+    stars = _choose_stars(seen, subregion, real, rng)
+    placed = stars.moved(*np.negative(subregion.origin))
+    image, variance = inject_stars(seen.image, seen.weight, real.psf[0], placed, shot_noise, rng)
+    seen = replace(seen, image=image, weight=np.divide(seen.weight, 1 + seen.weight * variance))
+    rows = from_canvas(fitted_scene(replace(cutout, observation=seen)).model.sources, subregion)
     rivals = Sources.at(real.columns["x"], real.columns["y"], np.nan_to_num(real.columns["flux_model"]))
-    found = np.column_stack([_match(stars, rivals, rows, band, reach) for band in range(len(light))])
-    flux = np.append(rows.flux, np.full((1, len(light)), np.nan), axis=0)[found, np.arange(len(light))]
+    found = np.column_stack([_match(stars, rivals, rows, band, reach) for band in range(bands)])
+    flux = np.append(rows.flux, np.full((1, bands), np.nan), axis=0)[found, np.arange(bands)]
     return {"x": stars.x, "y": stars.y, "flux": stars.flux, "found": found >= 0, "flux_found": flux}
 
 
@@ -61,10 +65,9 @@ def _choose_stars(
     cutout: Observation, subregion: Subregion, real: FitResult, rng: np.random.Generator
 ) -> Sources:
     """One in each square of a shifted grid, wherever the primary part has data."""
-    corner, sides = np.array([(span.start, span.stop - span.start) for span in subregion.primary]).T
-    spacing = np.sqrt(sides.prod() / (_SHARE * len(real.columns["x"]) + 1)).clip(*_SPACING)
-    squares = np.indices((sides // spacing + 2).astype(int)).reshape(2, -1) - rng.random((2, 1))
-    y, x = corner[:, None] + squares * spacing + rng.uniform(_CLEARANCE, spacing - _CLEARANCE, squares.shape)
+    area = np.prod([span.stop - span.start for span in subregion.primary])
+    spacing = np.sqrt(area / (_SHARE * len(real.columns["x"]) + 1)).clip(*_SPACING)
+    x, y = star_grid(subregion.primary, spacing, rng)
     is_bright = rng.random(len(x)) < _BRIGHTER_SHARE
     magnitude = np.where(is_bright, rng.uniform(*_BRIGHTER, len(x)), rng.uniform(*_AROUND_LIMIT, len(x)))
     flux = rng.choice(_fluxes_at_the_limit(cutout, real), len(x)) * 10 ** (-0.4 * magnitude[:, None])
@@ -78,7 +81,7 @@ def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:
     """In the colours of the real sources, or in all bands alike if there are none."""
     assert real.psf is not None
     flux, errors = real.columns["flux"].astype(float), real.columns["dflux_total"]
-    alone = _sigma(cutout) / np.sqrt((real.psf[0] ** 2).sum((1, 2)))
+    alone = _sigma(cutout.weight) / np.sqrt((real.psf[0] ** 2).sum((1, 2)))
     error = np.array(
         [np.median([*each[np.isfinite(each)], least]) for each, least in zip(errors.T, alone, strict=True)]
     )
@@ -88,9 +91,9 @@ def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:
     return colours * _LIMIT_SNR / np.linalg.norm(colours / error, axis=1, keepdims=True)
 
 
-def _sigma(cutout: Observation) -> Array:
+def _sigma(weight: Image) -> Array:
     return np.array(
-        [np.median(band[band > 0]) ** -0.5 if band.any() else 1e15 for band in cutout.weight[:, ::2, ::2]]
+        [np.median(band[band > 0]) ** -0.5 if band.any() else 1e15 for band in weight[:, ::2, ::2]]
     )
 
 

@@ -10,33 +10,20 @@ from ..kernels.pairs import close_pairs
 from ..loop import refit_fluxes, run_forced_passes
 from ..model.data import BORDER
 from ..model.sources import Sources
-from ..observation import Observation, PsfModel
-from ..settings import FitSettings
 from ..steps.saturation import HOLE_RADIUS
-from .calibration import Calibration
-from .subregion_fit import FitResult, first_scene, fitted_scene, result_of, to_canvas
-from .subregions import Subregion
+from .subregion_fit import Cutout, FitResult, first_scene, fitted_scene, result_of, to_canvas
 
 _SAME_SOURCE = 1.5  # pixels
 
 
-def force_subregion(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    targets: Sources,
-    *,
-    find_neighbours: bool,
-    keep_images: bool = False,
-) -> FitResult:
+def force_subregion(cutout: Cutout, targets: Sources, *, find_neighbours: bool) -> FitResult:
     """Measure the targets in the primary part of one subregion; the column `row` says which they are.
 
     To `find_neighbours` it is first fitted without targets, so that both fits have one PSF and weighting.
     """
+    subregion = cutout.subregion
     rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
-    scene = (fitted_scene if find_neighbours else first_scene)(cutout, psf, calibration, subregion, settings)
+    scene = (fitted_scene if find_neighbours else first_scene)(cutout)
     found = scene.model.sources
     sources, others = claimed(
         scene.data.confined(to_canvas(targets[rows], subregion)), found[~found.saturated]
@@ -47,7 +34,7 @@ def force_subregion(
     )
     scene = refit_fluxes(scene) if find_neighbours else run_forced_passes(scene)
     own = np.flatnonzero(targets[rows].inside(*subregion.primary))
-    result = result_of(scene, subregion, own, keep_images, move=False)
+    result = result_of(scene, cutout, own, move=False)
     result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
     return result
 

@@ -1,13 +1,11 @@
 """The fit of one subregion, from its cutout to its columns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
 
-from ..kernels.interpolation import resized
 from ..loop import finish, run_passes
 from ..measure.columns import columns_of
 from ..model.data import BORDER, MARGIN
@@ -21,6 +19,18 @@ from .calibration import Calibration
 from .seams import SEAM
 from .subregions import Subregion
 from .unmarked import marked
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """One subregion's images, with all else that its fit needs."""
+
+    observation: Observation
+    psf: PsfModel
+    calibration: Calibration
+    subregion: Subregion
+    settings: FitSettings
+    keep_images: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,53 +50,21 @@ class FitResult:
     """The x and y of the unsaturated sources that were fitted just off the image, and so have no row."""
 
 
-def joined(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
-    """The columns of a whole image, with the images of its subregions if they all kept theirs."""
-    beyond = np.concatenate(
-        [np.empty((0, 2)), *(each.beyond_edge for each in results if each.beyond_edge is not None)]
-    )
-    psfs = [result.psf for result in results if result.psf is not None]
-    if len(psfs) < len(results):
-        return FitResult(columns, beyond_edge=beyond)
-    shape = psfs[0].shape[1], *(span.stop for span in subregions[-1].primary)
-    model, sky = np.empty((2, *shape), np.float32)
-    defects = np.empty(shape, bool)
-    for subregion, result in zip(subregions, results, strict=True):
-        defects[:, *subregion.primary] = result.defects
-        model[:, *subregion.primary], sky[:, *subregion.primary] = result.model, result.sky
-    radius = max(psf.shape[-1] for psf in psfs) // 2
-    psf = np.concatenate([resized(psf, radius) for psf in psfs])
-    centres = np.array([subregion.centre for subregion in subregions])
-    return FitResult(columns, model, sky, psf, centres, defects, beyond)
+def fit_subregion(cutout: Cutout) -> FitResult:
+    """Find and fit the sources of one subregion. Its columns are ready to be stitched."""
+    return stitchable_result(fitted_scene(cutout), cutout, {})
 
 
-def fit_subregion(
-    cutout: Observation,
-    psf: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-    *,
-    keep_images: bool = False,
-) -> FitResult:
-    """Fit the cutout of one subregion; its columns are ready for `stitch`."""
-    scene = fitted_scene(cutout, psf, calibration, subregion, settings)
-    return stitchable_result(scene, subregion, keep_images, {})
+def fitted_scene(cutout: Cutout) -> Scene:
+    return finish(run_passes(first_scene(cutout), cutout.calibration.psf_errors))
 
 
-def fitted_scene(
-    cutout: Observation, psf: PsfModel, calibration: Calibration, subregion: Subregion, settings: FitSettings
-) -> Scene:
-    scene = first_scene(cutout, psf, calibration, subregion, settings)
-    return finish(run_passes(scene, calibration.psf_errors))
-
-
-def stitchable_result(scene: Scene, subregion: Subregion, keep_images: bool, more: Columns) -> FitResult:
+def stitchable_result(scene: Scene, cutout: Cutout, more: Columns) -> FitResult:
     """The sources in and near the primary part. `more` columns have a row for each source of the scene."""
-    found = scene.model.sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
+    found = from_canvas(scene.model.sources, subregion := cutout.subregion)
     depth = subregion.depth(found.x, found.y)
     beyond = found[np.isneginf(depth) & found.inside(*subregion.primary, BORDER + 0.5) & ~found.saturated]
-    result = result_of(scene, subregion, depth > -SEAM, keep_images)
+    result = result_of(scene, cutout, depth > -SEAM)
     measured = np.isfinite(result.columns["flux"]).any(1)
     columns = result.columns | {
         name: values[depth > -SEAM] for name, values in (more | {"depth": depth}).items()
@@ -100,20 +78,19 @@ def to_canvas(sources: Sources, subregion: Subregion) -> Sources:
     return sources.moved(MARGIN - subregion.origin[0], MARGIN - subregion.origin[1])
 
 
-def first_scene(
-    cutout: Observation,
-    psf_model: PsfModel,
-    calibration: Calibration,
-    subregion: Subregion,
-    settings: FitSettings,
-) -> Scene:
-    """It holds the saturated stars. Bright stars beyond it shine in, but are not fitted."""
-    psf = psf_at(psf_model, *subregion.centre, len(cutout.image))
+def from_canvas(sources: Sources, subregion: Subregion) -> Sources:
+    return sources.moved(subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN)
+
+
+def first_scene(cutout: Cutout) -> Scene:
+    """The scene before any pass: it holds the saturated stars, and the light of bright stars beyond it."""
+    calibration, subregion = cutout.calibration, cutout.subregion
+    psf = psf_at(cutout.psf, *subregion.centre, len(cutout.observation.image))
     change, stars = calibration.psf_change, calibration.bright_stars
     scene = Scene.empty(
-        marked(cutout, calibration.unmarked, subregion.origin),
+        marked(cutout.observation, calibration.unmarked, subregion.origin),
         psf if change is None else psf.corrected(change),
-        settings,
+        cutout.settings,
     )
     inside = stars.inside(*subregion.box, BORDER)
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~inside
@@ -125,16 +102,12 @@ def first_scene(
     return scene.having(draw_wings(scene.having(model)))
 
 
-def result_of(
-    scene: Scene, subregion: Subregion, rows: Array, keep_images: bool, *, move: bool = True
-) -> FitResult:
+def result_of(scene: Scene, cutout: Cutout, rows: Array, *, move: bool = True) -> FitResult:
+    subregion = cutout.subregion
     sources, columns = scene.model.sources[rows], columns_of(scene, rows, move=move)
     columns.update(x=sources.x + subregion.origin[0] - MARGIN, y=sources.y + subregion.origin[1] - MARGIN)
-    if not keep_images:
+    if not cutout.keep_images:
         return FitResult(columns)
-    own = [
-        slice(MARGIN + primary.start - span.start, MARGIN + primary.stop - span.start)
-        for primary, span in zip(subregion.primary, subregion.box, strict=True)
-    ]
+    own = subregion.primary_within(MARGIN)
     model, sky, defects = (a[:, *own] for a in (scene.light, scene.model.sky, scene.data.defects))
     return FitResult(columns, model, sky, scene.model.psf.stamps[None], defects=defects)

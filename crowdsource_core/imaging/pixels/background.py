@@ -1,6 +1,7 @@
 """A first look at an image, before anything is known of its PSF."""
 
 import numpy as np
+from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, Mesh, smoothed
@@ -61,3 +62,15 @@ def differences(image: Image, order: int) -> Image:
     gain = np.sum(np.diff(np.eye(order + 1), order) ** 2)
     inner = np.diff(np.diff(image, order, 0), order, 1) / np.float32(gain)
     return np.pad(inner, (order // 2, order - order // 2), constant_values=np.nan)
+
+
+def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Image:
+    """The image with its NaNs, or all its pixels, replaced by a mean of the good pixels around."""
+    known = np.isfinite(image)
+    if known.all() and not everywhere:
+        return image
+    total, share = (
+        ndimage.gaussian_filter(a, sigma) for a in (np.where(known, image, 0), known.astype(np.float32))
+    )
+    mean = total / np.maximum(share, 1e-3)
+    return mean if everywhere else np.where(known, image, mean)

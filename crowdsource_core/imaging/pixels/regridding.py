@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 
 from crowdsource_core.arrays import Array, Image
 
-from ..psf.stars import filled
+from .background import filled
 
 
 def regridded(image: Array, row_edges: Array, column_edges: Array) -> Image:

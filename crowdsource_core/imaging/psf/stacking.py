@@ -8,8 +8,8 @@ from crowdsource_core.fit.kernels.interpolation import LOBES, resample
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, middle
 from crowdsource_core.fit.model.psf import LARGEST_AREA, Psf, radii
 
-from ..pixels.background import scatter
-from .stars import SIGMA_TO_FWHM, filled
+from ..pixels.background import filled, scatter
+from .stars import SIGMA_TO_FWHM
 
 RADIUS = 40
 MOST_STARS = 150

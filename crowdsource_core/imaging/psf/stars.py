@@ -8,7 +8,7 @@ from scipy import ndimage
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.mesh import middle
 
-from ..pixels.background import differences, scatter
+from ..pixels.background import differences, filled, scatter
 
 SIGMA_TO_FWHM = 2.3548
 _FEW_PEAKS, _MOST_PEAKS = 20, 400
@@ -85,18 +85,6 @@ def _tops(light: Image) -> Array:
             _FEW_PEAKS,
         )
     return np.argwhere(tops)[np.argsort(-smooth[tops], kind="stable")[: 5 * wanted]]
-
-
-def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Image:
-    """The image with its NaNs, or all its pixels, replaced by a mean of the good pixels around."""
-    known = np.isfinite(image)
-    if known.all() and not everywhere:
-        return image
-    total, share = (
-        ndimage.gaussian_filter(a, sigma) for a in (np.where(known, image, 0), known.astype(np.float32))
-    )
-    mean = total / np.maximum(share, 1e-3)
-    return mean if everywhere else np.where(known, image, mean)
 
 
 def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak | None:

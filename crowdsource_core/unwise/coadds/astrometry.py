@@ -3,22 +3,20 @@
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.provenance import Provenance
 from crowdsource_core.errors import InputError
-from crowdsource_core.io.headers import with_values
 
 from ..grid.frame import FULL_TILE_CRPIX
 
 if TYPE_CHECKING:
     from crowdsource_core.io.user_table import UserTable
-
-    from .reading import Coadds
 
 Offsets = Mapping[str, tuple[float, float]]
 """For each band, its corrected CRPIX1 and CRPIX2 less the nominal ones."""
@@ -63,7 +61,7 @@ def read_astrometry(path: str | os.PathLike[str], bands: Sequence[str]) -> Astro
     return Astrometry(path, rows, offsets)
 
 
-def astrometry_provenance(path: Path | None) -> dict[str, str]:
+def astrometry_provenance(path: Path | None) -> Provenance:
     if path is None:
         return {}
     try:
@@ -72,29 +70,6 @@ def astrometry_provenance(path: Path | None) -> dict[str, str]:
     except OSError as error:
         raise InputError(f"{path}: cannot read the table ({error.strerror})") from None
     return {"astrometry": str(path.resolve()), "astrometry_sha256": digest}
-
-
-def corrected(coadds: "Coadds", offsets: Offsets) -> "Coadds":
-    """The coadds on the corrected grid of their first band, from which the other's is a small shift.
-
-    No pixel is resampled: the shift goes into that band's PSF.
-    """
-    frame, (dx, dy) = coadds.frame, offsets[min(coadds.bands)]
-    # A cutout starts at a whole pixel, so a small remainder is an earlier correction, which this replaces.
-    x0, y0 = (round(start) if abs(start - round(start)) < 0.25 else start for start in (frame.x0, frame.y0))
-    shifts = tuple((band, offsets[band][0] - dx, offsets[band][1] - dy) for band in sorted(coadds.bands)[1:])
-    headers = tuple(
-        with_values(
-            cards,
-            {
-                "CRPIX1": FULL_TILE_CRPIX - x0 + offsets[band][0],
-                "CRPIX2": FULL_TILE_CRPIX - y0 + offsets[band][1],
-            },
-        )
-        for band, cards in zip(coadds.bands, coadds.headers, strict=False)
-    )
-    frame = replace(frame, x0=x0 - dx, y0=y0 - dy, band_shifts=shifts, error=0)
-    return replace(coadds, frame=frame, headers=headers)
 
 
 def _crpix(path: Path, file: "UserTable", band: str) -> NDArray[np.float64]:

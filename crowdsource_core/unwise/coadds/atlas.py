@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError
 
 from .files import is_remote
 
 ATLAS = "time_resolved_atlas.fits"
-_BAND_BITS = {"w1": 1, "w2": 2}
 
 
 def listed_epochs(base: str, tile: str) -> dict[int, set[str]] | None:
@@ -41,7 +41,7 @@ def _epochs_in(name: str, tile: str, content: bytes) -> dict[int, set[str]] | No
     if not len(masks):
         return None
     return {
-        epoch: {band for band, bit in _BAND_BITS.items() if mask & bit}
+        epoch: {name for name, band in BANDS.items() if mask >> band.atlas_bit & 1}
         for epoch, mask in enumerate(np.atleast_1d(masks[0]))
         if mask
     }

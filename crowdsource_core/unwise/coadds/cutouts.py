@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError
 from crowdsource_core.fit.regions.seams import TWIN_REACH, settle
 from crowdsource_core.io.archives import member_names
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
-_BAND_FILE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(w[12])-(?:img|invvar|n)-m\.fits(\.gz|\.fz)?")
+_BAND_FILE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(\w+)-(?:img|invvar|n)-m\.fits(\.gz|\.fz)?")
 
 
 def held_tiles(base: str) -> dict[str, set[str]]:
@@ -44,7 +45,8 @@ def held_tiles(base: str) -> dict[str, set[str]]:
         raise NoCoadd(f"{base}: no such folder or archive of coadds")
     held: dict[str, set[str]] = {}
     for found in filter(None, map(_BAND_FILE.fullmatch, sorted(names))):
-        held.setdefault(found[1], set()).add(found[2])
+        if found[2] in BANDS:
+            held.setdefault(found[1], set()).add(found[2])
     if not held:
         hint = "; it has epochs, so choose among them" * bool(local_epochs(base))
         raise NoCoadd(f"{base}: holds no coadd (no file is named like unwise-1497p015-w1-img-m.fits){hint}")

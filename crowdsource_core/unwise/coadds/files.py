@@ -2,12 +2,10 @@
 
 import os
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 from crowdsource_core.errors import InputError
 
-BANDS = ("w1", "w2")
 MASK = "msk.fits.gz"
 LAST_EPOCH = 999
 
@@ -18,11 +16,6 @@ class NoCoadd(InputError):
     def __init__(self, message: str, band: str | None = None) -> None:
         super().__init__(message)
         self.band = band
-
-
-def check_bands(bands: Sequence[str]) -> None:
-    if not bands or len(set(bands)) < len(bands) or not set(bands) <= set(BANDS):
-        raise InputError(f"bands {','.join(bands)!r}: choose w1, w2 or both")
 
 
 def locate(base: str | os.PathLike[str]) -> str:

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, check_bands
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.dead_pixels import dead_pixels
 from crowdsource_core.io.fits_image import FitsImage, encode_image, find_image
-from crowdsource_core.io.headers import number, to_cards, to_header
+from crowdsource_core.io.headers import number, to_cards, to_header, with_values
 from crowdsource_core.io.outputs import MAKER, Kind, written_output
 from crowdsource_core.io.text import counted
 
 from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
-from .astrometry import corrected, read_astrometry
-from .files import BANDS, MASK, check_bands, epoch_base, epoch_of, locate
-from .noise import SATURATION
+from .astrometry import Offsets, read_astrometry
+from .files import MASK, epoch_base, epoch_of, locate
 from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
 
@@ -57,11 +57,37 @@ class Coadds:
     warnings: tuple[str, ...] = ()
     """The files that were absent or in part dead, and what that costs."""
 
+    def corrected(self, offsets: Offsets) -> "Coadds":
+        """The coadds on the corrected grid of their first band, from which the other's is a small shift.
+
+        No pixel is resampled: the shift goes into that band's PSF.
+        """
+        frame, (dx, dy) = self.frame, offsets[min(self.bands)]
+        # A cutout starts at a whole pixel, so a small remainder is an earlier correction, and is replaced.
+        x0, y0 = (
+            round(start) if abs(start - round(start)) < 0.25 else start for start in (frame.x0, frame.y0)
+        )
+        shifts = tuple(
+            (band, offsets[band][0] - dx, offsets[band][1] - dy) for band in sorted(self.bands)[1:]
+        )
+        headers = tuple(
+            with_values(
+                cards,
+                {
+                    "CRPIX1": FULL_TILE_CRPIX - x0 + offsets[band][0],
+                    "CRPIX2": FULL_TILE_CRPIX - y0 + offsets[band][1],
+                },
+            )
+            for band, cards in zip(self.bands, self.headers, strict=False)
+        )
+        frame = replace(frame, x0=x0 - dx, y0=y0 - dy, band_shifts=shifts, error=0)
+        return replace(self, frame=frame, headers=headers)
+
 
 def read_coadds(
     base: str | os.PathLike[str],
     tile: str,
-    bands: Sequence[str] = BANDS,
+    bands: Sequence[str] = DEFAULT_BANDS,
     *,
     epoch: int | None = None,
     astrometry: str | os.PathLike[str] | None = None,
@@ -75,7 +101,7 @@ def read_coadds(
     offsets = read_astrometry(astrometry, bands).of_tile(tile_frame(tile).tile) if astrometry else None
     coadds = load_coadds(epoch_base(locate(base), epoch), tile, bands)
     if offsets:
-        coadds = corrected(coadds, offsets)
+        coadds = coadds.corrected(offsets)
     for message in coadds.warnings:
         warnings.warn(message, InputWarning, stacklevel=2)
     return coadds
@@ -126,7 +152,7 @@ def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | Non
     if (pixels := pixels_of("mask", MASK)) is not None:
         _convert(pixels, mask)
     image, invvar, n_m, n_u = map(_narrowed, planes.values())
-    for band_planes in zip(names, image, invvar, n_m, n_u, strict=True):
+    for band_planes in zip(names, bands, image, invvar, n_m, n_u, strict=True):
         said += _unweight_dead_pixels(*band_planes)
     return Coadds(
         frame, tuple(bands), image, invvar, n_m, n_u, mask, tuple(headers), epoch_of(base), tuple(said)
@@ -167,10 +193,10 @@ def wcs_header(frame: TileFrame) -> dict[str, Any]:
 
 
 def _unweight_dead_pixels(
-    name: str, image: NDArray, invvar: NDArray, n_m: NDArray, n_u: NDArray
+    name: str, band: str, image: NDArray, invvar: NDArray, n_m: NDArray, n_u: NDArray
 ) -> Iterator[str]:
     """Set one band's inverse variance to 0 where its image measures nothing. Yields what to warn of."""
-    usable = (invvar > 0) & (image <= SATURATION) & ((n_m > 0) | (n_u <= 1))
+    usable = (invvar > 0) & (image <= BANDS[band].saturation) & ((n_m > 0) | (n_u <= 1))
     if (dead := dead_pixels(image, usable)).any():
         invvar[dead] = 0
         count = counted(int(dead.sum()), "pixel")

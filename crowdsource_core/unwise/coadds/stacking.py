@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from crowdsource_core.arrays import Array
+from crowdsource_core.catalog.bands import BANDS, mask_bits
 from crowdsource_core.io.headers import with_values
 
 from ..grid.frame import FULL_TILE_CRPIX, TileFrame
 from .epochs import mjd_ranges
-from .noise import SATURATION, SATURATION_BIT
 from .reading import Coadds
 
 Box = tuple[slice, slice]
@@ -52,7 +52,7 @@ class Stack:
         sums["n_u"] += coadds.n_u
         sums["mask"] |= coadds.mask
         for band, image in zip(coadds.bands, coadds.image, strict=True):
-            sums["mask"][image > SATURATION] |= 1 << SATURATION_BIT[band]
+            sums["mask"][image > BANDS[band].saturation] |= mask_bits(band, "SATURATION")
         self._headers = {
             band: cards for band, cards in zip(coadds.bands, coadds.headers, strict=True) if cards
         } | self._headers

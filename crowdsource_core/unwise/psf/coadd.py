@@ -1,6 +1,5 @@
 """The PSF of a coadd at a place on the sky."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -60,12 +59,6 @@ def coadd_psf(
             psf = _shifted(psf, dx, dy)
     psf /= flux_box(psf).sum()
     return psf
-
-
-def load_models(bands: Sequence[str], psf_dir: Path | None) -> None:
-    """The slow part of the first `coadd_psf` of each band."""
-    for band in bands:
-        _turnable_model(band, psf_dir, model_version(band, psf_dir))
 
 
 def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:

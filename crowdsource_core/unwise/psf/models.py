@@ -2,39 +2,21 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.fits_image import decode_image
 
 from .formula import builtin_coefficients, draw_formula
 
 _REPOSITORY = "https://raw.githubusercontent.com/legacysurvey/unwise_psf"
-_COMMIT = "2954e3292c82a35e98dc53697fc5503c5ae70cc4"
-
-
-@dataclass(frozen=True)
-class OfficialModel:
-    """One of the PSF models of Meisner, Schlafly and Lang."""
-
-    filename: str
-    url: str
-    sha256: str
-
-
-def _official(band: str, sha256: str) -> OfficialModel:
-    filename = f"psf_model_{band}_neo7_unwisecat.fits"
-    return OfficialModel(filename, f"{_REPOSITORY}/{_COMMIT}/py/unwise_psf/data/{filename}", sha256)
-
-
-OFFICIAL_MODELS = {
-    "w1": _official("w1", "6b365891f9cc1ea2469c5b3e626c9e43c31d955f2b1190cae51f9c752626935a"),
-    "w2": _official("w2", "de289083821d8045c584393c52a64e9678939d5469892e743090af0c8a9cc1fb"),
-}
+_COMMIT_PATH = "2954e3292c82a35e98dc53697fc5503c5ae70cc4/py/unwise_psf/data"
+OFFICIAL_URL = f"{_REPOSITORY}/{_COMMIT_PATH}"
+"""The folder of the PSF models of Meisner, Schlafly and Lang."""
 
 
 def psf_provenance(psf_dir: Path | None, bands: Iterable[str]) -> dict[str, str]:
@@ -79,7 +61,7 @@ def _describe(band: str, psf_dir: Path | None) -> str:
 
 def _model_path(band: str, psf_dir: Path) -> Path:
     _check_band(band)
-    path = Path(psf_dir) / OFFICIAL_MODELS[band].filename
+    path = Path(psf_dir) / BANDS[band].psf_file
     for candidate in (path, path.with_name(f"{path.name}.gz")):
         if candidate.is_file():
             return candidate
@@ -87,5 +69,5 @@ def _model_path(band: str, psf_dir: Path) -> Path:
 
 
 def _check_band(band: str) -> None:
-    if band not in OFFICIAL_MODELS:
-        raise InputError(f"no PSF for band {band!r}; the bands are {', '.join(OFFICIAL_MODELS)}")
+    if band not in BANDS:
+        raise InputError(f"no PSF for band {band!r}; the bands are {', '.join(BANDS)}")

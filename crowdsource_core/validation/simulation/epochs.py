@@ -12,8 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import fft
 
-from crowdsource_core.unwise.coadds.files import BANDS
-from crowdsource_core.unwise.coadds.noise import SATURATION, SHOT_LEVEL
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS
 from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from crowdsource_core.unwise.coadds.stacking import Stack
 from crowdsource_core.unwise.grid.frame import TILE_PIXELS, TileFrame
@@ -22,7 +21,7 @@ from crowdsource_core.unwise.psf.coadd import coadd_psf, scan_geometry
 from .changes import Columns, fluxes_at, places_at, visit_dates, with_changes
 from .drawing import Image, draw_points
 from .sky import distance_inside
-from .tiles import NOISE_OF_ONE_FRAME, Patch, SimulationOptions, is_clean, mask_of, write_truth
+from .tiles import BRIGHTEST, NOISE_OF_ONE_FRAME, Patch, SimulationOptions, is_clean, mask_of, write_truth
 
 _FRAMES = 12
 _BORDER = 16  # pixels that are drawn around the frame, where the transforms wrap
@@ -75,7 +74,7 @@ def _visits(patch: Patch, mjds: NDArray, ref_mjd: float) -> Iterator[Coadds]:
     some = {name: values[changing & (distance_inside(wide, x, y) > 0)] for name, values in sources.items()}
     psfs = [
         _spectrum(coadd_psf(band, wide, side / 2, side / 2, _BORDER, patch.options.psf_dir), side)
-        for band in BANDS
+        for band in DEFAULT_BANDS
     ]
     mask, rng = (
         mask_of(frame, sources),
@@ -89,7 +88,7 @@ def _visits(patch: Patch, mjds: NDArray, ref_mjd: float) -> Iterator[Coadds]:
                 * _errors(wide, band, direction, rng),
                 wide.shape,
             )
-            for band, spectrum, psf in zip(BANDS, still, psfs, strict=True)
+            for band, spectrum, psf in zip(DEFAULT_BANDS, still, psfs, strict=True)
         ]
         yield _exposed(
             frame, np.array(light)[:, _BORDER:, _BORDER:][:, : frame.shape[0], : frame.shape[1]], mask, rng
@@ -121,17 +120,17 @@ def _errors(frame: TileFrame, band: str, direction: int, rng: np.random.Generato
 
 
 def _exposed(frame: TileFrame, light: Image, mask: NDArray, rng: np.random.Generator) -> Coadds:
-    variance, level = (
-        np.array([each[band] for band in BANDS])[:, None, None] for each in (NOISE_OF_ONE_FRAME, SHOT_LEVEL)
-    )
+    variance, level = np.array(
+        [(NOISE_OF_ONE_FRAME[band], BANDS[band].shot_level) for band in DEFAULT_BANDS]
+    ).T[..., None, None]
     variance = variance**2 / _FRAMES
     image = light + np.sqrt(variance * (1 + light.clip(0) / level)) * rng.standard_normal(
         light.shape, np.float32
     )
     frames = np.full(light.shape, _FRAMES, np.int16)
     invvar = np.broadcast_to(1 / variance, light.shape).astype(np.float32)
-    image = np.minimum(image, 1.1 * SATURATION).astype(np.float32)
-    return Coadds(frame, BANDS, image, invvar, frames, frames, mask, ("",) * len(BANDS))
+    image = np.minimum(image, 1.1 * BRIGHTEST).astype(np.float32)
+    return Coadds(frame, DEFAULT_BANDS, image, invvar, frames, frames, mask, ("",) * len(DEFAULT_BANDS))
 
 
 def _dates(mjds: NDArray) -> dict[str, float]:

@@ -12,11 +12,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, mask_bits
 from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.catalog.magnitudes import to_flux
 from crowdsource_core.errors import InputError
-from crowdsource_core.unwise.coadds.files import BANDS
-from crowdsource_core.unwise.coadds.noise import NOISE_FLOOR, SATURATION, SATURATION_BIT, SHOT_NOISE
 from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame
 from crowdsource_core.unwise.grid.tiles import tile_frame
@@ -31,7 +30,8 @@ from crowdsource_core.validation.simulation.drawing import (
 from crowdsource_core.validation.simulation.sky import FIELDS, Field, distance_inside, nebula, sources_near
 
 _FRAMES = 200
-NOISE_OF_ONE_FRAME = {"w1": 1.46 * 160**0.5, "w2": 5.55 * 160**0.5}
+NOISE_OF_ONE_FRAME = {name: band.sky_noise * 160**0.5 for name, band in BANDS.items()}
+BRIGHTEST = np.array([BANDS[band].saturation for band in DEFAULT_BANDS])[:, None, None]
 _NEBULA_COLOUR = {"w1": 1.0, "w2": 1.4}
 _PSF_RADIUS = 162
 _PSF_EXTREMES = (
@@ -95,11 +95,14 @@ class Patch:
     def light(self) -> Image:
         frame, seed = self.frame, self.seed
         light = np.array(
-            [_source_light(frame, self.margin, self.sources, band, self.options, seed) for band in BANDS]
+            [
+                _source_light(frame, self.margin, self.sources, band, self.options, seed)
+                for band in DEFAULT_BANDS
+            ]
         )
         if brightness := self.field.nebulosity:
             light += np.multiply.outer(
-                [brightness * _NEBULA_COLOUR[band] for band in BANDS], nebula(frame, seed)
+                [brightness * _NEBULA_COLOUR[band] for band in DEFAULT_BANDS], nebula(frame, seed)
             )
         return light
 
@@ -231,7 +234,7 @@ def mask_of(frame: TileFrame, sources: Columns) -> NDArray[np.int32]:
     for galaxy in np.flatnonzero(sources["kind"] == "galaxy"):
         mask[_disc(frame, x[galaxy], y[galaxy], 3 * radius[galaxy])] |= 1 << _GALAXY_BIT
     off_edge = distance_inside(frame, x, y) < 0
-    for band in BANDS:
+    for band in DEFAULT_BANDS:
         brightness = sources[f"flux_{band}"] / _BRIGHT_STAR_FLUX
         for star in np.flatnonzero((brightness > 1) & (radius == 0)):
             bits = 1 << _BRIGHT_STAR_BIT[band] | int(off_edge[star]) << _OFF_EDGE_BIT[band]
@@ -259,16 +262,18 @@ def _expose(
 ) -> Coadds:
     """Add noise and saturation to the light of each band."""
     image, invvar = np.empty((2, *light.shape), np.float32)
-    n_u = np.array([frames] * len(BANDS))
-    saturated = (light > SATURATION) & (n_u > 0)
+    n_u = np.array([frames] * len(DEFAULT_BANDS))
+    saturated = (light > BRIGHTEST) & (n_u > 0)
     n_m = np.where(saturated, 0, n_u)
-    for i, band in enumerate(BANDS):
+    for i, band in enumerate(DEFAULT_BANDS):
         variance = NOISE_OF_ONE_FRAME[band] ** 2 / np.maximum(frames, 1)
-        total_variance = variance + NOISE_FLOOR[band] ** 2 + SHOT_NOISE[band] ** 2 * np.maximum(light[i], 0)
+        total_variance = (
+            variance + BANDS[band].noise_floor ** 2 + BANDS[band].shot_noise ** 2 * np.maximum(light[i], 0)
+        )
         noisy = light[i] + np.sqrt(total_variance) * rng.standard_normal(frame.shape, np.float32)
         image[i], invvar[i] = np.where(n_m[i] > 0, noisy, 0), (n_m[i] > 0) / variance
-        mask[saturated[i]] |= 1 << SATURATION_BIT[band]
-    return Coadds(frame, BANDS, image, invvar, n_m, n_u, mask)
+        mask[saturated[i]] |= mask_bits(band, "SATURATION")
+    return Coadds(frame, DEFAULT_BANDS, image, invvar, n_m, n_u, mask)
 
 
 def is_clean(coadds: Coadds, sources: Columns) -> NDArray[np.bool_]:

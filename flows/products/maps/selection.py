@@ -5,6 +5,7 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from crowdsource_core.catalog.bands import BLUE
 from crowdsource_core.errors import InputError
 from flows.products.maps.files import current_completeness
 from flows.products.maps.tallies import pixel_of
@@ -12,7 +13,7 @@ from flows.store.run_folder import RunFolder
 
 
 def detection_chance(
-    run: str | os.PathLike[str], ra: ArrayLike, dec: ArrayLike, magnitude: ArrayLike, band: str = "w1"
+    run: str | os.PathLike[str], ra: ArrayLike, dec: ArrayLike, magnitude: ArrayLike, band: str = BLUE
 ) -> NDArray[np.float64]:
     """The chance that an unmasked star of that Vega magnitude has a row; NaN where the run cannot tell.
 

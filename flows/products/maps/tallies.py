@@ -11,8 +11,8 @@ from astropy.coordinates import Angle, Latitude, Longitude
 from cdshealpix import cone_search, healpix_to_lonlat, lonlat_to_healpix
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.files import provenance_of
 from crowdsource_core.catalog.magnitudes import to_magnitude
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.footprint import Footprint, cells_of
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame

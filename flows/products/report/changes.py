@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import COLOUR_NAME
 from crowdsource_core.catalog.tables import is_clean, to_astropy
 from flows.products.histories import plot_light_curve
 from flows.store.run_folder import RunFolder
@@ -81,7 +82,7 @@ def motion_diagram(changes: Changes) -> Figure:
     for scale in (axes.set_xscale, axes.set_yscale):
         scale("symlog", linthresh=100)
     axes.set(xlim=(reach, -reach), ylim=(-reach, reach), aspect="equal")
-    figure.colorbar(points, label="W1 − W2 (Vega)")
+    figure.colorbar(points, label=f"{COLOUR_NAME} (Vega)")
     return figure
 
 

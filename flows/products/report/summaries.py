@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.catalog.bands import BLUE, RED
 from crowdsource_core.catalog.magnitudes import to_magnitude
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame
 from flows.errors import one_line
@@ -104,7 +105,7 @@ def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], tiles: i
     }
     for band in bands:
         overall[f"unmeasured_{band}"] = np.isnan(columns[f"flux_{band}"]).sum() / max(len(table), 1)
-    summary.tiles[tile] = TileSummary(frame, len(table), maps, overall, provenance.get("warnings", []))
+    summary.tiles[tile] = TileSummary(frame, len(table), maps, overall, list(provenance.get("warnings", [])))
     summary.square_degrees = _square_degrees(frame) * columns["primary"].sum() / max(len(table), 1)
     _count(summary, columns)
     return summary
@@ -117,10 +118,10 @@ def _count(summary: RunSummary, columns: dict[str, NDArray]) -> None:
         detected = columns["primary"] & (flux > _DETECTED * columns[f"dflux_total_{band}"])
         magnitudes[band] = to_magnitude(np.where(detected, flux, 0))
         counts += np.histogram(magnitudes[band][detected], MAGNITUDE_EDGES)[0]
-    if len(magnitudes) == 2:
-        both = np.isfinite(colour := magnitudes["w1"] - magnitudes["w2"])
+    if {BLUE, RED} <= magnitudes.keys():
+        both = np.isfinite(colour := magnitudes[BLUE] - magnitudes[RED])
         summary.colours += np.histogram2d(
-            magnitudes["w1"][both], colour[both], (MAGNITUDE_EDGES, COLOUR_EDGES)
+            magnitudes[BLUE][both], colour[both], (MAGNITUDE_EDGES, COLOUR_EDGES)
         )[0]
 
 

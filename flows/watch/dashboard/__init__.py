@@ -8,6 +8,7 @@ from distributed import Client, Scheduler
 from tornado.web import RequestHandler
 
 from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
+from flows.services.dask_internals import PAGE_TEMPLATES, add_route, dashboard_menus, has_dashboard
 from flows.tiles.work import State
 from flows.watch.progress import Progress
 from flows.watch.status import describe_hours
@@ -61,10 +62,9 @@ class _SurveyHandler(RequestHandler):
 
 
 def _render_page(navigation: dict[str, Any]) -> str:
-    import distributed.http
     from jinja2 import Environment, FileSystemLoader
 
-    folders = [Path(__file__).parent, Path(distributed.http.__file__).parent / "templates"]
+    folders = [Path(__file__).parent, PAGE_TEMPLATES]
     return (
         Environment(loader=FileSystemLoader(folders), autoescape=True)
         .get_template("survey.html")
@@ -73,16 +73,12 @@ def _render_page(navigation: dict[str, Any]) -> str:
 
 
 def _add_routes(dask_scheduler: Scheduler) -> bool:
-    dashboards = [app for app in dask_scheduler.http_application.applications if hasattr(app, "app_paths")]
-    if not dashboards:
+    if not has_dashboard(dask_scheduler):
         return False
-    from distributed.dashboard.scheduler import template_variables
-
-    # Dask's own pages draw their menu from this same list.
-    navigation = template_variables(dask_scheduler)
+    navigation = dashboard_menus(dask_scheduler)
     if "survey" not in navigation["pages"]:
         navigation["pages"].insert(1, "survey")
         route = r"(?:/.*)?/survey(/progress\.json|/tiles\.json)?"
         arguments = {"scheduler": dask_scheduler, "navigation": navigation}
-        dask_scheduler.http_application.add_handlers(".*$", [(route, _SurveyHandler, arguments)])
+        add_route(dask_scheduler, route, _SurveyHandler, arguments)
     return True

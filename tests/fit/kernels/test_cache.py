@@ -9,7 +9,7 @@ import llvmlite.binding
 import pytest
 from numba.core import config
 
-from crowdsource_core.fit.kernels import cache, turns
+from crowdsource_core.fit.kernels import cache, locks
 
 IMPORTS = "from crowdsource_core.fit.kernels.simd import inlined, kernel, total, zeros8\n"
 SOURCES = {
@@ -165,12 +165,12 @@ def test_workers_that_start_cold_together_compile_each_kernel_once(toy):
     assert [said(toy.start(low)) for low in lows[:2]] == ["2.0 True", "5.0 True"]
 
 
-def test_a_process_that_froze_in_its_turn_is_not_waited_for_long(toy, tmp_path, monkeypatch):
+def test_a_process_that_froze_with_the_lock_is_not_waited_for_long(toy, tmp_path, monkeypatch):
     toy.run()
     (file,) = tmp_path.rglob("outer-*.nbc")
     file.unlink()
-    monkeypatch.setattr(turns, "PATIENCE", 0.2)
-    with turns.take_turn([file.parent], file.name):
+    monkeypatch.setattr(locks, "PATIENCE", 0.2)
+    with locks.lock_kernel([file.parent], file.name):
         assert toy.run() == (20, False)
 
 

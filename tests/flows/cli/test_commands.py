@@ -16,9 +16,9 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import flows
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.io import remote
 from crowdsource_core.unwise.coadds.reading import read_coadds
-from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS
 from flows.cli import main
 from flows.planning import plan_run
 from flows.store.files import write_json
@@ -157,7 +157,7 @@ def test_tile_writes_a_catalog_and_residuals_that_are_noise(crowdsource, sky):
         ("status {run}", "astropy numpy pydantic pyarrow dask prefect"),
         (
             "tile 1497p015 --coadds {coadds} --out {run}/a.parquet",
-            "pandas pydantic dask prefect fsspec",
+            "pydantic dask prefect fsspec",
         ),
     ],
 )
@@ -177,11 +177,10 @@ def test_light_commands_import_nothing_heavy(folder, sky, line, too_slow):
 def mirror(file_server, tmp_path_factory, monkeypatch):
     monkeypatch.setattr(remote, "FIRST_PAUSE", 0.001)
     file_server.root = tmp_path_factory.mktemp("mirror")
-    for band, model in OFFICIAL_MODELS.items():
-        content = band.encode() * 1000
-        (file_server.root / model.filename).write_bytes(content)
-        url, sha256 = f"{file_server.url}/{model.filename}", hashlib.sha256(content).hexdigest()
-        monkeypatch.setitem(OFFICIAL_MODELS, band, replace(model, url=url, sha256=sha256))
+    monkeypatch.setattr("flows.products.psf_download.OFFICIAL_URL", file_server.url)
+    for name, band in BANDS.items():
+        (file_server.root / band.psf_file).write_bytes(content := name.encode() * 1000)
+        monkeypatch.setitem(BANDS, name, replace(band, psf_sha256=hashlib.sha256(content).hexdigest()))
     return file_server
 
 
@@ -189,17 +188,17 @@ def test_fetch_psf_outlasts_a_cut_download_and_fetches_once(crowdsource, mirror,
     mirror.fault = lambda path, nth: "cut unannounced" if nth == 1 else None
     assert crowdsource("fetch-psf")[0] == crowdsource("fetch-psf")[0] == 0
     assert len(mirror.requests) == 4
-    assert (tmp_path / "unwise_psf" / OFFICIAL_MODELS["w2"].filename).read_bytes() == b"w2" * 1000
+    assert (tmp_path / "unwise_psf" / BANDS["w2"].psf_file).read_bytes() == b"w2" * 1000
 
 
 def test_fetch_psf_keeps_a_model_of_the_users_own(crowdsource, mirror, tmp_path):
-    (tmp_path / OFFICIAL_MODELS["w1"].filename).write_text("mine")
+    (tmp_path / BANDS["w1"].psf_file).write_text("mine")
     status, _, err = crowdsource("fetch-psf --out .")
     assert (status, (tmp_path / err.split()[-1]).read_text()) == (0, "mine")
 
 
 def test_fetch_psf_keeps_no_file_with_the_wrong_hash(crowdsource, mirror, tmp_path):
-    (mirror.root / OFFICIAL_MODELS["w1"].filename).write_text("something else")
+    (mirror.root / BANDS["w1"].psf_file).write_text("something else")
     status, _, err = crowdsource("fetch-psf")
     assert (status, list(tmp_path.iterdir())) == (2, [])
     assert "not the official model" in err

@@ -1,4 +1,4 @@
-"""`crowdsource tile` writes an image of several subregions strip by strip."""
+"""`crowdsource tile` on an image of several subregions."""
 
 import subprocess
 import sys
@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from crowdsource_core.catalog.files import provenance_of
+from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.unwise import fit_tile, read_catalog, read_coadds, tile
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_coadds
@@ -26,7 +26,7 @@ def run(base, out):
 
 
 @pytest.mark.parametrize("name", ["rows.parquet", "rows.fits"])
-def test_the_strips_make_the_whole_catalog(base, tmp_path, name):
+def test_the_file_holds_the_catalog_of_fit_tile(base, tmp_path, name):
     assert run(base, tmp_path / name) == 0
     saved, whole = read_catalog(tmp_path / name), fit_tile(read_coadds(base, TILE)).table
     np.testing.assert_equal(saved.to_pydict(), whole.to_pydict())
@@ -35,26 +35,26 @@ def test_the_strips_make_the_whole_catalog(base, tmp_path, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-def test_a_process_of_its_own_leaves_the_fit_to_its_deputy_and_writes_the_same_file(base, tmp_path):
-    script = "import sys; from flows.cli import main; print(main(), 'numba' in sys.modules)"
+def test_a_pool_of_processes_writes_the_same_file(base, tmp_path):
+    script = "import sys; from flows.cli import main; print(main())"
     for threads in ("1", "3"):
         words = "tile", TILE, "--coadds", base, "--out", tmp_path / f"{threads}.parquet", "--threads", threads
         output = subprocess.check_output([sys.executable, "-c", script, *words], text=True)
-        assert output.splitlines()[-1] == f"0 {threads == '1'}"
+        assert output.splitlines()[-1] == "0"
     assert (tmp_path / "1.parquet").read_bytes() == (tmp_path / "3.parquet").read_bytes()
 
 
-def test_a_fault_after_the_first_strip_leaves_the_earlier_file(base, tmp_path, monkeypatch):
-    fit = tile.fit_tile_subregion
+def test_a_fault_in_a_later_subregion_leaves_the_earlier_file(base, tmp_path, monkeypatch):
+    fit = tile.fit_subregion
 
-    def failing(images, calibration, subregion, *options):
-        if subregion.origin[1]:
+    def failing(cutout):
+        if cutout.subregion.origin[1]:
             raise MemoryError
-        return fit(images, calibration, subregion, *options)
+        return fit(cutout)
 
     out = tmp_path / "rows.parquet"
     assert run(base, out) == 0
     earlier = out.read_bytes()
-    monkeypatch.setattr(tile, "fit_tile_subregion", failing)
+    monkeypatch.setattr(tile, "fit_subregion", failing)
     assert run(base, out) == 1
     assert [(file, file.read_bytes()) for file in tmp_path.iterdir()] == [(out, earlier)]

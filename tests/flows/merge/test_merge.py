@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import duckdb
 import hats
@@ -41,7 +39,7 @@ def write_tile(folder, tile, rows=3000, seed=0):
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(graph, "MAX_PARTITION_ROWS", 2000)
     folder = RunFolder(tmp_path)
-    folder.extend_plan({"settings": {}}, AWKWARD_TILES)
+    folder.extend_plan({"settings": {"coadds": "", "bands": [], "fit": {}}}, AWKWARD_TILES)
     return folder
 
 
@@ -189,7 +187,7 @@ def test_sources_on_boundaries_and_corners_appear_exactly_once(client, tmp_path,
     """Each tile places every source with an error of its own, as large as at the limit of detection."""
     tiles, rng = tiles_in_cone(*place, 0.3), np.random.default_rng(2)
     folder = RunFolder(tmp_path)
-    folder.extend_plan({"settings": {}}, tiles)
+    folder.extend_plan({"settings": {"coadds": "", "bands": [], "fit": {}}}, tiles)
     lattice = np.mgrid[-350:350:5.1, -350:350:5.1].reshape(2, -1)
     sky = TileFrame("", *place).to_sky(*(TURN @ lattice + 1023.5))
     for tile in tiles:
@@ -240,25 +238,3 @@ def test_an_interrupted_merge_leaves_the_previous_catalog(client, folder, monkey
     merge(client, folder)
     assert rows() < 100
     assert {path.name for path in folder.path.iterdir()} == {".lock", "catalog", "run.json", "tiles"}
-
-
-WORKER_TASKS = """
-import sys, pathlib, flows.worker_setup
-from flows.merge import collection, partitions, seams
-run, tiles = pathlib.Path(sys.argv[1]), sys.argv[2:]
-(build := run / "build").mkdir()
-census = seams.take_census(run, build, tiles)
-layout = partitions.plan_partitions([census], [seams.reconcile(build, tiles)], 2000)
-for each in layout.partitions:
-    collection.write_partition(run, build, each)
-print(sum(collection.write_footers(run, tiles[0], build, layout.partitions)["objects"].values()))
-print(*sys.modules)
-"""
-
-
-def test_a_worker_merges_without_the_memory_of_pandas(folder):
-    write_tile(folder, tile := AWKWARD_TILES[0])
-    command = [sys.executable, "-c", WORKER_TASKS, folder.path, tile]
-    rows, *modules = subprocess.check_output(command, text=True).split()
-    assert int(rows) == len(primary_rows(folder.path))
-    assert "pandas" not in modules

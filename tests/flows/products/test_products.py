@@ -136,6 +136,7 @@ def test_the_report_opens_without_a_request_and_text_stays_text(run):
     )
     folder = RunFolder(run.rename(run.with_name("<b>run")))
     folder.record_failure("1512p030", Failure(hostile, f"/data/{hostile}", 1, ""))
+    folder.table(TILE).unlink()
     write_catalog(
         fit_tile(read_coadds(folder.plan()["settings"]["coadds"], TILE)).table.take(np.arange(0, 240, 4)),
         folder.table(TILE),

@@ -19,10 +19,10 @@ GATE = """
 import os, time
 from pathlib import Path
 from flows.store import kept_images
-from flows.tiles import graph
+from flows.tiles import job
 
 def dask_setup(worker):
-    write, deliver = kept_images.write_images, graph._deliver
+    write, deliver = kept_images.write_images, job.deliver
     gate, name = Path(os.environ["GATE"]), os.environ["MACHINE"]
 
     def write_when_told(path, fitted, frame, bands):
@@ -39,7 +39,7 @@ def dask_setup(worker):
             if attempt.tile == "1497p015":
                 (gate / f"{name}.ended").touch()
 
-    kept_images.write_images, graph._deliver = write_when_told, deliver_and_tell
+    kept_images.write_images, job.deliver = write_when_told, deliver_and_tell
 """
 
 

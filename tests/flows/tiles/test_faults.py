@@ -17,7 +17,7 @@ import crowdsource_core.unwise.tile
 import flows
 from crowdsource_core.io import remote
 from crowdsource_core.unwise.coadds.reading import load_coadds
-from flows.tiles import graph
+from flows.tiles import job as tile_job
 
 VICTIM = "1497p030"
 
@@ -70,10 +70,10 @@ def test_a_tile_that_kills_its_worker_fails_alone(job, undisturbed, client):
                     os.kill(os.getpid(), signal.SIGKILL)
                 return load_coadds(base, tile, bands)
 
-            graph.load_coadds = read_or_crash
+            tile_job.load_coadds = read_or_crash
 
         def teardown(self, worker):
-            graph.load_coadds = load_coadds
+            tile_job.load_coadds = load_coadds
 
     client.register_plugin(CrashOnVictim())
     try:
@@ -91,14 +91,14 @@ def test_a_tile_that_hangs_on_every_worker_is_timed_out(job, undisturbed, client
         threading.Event().wait()
 
     job.run(tiles=[tile for tile in job.tiles if tile != VICTIM])
-    client.run(lambda: setattr(crowdsource_core.unwise.tile, "fit_tile_subregion", hang))
+    client.run(lambda: setattr(crowdsource_core.unwise.tile, "fit_subregion", hang))
     status = job.run(cluster={"timeout_seconds": 6, "retries": 0})
     assert status.failed[VICTIM].cause == "timed out"
     assert "in hang" in status.failed[VICTIM].traceback
     # Both workers were replaced, so neither is still stuck or would hang again.
     client.wait_for_workers(2, timeout=60)
-    names = client.run(lambda: crowdsource_core.unwise.tile.fit_tile_subregion.__name__)
-    assert list(names.values()) == ["fit_tile_subregion"] * 2
+    names = client.run(lambda: crowdsource_core.unwise.tile.fit_subregion.__name__)
+    assert list(names.values()) == ["fit_subregion"] * 2
     assert job.rerun().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
 

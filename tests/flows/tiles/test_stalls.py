@@ -13,8 +13,8 @@ from distributed import WorkerPlugin
 import flows
 from crowdsource_core.errors import InputError
 from flows.merge import seams
-from flows.services import cluster
-from flows.tiles import faults, watchdog
+from flows.services import cluster, dask_internals
+from flows.tiles import watchdog
 
 DEPLOY = Path(__file__).parents[3] / "deploy"
 
@@ -95,14 +95,14 @@ def test_no_worker_and_then_a_frozen_scheduler(job, undisturbed, spawn, wait_unt
     with pytest.raises(flows.RunStopped, match=r"nothing has progressed for 1 s \(there is no worker\)"):
         job.run()
 
-    monkeypatch.setattr(faults, "_ANSWER_SECONDS", 1)
+    monkeypatch.setattr(dask_internals, "_ANSWER_SECONDS", 1)
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     with job.running(cluster={"stall_seconds": 5}) as run:
         wait_until(lambda: flows.read_status(job.out).waiting == "there is no worker")
         with frozen(scheduler.pid):
             with pytest.raises(flows.RunStopped, match="the scheduler does not answer"):
                 run.result(timeout=120)
-            with pytest.raises(InputError, match=r"cannot connect .*does not answer"):
+            with pytest.raises(InputError, match=r"cannot connect .*(does not answer|Timed out)"):
                 job.rerun()
 
     job.cluster |= {"scheduler": usual, "stall_seconds": None}

@@ -1,22 +1,22 @@
 """A worker that is cut off goes on with its task while another repeats it, in any order."""
 
-from dataclasses import replace
-
 import pytest
 
 import flows
+from crowdsource_core.fit import driver
 from flows.planning import plan_run
 from flows.store import kept_images
 from flows.store.run_folder import discard
 from flows.tiles import graph
+from flows.tiles import job as tile_job
 from flows.tiles.attempt import Attempt
 
 TILE = "1497p015"
 
 
 def fit(attempt, staged):
-    calibration = graph.calibrate(attempt, staged)
-    return [graph.fit(attempt, staged, calibration, index) for index in range(staged.subregions)]
+    calibration = graph.run_stage(driver.calibrate, attempt, staged)
+    return [graph.run_stage(driver.fit, attempt, staged, i, calibration) for i in range(staged.subregions)]
 
 
 def files_of(folder):
@@ -33,22 +33,17 @@ def attempt(job):
 
 def test_a_second_staging_leaves_the_first_ones_images_alone(attempt):
     attempt, _ = attempt
-    images = attempt.scratch / graph.stage(attempt).images
+    images = attempt.scratch / graph.stage(attempt).folder
     before = {file: file.stat().st_mtime_ns for file in images.rglob("*")}
     graph.stage(attempt)
     assert before and {file: file.stat().st_mtime_ns for file in images.rglob("*")} == before
 
 
-def test_a_done_tiles_images_stay_only_until_another_is_staged(attempt):
-    first, folder = attempt
-    second, third = (replace(first, token=token) for token in ("two", "three"))
-    for each, staged in [(each, graph.stage(each)) for each in (first, second)]:
-        graph.stitch(each, staged, *fit(each, staged))
-        assert not each.scratch.exists()
-    for _ in range(2):
-        graph.stage(third)
-        assert len(list(folder.staging.rglob("images.zarr"))) == 2
-    assert len(list(third.scratch.rglob("images.zarr"))) == 2
+def test_a_done_tile_leaves_no_staged_file(attempt):
+    attempt, folder = attempt
+    staged = graph.stage(attempt)
+    graph.run_stage(driver.stitch, attempt, staged, *fit(attempt, staged))
+    assert folder.table(TILE).exists() and not list(folder.staging.iterdir())
 
 
 @pytest.mark.parametrize("stumbles", [False, True])
@@ -59,7 +54,7 @@ def test_a_writer_that_is_overtaken_delivers_nothing(attempt, monkeypatch, stumb
 
     def write_late(path, *arguments):
         monkeypatch.undo()
-        graph.stitch(attempt, staged, *parts)
+        graph.run_stage(driver.stitch, attempt, staged, *parts)
         delivered.update(files_of(folder))
         path.mkdir(parents=True)  # as Zarr does: a group that lacks what it wrote before the discarding
         if stumbles:
@@ -67,13 +62,13 @@ def test_a_writer_that_is_overtaken_delivers_nothing(attempt, monkeypatch, stumb
 
     monkeypatch.setattr(kept_images, "write_images", write_late)
     with pytest.raises(FileNotFoundError):
-        graph.stitch(attempt, staged, *parts)
+        graph.run_stage(driver.stitch, attempt, staged, *parts)
     assert len(delivered) == 5 and files_of(folder) == delivered
 
 
 def test_a_tile_whose_files_the_other_writer_cleared_uses_no_retry(job, undisturbed, client):
     def clear_once(marker=job.folder / "cleared"):
-        usual = graph._deliver
+        usual = tile_job.deliver
 
         def deliver(attempt, *arguments):
             if attempt.tile == "1497p015" and not marker.exists():
@@ -83,7 +78,7 @@ def test_a_tile_whose_files_the_other_writer_cleared_uses_no_retry(job, undistur
                 (attempt.scratch / "preview.npz").read_bytes()
             return usual(attempt, *arguments)
 
-        graph._deliver = deliver
+        tile_job.deliver = deliver
 
     client.run(clear_once)
     assert job.run(cluster={"retries": 0}).done == job.tiles

@@ -6,10 +6,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise import coadd_psf, fit_tile, read_catalog, read_coadds, tile_frame, tile_ids
 from crowdsource_core.unwise.coadds.astrometry import read_astrometry
-from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.coadds.reading import Coadds, write_coadds
 from flows.cli import main
 
@@ -39,7 +39,7 @@ def stars(tmp_path):
         for row, column in zip(y, x, strict=True):
             plane[row - 20 : row + 21, column - 20 : column + 21] += 30_000 * stamp
     ones = np.ones(image.shape, int)
-    write_coadds(tmp_path, Coadds(frame, BANDS, image, ones, ones, ones, 0 * ones[0]))
+    write_coadds(tmp_path, Coadds(frame, DEFAULT_BANDS, image, ones, ones, ones, 0 * ones[0]))
     return frame, x, y
 
 
@@ -86,7 +86,7 @@ def test_any_kind_of_table_serves(tmp_path, form):
         file.write_text(TEXT.replace(",", ";").replace(".", ",").upper(), "utf-16")
     else:
         Table(columns).write(file, format={"vot": "votable", "ecsv": "ascii.ecsv"}.get(form, form))
-    found = read_astrometry(file, BANDS).of_tile(TILE)
+    found = read_astrometry(file, DEFAULT_BANDS).of_tile(TILE)
     np.testing.assert_allclose(list(found.values()), list(OFFSETS.values()), atol=1e-9)
 
 
@@ -105,11 +105,11 @@ def test_any_kind_of_table_serves(tmp_path, form):
 def test_a_bad_table_is_named(table, text, cause):
     table.write_text(text)
     with pytest.raises(InputError, match=f"^{table}.*{cause}"):
-        read_astrometry(table, BANDS).of_tile(TILE)
+        read_astrometry(table, DEFAULT_BANDS).of_tile(TILE)
 
 
 def test_the_real_table_has_every_tile(shared_data):
-    table = read_astrometry(shared_data / "tiles/crpix_neo4.fits", BANDS)
+    table = read_astrometry(shared_data / "tiles/crpix_neo4.fits", DEFAULT_BANDS)
     mas = [2750 * np.hypot(*table.of_tile(tile)["w1"]) for tile in tile_ids()]
     assert 30 < np.median(mas) < 70
     assert np.sqrt(np.mean(table.offsets["w1"] ** 2)) == pytest.approx(tile_frame(TILE).error, rel=0.1)

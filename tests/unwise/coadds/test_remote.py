@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.download_cache import DownloadCache
 from crowdsource_core.io.remote import Manner, downloading
 from crowdsource_core.unwise.coadds.epochs import each_epoch
-from crowdsource_core.unwise.coadds.files import BANDS
 from crowdsource_core.unwise.coadds.reading import read_coadds, write_coadds
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
 
@@ -135,7 +135,7 @@ def epochs(server, coadds):
         file_of(server.root / f"e{epoch:03d}", "msk").unlink()
     for file in server.root.glob("e001/*/*/*w2*"):
         file.unlink()
-    return lambda: {each.epoch: each for each in each_epoch(server.url, TILE, BANDS, None)}
+    return lambda: {each.epoch: each for each in each_epoch(server.url, TILE, DEFAULT_BANDS, None)}
 
 
 def write_atlas(folder, masks):
@@ -175,7 +175,7 @@ def test_a_damaged_atlas_is_named(server, epochs):
 
 def test_the_real_atlas(file_server, shared_data):
     file_server.root = shared_data / "unwise_1866p257"
-    found = each_epoch(f"{file_server.url}/time_resolved", "1866p257", BANDS, None)
+    found = each_epoch(f"{file_server.url}/time_resolved", "1866p257", DEFAULT_BANDS, None)
     assert [(each.epoch, each.warnings) for each in found] == [(epoch, ()) for epoch in range(12)]
     assert len(file_server.requests) <= 12 * 8 + 15
 

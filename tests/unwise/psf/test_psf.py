@@ -10,14 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
 from crowdsource_core.unwise.psf.coadd import coadd_psf, flux_box, scan_geometry
-from crowdsource_core.unwise.psf.models import OFFICIAL_MODELS, model_image, psf_provenance
+from crowdsource_core.unwise.psf.models import model_image, psf_provenance
 
 CENTRE = (1023.5, 1023.5)
 COSMOS = tile_frame("1497p015")
-W1_FILE = OFFICIAL_MODELS["w1"].filename
+W1_FILE = BANDS["w1"].psf_file
 
 
 def elongated_model(length=3.0):
@@ -107,7 +108,7 @@ def test_the_built_in_model_matches_the_official_one(shared_data, band):
 
 def test_the_pinned_hashes_are_those_of_the_official_files(shared_data):
     provenance = psf_provenance(shared_data / "unwise_psf", ["w1", "w2"])
-    assert provenance == {band: f"{m.filename}, SHA-256 {m.sha256}" for band, m in OFFICIAL_MODELS.items()}
+    assert provenance == {band: f"{m.psf_file}, SHA-256 {m.psf_sha256}" for band, m in BANDS.items()}
 
 
 def test_provenance(tmp_path):

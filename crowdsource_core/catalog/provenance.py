@@ -1,0 +1,50 @@
+"""The record of how a catalog was made. A table carries it as JSON, and both kinds of file keep it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+from crowdsource_core import __version__
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+PROVENANCE_KEY = b"crowdsource"
+
+
+class Provenance(TypedDict, total=False):
+    """Each command gives the keys that apply to it."""
+
+    software_version: str
+    fit: dict[str, Any]
+    """The settings."""
+    psf: dict[str, str]
+    """The model of each unWISE band."""
+    astrometry: str
+    astrometry_sha256: str
+    """The table of corrected CRPIX."""
+    epochs: Sequence[int] | str
+    frame: dict[str, Any]
+    headers: Sequence[str]
+    warnings: Sequence[str]
+    """These three are of a tile of a run."""
+    binning: int
+    bands: dict[str, Any]
+    """These two are of `fit`: what was given and what was measured of each image."""
+
+
+def provenance(settings: Any = None, **inputs: Unpack[Provenance]) -> Provenance:
+    """The record of a fit by this release, with its `FitSettings` and what describes its inputs."""
+    record = Provenance(software_version=__version__) | inputs
+    return record | Provenance(fit=asdict(settings)) if settings else record
+
+
+def with_provenance(table: pa.Table, record: Provenance) -> pa.Table:
+    return table.replace_schema_metadata({PROVENANCE_KEY: json.dumps(record)})
+
+
+def provenance_of(schema: pa.Schema) -> Provenance:
+    return json.loads((schema.metadata or {}).get(PROVENANCE_KEY, b"{}"))
