@@ -1,5 +1,6 @@
 """A catalog as an Arrow table, and as a Parquet or FITS file."""
 
+import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from crowdsource_core.io.outputs import Kind, written_output
 
 from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
 from .curves import flattened, with_light_curves
-from .provenance import PROVENANCE_KEY, provenance_of
+from .provenance import PROVENANCE_KEY, Provenance, provenance_of
 
 
 def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
@@ -44,8 +45,9 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
     """
     path, schema = Path(path), table.schema
     is_fits = catalog_format(path) == "fits"
-    kind = CATALOG._replace(describes=lambda file: _is_catalog(file, schema.names))
-    with written_output(path, kind) as partial:
+    with written_output(
+        path, CATALOG._replace(describes=lambda file: _is_catalog(file, schema.names))
+    ) as partial:
         if is_fits:
             _write_fits(table, partial)
         else:
@@ -95,20 +97,29 @@ def catalog_format(path: Path) -> str:
 
 
 def _is_catalog(path: Path, names: Sequence[str] = ()) -> bool:
-    """Whether a file has our described columns, or just these `names`. A run's own files do not count."""
-    if catalog_format(path) == "fits":
-        from astropy.io import fits
-
-        with fits.open(path) as hdus:
-            is_alone = len(hdus) == 2 and not hdus[0].size
-            return is_alone and hdus[1].name == "CATALOG" and "TCOMM1" in hdus[1].header
-    schema = pq.read_schema(path)
-    if "frame" in provenance_of(schema) or "_healpix_29" in schema.names:
+    """Whether a file is a catalog as we wrote it, or has just these columns. A run's own do not count."""
+    described, record = _outline(path)
+    if "frame" in record or "_healpix_29" in described:
         return False
-    return schema.names == list(names) or all(b"description" in (field.metadata or {}) for field in schema)
+    is_ours = "software_version" in record or "coadd_id" in described
+    return list(described) == list(names) or (is_ours and all(described.values()))
 
 
-CATALOG = Kind("a catalog", (".parquet", ".fits"), _is_catalog)
+CATALOG = Kind("a catalog of ours", (".parquet", ".fits"), _is_catalog)
+
+
+def _outline(path: Path) -> tuple[dict[str, bool], Provenance]:
+    """Whether each column has a description, which one that a user added lacks; and the provenance."""
+    if catalog_format(path) == "parquet":
+        schema = pq.read_schema(path)
+        return {each.name: b"description" in (each.metadata or {}) for each in schema}, provenance_of(schema)
+    from astropy.io import fits
+
+    with fits.open(path) as (primary, table):
+        if primary.size or table.name != "CATALOG":
+            raise ValueError("it holds more than a catalog")
+        described = {name: f"TCOMM{i}" in table.header for i, name in enumerate(table.columns.names, 1)}
+        return described, json.loads(table.header.get("PROVENAN", "{}"))
 
 
 def _write_fits(table: pa.Table, path: Path) -> None:

@@ -15,10 +15,11 @@ Keys = Mapping[str, str]
 LINES_BEFORE_HEADER = 2000
 _DELIMITERS = ",;\t| "
 _UNIT = re.compile(r"""[\[("]?(deg(rees?)?|rad(ians?)?|h|hours?|hourangle|[hd]:m:s)[\])"]?""", re.IGNORECASE)
-_DECIMAL = re.compile(r"[-+−]?\d*[.,]\d+([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+−]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _VALUE = re.compile(r"[-+−]?\.?\d[\d.,:hdmspeE°′″'\" +-]*")  # a number, an angle or the id of a tile
 _TAB_OR_QUOTED = re.compile(r'("[^"]*")|\t')
-_KEYWORD = re.compile(r"[#\\\s]*([\w ]+?)\s*[=:]\s*'?\"?([^'\"]*)")
+_KEYWORD = re.compile(r"(?i)[#\\\s]*(equinox|coosys(?: \S+)?|[\w ]+?(?=\s*[=:]))\s*[=:]?\s*['\"]?([^'\"]*)")
+_ID_NAME = re.compile(r"id$|name|^id|source|obj|target|star|label|desig|^n(o|r|um|umber)$")
 _VIZIER_COLUMN = re.compile(r"#Column\s+(\S+)\s+\(\S+\)\s+(.*)")
 
 
@@ -58,7 +59,11 @@ def read_delimited(name: str, lines: list[str], keys: Keys, delimiters: str = _D
 
 def keywords_in(lines: Sequence[str]) -> dict[str, str]:
     """The settings in the lines above a header, such as `# equinox = B1950`."""
-    return {found[1]: found[2].strip() for found in map(_KEYWORD.match, lines) if found}
+    return {
+        re.sub(r"(?i)^coosys .*", "coosys", found[1]): found[2].strip()
+        for found in map(_KEYWORD.match, lines)
+        if found
+    }
 
 
 def has_header(lines: list[str], keys: Keys, delimiters: str) -> bool:
@@ -75,7 +80,7 @@ def body_rows(
     first = next(
         (cells[0] for _, cells in _rows(lines[:1000], delimiter) if _is_whole(cells, names, key)), ""
     )
-    starts_with_ids = key > 0 and not _DECIMAL.fullmatch(first)
+    starts_with_ids = key > 0 and bool(_ID_NAME.search(bare(names[0])) or not _NUMBER.fullmatch(first))
 
     def is_row(cells: list[str]) -> bool:
         is_marked = cells[0].lower() not in BLANKS and (
@@ -88,7 +93,7 @@ def body_rows(
 
 def _is_whole(cells: list[str], names: list[str], key: int) -> bool:
     has_width = len(cells) >= len(names) and not any(cells[len(names) :])
-    return has_width and (cells[key].lower() in BLANKS or bool(_VALUE.fullmatch(cells[key])))
+    return has_width and (cells[key].lower() in (*BLANKS, "nan") or bool(_VALUE.fullmatch(cells[key])))
 
 
 def _headers(lines: list[str], keys: Keys, delimiters: str) -> list[tuple[int, str, list[str]]]:

@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from crowdsource_core.errors import InputError
 from crowdsource_core.limits import LONGEST_SIDE, MOST_PIXELS, check_image_size
 
+from .asinh import from_asinh
 from .headers import inherited, mended, number
 
 if TYPE_CHECKING:
@@ -40,7 +41,6 @@ _BLOCK = 2880
 _MOST_HEADER_BLOCKS = 5000
 _MOST_BYTES_A_PIXEL = 64  # even a packed image, with its table
 _PIECE = 2**22  # bytes read at a time, so that memory follows what a file holds and not what it claims
-_LARGEST_ASINH = 30  # magnitudes above the softening, which is 10¹² times the noise
 
 
 @dataclass(frozen=True)
@@ -254,8 +254,5 @@ def _linear(stored: NDArray, header: Header) -> NDArray:
         pixels = stored.astype(np.longdouble if is_long else float) * scale + zero
     if stored.dtype.kind != "f" and isinstance(blank := header.get("BLANK"), int | float):
         pixels = np.where(stored == blank, np.nan, pixels)
-    # Pan-STARRS stores asinh of the flux. Those who undo that often leave the cards over larger values.
     softening, offset = number(header.get("BSOFTEN")), number(header.get("BOFFSET"))
-    if math.isfinite(softening + offset) and not (np.abs(pixels) > _LARGEST_ASINH).any():
-        return offset + 2 * softening * np.sinh(0.4 * np.log(10) * pixels.astype(float))
-    return pixels
+    return from_asinh(pixels, softening, offset) if math.isfinite(softening + offset) else pixels

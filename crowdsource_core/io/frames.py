@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +32,15 @@ _LONGITUDES = {
     **dict.fromkeys(("elon", "ecllon"), "ecliptic"),
     "sgl": "supergalactic",
 }
-_EPOCH_PHRASE = re.compile(r"(?<![a-z])ep(?:och)?[\s=_]*[jb]?(\d{4}(?:\.\d+)?)")
-_EQUINOX_PHRASE = re.compile(
-    r"(?:[bj]|equinox[\s=]*)(\d{4}(?:\.\d+)?)|(?<![\d.])(1855|1875|1900|1950|2000)(?!\d)"
+_EPOCH_PHRASE = re.compile(r"(?<![a-z])(?:ep(?:och)?(?: of)?[\s=:_]*[jb]?|at j)(\d{4}(?:\.\d+)?)")
+_EQUINOX_PHRASE = r"(?:[bj]|equinox[\s=:]*)(\d{4}(?:\.\d+)?)"
+# A bare year is an equinox at the end of a name, or alone in brackets. In a sentence it is a date.
+_EQUINOX = re.compile(
+    rf"{_EQUINOX_PHRASE}|(?:^\S*?(?<![\d.])|[(\[])(1855|1875|1900|1950|2000)(?:\.0)?(?![\d-])"
 )
+_FRAME_KEYS = "frame", "coordsys", "coosys", "coordinatesystem", "coordinates", "system"
 _CATALOG_EPOCHS = 1991.25, 2015, 2015.5, 2016, 2017.5  # Hipparcos's and Gaia's; no one precesses to them
+_DATE = re.compile(r"\d{4}-(0\d|1[0-2])-[0-3]\d")
 _FIRST_OF_FK5 = 1984
 
 
@@ -49,9 +55,8 @@ class Statement(NamedTuple):
 def icrs_conversion(table: UserTable, longitude: str) -> ToIcrs:
     """By the most particular statement: that of the column, of each row, or of the whole table."""
     own = next((each for each in _of_column(table, longitude) if each.frame or each.equinox), None)
-    if own is None and "equinox" in table:
-        equinoxes = years_in(table, "equinox")
-        return lambda lon, lat: _by_equinox(lon, lat, equinoxes)
+    if own is None and (of_rows := _of_rows(table)):
+        return lambda lon, lat: _by_row(lon, lat, of_rows)
     stated = own or _of_keywords(table)
     if not (stated.frame or stated.equinox):
         _check_epoch_is_no_equinox(table, stated)
@@ -69,35 +74,69 @@ def declared_epoch(table: UserTable, longitude: str) -> float | None:
 
 
 def year(value: Any) -> float | None:
-    """From 2016, "J2016.0" or the like; None if it is no year."""
-    found = re.fullmatch(r"[jb]?(\d{4}(?:\.\d*)?)", str(value).strip().lower())
+    """From 2016, "J2016.0", "2016-01-01" or the like; None if it is no year."""
+    if isinstance(value, Time) or _DATE.match(str(value)):
+        return float(np.mean(Time(value).jyear))
+    found = re.match(r"[jb]?(\d{4}(?:\.\d*)?)(?![\d-])", str(value).strip().lower())
     return float(found[1]) if found and YEARS[0] < float(found[1]) < YEARS[1] else None
 
 
 def years_in(table: UserTable, name: str) -> Array:
-    """A column of numbers that may be written as J2016.0."""
+    """A column of numbers that may be written as J2016.0, or as dates."""
     if not table.is_text(name):
         return table.numbers(name)
     cells = ("2000" if cell.upper() == "ICRS" else cell.lstrip("JBjb") for cell in table.texts(name))
-    return np.array([table.number(cell, name, row) for row, cell in enumerate(cells)], float)
+    of_date = cache(year)
+    return np.array(
+        [
+            of_date(cell) if _DATE.match(cell) else table.number(cell, name, row)
+            for row, cell in enumerate(cells)
+        ],
+        float,
+    )
+
+
+def frame_of_name(longitude: str) -> str | None:
+    """The frame of a column such as `glon`; None for an RA."""
+    return _LONGITUDES.get(re.sub(r"deg(rees)?$", "", bare(longitude)))
+
+
+def _of_rows(table: UserTable) -> list[Statement]:
+    """From a column of equinoxes, and one of frames. One called `frame` may only number exposures."""
+    equinox, frame = table.first_of(("equinox", "equinoxyr")), table.first_of(("radesys", *_FRAME_KEYS))
+    frames = list(map(cache(_in_keyword), table.texts(frame))) if frame and table.is_text(frame) else []
+    if not equinox:
+        return frames if any(map(any, frames)) else []
+    years = list(map(cache(year), years_in(table, equinox).tolist()))
+    return [
+        Statement(each.frame, at or each.equinox)
+        for each, at in zip(frames or repeat(Statement()), years, strict=False)
+    ]
+
+
+def _in_keyword(value: Any) -> Statement:
+    """As in "B1950 (FK4)", "eq_FK5" or "galactic"."""
+    text = str(value or "").lower()
+    frame, equinox = re.search(r"fk[45]", text), re.search(_EQUINOX_PHRASE, text)
+    return Statement(_frame_in(frame[0] if frame else text), year(equinox[1]) if equinox else None)
 
 
 def _of_column(table: UserTable, name: str) -> Iterator[Statement]:
     meta = table.column(name).meta
     yield Statement(_frame_named(table, meta.get("frame")), year(meta.get("equinox")))
-    yield Statement(_LONGITUDES.get(re.sub(r"deg(rees)?$", "", bare(name))))
+    yield Statement(frame_of_name(name))
     yield from _in_words(table, name)
 
 
 def _in_words(table: UserTable, name: str) -> Iterator[Statement]:
     for text in (table.as_written(name), str(table.column(name).description or "").lower()):
         epoch, rest = _EPOCH_PHRASE.search(text), _EPOCH_PHRASE.sub("", text)
-        frame, found = re.search(r"icrs|fk4|fk5|^galactic", rest), _EQUINOX_PHRASE.search(rest)
+        frame, found = re.search(r"icrs|fk4|fk5|^galactic (?=lon|coord)", rest), _EQUINOX.search(rest)
         equinox = year(found[1] or found[2]) if found else None
         if equinox in _CATALOG_EPOCHS:
             yield Statement("icrs", None, equinox)
         else:
-            yield Statement(frame[0] if frame else None, equinox, year(epoch[1]) if epoch else None)
+            yield Statement(frame[0].strip() if frame else None, equinox, year(epoch[1]) if epoch else None)
 
 
 def _of_keywords(table: UserTable) -> Statement:
@@ -105,11 +144,13 @@ def _of_keywords(table: UserTable) -> Statement:
         return next((table.keywords[name] for name in names if table.keywords.get(name) is not None), None)
 
     # A word in a comment may be no frame at all, but RADESYS must be one.
-    loose = str(first("frame", "coordsys", "coosys") or "").lower()
-    frame = _frame_named(table, first("radesys", "radecsys")) or _frame_in(loose)
+    loose = _in_keyword(first(*_FRAME_KEYS))
+    frame = _frame_named(table, first("radesys", "radecsys")) or loose.frame
     if frame in _LONGITUDES.values() and table.first_of(_LONGITUDES):
         frame = None  # it speaks of those columns
-    return Statement(frame, year(first("equinox")), year(first("refepoch", "epoch")))
+    return Statement(
+        frame, year(first("equinox")) or loose.equinox, year(first("refepoch", "epoch", "obstime"))
+    )
 
 
 def _frame_in(text: str) -> str | None:
@@ -134,11 +175,12 @@ def _check_epoch_is_no_equinox(table: UserTable, stated: Statement) -> None:
         )
 
 
-def _by_equinox(lon: Array, lat: Array, equinoxes: Array) -> tuple[Array, Array]:
-    ra, dec = lon.copy(), lat.copy()
-    for equinox in np.unique(equinoxes[(equinoxes > YEARS[0]) & (equinoxes < YEARS[1])]):
-        rows = equinoxes == equinox
-        ra[rows], dec[rows] = _to_icrs(lon[rows], lat[rows], Statement(equinox=equinox))
+def _by_row(lon: Array, lat: Array, statements: list[Statement]) -> tuple[Array, Array]:
+    ra, dec, numbers = lon.copy(), lat.copy(), dict[Statement, int]()
+    which = np.array([numbers.setdefault(each, len(numbers)) for each in statements])
+    for stated, number in numbers.items():
+        rows = which == number
+        ra[rows], dec[rows] = _to_icrs(lon[rows], lat[rows], stated)
     return ra, dec
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,28 @@ import numpy as np
 from crowdsource_core.arrays import Array
 from crowdsource_core.errors import InputError, InputWarning
 
-from .frames import YEARS, ToIcrs, declared_epoch, worded_epoch, years_in
+from .frames import YEARS, ToIcrs, declared_epoch, frame_of_name, worded_epoch, years_in
 from .units import parse_unit
 from .user_table import UserTable, bare
 
 # The bare spellings of Gaia, VizieR, SIMBAD, IRSA, the Legacy Surveys, astropy and ourselves.
-_PMRA = r"(?:pm|mu|propermotion)(?:ra|alpha)(?:cosdec?|cosd|star)?|rapm"
-_PMDEC = r"(?:pm|mu|propermotion)(?:dec?l?|delta)|decpm"
+_MOTION = "(?:pm|mu|μ|µ|propermotion)"
+_PMRA = rf"{_MOTION}(?:ra|alpha|α)(?:cos(?:dec?|d|δ)|star)?|ra{_MOTION}"
+_PMDEC = rf"{_MOTION}(?:dec?l?|delta|δ)|dec{_MOTION}"
+_PML, _PMB = rf"{_MOTION}(?:l|glon)(?:cosb)?", rf"{_MOTION}(?:b|glat)"
 _PARALLAX = r"parallax|plx(?:value)?"
 _ERROR = r"(?:d|e|sig)(?:{0})|(?:{0})err(?:or)?"
-_UNIT_IN_BRACKETS = re.compile(r"(.*?)[\[(]([^\[(]*)[\])]")
-_UNIT_AS_ENDING = r"(?P<angle>mas|arcsec|as|deg)?(?P<rate>(?:per|p)?y(?:ea)?r?1?)?"
+_UNIT_IN_BRACKETS = re.compile(r"(.*?)(?:[\[(]([^\[(]*)[\])])?")
+_UNIT_AS_ENDING = r"(?P<angle>[mu]as|arcsec|as|deg)?(?P<rate>(?:per|p)?y(?:ea)?r?1?)?"
+_QUALIFIER = re.compile(
+    r"[def]|err(or)?\d?|sig(ma)?|unc|std|i?var|corr?|cov|flag|qual|over|snr|prec|bibcode|factor"
+)
+"""A word that makes a column something other than the quantity in its name."""
+_PLACEHOLDERS = 99, 999, 9999, 99999, 999999
+_FASTEST, _NEAREST = 11_000, 1000  # mas a year and mas, beyond Barnard's star and Proxima
 _LEAST_SIGMAS = 3
 _MAS = 1 / 3.6e6  # degrees
-_J2000_MJD, _YEAR_DAYS = 51544.5, 365.25
+_J2000_MJD, _YEAR_DAYS, _MJD_ZERO = 51544.5, 365.25, 2400000.5
 
 
 class Motions(NamedTuple):
@@ -49,9 +58,16 @@ class Places(NamedTuple):
 
 def read_motions(table: UserTable, places: Places) -> Motions | None:
     """None if the table has none. A value within three errors of zero is noise, and is not followed."""
+    is_equatorial = not frame_of_name(places.column)
+    in_galactic = not _find(table, _PMRA, places) and bool(_find(table, _PML, places))
+    if in_galactic and frame_of_name(places.column) != "galactic":
+        raise InputError(
+            f"{table.name}: its motions are Galactic but its positions are not; give pmra and pmdec"
+        )
+    along, across = (_PML, _PMB) if in_galactic else (_PMRA, _PMDEC)
     (pmra, dpmra), (pmdec, dpmdec), (parallax, dparallax) = (
-        _with_errors(table, spellings, unit)
-        for spellings, unit in ((_PMRA, "mas/yr"), (_PMDEC, "mas/yr"), (_PARALLAX, "mas"))
+        _with_errors(table, spellings, unit, places)
+        for spellings, unit in ((along, "mas/yr"), (across, "mas/yr"), (_PARALLAX, "mas"))
     )
     if pmra is None or pmdec is None:
         if pmra is not None or pmdec is not None:
@@ -62,44 +78,72 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
     parallax = np.zeros(len(pmra)) if parallax is None else parallax
     with np.errstate(divide="ignore", invalid="ignore"):
         moves = (np.hypot(pmra, pmdec) > 0) & ~(np.hypot(pmra / dpmra, pmdec / dpmdec) < _LEAST_SIGMAS)
-        is_near = np.isfinite(parallax) & ~(parallax / dparallax < _LEAST_SIGMAS)
+        moves &= (np.hypot(pmra, pmdec) < _FASTEST) & ~(
+            (pmra == pmdec) & np.isin(abs(pmra) // 1, _PLACEHOLDERS)
+        )
+        is_near = (parallax > 0) & (parallax < _NEAREST - 1) & ~(parallax / dparallax < _LEAST_SIGMAS)
     years = _epochs(table, places, pmra, pmdec, moves)
     if (undated := moves & np.isnan(years)).any():
         rows = "its positions" if np.isnan(years).all() else f"{undated.sum():,} of its positions"
         message = f"{table.name}: has proper motions but no ref_epoch or ref_mjd, so {rows} do not move"
         warnings.warn(message, InputWarning, stacklevel=3)
     moves &= np.isfinite(years + pmra + pmdec)
+    pmra, pmdec = np.where(moves, pmra, 0), np.where(moves, pmdec, 0)
     return Motions(
-        *_turned_to_icrs(np.where(moves, pmra, 0), np.where(moves, pmdec, 0), places),
+        *(_turned_to_icrs(pmra, pmdec, places) if is_equatorial or in_galactic else (pmra, pmdec)),
         np.where(is_near, parallax, 0),
         np.where(moves, _J2000_MJD + _YEAR_DAYS * (years - 2000), 0),
     )
 
 
-def _with_errors(table: UserTable, spellings: str, unit: str) -> tuple[Array | None, Array | float]:
+def _with_errors(
+    table: UserTable, spellings: str, unit: str, places: Places
+) -> tuple[Array | None, Array | float]:
     """A quantity, if the table has it, and its errors or else NaN."""
-    errors = _in_unit(table, _ERROR.format(spellings), unit)
-    if errors is None and (inverse := _find(table, f"(?:{spellings})ivar")):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            errors = table.numbers(inverse[0]) ** -0.5
-    return _in_unit(table, spellings, unit), np.nan if errors is None else errors
+    if not (found := _find(table, spellings, places)):
+        return None, np.nan
+    values = _in_unit(table, *_only(table, found), unit)
+    if len(errors := _find(table, _ERROR.format(spellings), places)) == 1:
+        return values, _in_unit(table, *errors[0], unit)
+    inverse = _find(table, f"(?:{spellings})ivar", places)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return values, table.numbers(inverse[0][0]) ** -0.5 if inverse else np.nan
 
 
-def _find(table: UserTable, spellings: str) -> tuple[str, str] | None:
-    """The first column of some spellings, and the unit that its name may end in."""
+def _find(table: UserTable, spellings: str, places: Places) -> list[tuple[str, str]]:
+    """The columns of some spellings, each with the unit that its name may end in.
+
+    A name with more words, such as `gaia_pmra` or `pmra_1`, counts only if no column has the plain one.
+    """
+    plain, marked = list[tuple[str, str]](), list[tuple[str, str]]()
     for name in table.names:
-        if found := re.fullmatch(f"(?:{spellings}){_UNIT_AS_ENDING}", bare(name)):
-            return name, f"{found['angle']}{'/yr' * bool(found['rate'])}" if found["angle"] else ""
-        if (found := _UNIT_IN_BRACKETS.fullmatch(name)) and re.fullmatch(spellings, bare(found[1])):
-            return name, found[2]
-    return None
+        stem, in_brackets = _UNIT_IN_BRACKETS.fullmatch(name).groups()  # type: ignore[union-attr]
+        words = re.findall(r"[^\W_]+", stem)
+        for start, stop in sorted(combinations(range(len(words) + 1), 2), key=lambda span: span[0] - span[1]):
+            if found := re.fullmatch(f"(?:{spellings}){_UNIT_AS_ENDING}", "".join(words[start:stop])):
+                in_name = f"{found['angle']}{'/yr' * bool(found['rate'])}" if found["angle"] else ""
+                others = words[:start] + words[stop:]
+                if not any(map(_QUALIFIER.fullmatch, others)) and not _is_position(table, name, places):
+                    (marked if others else plain).append((name, in_brackets or in_name))
+                break
+    return plain[:1] or marked
 
 
-def _in_unit(table: UserTable, spellings: str, unit: str) -> Array | None:
-    if (found := _find(table, spellings)) is None:
-        return None
-    column, in_name = found
-    stated = table.unit(column) or in_name or unit
+def _is_position(table: UserTable, name: str, places: Places) -> bool:
+    """The `ra_pm` and `dec_pm` of AllWISE and CatWISE are positions, from a fit with motion."""
+    same = {"rapm": places.lon, "decpm": places.lat}.get(bare(name))
+    return same is not None and bool(np.median(np.nan_to_num(abs(table.numbers(name) - same))) < 0.01)
+
+
+def _only(table: UserTable, found: list[tuple[str, str]]) -> tuple[str, str]:
+    if len(found) > 1:
+        names = " and ".join(name for name, _ in found[:2])
+        raise InputError(f"{table.name}: has both {names}; give the plain name to the one to follow")
+    return found[0]
+
+
+def _in_unit(table: UserTable, column: str, in_name: str, unit: str) -> Array:
+    stated = re.sub("[\"″]|''", "arcsec", table.unit(column) or in_name or unit)
     # A motion's name often leaves "a year" unsaid, as pmra_mas does.
     for parsed in map(parse_unit, (stated, f"{stated}/yr")):
         if parsed is not None and parsed.is_equivalent(unit):
@@ -114,23 +158,28 @@ def _epochs(table: UserTable, places: Places, pmra: Array, pmdec: Array, moves: 
         return stated * every
     if places.at_2000 and "2000" in places.column:
         return 2000 * every
-    if (years := _dates(table, moves)) is not None:
+    if (years := _dates(table, places, moves)) is not None:
         return years
     return (declared_epoch(table, places.column) or _epoch_by_travel(places, pmra, pmdec, moves)) * every
 
 
-def _dates(table: UserTable, moves: Array) -> Array | None:
+def _dates(table: UserTable, places: Places, moves: Array) -> Array | None:
     """Only rows that move need one: the Legacy Surveys give the others 0."""
-    for spellings in ("refepoch", "refmjd", "epoch"):
-        if found := _find(table, spellings):
-            values, is_mjd = years_in(table, found[0]), spellings == "refmjd"
-            years = 2000 + (values - _J2000_MJD) / _YEAR_DAYS if is_mjd else values
+    for spellings in ("refepoch", "refmjd", "epra", "obstime", "epoch"):
+        found = _find(table, spellings, places)
+        if found and (spellings.startswith("ref") or re.match(spellings + "(yr|mjd)?$", bare(found[0][0]))):
+            values = years_in(table, name := _only(table, found)[0])
+            days = np.where(values > _MJD_ZERO, values - _MJD_ZERO, values)
+            is_mjd = spellings == "refmjd" or (
+                spellings != "refepoch" and np.nanmax(values, initial=0) > 10_000
+            )
+            years = 2000 + (days - _J2000_MJD) / _YEAR_DAYS if is_mjd else values
             if not (wrong := moves & ((years < YEARS[0]) | (years > YEARS[1]))).any():
                 return years
             if spellings != "epoch":  # which may number a visit
                 kind = "an MJD such as 57388" if is_mjd else "a year such as 2016.0"
                 place = table.place(int(wrong.argmax()))
-                raise InputError(f"{table.name}, {place}: {found[0]} is {values[wrong][0]:g}, not {kind}")
+                raise InputError(f"{table.name}, {place}: {name} is {values[wrong][0]:g}, not {kind}")
     return None
 
 

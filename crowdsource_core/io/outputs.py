@@ -33,7 +33,7 @@ class Kind(NamedTuple):
             if path.is_file() and self.describes(path):
                 return
         raise InputError(
-            f"{path}: is not {self.name} of ours, so it is not replaced; move it, or choose another name"
+            f"{path}: is not {self.name}, so it is not replaced; move it, or choose another name"
         )
 
 
@@ -67,5 +67,5 @@ def _has_residuals(path: Path) -> bool:
         return has_residual and not hdus[0].size and all(name.startswith(_RESIDUAL_PLANES) for name in names)
 
 
-PICTURE = Kind("a picture", _PICTURE_FORMATS, names_its_maker)
-RESIDUALS = Kind("a file of residuals", (".fits",), _has_residuals)
+PICTURE = Kind("a picture of ours", _PICTURE_FORMATS, names_its_maker)
+RESIDUALS = Kind("a file of our residuals", (".fits",), _has_residuals)

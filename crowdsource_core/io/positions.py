@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError
 
-from .frames import icrs_conversion
+from .frames import frame_of_name, icrs_conversion
 from .motions import Motions, Places, read_motions
 from .table_files import read_user_table
 from .user_table import UserTable, bare
 
 # VizieR's ICRS columns are the catalog's own, and those of J2000 beside them are derived.
-_FRAMES = "", "icrs", "j2000", "2000", "j20000", "fk5", "b1950", "1950", "b19500", "fk4"
+_FRAMES: tuple[str, ...] = "", "icrs", "j2000", "2000", "j20000", "fk5", "b1950", "1950", "b19500", "fk4"
+_FRAMES += "1900", "b1900", "j2016", "j20160", "j20155"
 _STATED_UNITS = {
     **dict.fromkeys(("rad", "radians"), "rad"),
     **dict.fromkeys(("hours", "hour", "hr"), "hours"),
@@ -29,7 +30,7 @@ _UNITS = "", "deg", "degrees", "degree", "decimaldegrees", "hms", "hhmmss", *_ST
 _ENDINGS = [end for frame in _FRAMES for unit in _UNITS for end in (frame + unit, unit + frame)]
 # Without their punctuation, and the plainest first. A bare alpha or delta is seldom a position.
 _RA, _DEC = ("ra", "rightascension", "alpha"), ("dec", "de", "decl", "declination", "delta")
-RA_NAMES = [name + end for end in _ENDINGS for name in _RA if end or name != "alpha"] + ["glon"]
+RA_NAMES = [name + end for end in _ENDINGS for name in _RA if end or name != "alpha"] + ["glon", "glondeg"]
 DEC_NAMES = [name + end for end in _ENDINGS for name in _DEC if end or name != "delta"]
 _IDS = (
     "id",
@@ -89,10 +90,10 @@ def _pair(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Unless it is named, the latitude is that whose name ends as the longitude's does."""
     ending = re.sub(f"^({'|'.join(_RA)})", "", bare(longitude))
-    alike = ["glat"] if ending == "glon" else [name + ending for name in _DEC]
+    alike = ["glat", "glatdeg"] if ending.startswith("glon") else [name + ending for name in _DEC]
     latitude = latitude or table.first_of([*alike, *DEC_NAMES]) or DEC_NAMES[0]
     lon, lat = (
-        _degrees(table, longitude, u.deg if ending == "glon" else u.hourangle),
+        _degrees(table, longitude, u.deg if frame_of_name(longitude) else u.hourangle),
         _degrees(table, latitude, u.deg),
     )
     if lon.shape != lat.shape:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.io import fits, votable
@@ -25,6 +26,7 @@ from .text import decode_text
 from .user_table import UserTable, bare
 from .workbooks import is_workbook, sheets
 
+_FRAME_CARDS = "EQUINOX", "RADESYS", "RADECSYS"
 _TOO_LARGE = f"it is over the limit of {LARGEST_TABLE // 10**9} GB"
 
 
@@ -70,7 +72,8 @@ def _parse(name: str, content: bytes, keys: Keys) -> UserTable:
             if has_header(lines, keys, "\t"):
                 return read_delimited(name, lines, keys, "\t")
         raise ValueError(f"no sheet of the workbook names a column {next(iter(keys.values()))!r}")
-    text = decode_text(content)
+    declared = re.match(rb"(?i)<\?xml[^>]*encoding=.((?:iso|windows)[\w-]+)", content)
+    text = content.decode(declared[1].decode()) if declared else decode_text(content)
     if text.lstrip().startswith("<"):
         return _from_votable(name, text)
     check_row_count(name, text.count("\n") - LINES_BEFORE_HEADER)
@@ -87,7 +90,8 @@ def _parse(name: str, content: bytes, keys: Keys) -> UserTable:
 
 
 def _from_astropy(name: str, table: Table, keywords: Mapping[str, Any] | None = None) -> UserTable:
-    return UserTable(name, table.columns, {**table.meta, **(keywords or {})})
+    remarks = keywords_in([str(line) for line in np.ravel(table.meta.get("comments", []))])
+    return UserTable(name, table.columns, {**remarks, **(keywords or {}), **table.meta})
 
 
 def _from_parquet(name: str, content: bytes) -> UserTable:
@@ -104,11 +108,13 @@ def _from_fits(name: str, content: bytes) -> UserTable:
         if hdu is None:
             raise ValueError("the FITS file has none")
         check_row_count(name, hdu.header["NAXIS2"])
-        table = Table.read(hdu)
+        table = Table.read(hdu, astropy_native=True)
         for number, column in enumerate(hdu.columns, 1):
             if column.name in table.columns and (comment := hdu.header.get(f"TCOMM{number}")):
                 table[column.name].info.description = comment
-        return _from_astropy(name, table)
+        return _from_astropy(
+            name, table, {key: card for key, card in hdus[0].header.items() if key in _FRAME_CARDS}
+        )
 
 
 def _from_votable(name: str, text: str) -> UserTable:

@@ -25,6 +25,7 @@ KEYS_PREFIX = ".keys-"
 """Of the folder in `logs` from which a run's Slurm jobs read their keys."""
 _TILE = re.compile(r"\d{4}[pm]\d{3}")
 _STAGED = re.compile(rf"{_TILE.pattern}(-[0-9a-f]+.*|\.npy)|spent|(catalog|seams)-[0-9a-f]{{8}}")
+_FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures"
 _SETTINGS = {"coadds": str, "bands": list, "fit": dict}
 
 
@@ -72,6 +73,8 @@ class RunFolder:
             raise InputError(f"{self.path}: not a run folder (it has no run.json)") from None
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             raise InputError(f"{self._plan_file}: damaged, or not written by crowdsource") from None
+        for name in _FOLDERS:  # any may be a link to another disk, and without it would seem empty
+            check_links(self.path / name)
         return plan
 
     def command(self, name: str, *options: str) -> str:
@@ -148,6 +151,8 @@ class RunFolder:
 
     def tiles_with_tables(self) -> set[str]:
         """Those that have a file in its place, damaged or not. A user's copies beside them do not count."""
+        for folder in self._tables.glob("[0-9][0-9][0-9]"):
+            check_links(folder)
         paths = self._tables.glob("[0-9][0-9][0-9]/*.parquet")
         return {
             path.stem for path in paths if _TILE.fullmatch(path.stem) and path.parent.name == path.stem[:3]
@@ -170,7 +175,8 @@ class RunFolder:
         return f"{file}: damaged ({cause}); {remedy} makes it again"
 
     def images(self, tile: str) -> Path:
-        return self.path / "images" / tile[:3] / f"{tile}.zarr"
+        check_links(path := self.path / "images" / tile[:3] / f"{tile}.zarr")
+        return path
 
     def preview(self, tile: str) -> Path:
         return self.path / "previews" / tile[:3] / f"{tile}.npz"

@@ -87,6 +87,7 @@ def test_a_wcs_however_its_cards_are_written(stars, fit, save, tmp_path, cards, 
 
 
 def test_an_epoch_that_may_be_a_date_is_refused(stars, fit, save):
+    assert len(fit(save(stars.image, **TAN, EPOCH=2013.4, RADECSYS="ICRS"), psf=stars.psf()))
     with pytest.raises(InputError, match=r"fits: EPOCH = 2013.4 may be its equinox or its date"):
         fit(save(stars.image, **TAN, EPOCH=2013.4))
 
@@ -98,6 +99,7 @@ def test_an_epoch_that_may_be_a_date_is_refused(stars, fit, save):
         ({"BUNIT": "uJy / arcsec2"}, True),
         ({"BUNIT": "ELECTRONS", "TELESCOP": "HST", "IDCSCALE": 1.0}, True),
         ({"BUNIT": "Jy/pixel", "TELESCOP": "HST"}, False),
+        ({"BUNIT": "ELECTRONS/S", "TELESCOP": "HST", "IDCSCALE": 1.06, "DRIZCORR": "COMPLETE"}, False),
         ({"BUNIT": "DN"}, False),
     ],
 )
@@ -115,15 +117,17 @@ def test_an_area_extension(stars, fluxes, with_extensions, factor, cards):
     np.testing.assert_allclose(found, fluxes(stars.image) * (1 + 1e-3 * (stars.x - 39.5)), rtol=1e-3)
 
 
-@pytest.mark.parametrize("form", ["packed", "unpacked", "undone"])
+@pytest.mark.parametrize("form", ["packed", "unpacked", "with blanks", "undone"])
 def test_asinh_pixels(stars, fluxes, save, tmp_path, form):
     cards, asinh = {"BSOFTEN": 3.0, "BOFFSET": 99.0}, 2.5 / np.log(10) * np.arcsinh((stars.image - 99) / 6)
+    if form == "with blanks":
+        asinh[0, :2] = np.inf, -999
     if form == "packed":
         hdu = fits.CompImageHDU(asinh, fits.Header(cards))
         hdu.scale("int16", bscale=3e-4, bzero=2)
         hdu.writeto(path := tmp_path / "stack.fits")
     else:
-        path = save(asinh if form == "unpacked" else stars.image, **cards)
+        path = save(stars.image if form == "undone" else asinh, **cards)
     np.testing.assert_allclose(fluxes(path, sigma=1), fluxes(stars.image, sigma=1), rtol=2e-3)
 
 
@@ -204,3 +208,20 @@ def test_a_wise_cutout_in_ab_gives_the_magnitudes_of_one_in_vega(fit, save, card
     ab = fit(save(coadds.image[0] * 10 ** (-0.4 * 2.699), **header, MAGSYS="AB"))
     for name in ("mag_w1", "mag_ab_w1", "dflux_w1"):
         np.testing.assert_allclose(np.sort(ab[name].value)[:10], np.sort(vega[name].value)[:10], rtol=2e-3)
+
+
+def test_small_linear_pixels_under_the_cards_of_asinh_are_refused(stars, fit, save):
+    with pytest.raises(InputError, match=r"fits: .*BSOFTEN"):
+        fit(save(stars.image / 1000, BSOFTEN=3.0, BOFFSET=99.0))
+
+
+def test_a_mask_of_the_sources_is_not_taken_for_bad_pixels(stars, fluxes, with_extensions, save):
+    path = with_extensions(stars.image, MASK=((stars.image > np.median(stars.image) + 5).astype("u1"), {}))
+    with pytest.raises(InputError, match=r"e.fits: its MASK hides every source.*--mask"):
+        fluxes(path)
+    np.testing.assert_allclose(fluxes(path, mask=save(0 * stars.image)), fluxes(stars.image), rtol=1e-4)
+
+
+def test_an_image_has_the_extensions_that_stand_before_it(stars, fluxes, with_extensions):
+    path = with_extensions(None, UNC=(np.full_like(stars.image, 1.2), {}), IMAGE=(stars.image, {}))
+    np.testing.assert_allclose(fluxes(f"{path}[IMAGE]"), fluxes(stars.image, sigma=1.2), rtol=1e-4)

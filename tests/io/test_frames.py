@@ -6,6 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy.coordinates import FK4, FK5, SkyCoord
+from astropy.io import fits
 from astropy.table import QTable, Table
 from astropy.time import Time
 
@@ -146,11 +147,12 @@ def test_motions_turn_with_their_frame():
     columns = {
         "glon": turned.l,
         "glat": turned.b,
-        "pmra": turned.pm_l_cosb,
-        "pmdec": turned.pm_b,
+        "pm_l_cosb": turned.pm_l_cosb,
+        "pm_b": turned.pm_b,
         "ref_epoch": [2016],
     }
-    for table in (columns, turned, QTable({"place": turned})):
+    equatorial = {"glon": turned.l, "glat": turned.b, "pmra": [300], "pmdec": [-40], "ref_epoch": [2016]}
+    for table in (columns, equatorial, moving.to_table(), turned, QTable({"place": turned})):
         np.testing.assert_allclose(
             np.ravel(read_positions(table).motions), [300, -40, 0, MJD_2016], atol=0.01
         )
@@ -176,3 +178,95 @@ def test_a_table_in_memory_is_read_as_a_file_is(kind):
 def test_motions_with_no_date_are_named_and_not_followed(read, dates):
     with pytest.warns(InputWarning, match="no ref_epoch"):
         assert read(f"ra,dec,pmra,pmdec{dates}\n1,2,300,4{dates[:1]}\n").motions.pmra == [0]
+
+
+@pytest.mark.parametrize(
+    ("names", "values"),
+    [
+        ("pmra (″/yr),pmdec [arcsec/yr],ref_epoch", ".3,-.04,2016"),
+        ("ra_pm,dec_pm,pmra,pmdec,ref_epoch", "1.0001,2,300,-40,2016"),
+        ("ra_pm,dec_pm,ref_epoch", "300,-40,2016"),
+        ("pmra_1,pmra_error_1,pmdec_1,pmra_pmdec_corr_1,ref_epoch_1", "300,1,-40,.2,2016"),
+        ("gaia_pmra,gaia_pmdec,parallax_over_error,epoch", "300,-40,50,2016-01-01T12:00:00"),
+        ("pmRA_DR3,pmDE_DR3,epoch", "300,-40,57388.5"),
+        ("pmra_uas_yr,pmdec_uas_yr,EpRA", "300000,-40000,2016"),
+        ("μα*,μδ,obstime", "300,-40,J2016"),
+        ("RA proper motion,Dec proper motion,epoch", "300,-40,2457389"),
+    ],
+)
+def test_motions_under_other_names(read, names, values):
+    np.testing.assert_allclose(
+        np.ravel(read(f"ra,dec,{names}\n1,2,{values}\n").motions), [300, -40, 0, MJD_2016]
+    )
+
+
+@pytest.mark.parametrize("blank", ["-9999", "-999.9", "99999"])
+def test_a_placeholder_is_no_motion(read, blank):
+    assert not np.any(read(f"ra,dec,pmra,pmdec,plx,ref_epoch\n1,2,{blank},{blank},{blank},2016\n").motions)
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [("pmra_1,pmdec_1,pmra_2,pmdec_2", "both pmra_1 and pmra_2"), ("pm_l_cosb,pm_b,a,c", "Galactic")],
+)
+def test_motions_that_cannot_be_told_are_refused(read, names, cause):
+    with pytest.raises(InputError, match=cause):
+        read(f"ra,dec,{names},ref_epoch\n1,2,300,-40,30,4,2016\n")
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "EQUINOX = 1950.0 / of the positions",
+        "equinox: B1950 (FK4)",
+        "equinox B1950",
+        "frame: B1950",
+        "Coordinate system: FK4",
+        "Coosys B1950: eq_FK4 B1950",
+    ],
+)
+@pytest.mark.parametrize("form", [None, "ascii.ecsv", "fits"])
+def test_an_equinox_in_a_comment(read, remark, form):
+    table = Table({"ra": OLD.ra.deg, "dec": OLD.dec.deg}, meta={"comments": [remark]})
+    assert_placed(read(table if form else f"# {remark}\nra,dec\n{B1950}\n", form=form))
+
+
+@pytest.mark.parametrize(("name", "value"), [("frame", "fk4"), ("radesys", "FK4"), ("equinox (yr)", "1950")])
+def test_a_frame_in_each_row(read, name, value):
+    assert_placed(read(f"ra,dec,{name}\n{B1950},{value}\n150.125,62.25,\n"))
+
+
+def test_an_equinox_in_the_primary_header(tmp_path):
+    hdu = fits.table_to_hdu(Table({"ra": OLD.ra.deg, "dec": OLD.dec.deg}))
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"EQUINOX": 1950.0})), hdu]).writeto(tmp_path / "t")
+    assert_placed(read_positions(tmp_path / "t"))
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "RA at the epoch of J2010.0",
+        "RA, epoch: J2010.0",
+        "RA at J2010.5",
+        "RA at mean epoch (1950-2000)",
+        "RA from the survey of 1950 plates",
+        "Galactic centre survey RA (J2000)",
+    ],
+)
+def test_a_description_that_names_no_other_frame(words):
+    table = Table({"ra": PLACE.ra.deg, "dec": PLACE.dec.deg})
+    table["ra"].description = words
+    assert_placed(read_positions(table))
+
+
+def test_a_galactic_longitude_is_never_in_hours(read):
+    galactic = PLACE.galactic
+    assert_placed(
+        read(f"l,b\n{galactic.l.to_string(sep=':')[0]},{galactic.b.to_string(sep=':')[0]}\n", "l", "b")
+    )
+    assert_placed(read(f"glon (deg),glat (deg)\n{galactic.l.deg[0]},{galactic.b.deg[0]}\n"))
+
+
+def test_dates_as_astropy_writes_them_in_fits(read):
+    table = Table({"ra": [1], "dec": [2], "pmra": [300], "pmdec": [0], "ref_epoch": Time(["J2016"])})
+    assert read(table, form="fits").motions.mjd == pytest.approx([MJD_2016], abs=0.01)

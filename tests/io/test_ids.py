@@ -76,6 +76,8 @@ def test_in_a_fits_table_that_breaks_the_rule_of_ascii(tmp_path, encoding):
         ("ra,dec\n1.5,2\n#2.5,2\n3.5,2\n", [1.5, 3.5]),
         ("dec,ra\n2.0,1.5\n#2.0,2.5\n", [1.5]),
         ("id ra dec\na 1.5 2\n# b 2.5 2\n# 2.5 2\n", [1.5]),
+        ("id,ra,dec\n101.01,1.5,2\n#2,2.5,2\n#3,nan,nan\n", [1.5, 2.5, float("nan")]),
+        ("mag,id,ra,dec\n12,a,1.5,2\n#13,b,2.5,2\n", [1.5]),
         ("id,ra,dec\n#1,1.5,2\n#2,2.5,2\n", [1.5, 2.5]),
         ("ra,dec\n1.5,2\n#N/A,#N/A\n3.5,2\n", [1.5, float("nan"), 3.5]),
     ],
@@ -101,6 +103,12 @@ def test_any_of_the_encodings(names, encoding):
     content = text.encode(encoding)
     if encoding != "cp1252" or "\ufffd" in content.decode(errors="replace"):  # or it is UTF-8 as well
         assert decode_text(content) == text
+
+
+def test_a_votable_in_the_encoding_that_it_declares(tmp_path):
+    Table(rows=[["Łódź", 1.5, 2.5]], names=["name", "ra", "dec"]).write(tmp_path / "t", format="votable")
+    (tmp_path / "t").write_text((tmp_path / "t").read_text().replace("utf-8", "ISO-8859-2"), "iso-8859-2")
+    assert_whole(tmp_path / "t", [["Łódź", 1.5, 2.5]])
 
 
 def test_a_letter_far_down_a_long_table_counts():

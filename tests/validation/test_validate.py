@@ -55,7 +55,7 @@ def test_with_artificial_stars_reliability_is_left_out(field, tmp_path, capsys):
     assert not (tmp_path / "reliability.csv").exists()
     table = Table.read(tmp_path / "completeness.csv")
     w1 = table[table["band"] == "w1"]
-    assert w1["n"].sum() == pytest.approx(2 * (256 / 24) ** 2, rel=0.15)  # the grid is shifted at random
+    assert w1["n"].sum() == pytest.approx(2 * (240 / 24) ** 2, rel=0.15)  # the grid is shifted at random
     bright, faint = w1[w1["magnitude"] < 17], w1[w1["magnitude"] > 19.5]
     assert np.average(bright["joint"], weights=bright["n"]) > 0.9
     assert np.average(faint["joint"], weights=faint["n"]) < 0.2

@@ -22,7 +22,7 @@ def nominal_area(image: FitsImage, astrometry: Astrometry | None) -> float:
     """The steradians of the pixel for which the zero point holds; NaN if nothing says."""
     stated = (
         number(image.header.get("PIXAR_SR")),
-        (number(image.header.get("IDCSCALE")) * u.arcsec.to(u.rad)) ** 2,
+        (number(image.header.get("IDCSCALE")) * u.arcsec.to(u.rad)) ** 2 * _is_raw_frame(image, astrometry),
     )
     of_wcs = (astrometry.pixel_arcsec * u.arcsec.to(u.rad)) ** 2 if astrometry else np.nan
     # A stated area is stale in an image that has been drizzled or reprojected to other pixels.
@@ -39,12 +39,12 @@ def pixel_area(image: FitsImage, area: FitsImage | None, astrometry: Astrometry 
         if not _PLAUSIBLE[0] < (typical := np.nanmedian(relative)) < _PLAUSIBLE[1]:
             relative, typical = relative / typical, 1
         return _sampled(np.nan_to_num(relative, nan=typical).astype(np.float32))
-    if astrometry and _is_surface_brightness(image):
+    if astrometry and _is_surface_brightness(image, astrometry):
         return lambda x, y: np.nan_to_num(astrometry.pixel_steradians(x, y) / nominal, nan=1)
     return None
 
 
-def _is_surface_brightness(image: FitsImage) -> bool:
+def _is_surface_brightness(image: FitsImage, astrometry: Astrometry) -> bool:
     """By its unit. HST's frames are in electrons, but are flattened so that an even sky stays even."""
     if (unit := parse_unit(image.header.get("BUNIT"))) is not None:
         parts = unit.decompose()
@@ -55,7 +55,14 @@ def _is_surface_brightness(image: FitsImage) -> bool:
             return True
         if unit.is_equivalent(u.Jy):
             return False
-    return image.header.get("TELESCOP") == "HST" or "IDCSCALE" in image.header
+    is_hst = image.header.get("TELESCOP") == "HST" or "IDCSCALE" in image.header
+    return is_hst and _is_raw_frame(image, astrometry)
+
+
+def _is_raw_frame(image: FitsImage, astrometry: Astrometry | None) -> bool:
+    """Drizzling takes the distortion out and keeps the flux, but leaves the frame's cards behind."""
+    is_drizzled = image.header.get("DRIZCORR") == "COMPLETE" or "NDRIZIM" in image.header
+    return not is_drizzled and (astrometry is None or astrometry.wcs.has_distortion)
 
 
 def _sampled(image: Array) -> PixelArea:

@@ -101,9 +101,8 @@ def _equinox(image: FitsImage) -> float | None:
     equinox, epoch = (number(str(header.get(key)).upper().lstrip("BJ")) for key in ("EQUINOX", "EPOCH"))
     if _YEARS[0] < equinox < _YEARS[1]:
         return equinox
-    is_precessed = (
-        "RA--" in f"{header.get('CTYPE1')}{header.get('CTYPE2')}" and header.get("RADESYS") != "ICRS"
-    )
+    is_icrs = "ICRS" in (header.get("RADESYS"), header.get("RADECSYS"))
+    is_precessed = "RA--" in f"{header.get('CTYPE1')}{header.get('CTYPE2')}" and not is_icrs
     if not (is_precessed and _YEARS[0] < epoch < _YEARS[1]):
         return None
     if epoch not in _USUAL_EQUINOXES:

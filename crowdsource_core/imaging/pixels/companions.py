@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.fits_image import FitsImage
 from crowdsource_core.io.units import parse_unit
 
-from .background import differences, scatter
+from .background import differences, scatter, without_sky
 
 SIGMA, VARIANCE, WEIGHT = 2, 1, -1
 """The kinds of noise map, as the power of each that is a variance."""
 NOISE_EXTENSIONS = {
-    **dict.fromkeys(("UNCERT", "ERR", "ERROR", "SIGMA"), SIGMA),
+    **dict.fromkeys(("UNCERT", "UNC", "UNCERTAINTY", "STDDEV", "RMS", "ERR", "ERROR", "SIGMA"), SIGMA),
     **dict.fromkeys(("VAR", "VARIANCE"), VARIANCE),
     **dict.fromkeys(("IVAR", "INVVAR", "WHT", "WEIGHT"), WEIGHT),
 }
@@ -25,6 +26,7 @@ MASK_EXTENSIONS = "DQ", "MASK"
 COMPANIONS = *NOISE_EXTENSIONS, *MASK_EXTENSIONS, "AREA"
 
 _ASTROPY_KINDS = {"StdDevUncertainty": SIGMA, "VarianceUncertainty": VARIANCE, "InverseVariance": WEIGHT}
+_BRIGHT, _LEAST_PATCH, _FEW_SOURCES = 5, 5, 5  # sigma, pixels and patches
 _RUBIN_FAULTS = "BAD", "SAT", "INTRP", "CR", "NO_DATA"
 
 
@@ -66,6 +68,14 @@ def bad_pixels(mask: FitsImage, extension: str) -> Array:
     if not bits:
         return mask.pixels != 0
     return np.nan_to_num(mask.pixels, nan=-1).astype(np.int64) & sum(1 << int(bit) for bit in bits) != 0
+
+
+def hides_every_source(pixels: Image, masked: Array) -> bool:
+    """Whether a mask covers all the bright patches of an image, as one made to measure the sky does."""
+    light = without_sky(pixels)
+    labels, _ = ndimage.label(light > _BRIGHT * scatter(light))
+    patches = np.flatnonzero(np.bincount(labels.ravel())[1:] >= _LEAST_PATCH) + 1
+    return len(patches) >= _FEW_SOURCES and bool(np.isin(patches, labels[masked]).all())
 
 
 def _levelled(weight: Array, pixels: Image) -> Array:

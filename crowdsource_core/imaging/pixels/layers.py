@@ -15,6 +15,7 @@ from crowdsource_core.limits import check_image_size
 FileName = str | os.PathLike[str]
 """A path, perhaps followed by an HDU's number, or its name and version, as in `image.fits[SCI,2]`."""
 
+_SCIENCE = "SCI", "IMAGE", "DATA", "FLUX"
 _WITH_HDU = re.compile(r"(.+)\[ *([\w -]+?) *(?:, *(\d+) *)?\]")
 
 
@@ -48,10 +49,10 @@ class LayerReader:
     def read(self, layer: Layer, companions: Collection[str] = ()) -> tuple[FitsImage, dict[str, FitsImage]]:
         """The image, and by EXTNAME those of its `companions` that the file has.
 
-        They have its shape and EXTVER, and belong to a SCI extension or else to the file's first image.
+        They have its shape and EXTVER, and belong to a science extension or else to the first image.
         """
         own = layer.hdu
-        has_companions = own.extension.name == "SCI" or (
+        has_companions = own.extension.name in _SCIENCE or (
             own.is_first and own.extension.name not in companions
         )
 

@@ -24,6 +24,7 @@ from .companions import (
     SIGMA,
     WEIGHT,
     bad_pixels,
+    hides_every_source,
     mapped_variance,
     own_variance,
     variance_of,
@@ -130,6 +131,13 @@ def _band(
     else:
         raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
     pixels = without_padding(pixels if variance is None else np.where(np.isnan(variance), np.nan, pixels))
+    if "MASK" in companions and hides_every_source(pixels, bad_pixels(companions["MASK"], "MASK")):
+        if not told.mask:
+            raise InputError(
+                f"{image.name}: its MASK hides every source, so it may mark sources and not bad pixels;"
+                " name the bad pixels with --mask"
+            )
+        companions = {name: each for name, each in companions.items() if name != "MASK"}
     masks = [(companions[name], name) for name in MASK_EXTENSIONS if name in companions]
     for mask, extension in masks + ([(aligned(told.mask), "")] if told.mask else []):
         pixels[masked := bad_pixels(mask, extension)] = np.nan

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 ZERO_POINT = 22.5
 ZERO_POINT_CARDS = "MAGZP", "MAGZERO", "MAGZPT", "PHOTZP"
+_ANY_ZERO_POINT = re.compile(r"(MAG|PHOT|AB)?[ _-]?(ZPT?|ZERO[ _-]?(PT|PNT|POINT))([ _-]?MAG)?|MAGZERO")
 
 # Degrees, pixels and degrees a pixel. Each is a few milliarcseconds or more, and under a tenth of a pixel.
 _WCS_TOLERANCE = {"CRVAL": 5e-5, "CRPIX": 1e-3, "CD": 1e-8, "LONPOLE": 1e-3}
@@ -34,7 +35,7 @@ def check_zero_point(image: FitsImage) -> None:
     """Another one is refused, not converted: the card is often stale, and the weights may not follow it."""
     for keyword, value in image.header.items():
         if (
-            (keyword.upper() in ZERO_POINT_CARDS and not abs(number(value) - ZERO_POINT) < 1e-4)
+            (_ANY_ZERO_POINT.fullmatch(keyword.upper()) and not abs(number(value) - ZERO_POINT) < 1e-4)
             or (keyword == "MAGSYS" and magnitude_system(image.header) == "AB")
             or (keyword == "BUNIT" and re.search(r"(?i)jy|jansky", str(value)))
         ):

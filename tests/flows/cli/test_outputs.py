@@ -140,3 +140,21 @@ def test_a_full_standard_output_is_named(environment):
         1,
         "crowdsource: the standard output: No space left on device\n",
     )
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.parametrize("ending", ["fits", "parquet"])
+def test_a_catalog_with_a_users_column_is_kept(crowdsource, ending):
+    tile = f"tile {TILE} --coadds coadds --threads 1 --out"
+    assert crowdsource(f"{tile} a.{ending}")[0] == 0
+    mine = Table.read(f"a.{ending}")
+    mine["redshift"] = 1.0
+    mine.write(f"mine.{ending}")
+    before = {path: path.read_bytes() for path in Path().glob("*.*")}
+    for line in (
+        f"{tile} mine.{ending}",
+        f"force stars.csv --tile {TILE} --coadds coadds --out mine.{ending}",
+    ):
+        status, said = crowdsource(line)
+        assert status == 2 and f".{ending}: is not a catalog" in said
+    assert before == {path: path.read_bytes() for path in Path().glob("*.*")}

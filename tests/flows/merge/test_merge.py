@@ -232,9 +232,15 @@ def test_an_interrupted_merge_leaves_the_previous_catalog(client, folder, monkey
         merge(client, folder)
     assert rows() == before
 
-    folder.catalog.rename(folder.path / "catalog.previous")  # as if killed between two renames
+    folder.catalog.rename(folder.path / ".catalog.replaced")  # as if killed between two renames
     with folder.claim():
         assert rows() == before
     merge(client, folder)
     assert rows() < 100
-    assert {path.name for path in folder.path.iterdir()} == {".lock", "catalog", "run.json", "tiles"}
+    assert {path.name for path in folder.path.iterdir()} == {
+        ".lock",
+        ".verified",
+        "catalog",
+        "run.json",
+        "tiles",
+    }

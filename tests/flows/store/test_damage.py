@@ -192,3 +192,14 @@ def test_a_tile_with_no_usable_pixel_is_not_done(job):
     for path in job.image(TILE).parent.glob("*img-m.fits"):
         path.write_bytes(path.read_bytes()[:2880].ljust(path.stat().st_size, b"\0"))
     assert job.run(tiles=[TILE]).failed[TILE].cause == "no usable pixel"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tiles", "tiles/149", "images"])
+def test_a_folder_on_a_disk_that_is_not_there_is_named(job, crowdsource, name):
+    job.run(keep_images=True)
+    shutil.rmtree(job.out / name)
+    (job.out / name).symlink_to(job.folder / "unmounted")
+    for words in (["status"], ["rerun"], ["export", "--out", job.folder / "export"]):
+        status, said = crowdsource(*words, job.out)
+        assert status == 2 and f"{name}: a link to nothing" in said

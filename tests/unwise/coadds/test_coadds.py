@@ -194,6 +194,7 @@ def crop(file):
         ("w2-img-m.fits", lambda file: fits.setval(file, "MAGZP", value=20.0), "another zero point"),
         ("w1-invvar-m.fits.gz", lambda file: fits.setval(file, "MAGZP", value=25), "another zero point"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "MAGZERO", value="none"), "another zero point"),
+        ("w1-img-m.fits", lambda file: fits.setval(file, "ZEROPT", value=20), "another zero point"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CDELT1", value=-SCALE / 2), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "LONPOLE", value=90), "different WCS"),
         ("w1-img-m.fits", lambda file: fits.setval(file, "CUNIT1", value="arcsec"), "different WCS"),
