@@ -11,6 +11,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.interpolation import locate
 from crowdsource_core.fit.model.drawing import add_stamps, draw_cores
+from crowdsource_core.fit.model.image_groups import ImageGroup
 from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.model.stamps import Stamps
@@ -46,9 +47,7 @@ def measure_epoch(difference: Image, weight: Image, psf: Psf, points: Sources, f
     size, bands = psf.stamp_size, len(weight)
     table = np.ascontiguousarray(psf.core_table[..., 4 : 4 + size, 4 : 4 + size])
     problem = LinearProblem(
-        residual=difference,
-        weight=weight,
-        stamps=Stamps(table, *locate(points.x, points.y, size)),
+        groups=(ImageGroup(difference, weight, Stamps(table, *locate(points.x, points.y, size))),),
         x=points.x,
         y=points.y,
         flux=_UNIT * points.flux.clip(0),
@@ -56,7 +55,7 @@ def measure_epoch(difference: Image, weight: Image, psf: Psf, points: Sources, f
         tolerance=1e-3,
         reach=_REACH * size,
     )
-    matrix, pull = normal_matrix(problem), gradient(problem, difference).astype(float)
+    matrix, pull = normal_matrix(problem), gradient(problem).astype(float)
     alone = normal.invert_blocks(matrix.diagonal.astype(float))
     for _ in range(_ROUNDS):
         value, variance = _beside(free, problem, matrix, pull, alone)
@@ -82,11 +81,9 @@ def _beside(
     free: Array, problem: LinearProblem, matrix: NormalMatrix, pull: Array, alone: Array
 ) -> tuple[Array, Array]:
     """What each source would get if it were fitted with all the `free` ones, and its variance."""
-    stamps, step = problem.stamps, np.zeros_like(pull)
-    some = Stamps(stamps.table, *(each[free] for each in stamps[1:]))
-    step[free] = normal.solve(
-        replace(problem, stamps=some, x=problem.x[free], y=problem.y[free], flux=problem.flux[free])
-    ).sources
+    groups, step = tuple(group.of_sources(free) for group in problem.groups), np.zeros_like(pull)
+    some = replace(problem, groups=groups, x=problem.x[free], y=problem.y[free], flux=problem.flux[free])
+    step[free] = normal.solve(some).sources
     forth, back = free[matrix.second], free[matrix.first]
     own = np.concatenate([matrix.first[forth], matrix.second[back]])
     other = np.concatenate([matrix.second[forth], matrix.first[back]])

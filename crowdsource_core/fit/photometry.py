@@ -12,7 +12,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
 
 from .driver import Job, run_job
-from .model.shapes import shape_of
+from .model.shapes import sources_of
 from .model.sources import Sources
 from .observation import Observation, PsfModel
 from .regions.forced_fit import claimed, force_subregion
@@ -85,9 +85,7 @@ def force_among(
 def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
     """Those of a fit, even just off its image, to be `known` to another, which finds the `saturated`."""
     columns, beyond = result.columns, np.empty((0, 2)) if result.beyond_edge is None else result.beyond_edge
-    found = replace(
-        Sources.at(columns["x"], columns["y"], np.zeros(columns["flux"].shape)), shape=shape_of(columns)
-    )
+    found = sources_of(columns, np.zeros(columns["flux"].shape))
     return found[~saturated] + Sources.at(
         beyond[:, 0], beyond[:, 1], np.zeros((len(beyond), found.flux.shape[1]))
     )

@@ -11,8 +11,7 @@ import numpy as np
 from crowdsource_core.arrays import Columns, Image
 from crowdsource_core.fit import FitSettings
 from crowdsource_core.fit.driver import Job, run_job
-from crowdsource_core.fit.model.shapes import shape_of
-from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.model.shapes import sources_of
 from crowdsource_core.fit.regions.forced_fit import force_subregion
 from crowdsource_core.fit.regions.subregions import Subregion
 
@@ -37,9 +36,7 @@ def redraw(
         for span, side in zip(view, images.frame.shape, strict=True)
     )
     subregion, rows = Subregion((rows_around, columns_around), view), with_pixel_shapes(images.frame, rows)
-    sources = replace(
-        Sources.at(rows["x"], rows["y"], np.nan_to_num(rows["flux_model"])), shape=shape_of(rows)
-    )
+    sources = sources_of(rows, np.nan_to_num(rows["flux_model"]))
     job: Job = tile_job(images, settings, psf_dir, keep_images=True)
     fit = partial(force_subregion, targets=sources, find_neighbours=False)
     fitted = run_job(replace(job, subregions=[subregion], fit=fit, stitch=itemgetter(0)))

@@ -11,16 +11,18 @@ from scipy import optimize, signal
 from crowdsource_core.fit import fit_image
 from crowdsource_core.fit.kernels.fourier import frequencies, paired, spectra_of
 from crowdsource_core.fit.kernels.pairs import is_outranked
-from crowdsource_core.fit.loop import _reviewed
 from crowdsource_core.fit.model.data import MARGIN
 from crowdsource_core.fit.model.drawing import GalaxyLight
-from crowdsource_core.fit.model.galaxies import BOXES, add_galaxies, fill_factors, stamps_at
+from crowdsource_core.fit.model.galaxies import BOXES, add_galaxies, stamps_at
+from crowdsource_core.fit.model.kinds import GALAXY, SATURATED
 from crowdsource_core.fit.model.population import Population
 from crowdsource_core.fit.model.psf import Psf
-from crowdsource_core.fit.model.scene import PsfErrors
-from crowdsource_core.fit.model.shapes import as_galaxies, shape_columns, shape_of
+from crowdsource_core.fit.model.scene import Progress, PsfErrors
+from crowdsource_core.fit.model.shapes import as_galaxies, shape_columns, sources_of
 from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.model.spergel import spergel_spectrum
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
+from crowdsource_core.fit.schedule import ADAPTIVE
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.fit.steps.fitting import fit_linear
 from crowdsource_core.fit.steps.psf.refinement import refine_psf
@@ -43,7 +45,7 @@ def plain_stamp(psf, size, x, y, shape):
 
 
 def galaxy(x, y, flux, shape):
-    return replace(Sources.at([x], [y], [flux]), shape=np.array([shape], float))
+    return Sources.at([x], [y], [flux]).shaped(GALAXY, np.array([shape], float))
 
 
 def with_disc(stars, x, y, flux, radius, ratio=0.5, angle=30):
@@ -71,12 +73,12 @@ def test_a_bright_galaxy_stays_whole_among_many_bright_stars(scatter, radius):
 def test_a_shape_goes_to_its_own_source_when_a_review_drops_a_saturated_one(scatter):
     stars = with_disc(scatter(shape=(128, 128), spacing=16, fluxes=(2000, 9000)), 72, 56, [9000, 9000], 1.5)
     scene = stars.scene()
-    hole = Sources.at([MARGIN + 40], [MARGIN + 40], [[1, 1]], saturated=True)
+    hole = Sources.at([MARGIN + 40], [MARGIN + 40], [[1, 1]], kind=SATURATED)
     scene = scene.having(
         hole + scene.model.sources + Sources.at([MARGIN + 72], [MARGIN + 56], [[5000, 5000]])
     )
     scene = scene.having(fit_linear(scene), replace(scene.noise, psf_errors=PsfErrors(0.005, misfit=0.01)))
-    found = _reviewed(scene, 1, None, is_psf_due=True).model.sources
+    found = scene.having(Progress(passno=1)).after(*ADAPTIVE.review).model.sources
     count = len(stars.x)
     assert not found.saturated.any()
     assert np.flatnonzero(found.extended).tolist() == [count]
@@ -90,7 +92,7 @@ def test_a_psf_that_no_star_has_tested_is_not_taken_for_good(draw):
 @given(shapes)
 def test_the_spectrum_and_its_derivatives(shape):
     factors, k = np.empty((7, 16, 16), np.float32), 2 * np.pi * np.fft.fftfreq(16)
-    fill_factors(shape, frequencies(16), factors)
+    spergel_spectrum(shape, frequencies(16), factors)
     grid, signed = np.array(np.meshgrid(k, k, indexing="ij")), np.delete(np.arange(16), 8)
     value = plain_spectrum(shape, *grid)
     slopes = [(plain_spectrum(shape + step, *grid) - value) / 1e-6 for step in 1e-6 * np.eye(4)]
@@ -120,7 +122,7 @@ def test_no_band_leaks_into_the_one_that_shares_its_transform():
 def test_redrawing_the_galaxies_that_changed_gives_the_same_light(draw):
     psf, like = Psf(draw([0], [0], [[1]]).psf), np.zeros((1, 64, 64), np.float32)
     x, y, flux = np.random.default_rng(0).uniform(10, 50, (3, 20))
-    before = as_galaxies(Sources.at(x, y, flux[:, None]), flux / 25)
+    before = as_galaxies(Sources.at(x, y, flux[:, None]), np.log(flux / 25)[:, None])
     after = before.with_rows(np.array([3]), galaxy(x[3], y[3], flux[3:4], [0, 1, 0, 0]))[np.arange(18)[::-1]]
     earlier = GalaxyLight.of(before, psf, like, None)
     assert GalaxyLight.of(before[np.arange(20)[::-1]], psf, like, earlier) is earlier
@@ -139,11 +141,14 @@ def test_a_galaxy_is_drawn_as_far_as_the_canvas_goes(draw):
 
 @given(shapes)
 def test_the_columns_of_a_shape_give_it_back(shape):
-    np.testing.assert_allclose(shape_of(shape_columns(shape[None]))[0], shape, atol=1e-4)
+    both = galaxy(1, 2, [3], shape) + Sources.at([4], [5], [[6]])
+    found = sources_of(shape_columns(both) | {"x": both.x, "y": both.y}, both.flux)
+    np.testing.assert_allclose(found.shape, both.shape, atol=1e-4)
+    np.testing.assert_array_equal(found.kind, both.kind)
 
 
 def test_an_exponential_has_its_half_light_radius():
-    assert shape_columns(np.array([[0, 0, 0, np.log(1.5)]]))["radius"] == pytest.approx(
+    assert shape_columns(galaxy(0, 0, [1], [0, 0, 0, np.log(1.5)]))["radius"] == pytest.approx(
         1.678 / 3**0.5, rel=0.005
     )
 
@@ -160,7 +165,7 @@ def test_a_local_fit_finds_the_least_squares_with_its_neighbour_free(draw):
     scene = stars.scene()
     groups = Groups.around(scene, Population.of(scene), *np.array([[0], [-1], [16]]), np.ones(1))
     boxes = groups.batches[0].boxes
-    fitted = groups.fit(as_galaxies(scene.model.sources[np.array([0])], np.array([0.6])))
+    fitted = groups.fit(as_galaxies(scene.model.sources[np.array([0])], np.log([[0.6]])))
     neighbour = np.zeros((3, 24, 24))
     top, left = boxes.offsets[0]
     neighbour[:, top : top + 8, left : left + 8] = boxes.neighbours[0, 0]

@@ -7,7 +7,7 @@ from scipy import linalg
 from crowdsource_core.fit import FitSettings, fit_image
 from crowdsource_core.fit.kernels.simd import constant
 from crowdsource_core.fit.measure.uncertainty import _marginal_variances
-from crowdsource_core.fit.solver import solve
+from crowdsource_core.fit.solver import LinearProblem, solve
 from crowdsource_core.fit.solver.blocks import normal_matrix
 from crowdsource_core.fit.solver.gradients import solve_blocks
 from crowdsource_core.fit.steps.fitting import linear_problem
@@ -77,3 +77,30 @@ def test_marginal_variances_of_a_pair_are_exact(draw):
         _marginal_variances(*matrix, constant(matrix.diagonal.shape[1]))[order], twin, rtol=1e-3
     )
     assert twin[0, 0] > 3 / a[0, 0]
+
+
+@pytest.mark.parametrize("solver", ["normal", "lsqr"])
+def test_groups_on_other_grids_share_positions_and_the_flux_of_a_band(draw, solver):
+    places, flux = (
+        np.array([[20.2, 23.5, 30.7], [21.4, 22.1, 29.9]]),
+        np.array([[3e4, 1e4], [2e4, 4e4], [5e4, 3e4]]),
+    )
+    start = places + np.array([[0.08, -0.06, 0.05], [-0.07, 0.04, 0.08]])
+    turn = 1.3 * np.array([[0.6, -0.8], [0.8, 0.6]])
+
+    def group(bands, jacobian, origin, sigma):
+        true, guess = (jacobian @ each + origin for each in (places, start))
+        stars = draw(*true, flux[:, bands], (80, 80), sigmas=[sigma] * 2, noise=0)
+        scene = stars.scene()
+        scene = scene.having(sources := scene.model.sources.moved(*(guess - true), 0.03 * stars.flux))
+        return replace(scene.image_groups(sources)[0], bands=bands, jacobian=jacobian)
+
+    near, far = group((0,), np.eye(2), 0, 1.1), group((1, 0), turn, [[40], [0]], 2.2)
+    assert near.stamps.table.shape[-1] < far.stamps.table.shape[-1]
+    for groups in ((near, far), (far,)):
+        problem = LinearProblem(groups=groups, x=start[0], y=start[1], flux=flux, tolerance=1e-5)
+        step = solve(problem, solver).sources
+        np.testing.assert_allclose(start + step[:, 2:].T, places, atol=0.015)
+        np.testing.assert_allclose(step[:, :2], -0.03 * flux, rtol=0.3)
+    both, alone = (normal_matrix(replace(problem, groups=each)).diagonal for each in ((near, far), (far,)))
+    assert (both[:, 0, 0] > 2 * alone[:, 0, 0]).all() and (both[:, 1, 1] == alone[:, 1, 1]).all()

@@ -32,7 +32,7 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
     defective = touches_defect(scene.data.defects, sources, scene.model.psf, columns)
     return (
         columns
-        | shape_columns(sources.shape)
+        | shape_columns(sources)
         | {
             "snr_joint": np.sqrt(np.nansum(snr**2, axis=1), dtype=np.float32),
             "passno": sources.passno,

@@ -31,8 +31,12 @@ def total_errors(scene: Scene, scatter: Image, *, move: bool = True) -> Columns:
     problem = linear_problem(scene, sources, move=move)
     matrix = normal_matrix(replace(problem, damping=1e-5, reach=_NEIGHBOUR_REACH * scene.model.psf.width))
     errors = np.sqrt(_marginal_variances(*matrix, constant(bands + 2)))
-    covered = np.einsum("beyx->be", problem.stamps.table[:, :, 0] != 0)[:, problem.stamps.entry].T
-    errors[:, :bands][~covered] = np.nan
+    covered = np.zeros((bands, len(sources)), bool)
+    for group in problem.groups:
+        has_pixels = np.einsum("beyx->be", group.stamps.table[:, :, 0] != 0)[:, group.stamps.entry]
+        for band, of_image in zip(group.bands or range(bands), has_pixels, strict=True):
+            covered[band] |= of_image
+    errors[:, :bands][~covered.T] = np.nan
 
     # The bands share their confusion, so positions take the scatter of the joint filter.
     errors *= scatter_at(scene, np.array([*scatter, scatter[-1]]), sources, 1).T
@@ -86,7 +90,7 @@ def _whole_flux_errors(scene: Scene, errors: Array) -> Array:
     # A PSF flux loses half as much as the PSF is too narrow, in second moment.
     lost = population.hidden_spread(sources.flux @ population.colour, snr)[:, None] / 2
     of_point = np.hypot(errors, lost * sources.flux)
-    profile = _PROFILE_ERROR * resolved_share(sources.shape, scene.model.psf)[:, None] * sources.flux
+    profile = _PROFILE_ERROR * resolved_share(sources, scene.model.psf)[:, None] * sources.flux
     return np.where(sources.extended[:, None], np.sqrt(sources.variance[:, :-2] + profile**2), of_point)
 
 

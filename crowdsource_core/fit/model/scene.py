@@ -18,6 +18,7 @@ from ..observation import Observation
 from ..settings import FitSettings
 from .data import Data
 from .drawing import GalaxyLight, add_points
+from .image_groups import ImageGroup
 from .psf import Psf
 from .psf_field import PsfField
 from .shapes import is_large
@@ -97,11 +98,37 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Progress:
+    """Where the loop stands."""
+
+    passno: int = 0
+    blend_threshold: float = 0.0
+    """The paper's B for this pass."""
+    found: Sources | None = None
+    """The sources that this pass has detected."""
+    counts: tuple[int, ...] = (0, 0)
+    """The number of sources after each pass, with two zeros before them."""
+    reviewed: int = 0
+    refined: int = 0
+    """That number at the last review, and at the last that was to refine the PSF."""
+    is_psf_due: bool = True
+    in_confusion: bool = True
+    """These two hold for a review, as they were when it began."""
+    known_errors: PsfErrors | None = None
+    """Those of a PSF that the whole image has calibrated well."""
+
+
+Step = Callable[["Scene"], Any]
+"""It returns what it has improved: a part of the scene, a tuple of parts, or a whole scene."""
+
+
+@dataclass(frozen=True)
 class Scene:
     settings: FitSettings
     data: Data
     model: Model
     noise: Noise
+    progress: Progress = Progress()
     _memory: dict[Any, tuple[tuple[Any, ...], Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -122,15 +149,27 @@ class Scene:
             Noise(plain, plain, plain, scatter),
         )
 
-    def having(self, *parts: Sources | Model | Noise) -> "Scene":
-        """The next scene."""
-        model, noise = self.model, self.noise
+    def having(self, *parts: Sources | Model | Noise | Progress) -> "Scene":
+        """The next scene, with these parts in place of its own."""
+        model, noise, progress = self.model, self.noise, self.progress
         for part in parts:
             if isinstance(part, Noise):
                 noise = part
+            elif isinstance(part, Progress):
+                progress = part
             else:
                 model = part if isinstance(part, Model) else replace(model, sources=part)
-        return Scene(self.settings, self.data, model, noise, self._memory)
+        return Scene(self.settings, self.data, model, noise, progress, self._memory)
+
+    def after(self, *steps: Step) -> "Scene":
+        """The scene after each of some steps in turn."""
+        scene = self
+        for step in steps:
+            new = step(scene)
+            scene = (
+                new if isinstance(new, Scene) else scene.having(*(new if isinstance(new, tuple) else (new,)))
+            )
+        return scene
 
     def derived(self, function: Callable[..., T], *inputs: Any, name: str = "") -> T:
         """A function's result, kept for as long as the scenes of this fit give it the same objects."""
@@ -217,6 +256,10 @@ class Scene:
     def matched_residual(self) -> Image:
         """The paper's N."""
         return self.derived(Weighting.matched, self.noise.weighting, self.view, self.filtered_residual)
+
+    def image_groups(self, sources: Sources) -> tuple[ImageGroup, ...]:
+        """What the linear fit sees of these sources. All the bands of a scene are one group so far."""
+        return (ImageGroup(self.filtered_residual, self.noise.weighting.weight, self.stamps(sources)),)
 
     def stamps(self, sources: Sources) -> Stamps:
         near = self.derived(near_masked, self.data.weight, self.model.psf.stamp_size)

@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
 from ..loop import learn_psf
+from ..model.kinds import SATURATED
 from ..model.psf import Psf, envelope, psf_at
 from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
@@ -60,7 +61,7 @@ def _saturated_stars(
 ) -> Sources:
     bands = len(observation.image)
     holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
-    stars = Sources.at(holes.x, holes.y, np.zeros((len(holes.x), bands)), saturated=True)
+    stars = Sources.at(holes.x, holes.y, np.zeros((len(holes.x), bands)), kind=SATURATED)
     # A hole that was found from the pixels has shown its wings already.
     least = LEAST_WINGS * ~np.isin(stars.pixels[0] + 1j * stars.pixels[1], unmarked[1] + 1j * unmarked[2])
     real, psf = np.zeros(len(stars), bool), None

@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
 
-from ..loop import finish, run_passes
+from ..loop import run_passes
 from ..measure.columns import columns_of
 from ..model.data import BORDER, MARGIN
 from ..model.psf import psf_at
@@ -56,7 +56,7 @@ def fit_subregion(cutout: Cutout) -> FitResult:
 
 
 def fitted_scene(cutout: Cutout) -> Scene:
-    return finish(run_passes(first_scene(cutout), cutout.calibration.psf_errors))
+    return run_passes(first_scene(cutout), cutout.calibration.psf_errors)
 
 
 def stitchable_result(scene: Scene, cutout: Cutout, more: Columns) -> FitResult:

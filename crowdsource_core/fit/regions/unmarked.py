@@ -12,6 +12,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import middle
 from ..kernels.simd import kernel
+from ..model.kinds import SATURATED
 from ..model.psf import Psf
 from ..model.sources import Sources
 from ..observation import Observation
@@ -115,7 +116,7 @@ def _core(image: Image, weight: Image, psf: Psf, patch: Array, ceiling: float) -
 
     depth = ndimage.distance_transform_edt(patch)
     y, x = ndimage.center_of_mass(depth.clip(depth.max() - 2) - (depth.max() - 2))
-    star, core = Sources.at(np.array([x]), np.array([y]), np.zeros((1, 1)), saturated=True), patch
+    star, core = Sources.at(np.array([x]), np.array([y]), np.zeros((1, 1)), kind=SATURATED), patch
     for _ in range(2):
         star, _ = fitted_from_wings(image[None], (weight * ~core)[None], psf, star, least=0, move=False)
         if not len(star):

@@ -1,5 +1,6 @@
 """The normal matrix, as one small block for each source and each overlapping pair."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.fetching import fetch_ahead
 from ..kernels.pairs import close_pairs
 from ..kernels.simd import borrowing, constant, kernel, load8, store, total, totals, zeros8
+from ..model.image_groups import ImageGroup
 from .problem import LinearProblem
 
 
@@ -22,18 +24,31 @@ class NormalMatrix(NamedTuple):
 
 
 def normal_matrix(problem: LinearProblem) -> NormalMatrix:
-    size, parameters = problem.stamps.table.shape[-1], problem.flux.shape[1] + 2
-    first, second, _ = close_pairs(problem.x, problem.y, min(problem.reach, 1.5 * size))
-    flux, sides = problem.flux.astype(np.float32), (constant(size), constant(parameters - 2))
-    blocks = _blocks(problem.weight, *problem.stamps, flux, first, second, problem.damping, *sides)
-    return NormalMatrix(blocks[: len(flux)], blocks[len(flux) :], first, second)
+    """The sum of the groups' matrices, each carried from its own parameters to the sources'."""
+    (count, bands), reach = problem.flux.shape, max(group.reach for group in problem.groups)
+    first, second, _ = close_pairs(problem.x, problem.y, min(problem.reach, reach))
+
+    def of_group(group: ImageGroup) -> Image:
+        flux, size = group.fluxes(problem.flux).astype(np.float32), group.stamps.table.shape[-1]
+        own = _blocks(
+            group.weight, *group.stamps, flux, first, second, constant(size), constant(flux.shape[1])
+        )
+        return own if (carry := group.derivatives(bands)) is None else carry.T @ own @ carry
+
+    blocks = reduce(np.add, map(of_group, problem.groups))
+    _add_priors(blocks[:count], problem.damping)
+    return NormalMatrix(blocks[:count], blocks[count:], first, second)
 
 
-def gradient(problem: LinearProblem, image: Image) -> Image:
-    """The weighted product of an image with each column of the design matrix."""
-    return _project(
-        image, problem.weight, *problem.stamps, problem.flux, constant(problem.stamps.table.shape[-1])
-    )
+def gradient(problem: LinearProblem) -> Image:
+    """The weighted product of the residuals with each column of the design matrix."""
+
+    def of_group(group: ImageGroup) -> Image:
+        flux, side = group.fluxes(problem.flux), constant(group.stamps.table.shape[-1])
+        own = _project(group.residual, group.weight, *group.stamps, flux, side)
+        return own if (carry := group.derivatives(problem.flux.shape[1])) is None else own @ carry
+
+    return reduce(np.add, map(of_group, problem.groups))
 
 
 @kernel
@@ -73,7 +88,7 @@ def _project(
 @kernel
 def _blocks(
     weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Image,
-    first: Array, second: Array, damping: float, side: tuple[int, ...], depth: tuple[int, ...],
+    first: Array, second: Array, side: tuple[int, ...], depth: tuple[int, ...],
 ) -> Image:  # fmt: skip
     """Those of the sources, and then those of the pairs."""
     (_, height, width), bands, size = weight.shape, len(depth), len(side)
@@ -100,11 +115,16 @@ def _blocks(
                 if max(abs(down), abs(across)) < size:
                     at, other = middle + down * 3 * size + across, own + (entry[j] - entry[i]) * 3 * size**2
                     _add_overlap(weighted, at, stamps, other, flux, i, j, band, out, block, sums, size, bands)
-    for i in range(len(top)):
-        for k in range(bands + 2):
-            damped = out[i, k, k] * np.float32(1 + damping) + np.float32(k >= bands)
-            out[i, k, k] = damped if damped else 1  # a band with no weight here: leave its flux alone
     return out
+
+
+@kernel
+def _add_priors(diagonal: Image, damping: float) -> None:
+    bands = diagonal.shape[1] - 2
+    for i in range(len(diagonal)):
+        for k in range(bands + 2):
+            damped = diagonal[i, k, k] * np.float32(1 + damping) + np.float32(k >= bands)
+            diagonal[i, k, k] = damped if damped else 1  # a band with no weight here: leave its flux alone
 
 
 @borrowing

@@ -1,7 +1,7 @@
 """Nonlinear fits in small boxes, each of one or two sources together with their neighbours.
 
-A source's parameters are its fluxes, x, y and its shape. A neighbour's are its fluxes, x and y, in which the
-model is taken to be linear.
+A source's parameters are its fluxes, x, y and the shape that its kind has. A neighbour's are its fluxes, x
+and y, in which the model is taken to be linear.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from ..kernels.cholesky import factorise, substitute, variance_of
 from ..kernels.fetching import aligned, fetch_run
 from ..kernels.fourier import frequencies, waves
 from ..kernels.simd import borrowing, kernel
-from ..model.sources import POINT
+from ..model.kinds import shape_counts
 from .local_equations import Room, linearise, place_neighbours
 
 _MOST_STEPS = 15
@@ -45,7 +45,7 @@ class Prior(NamedTuple):
     precision: Array
     lowest: Array
     highest: Array
-    """These three are the same for every source."""
+    """These three are for each kind and parameter."""
 
 
 class LocalFit(NamedTuple):
@@ -56,48 +56,54 @@ class LocalFit(NamedTuple):
     neighbour_steps: Array
 
 
-def fit_locally(boxes: Boxes, bars: Array, spectra: Array, start: Array, prior: Prior) -> LocalFit:
-    """Damped Gauss-Newton steps from `start`, which is (groups, sources, parameters).
+def fit_locally(
+    boxes: Boxes, bars: Array, spectra: Array, kind: Array, start: Array, prior: Prior
+) -> LocalFit:
+    """Damped Gauss-Newton steps from `start`, which is (groups, sources, parameters), for each `kind`.
 
     A group is given up once its χ² is unlikely to fall below its bar, and not begun if that is negative.
     """
-    size = spectra.shape[-1]
-    return LocalFit(*_fit(*boxes, bars, spectra, waves(size), frequencies(size), start, *prior))
+    size, models = spectra.shape[-1], (kind, shape_counts()[kind])
+    return LocalFit(*_fit(*boxes, bars, spectra, waves(size), frequencies(size), *models, start, *prior))
 
 
 @kernel
 def _fit(
     light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, bars: Array,
-    spectra: Image, waves: Image, grid: Image, start: Array, mean: Array, free: Array, precision: Array,
-    lowest: Array, highest: Array,
+    spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array, start: Array, mean: Array,
+    free: Array, precision: Array, lowest: Array, highest: Array,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     groups, members, each = start.shape
     bands, size, neighbours_most = light.shape[1], light.shape[-1], np.diff(first).max()
     steps, most = np.zeros((first[-1], bands + 2)), members * each + neighbours_most * (bands + 2)
     found = start.copy(), np.zeros(start.shape), np.full(groups, 1e300), steps
-    count = 7 * members + 3 * neighbours_most + 4  # `linearise` works in three spare planes
+    count = (each - bands + 1) * members + 3 * neighbours_most + 4  # `linearise` works in three spare planes
     room = Room(
         planes=aligned((count, 2 * len(spectra), size, size)),
         spans=np.empty((count, 2), np.intp),
         column=np.empty((count, bands), np.uintp),
         scale=np.ones((count, bands)),
-        factors=aligned((7, size, size)),
+        factors=aligned((each - bands + 1, size, size)),
         turns=aligned((4, size)),
         shifted=aligned(spectra.shape),
         products=np.empty((count, count, 2), np.float32),
     )
     boxes = Boxes(light, weight, neighbours, offsets, first)
     prior = Prior(mean, free, precision, lowest, highest)
-    _fit_each(boxes, bars, spectra, waves, grid, start, prior, room, np.empty((8 + 2 * most) * most), found)
+    work = np.empty((8 + 2 * most) * most)
+    _fit_each(boxes, bars, spectra, waves, grid, kind, shapes, start, prior, room, work, found)
     return found
 
 
 @borrowing
 def _fit_each(
-    boxes: Boxes, bars: Array, spectra: Image, waves: Image, grid: Image, start: Array, prior: Prior,
-    room: Room, work: Array, found: tuple[Array, Array, Array, Array],
+    boxes: Boxes, bars: Array, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
+    start: Array, prior: Prior, room: Room, work: Array, found: tuple[Array, Array, Array, Array],
 ) -> None:  # fmt: skip
-    """Apart from `_fit`, which makes the arrays, so that no view of one is counted."""
+    """Apart from `_fit`, which makes the arrays, so that no view of one is counted.
+
+    `shapes` counts the parameters in the shape of each source.
+    """
     (light, weight, neighbours, offsets, first), (mean, free, precision, lowest, highest) = boxes, prior
     (groups, members, each), (fitted, variance, chi2, steps) = start.shape, found
     bands, size, own = light.shape[1], light.shape[-1], members * each
@@ -108,7 +114,7 @@ def _fit_each(
         fetch_run(light, (group + 1) * light[0].size, light[0].size)
         count, drawn = first[group + 1] - first[group], 1
         for member in range(members):
-            drawn += 7 if start[group, member, bands + 2] > POINT else 3
+            drawn += 3 + shapes[group, member]
         place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, drawn, room)
         total_count = own + count * (bands + 2)
         rows = work[: (8 + 2 * total_count) * total_count].reshape(-1, total_count)
@@ -120,8 +126,9 @@ def _fit_each(
             member, which = divmod(k, each)
             low[k] = high[k] = start[group, member, which]
             if which < free[group, member]:
-                centre[k], tightness[k] = mean[group, member, which], precision[which]
-                low[k], high[k] = lowest[which], highest[which]
+                at = kind[group, member], which
+                centre[k], tightness[k] = mean[group, member, which], precision[at]
+                low[k], high[k] = lowest[at], highest[at]
             trial[k] = min(max(start[group, member, which], low[k]), high[k])
         for k in range(own, total_count):
             tightness[k] = _NEIGHBOUR_SHIFT**-2 if (k - own) % (bands + 2) >= bands else 0
@@ -129,7 +136,18 @@ def _fit_each(
         least, damping = 1e300, 1e-3
         for _ in range(_MOST_STEPS):
             misfit = linearise(
-                light[group], weight[group], spectra, waves, grid, trial, members, room, normal, pull
+                light[group],
+                weight[group],
+                spectra,
+                waves,
+                grid,
+                kind[group],
+                shapes[group],
+                trial,
+                each,
+                room,
+                normal,
+                pull,
             )
             for k in range(total_count):
                 misfit += tightness[k] * (trial[k] - centre[k]) ** 2
@@ -142,7 +160,7 @@ def _fit_each(
                 best_pull, pull = pull, best_pull
             else:
                 damping = max(10 * damping, 0.03)
-            gain = _step(best_normal, best_pull, damping, best, low, high, own, each, normal, trial)
+            gain = _step(best_normal, best_pull, damping, best, low, high, own, each, bands, normal, trial)
             if least - 1.5 * gain > bars[group] and damping < 0.01:
                 break
             if gain < _NEARLY_LINEAR * size:
@@ -158,14 +176,14 @@ def _fit_each(
             k = member * each + which
             fitted[group, member, which] = best[k]
             # The last step left its factor in `normal`.
-            if which < bands + 2 and start[group, member, bands + 2] > POINT:
+            if which < bands + 2 and shapes[group, member]:
                 variance[group, member, which] = variance_of(normal, k, pull)
 
 
 @borrowing
 def _step(
     normal: Array, pull: Array, damping: float, now: Array, low: Array, high: Array, own: int, each: int,
-    work: Array, out: Array,
+    bands: int, work: Array, out: Array,
 ) -> float:  # fmt: skip
     """Write the next parameters, and return the χ² that the step should save."""
     for k in range(len(now)):
@@ -178,7 +196,7 @@ def _step(
     longest, gain = 1.0, 0.0
     for k in range(len(now)):
         gain += out[k] * pull[k]
-        if k < own and k % each >= each - 6:  # the derivatives by position and shape hold for about one unit
+        if k < own and k % each >= bands:  # the derivatives by position and shape hold for about one unit
             longest = max(longest, abs(out[k]) / 0.7)
     for k in range(len(now)):
         out[k] = min(max(now[k] + out[k] / longest, low[k]), high[k])

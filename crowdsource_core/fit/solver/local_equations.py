@@ -10,8 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.boxes import add_line
 from ..kernels.fourier import shift_spectra, transform
 from ..kernels.simd import WIDE, borrowing, load16, load_wide, store, totals, zeros16, zeros_wide
-from ..model.galaxies import fill_factors
-from ..model.sources import POINT
+from ..model import kinds
 
 
 class Room(NamedTuple):
@@ -51,21 +50,22 @@ def place_neighbours(stamps: Image, offsets: Array, count: int, first: int, room
 
 @borrowing
 def linearise(
-    light: Image, weight: Image, spectra: Image, waves: Image, grid: Image, parameters: Array, members: int,
-    room: Room, normal: Array, pull: Array,
+    light: Image, weight: Image, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
+    parameters: Array, each: int, room: Room, normal: Array, pull: Array,
 ) -> float:  # fmt: skip
     """χ² at these parameters, and its normal equations."""
     planes, spans, column, scale, factors, turns, shifted, products = room
     bands, pixels = len(light), light.shape[-1] ** 2
-    each, used = bands + 6, 1
+    members, used = len(kind), 1
     for pixel in range(0, bands * pixels, 16):
         store(planes, pixel, load16(light, pixel))
-    for first in range(0, members * each, each):
+    for member in range(members):
+        first = member * each
         shift_spectra(spectra, parameters[first + bands], parameters[first + bands + 1], turns, shifted)
-        needed, profile = 3, grid
-        if parameters[first + bands + 2] > POINT:
-            fill_factors(parameters[first + bands + 2 :], grid, factors)
-            needed, profile = 7, factors
+        needed, profile = 3 + shapes[member], grid
+        if shapes[member]:
+            profile = factors[:needed]
+            kinds.fill_spectrum(kind[member], parameters[first + bands + 2 :], grid, profile)
         for k in range(needed):
             transform(shifted, profile, k, k == 1 or k == 2, waves, planes, (used + k) * planes[0].size)
             for band in range(bands):

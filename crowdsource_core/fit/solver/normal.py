@@ -16,9 +16,8 @@ _SOFT = 4  # times the damping, which is the least curvature that the whole matr
 
 def solve(problem: LinearProblem) -> Step:
     matrix = normal_matrix(problem)
-    bands = len(problem.residual)
-    pull = gradient(problem, problem.residual)
-    step, softest = solve_blocks(matrix, pull, problem.tolerance)
+    group, bands = problem.groups[0], len(problem.groups[0].residual)
+    step, softest = solve_blocks(matrix, gradient(problem), problem.tolerance)
     if softest < _SOFT * problem.damping and np.isfinite(problem.reach):
         # In a tight cluster the overlaps that were left out can be all that holds some sources apart.
         return solve(replace(problem, reach=np.inf))
@@ -28,12 +27,13 @@ def solve(problem: LinearProblem) -> Step:
     # The sky's few columns touch every source, so they are eliminated by their Schur complement.
     terms = problem.sky_terms
     alone = np.eye(bands, dtype=np.float32)[:, :, None, None]
-    coupling = np.array([gradient(problem, term * band) for term in terms for band in alone], float)
+    of_terms = (replace(group, residual=term * band) for term in terms for band in alone)
+    coupling = np.array([gradient(replace(problem, groups=(each,))) for each in of_terms], float)
     response = np.array([solve_blocks(matrix, column, problem.tolerance / 100)[0] for column in coupling])
-    weighted = (terms * problem.weight).astype(float)
+    weighted = (terms * group.weight).astype(float)
     own = np.einsum("kbyx,lbyx,bc->kblc", weighted, terms, np.eye(bands), optimize=True)
     schur = own.reshape(len(coupling), -1) - np.einsum("knp,lnp->kl", coupling, response)
-    pull = np.einsum("kbyx,byx->kb", weighted, problem.residual).ravel()
+    pull = np.einsum("kbyx,byx->kb", weighted, group.residual).ravel()
     sky = np.linalg.lstsq(schur, pull - np.einsum("knp,np->k", coupling, step))[0]
     return Step(step - np.tensordot(sky, response, 1), sky.reshape(-1, bands))
 
@@ -41,7 +41,7 @@ def solve(problem: LinearProblem) -> Step:
 def solve_alone(problem: LinearProblem) -> Array:
     """The step of each source if its neighbours stay as they are."""
     diagonal = normal_matrix(problem).diagonal
-    return np.einsum("nij,nj->ni", invert_blocks(diagonal), gradient(problem, problem.residual))
+    return np.einsum("nij,nj->ni", invert_blocks(diagonal), gradient(problem))
 
 
 def invert_blocks(blocks: Array) -> Array:

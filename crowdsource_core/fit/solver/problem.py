@@ -6,26 +6,24 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..model.stamps import Stamps
+from ..model.image_groups import ImageGroup
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearProblem:
-    """Find the changes of flux, position and sky that best explain a residual image.
+    """Find the changes of flux, position and sky that best explain the residuals of some image groups.
 
     A source's parameters are its flux in each band, then x and y. Each change is held back by
     `damping` times its own diagonal of the normal matrix, and each shift by a prior of one pixel.
     """
 
-    residual: Image
-    weight: Image
-    stamps: Stamps
+    groups: tuple[ImageGroup, ...]
     x: Array
     y: Array
     flux: Array
     """Scales the derivatives by position; zero holds a source in place."""
     sky_terms: Image | None = None
-    """Basis images, (K, bands, rows, columns)."""
+    """Basis images of the first group, (K, bands, rows, columns)."""
     damping: float = 0.0
     tolerance: float = 1e-2
     reach: float = np.inf

@@ -32,7 +32,7 @@ def refit_bright_sources(scene: Scene) -> Sources:
     variance = np.where(sources.extended[:, None], sources.variance, 0)
     snr = sources.flux.T * np.sqrt(sources.values_in(scene.noise.weighting.flux_weight))
     for band, stamp in enumerate(np.ascontiguousarray(psf.centre)):
-        rows = np.flatnonzero((snr[band] > _LEAST_SNR) & ~sources.saturated & ~sources.extended)
+        rows = np.flatnonzero((snr[band] > _LEAST_SNR) & sources.is_point)
         if len(rows) < _FEWEST:
             continue
         rows = rows[np.argsort(-sources.flux[rows, band])]

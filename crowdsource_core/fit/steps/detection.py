@@ -6,9 +6,10 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..model.scene import Noise, Scene
+from ..model.scene import Noise, Progress, Scene
 from ..model.sources import Sources
 from .blending import stands_out
+from .pace import scatter_left
 from .peaks import Peaks, curvatures, local_maxima, strongest
 from .significance import (
     LEAST_DISTINCTNESS,
@@ -27,30 +28,26 @@ _LEAST_SHARPNESS = 0.4  # of a point source's curvature
 _STRENGTH_IN_HOLE = 4  # times the threshold
 
 
-def detect_sources(
-    scene: Scene, blend_threshold: float, passno: int, scatter_left: float
-) -> tuple[Sources, Noise]:
-    """The new sources, and the scatter that they were judged against: that share of what is measured."""
+def detect_sources(scene: Scene) -> tuple[Progress, Noise]:
+    """Find new sources in the residual, and measure the scatter that they are judged against."""
     numerator = scene.matched_residual
-    peaks, noise = _significant_peaks(scene, numerator, passno, scatter_left)
+    peaks, noise = _significant_peaks(scene, numerator, scene.progress.passno, scatter_left(scene))
     scene = scene.having(noise)
-    peaks = peaks[stands_out(scene, peaks, blend_threshold)]
+    peaks = peaks[stands_out(scene, peaks, scene.progress.blend_threshold)]
     peaks = peaks[~_is_too_broad(scene, peaks, numerator)]
     if scene.settings.adaptive:
         peaks = peaks[~_is_below_sky(scene, peaks)]
-    return peaks.sources, noise
+    return replace(scene.progress, found=peaks.sources), noise
 
 
-def _significant_peaks(
-    scene: Scene, numerator: Image, passno: int, scatter_left: float
-) -> tuple[Peaks, Noise]:
+def _significant_peaks(scene: Scene, numerator: Image, passno: int, share: float) -> tuple[Peaks, Noise]:
     """Peaks in any colour that stand above the pixel noise and, if adaptive, above the local scatter."""
     settings, flux_weight = scene.settings, scene.noise.weighting.flux_weight
     distinctness = distinctness_image(scene) if settings.adaptive else np.ones(scene.data.shape, np.float32)
     penalties = np.where(np.arange(len(scene.colours)) > 0, _OTHER_COLOURS_PENALTY, 1.0)
     images, scatter = significance(scene, scene.colours, distinctness), scene.noise.scatter
     if settings.adaptive:
-        scatter = scatter_left * local_scatter(scene, images, scene.colours)
+        scatter = share * local_scatter(scene, images, scene.colours)
     threshold = scatter_threshold(scene) if settings.adaptive else settings.threshold
     thresholds = scatter * (threshold * penalties).astype(np.float32)[:, None, None]
     strength = strongest(images, *scene.data.scatter_mesh.rows_to_blend(thresholds))

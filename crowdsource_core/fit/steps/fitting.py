@@ -27,9 +27,7 @@ def linear_problem(scene: Scene, sources: Sources, *, move: bool = True) -> Line
             [filtered(term * (scene.data.weight > 0), scene.noise.weighting.taps) for term in terms]
         )
     return LinearProblem(
-        residual=scene.filtered_residual,
-        weight=scene.noise.weighting.weight,
-        stamps=scene.stamps(sources),
+        groups=scene.image_groups(sources),
         x=sources.x,
         y=sources.y,
         flux=np.maximum(point_flux(sources, scene.model.psf), 0) * move,
@@ -52,14 +50,24 @@ def fit_linear(scene: Scene, new: Sources | None = None, *, move: bool = True) -
     return replace(model, sources=_stepped(scene, current, step))
 
 
-def need_second_step(scene: Scene, new: Sources) -> bool:
-    """One linear step from their peaks brings faint sources within their errors, but not bright ones."""
-    flux_weight = new.values_in(scene.noise.weighting.flux_weight)
-    return 2 * int(np.count_nonzero((new.flux.T**2 * flux_weight).sum(0) > _BRIGHT**2)) > len(new)
+def fit_fluxes(scene: Scene) -> Model:
+    """Add the sources just found, and solve for the fluxes and shifts of all."""
+    return fit_linear(scene, scene.progress.found)
 
 
-def refine_positions(scene: Scene) -> Sources:
-    """The paper's centroids of neighbour-subtracted images."""
+def fit_fluxes_in_place(scene: Scene) -> Model:
+    return fit_linear(scene, move=False)
+
+
+def refit_if_bright(scene: Scene) -> Model:
+    """Take a second linear step if most new sources are bright. One brings faint ones within their errors."""
+    new = scene.progress.found or Sources.none(scene.data.bands)
+    snr_squared = (new.flux.T**2 * new.values_in(scene.noise.weighting.flux_weight)).sum(0)
+    return fit_linear(scene) if 2 * np.count_nonzero(snr_squared > _BRIGHT**2) > len(new) else scene.model
+
+
+def centroid_sources(scene: Scene) -> Sources:
+    """Move each source to its centroid, with its neighbours subtracted, as the paper does."""
     sources = scene.model.sources
     # Both of a close pair move at once, so each goes half way.
     return _stepped(
@@ -68,11 +76,11 @@ def refine_positions(scene: Scene) -> Sources:
 
 
 def recentre_stars(scene: Scene) -> Sources:
-    """An error of the PSF's width does not move a star, so its core may count in full for its position."""
+    """Fit the places of bright stars with their cores at full weight, since a wrong width moves no star."""
     sources, band = scene.model.sources, scene.data.sigma.argmin()
     peak = sources.flux[:, band] * scene.model.psf.centre[band].max()
     felt = np.max(scene.noise.psf_errors.peak) * peak > scene.data.sigma[band]
-    free = felt & (peak > 0.8 * scene.cores[band][sources.pixels]) & ~sources.extended & ~sources.saturated
+    free = felt & (peak > 0.8 * scene.cores[band][sources.pixels]) & sources.is_point
     if not free.any():
         return sources
     _, step = _solve_for(scene.having(replace(scene.noise, weighting=scene.noise.whitened)), sources, free)

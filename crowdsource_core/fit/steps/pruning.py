@@ -19,7 +19,7 @@ _KNOT = 2.5  # times the disc: the brightest in the spirals at hand
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
-def prune_sources(scene: Scene, passno: int) -> Sources:
+def prune_sources(scene: Scene) -> Sources:
     """Drop faint sources, and fold the weaker of a close pair into the stronger."""
     sources, settings = scene.model.sources, scene.settings
     over_noise = signal_to_noise(
@@ -36,7 +36,9 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
     if settings.adaptive:
         # A new source must live up to its detection once it is fitted.
         needed = np.where(
-            sources.passno == passno, _EVIDENCE_TO_STAY * settings.threshold, settings.prune_threshold
+            sources.passno == scene.progress.passno,
+            _EVIDENCE_TO_STAY * settings.threshold,
+            settings.prune_threshold,
         )
         drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
         drop |= _is_part_of_galaxy(scene)
@@ -60,8 +62,9 @@ def prune_sources(scene: Scene, passno: int) -> Sources:
     return scene.data.confined(_merged(sources, host[once], guest[once])[kept])
 
 
-def with_light(sources: Sources) -> Sources:
-    """Those with flux in some band. A fit after the last pruning can take all of a faint source's."""
+def drop_dark_sources(scene: Scene) -> Sources:
+    """Drop those with no flux in any band. A fit after the last pruning can take all of a faint source's."""
+    sources = scene.model.sources
     return sources[(sources.flux > 0).any(1) | sources.saturated]
 
 
@@ -96,7 +99,7 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
     )
     is_part = peak < _KNOT * under
     galaxies = sources[large]
-    is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies.shape))
+    is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
     return is_part
 
 

@@ -66,9 +66,7 @@ def model_variance(scene: Scene) -> Image:
     It goes as a source's light times its peak. Least squares then conserves the light, whatever its shape.
     """
     sources, psf = scene.model.sources, scene.model.psf
-    error = np.hypot(
-        scene.noise.psf_errors.peak, _PROFILE_ERROR * resolved_share(sources.shape, psf)[:, None]
-    )
+    error = np.hypot(scene.noise.psf_errors.peak, _PROFILE_ERROR * resolved_share(sources, psf)[:, None])
     peak = point_flux(sources, psf).clip(0) * psf.centre.max((1, 2))
     felt = (error * peak > 0.3 * scene.data.sigma).any(1)
     variance = draw_cores(replace(sources, flux=error**2 * peak * sources.flux)[felt], psf, scene.data.image)

@@ -8,14 +8,13 @@ from crowdsource_core.arrays import Array, Image
 
 from ...kernels.boxes import cut_boxes
 from ...model.galaxies import BOXES, stamps_at
+from ...model.kinds import KINDS, shape_counts
 from ...model.scene import Scene
-from ...model.shapes import INDICES
 from ...model.sources import Sources
 from ...solver.local import Boxes
 from ..weighting import unfiltered_weights
 
 _UNFILTERED = 24  # PSF sigmas across a box: the filter would hide most of so large a galaxy
-_SHAPE_SCATTER = 0.6  # of e₁, e₂ and ln a about zero: discs at any tilt, and exponential to de Vaucouleurs
 
 
 @dataclass(frozen=True)
@@ -25,16 +24,15 @@ class Batch:
     spectra: Image
     boxes: Boxes
 
-    def limits(self, bands: int, psf_width: float, of_size: float) -> Array:
-        """The precision of each parameter's prior, its lowest value and its highest."""
+    def limits(self, bands: int, psf_width: float, size_precision: float) -> Array:
+        """The precision, lowest and highest value of each kind's parameters: (3, kinds, parameters)."""
         size = self.spectra.shape[-1]
-        return np.transpose(
-            [(0, -1e30, 1e30)] * bands
-            + [((8 / size) ** 2, size / 4 - 1, 3 * size / 4)] * 2
-            + [(of_size, np.log(psf_width / 20), np.log(size / 6))]
-            + [(_SHAPE_SCATTER**-2, -4, 4)] * 2
-            + [(_SHAPE_SCATTER**-2, *np.log(INDICES))]
-        ).copy()
+        shared = [(0, -1e30, 1e30)] * bands + [((8 / size) ** 2, size / 4 - 1, 3 * size / 4)] * 2
+        limits = np.zeros((3, len(KINDS), bands + 2 + shape_counts().max()))
+        for number, kind in enumerate(KINDS):
+            priors = [*shared, *kind.priors(psf_width, size, size_precision)]
+            limits[:, number, : len(priors)] = np.transpose(priors)
+        return limits
 
 
 def cut_batch(

@@ -31,16 +31,16 @@ def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdic
     alone[paired] = alone[guests] = False
     hosts = np.concatenate([paired, np.flatnonzero(alone)])
     starts = joined(sources[paired], sources[guests], population.colour, psf)
-    starts += as_galaxies(sources[alone], psf.width * np.where(broad[alone], 4, 0.5))
+    starts += as_galaxies(sources[alone], np.log(psf.width * np.where(broad[alone], 4, 0.5))[:, None])
     guests = np.pad(guests, (0, len(hosts) - len(guests)), constant_values=-1)
-    boxes, verdicts = fitted_boxes(scene, starts.shape), []
+    boxes, verdicts = fitted_boxes(scene, starts), []
     while len(hosts):  # until none has outgrown its box
         order = np.argsort(boxes, kind="stable")
         hosts, guests, boxes = hosts[order], guests[order], boxes[order]
         groups = Groups.around(scene, population, hosts, guests, boxes, scatter[hosts])
         verdict = judge(groups, starts[order], passno)
-        needed = fitted_boxes(scene, verdict.sources.shape)
-        is_tight = _SIGMAS_ACROSS * major_sigma(verdict.sources.shape) > boxes
+        needed = fitted_boxes(scene, verdict.sources)
+        is_tight = _SIGMAS_ACROSS * major_sigma(verdict.sources) > boxes
         outgrown = is_tight & (needed > boxes) & (verdict.merit > 0)
         verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
         hosts, guests, boxes = hosts[outgrown], guests[outgrown], needed[outgrown]
@@ -73,7 +73,7 @@ def _is_broad(scene: Scene, population: Population) -> Array:
     """Which points stand on light all round. A large galaxy is its own scatter, and would seem no more."""
     sources, psf, band = scene.model.sources, scene.model.psf, scene.data.sigma.argmin()
     least = np.maximum(sources.flux[:, band] * psf.centre[band].max() / 8, 3 * scene.pixel_scatter[band])
-    rows, (row, column) = np.flatnonzero(~sources.extended & ~sources.saturated), sources.pixels
+    rows, (row, column) = np.flatnonzero(sources.is_point), sources.pixels
     for step in np.round(3 * psf.width * np.exp(0.25j * np.pi * np.arange(8))):
         light = scene.residual[band, row[rows] + int(step.imag), column[rows] + int(step.real)]
         rows = rows[light > least[rows]]
@@ -90,8 +90,8 @@ def reshaped(scene: Scene, verdicts: Verdicts | None) -> Sources:
     if verdicts is None:
         return scene.model.sources
     sources, width, fitted = scene.model.sources, scene.model.psf.width, verdicts.sources
-    size, is_new = major_sigma(fitted.shape), np.isfinite(verdicts.merit)
-    rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources.shape[verdicts.hosts]) + 0.2 * width))
+    size, is_new = major_sigma(fitted), np.isfinite(verdicts.merit)
+    rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources[verdicts.hosts]) + 0.2 * width))
     rank = np.where(is_new, -1 / verdicts.merit, fitted.flux @ scene.colours[0])
     beaten = is_outranked(*(each[rivals] for each in (fitted.x, fitted.y, rank, 2 * (width + size))))
     made = verdicts[np.bincount(rivals[beaten], minlength=len(size)) == 0]

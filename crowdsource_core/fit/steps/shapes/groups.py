@@ -10,10 +10,11 @@ from crowdsource_core.arrays import Array
 
 from ...kernels.simd import kernel
 from ...model.galaxies import BOXES, boxes_for, corners
+from ...model.kinds import shape_counts
 from ...model.population import Population
 from ...model.scene import Scene
 from ...model.shapes import major_sigma
-from ...model.sources import POINT, Sources
+from ...model.sources import Sources
 from ...solver.local import Prior, fit_locally
 from ..significance import joint_scatter, scatter_at
 from .batch import Batch, cut_batch
@@ -56,7 +57,7 @@ class Groups:
         sources, members = scene.model.sources, np.column_stack([hosts, guests])
         top, left = corners(sources[hosts], sizes)
         most = np.minimum(_MOST_NEIGHBOURS[0] * sizes // BOXES[0], _MOST_NEIGHBOURS[1])
-        reach = 3 * population.width + 2 * major_sigma(sources.shape[hosts])
+        reach = 3 * population.width + 2 * major_sigma(sources[hosts])
         order = np.argsort(sources.y, kind="stable")  # the list is nearly in this order
         near = _neighbours(sources.x, sources.y, order[~sources.saturated[order]], members, reach, most)
         batches = []
@@ -69,45 +70,48 @@ class Groups:
         return cls(scene, population, hosts, guests, near[owners, slots], owners, top, left, batches)
 
     def fit(self, *members: Sources, bar: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
-        """Start from these sources, which stay points or galaxies, in the groups that may reach χ² `bar`."""
+        """Start from these sources, which keep their kinds, in the groups that may reach χ² `bar`."""
         bands, bars = self.scene.data.bands, np.minimum(bar, np.full(len(self.hosts), 1e300))
         if bars.max() < 0:
             still = np.zeros((len(self.neighbours), bands + 2))
             return Fitted(list(members), np.full(len(bars), np.inf), still)
-        start = np.empty((len(bars), len(members), bands + 6))
+        start = np.empty((len(bars), len(members), bands + 2 + members[0].shape.shape[1]))
         for values, member in zip(start.swapaxes(0, 1), members, strict=True):
-            values[:, :bands], values[:, -4:] = member.flux, member.shape
+            values[:, :bands], values[:, bands + 2 :] = member.flux, member.shape
             values[:, bands], values[:, bands + 1] = member.x - self.left, member.y - self.top
-        mean, free = start.copy(), bands + np.where(start[..., -4] > POINT, 6, 2) * (not only_fluxes)
-        mean[..., -4], of_size = self.population.size_prior(start[..., :bands] @ self.population.colour)
-        mean[..., -3:] = 0
+        kind = np.column_stack([member.kind for member in members])
+        mean, free = start.copy(), bands + (2 + shape_counts()[kind]) * (not only_fluxes)
+        mean[..., bands + 2], of_size = self.population.size_prior(
+            start[..., :bands] @ self.population.colour
+        )
+        mean[..., bands + 3 :] = 0
         fits = []
         for batch in self.batches:
-            prior = Prior(
-                mean[batch.rows], free[batch.rows], *batch.limits(bands, self.population.width, of_size)
-            )
-            fits.append(fit_locally(batch.boxes, bars[batch.rows], batch.spectra, start[batch.rows], prior))
+            rows, limits = batch.rows, batch.limits(bands, self.population.width, of_size)
+            prior = Prior(mean[rows], free[rows], *limits)
+            fits.append(fit_locally(batch.boxes, bars[rows], batch.spectra, kind[rows], start[rows], prior))
         found, variance, chi2, steps = map(np.concatenate, zip(*fits, strict=True))
         found = np.where(np.isfinite(found), found, start)
         fitted = [self._from(member, found[:, k], variance[:, k]) for k, member in enumerate(members)]
         return Fitted(fitted, np.where(chi2 < 1e299, chi2, np.inf), np.where(np.isfinite(steps), steps, 0))
 
     def _from(self, start: Sources, values: Array, variance: Array) -> Sources:
-        x, y = self.scene.data.within_border(values[:, -6] + self.left, values[:, -5] + self.top)
-        flux, shape = values[:, :-6].copy(), values[:, -4:].copy()
-        return Sources(x, y, flux, start.passno, start.saturated, shape, variance[:, :-4].copy())
+        bands = self.scene.data.bands
+        x, y = self.scene.data.within_border(values[:, bands] + self.left, values[:, bands + 1] + self.top)
+        flux, shape = values[:, :bands].copy(), values[:, bands + 2 :].copy()
+        return Sources(x, y, flux, start.passno, start.kind, shape, variance[:, : bands + 2].copy())
 
 
-def fitted_boxes(scene: Scene, shape: Array) -> Array:
-    return boxes_for(shape, scene.model.psf, _SIGMAS)
+def fitted_boxes(scene: Scene, sources: Sources) -> Array:
+    return boxes_for(sources, scene.model.psf, _SIGMAS)
 
 
 def refit_galaxies(scene: Scene) -> Sources:
-    """Their fluxes only."""
+    """Fit the fluxes of the extended sources, which keep their places and their shapes."""
     sources, rows = scene.model.sources, np.flatnonzero(scene.model.sources.extended)
     if not len(rows):
         return sources
-    boxes = fitted_boxes(scene, sources.shape[rows])
+    boxes = fitted_boxes(scene, sources[rows])
     rows = rows[np.argsort(boxes, kind="stable")]
     scatter = scatter_at(scene, joint_scatter(scene), sources[rows], 1)
     groups = Groups.around(scene, Population.of(scene), rows, np.full(len(rows), -1), np.sort(boxes), scatter)

@@ -87,7 +87,7 @@ def judge(groups: Groups, starts: Sources, passno: int) -> Verdicts:
 
     def as_galaxy(fitted: Fitted) -> Array:
         """The PSF's error could do all that a tiny one does, and a cluster all that a large one does."""
-        tiny = np.all([major_sigma(member.shape) < psf.width / 5 for member in fitted.members], axis=0)
+        tiny = np.all([major_sigma(member) < psf.width / 5 for member in fitted.members], axis=0)
         large = np.any([is_large(member, psf) for member in fitted.members], axis=0)
         return np.where(tiny | unsettled | large & in_cluster, np.inf, fitted.chi2 + size_cost)
 
