@@ -20,9 +20,10 @@ _PLAUSIBLE = 0.25, 4  # of a relative area; WFPC2's chips differ by less
 
 def nominal_area(image: FitsImage, astrometry: Astrometry | None) -> float:
     """The steradians of the pixel for which the zero point holds; NaN if nothing says."""
+    of_frame = number(image.header.get("IDCSCALE")) * u.arcsec.to(u.rad)
     stated = (
         number(image.header.get("PIXAR_SR")),
-        (number(image.header.get("IDCSCALE")) * u.arcsec.to(u.rad)) ** 2 * _is_raw_frame(image, astrometry),
+        (of_frame > 0 and _is_raw_frame(image, astrometry)) * of_frame**2,
     )
     of_wcs = (astrometry.pixel_arcsec * u.arcsec.to(u.rad)) ** 2 if astrometry else np.nan
     # A stated area is stale in an image that has been drizzled or reprojected to other pixels.

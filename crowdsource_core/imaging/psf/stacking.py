@@ -7,6 +7,7 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.interpolation import LOBES, resample
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, middle
 from crowdsource_core.fit.model.psf import LARGEST_AREA, Psf, radii
+from crowdsource_core.fit.steps.psf.stars import stacked
 
 from ..pixels.background import filled, scatter
 from .stars import SIGMA_TO_FWHM
@@ -21,7 +22,6 @@ _LEAST_RING_SNR = 4
 _CAUTION = 3  # a departure must have this many times the power of the noise
 _NEIGHBOUR = 5  # sigma
 _MOST_CONTRAST = 8  # of a diffraction spike over the round profile
-_VARIATION = 0.03  # of one star's light from the next, at a pixel
 
 
 def moffat(fwhm: float) -> Image:
@@ -78,7 +78,11 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre
             residuals[i], noise[i] = _residual(star, offsets[i], psf, fwhm)
         if not np.isfinite(noise).any():
             break
-        change, variance = _robust_mean(residuals[np.isfinite(noise)], noise[np.isfinite(noise)], psf, fwhm)
+        residuals, noise = residuals[np.isfinite(noise)], noise[np.isfinite(noise)]
+        noise = np.maximum(noise, np.sort(noise)[:4][-1])  # or the brightest star would outvote the rest
+        stack = stacked(residuals.reshape(len(noise), -1), psf.ravel(), noise)
+        # `_regularised` measures the correlation of the pixels for itself.
+        change, variance = stack.mean.reshape(psf.shape), stack.variance.reshape(psf.shape) / 2
         # Faint neighbours raise a mean above the median sky.
         change -= np.median(change[radii(RADIUS) > RADIUS / 2])
         better = _regularised(_centred(psf + change, fwhm) if recentre else psf + change, variance, fwhm)
@@ -109,29 +113,6 @@ def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Imag
     row, column = np.rint(_PAD + offset[::-1]).astype(int)
     centred[~known[row : row + len(psf), column : column + len(psf)]] = np.nan
     return centred, MAD_TO_SIGMA * middle(np.abs(around - middle(around))) / flux + 1e-6 * psf.max()
-
-
-def _robust_mean(residuals: Image, noise: Array, psf: Image, fwhm: float) -> tuple[Array, Array]:
-    known, values = np.isfinite(residuals), np.nan_to_num(residuals)
-    noise = np.maximum(noise, np.sort(noise)[:4][-1])  # or the brightest star would outvote the rest
-    variance = noise[:, None, None] ** 2 + (_VARIATION * psf) ** 2
-    mean = _weighted_median(values, known / np.sqrt(variance))
-    # Galaxies and close pairs are wrong all over the core, and count for that much less.
-    core = radii(RADIUS) < 1.5 * fwhm
-    misfit = np.mean((known * (values - mean) ** 2 / variance)[:, core], axis=1)
-    variance *= np.maximum(misfit / max(np.median(misfit), 1), 1)[:, None, None]
-    for _ in range(3):
-        weight = known / (variance + (values - mean) ** 2 / 4)
-        total = weight.sum(0) + 1e-30
-        mean = (weight * values).sum(0) / total
-    return mean, 1.5 / total
-
-
-def _weighted_median(values: Array, weight: Array) -> Array:
-    order = np.argsort(values, axis=0)
-    below = np.take_along_axis(weight, order, 0).cumsum(0)
-    halfway = np.take_along_axis(order, (below < below[-1] / 2).sum(0)[None], 0)
-    return np.take_along_axis(values, halfway, 0)[0]
 
 
 def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:

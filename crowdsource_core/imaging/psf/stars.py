@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.mesh import middle
+from crowdsource_core.fit.steps.psf.stars import are_whole
 
 from ..pixels.background import differences, filled, scatter
 
@@ -56,11 +57,13 @@ def find_stars(light: Image, fwhm: float | None = None) -> Stars:
     """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
     whole, known, peaks = filled(light), np.isfinite(light), []
     for row, column in _tops(light):
-        if (measured := measure_peak(whole, column, row)) and _is_starlike(measured, known):
-            peaks.append(measured[:4])
+        peak = measure_peak(whole, column, row)
+        if peak and peak.ellipticity < _MOST_ELLIPTICAL and known[round(peak.y), round(peak.x)]:
+            peaks.append(peak)
         if len(peaks) == _MOST_PEAKS:
             break
-    stars = Stars(*np.array(peaks).reshape(-1, 4).T)
+    stars = Stars(*np.array(peaks).reshape(-1, 5).T[:4])
+    stars = stars.take(are_whole(np.array([_seen_share(peak, known) for peak in peaks])))
     stars = stars.take(
         np.sort(np.unique(np.round(stars.x / 2) + 1j * np.round(stars.y / 2), return_index=True)[1])
     )
@@ -116,11 +119,10 @@ def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak |
     return None
 
 
-def _is_starlike(peak: Peak, known: Array) -> bool:
-    """No streak, and with few gaps in its core."""
+def _seen_share(peak: Peak, known: Array) -> float:
+    """The share of a star's core that has data."""
     row, column, reach = round(peak.y), round(peak.x), round(peak.sigma)
-    core = known[row - reach : row + reach + 1, column - reach : column + reach + 1]
-    return peak.ellipticity < _MOST_ELLIPTICAL and known[row, column] and core.mean() > 0.85
+    return known[row - reach : row + reach + 1, column - reach : column + reach + 1].mean()
 
 
 def _stellar_locus(stars: Stars, fwhm: float | None) -> Array:

@@ -5,8 +5,6 @@ fitted as a few smooth modes (size, shape and the strength of the wings) and fre
 each with a prior, so that a field with few stars changes the PSF only as far as they can tell.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
@@ -14,54 +12,18 @@ from crowdsource_core.catalog.columns import FLUX_RADIUS
 
 from ...kernels.convolution import convolve_stamps, correlate
 from ...kernels.interpolation import derivatives, resized
-from ...kernels.mesh import MAD_TO_SIGMA, middle, row_medians
 from ...model.psf import CENTRE_RADIUS, radii
 from ...model.whitening import RADIUS as WHITENING_RADIUS
+from .stars import Stack
 
 RADIUS = 10
 """Of the stars' cutouts."""
-_GROUP = 21
 _SHAPE_PRIOR = 0.05
 _DETAIL_PRIOR = 0.1  # of the wings' strength and of each pixel: the two official WISE models differ so much
 _WINGS = slice(3, 5)  # of the modes
 _DOUBTFUL_WING_CHANGE = 0.15, 0.2
 _CONFUSED_WINGS = 0.022  # their noise once a change is as likely mimicked as true, from simulated fields
 _FREE_RADIUS = 6.6  # pixels
-_CORRELATED_PIXELS = 2  # that count as one
-
-
-class Stack(NamedTuple):
-    """Stars' residuals divided by their fluxes, with the stamp's pixels in one row."""
-
-    mean: Array
-    variance: Array
-    misfit: float
-    """How far the core of a typical bright star lies from the mean, as a share of its peak."""
-
-
-def stacked(cutouts: Image, psf: Image) -> Stack:
-    """A robust mean, in which stars count less for noise, for confusion and for being galaxies or pairs."""
-    peak = psf.max()
-    cutouts = (cutouts - np.outer(cutouts @ psf / (psf @ psf), psf)) / peak
-    shape = psf / peak
-    core = np.abs(shape) > 0.05
-    background = MAD_TO_SIGMA * row_medians(np.abs(cutouts))[:, None] + np.float32(1e-7)
-    # The brightest stars are the best, unless they are saturated and nothing says so.
-    groups = [slice(start, start + _GROUP) for start in range(0, max(len(cutouts) - _GROUP // 2, 1), _GROUP)]
-    cores = cutouts[:, core]
-    best = min(groups, key=lambda rows: _misfit(cores[rows] - middle(cores[rows])))
-    mean = middle(cutouts[best])
-    for _ in range(2):
-        deviation, misfit = cutouts - mean, _misfit(cores[best] - mean[core])
-        weight = 1 / (background**2 + (2 * misfit * shape) ** 2 + deviation**2 / 4)
-        total = weight.sum(0)
-        mean = (weight * cutouts).sum(0) / total
-    variance = ((weight * (cutouts - mean)) ** 2).sum(0) / total**2 + 1 / total
-    return Stack(mean * peak, _CORRELATED_PIXELS * variance * peak**2, misfit)
-
-
-def _misfit(deviations: Image) -> float:
-    return float(middle(np.sqrt(np.mean(deviations**2, axis=1))))
 
 
 def _smooth_modes(psf: Image, width: float) -> Image:

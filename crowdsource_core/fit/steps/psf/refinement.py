@@ -8,7 +8,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ...kernels.boxes import cut_boxes
 from ...kernels.interpolation import resample, resized
-from ...kernels.mesh import middle, row_medians
+from ...kernels.mesh import row_medians
 from ...kernels.simd import kernel
 from ...model.galaxies import stamps_at
 from ...model.population import RARE, Population
@@ -17,12 +17,12 @@ from ...model.scene import Model, Noise, PsfErrors, Scene
 from ...model.shapes import as_points, joined
 from ...model.sources import Sources
 from .locus import USUAL_ERROR
-from .mean import RADIUS, fit_change, stacked
+from .mean import RADIUS, fit_change
+from .stars import are_whole, stacked
 from .variation import fit_variation
 
 _MOST_STARS, _MOST_STACKED, _FEWEST_STARS = 300, 100, 5
 _LEAST_SIGNAL_TO_NOISE = 30
-_MOST_GAPS = 0.2
 _MIDDLE = 16  # of a box that holds a cutout
 _SETTLED_CHANGE, _WILDEST_CHANGE = 0.0015, 0.5  # of the peak
 
@@ -107,9 +107,7 @@ def _bright_stars(scene: Scene, sources: Sources, band: int) -> Array:
     stars = sources[brightest]
     row, column = stars.pixels
     seen = cut_boxes(scene.data.weight[band : band + 1], row - 6, column - 6, 13) > 0
-    # Some detectors have dead pixels under every star, so only stars with more than their share are left out.
-    gaps = 1 - seen.mean((1, 2, 3))
-    usable = gaps <= min(2 * middle(gaps), _MOST_GAPS) if len(gaps) else np.zeros(0, bool)
+    usable = are_whole(seen.mean((1, 2, 3)))
     usable &= ~stars.saturated & ~scene.data.no_deblend[row, column] & stars.inside(*scene.data.box, -RADIUS)
     return brightest[usable][:_MOST_STARS]
 
