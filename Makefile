@@ -28,8 +28,10 @@ check: lint
 
 test: lint all-tests
 
+# The quick tests run with every index of every kernel checked.
 all-tests: install
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py benchmark-work

@@ -39,7 +39,7 @@ def map_on_cores(function: Callable[[Any], T], items: Sequence[Any], cores: int)
 
 
 def _map_in_processes(function: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
-    """Forked workers inherit the function, with the images that it reads, so neither is pickled."""
+    """Map in forked workers, which inherit the function and its images, so neither is pickled."""
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _start_worker, (function,)) as pool:
         try:
@@ -68,7 +68,7 @@ def _call_inherited(item: Any) -> Any:
 
 
 def _end_with_parent() -> None:
-    """If the parent is killed, a pool's workers would wait for work for ever."""
+    """End this worker when its parent does. If that is killed, the pool would wait for work for ever."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

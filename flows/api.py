@@ -19,7 +19,16 @@ _FLOWS = "flows.survey"
 
 
 def run_survey(survey: Survey) -> RunStatus:
-    """Fit the survey's tiles that are not yet done, and merge. Failed tiles are reported, not raised."""
+    """Fit the tiles of a survey from `load_survey` that are not yet done, and merge them.
+
+    Returns:
+        The run's status. Failed tiles are reported there; a run that cannot go on raises `RunStopped`.
+
+    Example:
+        >>> survey = load_survey(coadds="coadds", tiles="1497p015", out="sky", cluster={"workers": 2})
+        >>> run_survey(survey).done
+        ['1497p015']
+    """
     with prefect_server(plan_run(survey).folder.prefect_history, preload=_FLOWS):
         from flows.survey import TilesFailed, survey_flow
         from flows.watch.flow_runs import call_flow
@@ -37,7 +46,19 @@ def rerun_tiles(
     keep_images: bool = False,
     artificial_stars: bool = False,
 ) -> RunStatus:
-    """Fit a run's failed and pending tiles, or else the named ones, and bring its catalog up to date."""
+    """Fit some of a run's tiles again, and bring its catalog up to date.
+
+    Args:
+        run: The run folder.
+        tiles: What `select_tiles` takes; by default those that failed or are pending.
+        cluster: Where to fit; by default on local workers, one for each core.
+        keep_images: Keep these tiles' model, sky and PSF.
+        artificial_stars: Also measure completeness. It then holds for the folder.
+
+    Example:
+        >>> rerun_tiles("run", ["1497p015"], Cluster(workers=2)).failed
+        {}
+    """
     work = plan_rerun(run, tiles, artificial_stars=artificial_stars)
     path = work.folder.path
     with prefect_server(work.folder.prefect_history, preload=_FLOWS):
@@ -51,7 +72,12 @@ def rerun_tiles(
 
 
 def merge_run(run: str | os.PathLike[str], cluster: Cluster | None = None) -> RunStatus:
-    """Build the catalog afresh from the tiles that are done."""
+    """Build a run's catalog afresh from the tiles that are done, on a `cluster` or else on local workers.
+
+    Example:
+        >>> merge_run("run", Cluster(workers=2)).catalog_is_current
+        True
+    """
     folder = RunFolder(run)
     with folder.claim():
         if not folder.tiles_with_tables():

@@ -43,9 +43,20 @@ def force_positions(
     psf_dir: Path | None = None,
     cluster: Cluster | None = None,
 ) -> dict[str, str]:
-    """Write the table of `force_tile` for positions in any tiles. Returns the failed tiles, with reasons.
+    """Measure positions anywhere on the sky, on a cluster, and write the table of `force_tile`.
 
-    Their positions get blank rows. The others' results then stay beside `out`, for the next call to use.
+    Args:
+        positions, base, epochs, bands, settings, psf_dir: As for `force_tile`.
+        out: A .parquet or .fits file.
+        cluster: Where to fit; by default on local workers, one for each core.
+
+    Returns:
+        The tiles that failed, with their reasons. Their positions get blank rows, and the others' results
+        stay beside `out` for the next call to use.
+
+    Example:
+        >>> force_positions("stars.csv", "coadds", "fluxes.parquet", cluster=Cluster(workers=2))
+        {}
     """
     out, targets = Path(out), read_positions(positions)
     catalog_format(out)

@@ -36,7 +36,16 @@ _DATED = "%Y-%m-%dT%H%M%S"
 def serve_schedule(
     config: str | os.PathLike[str], cron: str, timezone: str = "UTC", name: str | None = None
 ) -> None:
-    """Serve two Prefect deployments, the scheduled survey and its rerun, until interrupted."""
+    """Serve two Prefect deployments, the scheduled survey and its rerun, until interrupted.
+
+    Args:
+        config: A survey.toml. Each firing makes a dated run in its `out`.
+        cron, timezone: When to fire.
+        name: Of the deployments.
+
+    Example:
+        >>> serve_schedule("survey.toml", "0 2 1 * *")  # doctest: +SKIP
+    """
     path, schedule = Path(config).resolve(), _cron_schedule(cron, timezone)
     out = _checked_out_folder(path)
     name = name or path.stem
@@ -114,7 +123,7 @@ def _was_interrupted(run: Path) -> bool:
 
 
 def _checked_out_folder(config: Path) -> Path:
-    """Finds now what would otherwise fail the first firing."""
+    """The folder of the scheduled runs, checked now for what would otherwise fail the first firing."""
     survey = load_survey(config)
     recipe = Recipe.of_survey(survey)
     recipe.astrometry_of(select_tiles(survey.tiles))

@@ -11,7 +11,7 @@ from .columns import LIGHT_CURVE, Column
 
 
 def with_light_curves(table: pa.Table, values: Columns, layout: Sequence[Column]) -> pa.Table:
-    """Each array is (rows, epochs), or has only the epochs if all rows share it."""
+    """Add the light curves to a table. Each array is (rows, epochs), or (epochs,) if all rows share it."""
     epochs = values[layout[0].name].shape[-1]
     offsets = pa.array(np.arange(len(table) + 1, dtype=np.int32) * epochs)
     fields = [

@@ -39,9 +39,14 @@ def _typed(values: Array | pa.Array, kind: str) -> Array | pa.Array:
 
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
-    """Write a catalog as Parquet or FITS, by the path's ending.
+    """Write an Arrow table as Parquet or FITS, by the path's ending.
 
     The file appears whole or not at all, and replaces nothing but another catalog.
+
+    Example:
+        >>> write_catalog(table := read_catalog("run/tiles/149/1497p015.parquet"), "copy.fits")
+        >>> read_catalog("copy.fits")["ra"] == table["ra"]
+        True
     """
     path, schema = Path(path), table.schema
     is_fits = catalog_format(path) == "fits"
@@ -79,6 +84,12 @@ def _leaves(schema: pa.Schema) -> Iterator[tuple[str, pa.DataType]]:
 
 
 def read_catalog(path: Path | str) -> pa.Table:
+    """Read a .parquet or .fits catalog as an Arrow table, and verify its checksums.
+
+    Example:
+        >>> read_catalog("run/tiles/149/1497p015.parquet")["coadd_id"][0].as_py()
+        '1497p015'
+    """
     path = Path(path)
     is_fits = catalog_format(path) == "fits"
     try:
@@ -90,7 +101,7 @@ def read_catalog(path: Path | str) -> pa.Table:
 
 
 def catalog_format(path: Path) -> str:
-    """Either "parquet" or "fits"."""
+    """The format that a path's ending names: "parquet" or "fits"."""
     if (ending := path.suffix.lower()) not in (".parquet", ".fits"):
         raise InputError(f"{path}: a catalog's name must end in .parquet or .fits")
     return ending[1:]
@@ -143,7 +154,7 @@ def _write_fits(table: pa.Table, path: Path) -> None:
 
 
 def _as_ascii(values: Array, is_escaped: bool) -> Array:
-    """FITS has no other text."""
+    """Encode a column of text as ASCII, the only text that FITS has."""
     if values.dtype != object:
         return values
     return np.char.encode(values.astype(str), "unicode_escape" if is_escaped else "ascii")

@@ -11,6 +11,6 @@ def to_flux(magnitude: ArrayLike) -> NDArray[np.float64]:
 
 
 def to_magnitude(flux: ArrayLike) -> NDArray[np.float64]:
-    """NaN where the flux is not positive."""
+    """The magnitude of a flux in nanomaggies; NaN where it is not positive."""
     flux = np.asarray(flux, float)
     return ZERO_POINT - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))

@@ -27,7 +27,14 @@ _LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
-    """A .parquet or .fits catalog of this package, with units. Fluxes on a known scale gain magnitudes."""
+    """Read a .parquet or .fits catalog of this package as an astropy table, with units.
+
+    Fluxes on a known scale gain magnitudes, and `meta` says how the catalog was made.
+
+    Example:
+        >>> read_table("run/tiles/149/1497p015.parquet")["mag_w1"].unit
+        Unit("mag")
+    """
     return to_astropy(read_catalog(Path(path)))
 
 
@@ -43,7 +50,12 @@ def to_astropy(catalog: pa.Table) -> Table:
 
 
 def has_flag(table: Any, flag: str | IntFlag, band: str | None = None) -> NDArray[np.bool_]:
-    """Which rows have a flag, such as "GHOST", in one band or else in any. It takes DataFrames too."""
+    """Which rows of an astropy, pandas or Arrow table have a flag, in one `band` or else in any.
+
+    Example:
+        >>> int(has_flag(open_run("run").tile("1497p015"), "GHOST", "w1").sum())
+        0
+    """
     names = [flag.upper()] if isinstance(flag, str) else [str(bit.name) for bit in flag]
     found = np.zeros(len(table), bool)
     for name in names:
@@ -56,7 +68,12 @@ def has_flag(table: Any, flag: str | IntFlag, band: str | None = None) -> NDArra
 
 
 def flag_names(table: Any, band: str | None = None) -> NDArray[np.str_]:
-    """Each row's flags in one band, or else in any, as text such as "GHOST|NEBULOSITY"."""
+    """Each row's flags as text such as "GHOST|NEBULOSITY", in one `band` or else in any.
+
+    Example:
+        >>> "NO_DATA" in "|".join(flag_names(open_run("run").tile("1497p015"), "w1"))
+        False
+    """
     bits = sum(has_flag(table, name, band) << place for place, name in enumerate(_FLAGS))
     kinds, rows = np.unique(bits, return_inverse=True)
     texts = ["|".join(name for place, name in enumerate(_FLAGS) if kind >> place & 1) for kind in kinds]
@@ -64,7 +81,18 @@ def flag_names(table: Any, band: str | None = None) -> NDArray[np.str_]:
 
 
 def is_clean(table: Any, band: str | None = None, *, min_snr: float = 5.0) -> NDArray[np.bool_]:
-    """The rows whose photometry can be trusted in one band, or else in all; see docs/catalog.md."""
+    """Which rows have photometry that can be trusted; docs/catalog.md gives the cuts.
+
+    Args:
+        table: A catalog as an astropy, pandas or Arrow table.
+        band: One band; by default a row must be clean in all.
+        min_snr: The least flux, in its total errors.
+
+    Example:
+        >>> table = open_run("run").tile("1497p015")
+        >>> bool((table["mag_w2"][is_clean(table, "w2")].value < 19).all())
+        True
+    """
     clean = np.array(table["primary"], bool) if "primary" in _names(table) else np.ones(len(table), bool)
     for each in _chosen_bands(table, band):
         flux, error, qf, fracflux = (
@@ -91,7 +119,7 @@ def _chosen_bands(table: Any, band: str | None) -> list[str]:
 
 
 def _flags(table: Any, column: str) -> NDArray[np.int64]:
-    """A catalog from `crowdsource fit` has no `flags_unwise`."""
+    """A column of flags, or zeros if the table lacks it, as those of `fit` lack `flags_unwise`."""
     return np.asarray(table[column], np.int64) if column in _names(table) else np.zeros(len(table), np.int64)
 
 

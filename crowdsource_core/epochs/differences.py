@@ -12,8 +12,8 @@ from crowdsource_core.fit.kernels.simd import kernel
 from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.scene import Scene
 
+from .excess_variance import ExcessVariance
 from .series import Series
-from .unrest import Unrest
 
 CORE_ERROR = 0.01
 """The share of a source's light that does not cancel, since one filter serves a whole subregion."""
@@ -28,7 +28,7 @@ class Match(NamedTuple):
     """A filter for each band. It holds the epoch's pointing, zero point and PSF."""
     sky: Image
     """In the cells of the reference's mesh."""
-    doubt: Array
+    uncertainty: Array
     """The errors of the zero point and of the pointing: (2, bands)."""
     defects: tuple[Array, ...]
     """The band, row and column of its hot and cold pixels."""
@@ -40,7 +40,7 @@ class Match(NamedTuple):
 
 class Matches(NamedTuple):
     epochs: list[Match]
-    unrest: Unrest
+    excess: ExcessVariance
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Reference:
 def _difference(
     image: Image, invvar: Image, light: Image, sky: Image, more_variance: Image, shot_level: Array
 ) -> tuple[Image, Image]:
-    """The shot noise is that of the expected light: weights that followed the noise would bias a flux."""
+    """An epoch less its expected light, and weights from that light: noisy weights would bias a flux."""
     difference, weight = np.empty_like(image), np.empty_like(image)
     for band in range(len(image)):
         seen, inverse, expected = image[band].ravel(), invvar[band].ravel(), light[band].ravel()

@@ -18,10 +18,10 @@ from crowdsource_core.fit.regions.subregion_fit import Cutout, to_canvas
 from crowdsource_core.fit.steps.saturation import HOLE_RADIUS
 
 from .differences import Match, Reference
-from .following import Histories, follow_sources
+from .epoch_photometry import Histories, measure_histories
+from .motion_removal import SMEARED, StaticFit, nearest
 from .series import Series
-from .stilling import SMEARED, Still, nearest
-from .subregion import fit_still
+from .subregion import fit_static
 
 _CLAIMED = 1.5  # pixels
 
@@ -36,22 +36,22 @@ def force_over_epochs(cutout: Cutout, series: Series, targets: Sources, motion: 
     own = np.flatnonzero(targets[rows].inside(*subregion.primary))
     targets, motion = to_canvas(targets[rows], subregion), motion[rows]
     smeared = series.dates.spread(motion) > SMEARED
-    matches, still = fit_still(cutout, series, targets[smeared], motion[smeared])
-    still = _with_targets(still, still.scene.data.confined(targets), motion)
-    held = np.isin(np.arange(len(still.motion)), np.flatnonzero(motion.any(1)))
-    histories = follow_sources(still, series, matches, held)
+    matches, static_fit = fit_static(cutout, series, targets[smeared], motion[smeared])
+    static_fit = _with_targets(static_fit, static_fit.scene.data.confined(targets), motion)
+    held = np.isin(np.arange(len(static_fit.motion)), np.flatnonzero(motion.any(1)))
+    histories = measure_histories(static_fit, series, matches, held)
 
-    reference, static = Reference.of(still.scene, series), columns_of(still.scene, own, move=False)
+    reference, static = Reference.of(static_fit.scene, series), columns_of(static_fit.scene, own, move=False)
     epochs = [
-        _epoch_columns(still.scene, reference, epoch, match, histories, own, static)
+        _epoch_columns(static_fit.scene, reference, epoch, match, histories, own, static)
         for epoch, match in enumerate(matches.epochs)
     ]
     return {name: np.stack([each[name] for each in epochs], 1) for name in epochs[0]} | {"row": rows[own]}
 
 
-def _with_targets(still: Still, targets: Sources, motion: Array) -> Still:
+def _with_targets(static_fit: StaticFit, targets: Sources, motion: Array) -> StaticFit:
     """The targets come first, in place of the sources that they stand for."""
-    found = still.scene.model.sources
+    found = static_fit.scene.model.sources
     targets, others = claimed(targets, found[~found.saturated])
     stars = found[found.saturated]
     heirs = nearest(stars, targets, HOLE_RADIUS)
@@ -62,10 +62,12 @@ def _with_targets(still: Still, targets: Sources, motion: Array) -> Still:
     was = nearest(sources, found, _CLAIMED)
     moves, is_fast, is_transient = (
         np.concatenate([each, np.zeros((1, *each.shape[1:]), each.dtype)])[was]
-        for each in (still.motion, still.is_fast, still.is_transient)
+        for each in (static_fit.motion, static_fit.is_fast, static_fit.is_transient)
     )
     moves[np.flatnonzero(motion.any(1))] = motion[motion.any(1)]
-    return Still(refit_fluxes(still.scene.having(sources)), moves, is_fast, is_transient, len(sources))
+    return StaticFit(
+        refit_fluxes(static_fit.scene.having(sources)), moves, is_fast, is_transient, len(sources)
+    )
 
 
 def _epoch_columns(

@@ -55,7 +55,7 @@ class Matcher:
 
     def match(self, image: Image, invvar: Image) -> Match:
         reference = self._reference
-        filters, doubts = zip(
+        filters, uncertainties = zip(
             *map(_fit_filter, self._bands, image - reference.image, invvar, reference.series.sigma),
             strict=True,
         )
@@ -63,7 +63,9 @@ class Matcher:
         left = image - correlate(reference.image, taps)
         sky = np.array(list(map(reference.mesh.medians, left, invvar)))
         weight = invvar / (1 + image.clip(0) / reference.series.shot_level.astype(np.float32)[:, None, None])
-        return Match(taps, sky, np.transpose(doubts), np.nonzero(find_defects(image, weight, self._psf)))
+        return Match(
+            taps, sky, np.transpose(uncertainties), np.nonzero(find_defects(image, weight, self._psf))
+        )
 
 
 def _calibrators(reference: Reference, band: int, psf: Image) -> _Calibrators:
@@ -98,11 +100,11 @@ def _fit_filter(sources: _Calibrators, change: Image, invvar: Image, sigma: floa
     data, depth = change[sources.pixels], invvar[sources.pixels] * sigma**2
     depth = np.where(sources.weight > 0, depth, np.inf).min(1, initial=np.inf).clip(0, 1)
     data = np.where(sources.weight * depth[:, None] > 0, data, 0)
-    pull, seen = (data[:, None] @ sources.whitened)[:, 0], depth > 0
+    gradient, seen = (data[:, None] @ sources.whitened)[:, 0], depth > 0
     trust = depth
     for rounds_left in range(3, -1, -1):
         covariance = np.linalg.inv(np.tensordot(trust, sources.normal, 1) + _prior_precision())
-        taps = covariance @ (trust @ pull)
+        taps = covariance @ (trust @ gradient)
         if not (rounds_left and seen.any()):
             break
         left = data - sources.design @ taps.astype(np.float32)

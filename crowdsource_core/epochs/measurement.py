@@ -43,7 +43,7 @@ def drawn_change(rest: Sources, now: Sources, psf: Psf, wings: Image, like: Imag
 
 
 def measure_epoch(difference: Image, weight: Image, psf: Psf, points: Sources, free: Array) -> Measured:
-    """The `free` points are known to change, and any that does so clearly in this epoch joins them."""
+    """Measure the changes in one epoch. The `free` points are fitted with any that change clearly."""
     size, bands = psf.stamp_size, len(weight)
     table = np.ascontiguousarray(psf.core_table[..., 4 : 4 + size, 4 : 4 + size])
     problem = LinearProblem(
@@ -55,16 +55,16 @@ def measure_epoch(difference: Image, weight: Image, psf: Psf, points: Sources, f
         tolerance=1e-3,
         reach=_REACH * size,
     )
-    matrix, pull = normal_matrix(problem), gradient(problem).astype(float)
+    matrix, residual_gradient = normal_matrix(problem), gradient(problem).astype(float)
     alone = normal.invert_blocks(matrix.diagonal.astype(float))
     for _ in range(_ROUNDS):
-        value, variance = _beside(free, problem, matrix, pull, alone)
+        value, variance = _beside(free, problem, matrix, residual_gradient, alone)
         evidence = (value**2 / variance).sum(1)
         evidence /= max(np.median(np.append(evidence, [0] * 5)) / (bands + 1.4), 1)
         if not (new := standing_out(evidence * ~free, _CHANGED, matrix.first, matrix.second)).any():
             break
         free = free | new
-    seen = (pull[:, :bands] != 0) | (weight[:, *points.pixels].T > 0)
+    seen = (residual_gradient[:, :bands] != 0) | (weight[:, *points.pixels].T > 0)
     seen = np.column_stack([seen, *[(seen & (points.flux > 0)).any(1)] * 2])
     units = np.array([1] * bands + [_UNIT] * 2)
     return Measured(value * units * seen, np.where(seen, variance * units**2, np.inf))
@@ -78,17 +78,17 @@ def standing_out(evidence: Array, threshold: float, first: Array, second: Array)
 
 
 def _beside(
-    free: Array, problem: LinearProblem, matrix: NormalMatrix, pull: Array, alone: Array
+    free: Array, problem: LinearProblem, matrix: NormalMatrix, residual_gradient: Array, alone: Array
 ) -> tuple[Array, Array]:
     """What each source would get if it were fitted with all the `free` ones, and its variance."""
-    groups, step = tuple(group.of_sources(free) for group in problem.groups), np.zeros_like(pull)
+    groups, step = tuple(group.of_sources(free) for group in problem.groups), np.zeros_like(residual_gradient)
     some = replace(problem, groups=groups, x=problem.x[free], y=problem.y[free], flux=problem.flux[free])
     step[free] = normal.solve(some).sources
     forth, back = free[matrix.second], free[matrix.first]
     own = np.concatenate([matrix.first[forth], matrix.second[back]])
     other = np.concatenate([matrix.second[forth], matrix.first[back]])
     blocks = np.concatenate([matrix.pairs[forth], matrix.pairs[back].swapaxes(1, 2)]).astype(float)
-    left, covariance = pull.copy(), alone.copy()
+    left, covariance = residual_gradient.copy(), alone.copy()
     np.subtract.at(left, own, np.einsum("nij,nj->ni", blocks, step[other]))
     together = normal.invert_blocks(matrix.diagonal[own] - blocks @ alone[other] @ blocks.swapaxes(1, 2))
     np.add.at(covariance, own, together - alone[own])

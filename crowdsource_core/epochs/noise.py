@@ -25,15 +25,15 @@ def shares_of_bands(measured: Measured, flux: Array) -> Array:
 def with_calibration_errors(
     measured: Measured, flux: Array, matches: Sequence[Match]
 ) -> tuple[Measured, Array]:
-    """Also the variance that an epoch's pointing typically gives each position."""
-    zero_point, pointing = np.array([match.doubt for match in matches]).swapaxes(0, 1) ** 2
+    """Add each epoch's errors of calibration. Also gives the variance that pointing adds to each position."""
+    zero_point, pointing = np.array([match.uncertainty for match in matches]).swapaxes(0, 1) ** 2
     of_place = pointing @ (shares_of_bands(measured, flux) ** 2).T
     more = np.dstack([zero_point[:, None] * flux**2, of_place, of_place]).astype(np.float32)
     return Measured(measured.value, measured.variance + more), np.median(of_place, axis=0)
 
 
 def rescaled(measured: Measured, flux: Array, dates: Dates) -> Measured:
-    """With the variances that the sources show, by brightness and then by epoch.
+    """Scale the variances to the scatter that the sources show, by brightness and then by epoch.
 
     The pixel noise may be correlated or misjudged, and what fails to cancel grows with a source's flux.
     """

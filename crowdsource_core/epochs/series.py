@@ -30,7 +30,7 @@ class Dates(NamedTuple):
         return np.column_stack([np.full((len(self.years), 2), [1, 1j]), self.levers])
 
     def shifts(self, motion: Array) -> Array:
-        """(dates, sources)."""
+        """The shift of each source at each date, as x + iy: (dates, sources)."""
         return self.levers @ motion.T
 
     def spread(self, motion: Array) -> Array:

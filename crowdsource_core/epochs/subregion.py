@@ -15,32 +15,32 @@ from crowdsource_core.fit.regions.subregion_fit import (
 )
 
 from .differences import Matches, Reference
-from .following import MOVING, VARYING, Histories, follow_sources
+from .epoch_photometry import MOVING, VARYING, Histories, measure_histories
+from .motion_removal import MotionRemoved, StaticFit, remove_motion, restore_movers
 from .search.changes import find_changes
 from .search.visits import compare_epochs
 from .series import Series
-from .stilling import Still, Stilled, restored, stilled
 
 
 def fit_over_epochs(cutout: Cutout, series: Series) -> FitResult:
     """`fit_subregion`, with each source's motion and light curve."""
     none = Sources.none(len(cutout.observation.image)), np.empty((0, 3))
-    matches, still = fit_still(cutout, series, *none)
-    histories = follow_sources(still, series, matches, np.zeros(len(still.motion), bool))
-    result = stitchable_result(still.scene, cutout, _columns(still, histories))
+    matches, static_fit = fit_static(cutout, series, *none)
+    histories = measure_histories(static_fit, series, matches, np.zeros(len(static_fit.motion), bool))
+    result = stitchable_result(static_fit.scene, cutout, _columns(static_fit, histories))
     result = replace(result, columns=_with_epochs_values(result.columns))
     if result.model is None:
         return result
     # The model is that of the coadd, in which a mover is a streak.
-    data = still.scene.data
+    data = static_fit.scene.data
     smear = np.where(data.weight[:, *data.box] > 0, cutout.observation.image - data.image[:, *data.box], 0)
     return replace(result, model=result.model + smear[:, *cutout.subregion.primary_within()])
 
 
-def fit_still(cutout: Cutout, series: Series, given: Sources, motion: Array) -> tuple[Matches, Still]:
+def fit_static(cutout: Cutout, series: Series, given: Sources, motion: Array) -> tuple[Matches, StaticFit]:
     """Match the epochs, find what changes, and fit the full-depth image with that taken out."""
 
-    def search() -> tuple[Matches, Stilled]:
+    def search() -> tuple[Matches, MotionRemoved]:
         scene = first_scene(cutout)
         reference = Reference.of(scene, series)
         matches, visits = compare_epochs(reference, scene.model.psf)
@@ -49,14 +49,14 @@ def fit_still(cutout: Cutout, series: Series, given: Sources, motion: Array) -> 
         ]
         static = reference.image - np.array(list(map(reference.mesh.to_pixels, sky)))
         changes = find_changes(visits, static, given, motion)
-        return matches, stilled(cutout.observation, scene, series, visits, changes)
+        return matches, remove_motion(cutout.observation, scene, series, visits, changes)
 
-    matches, absent = search()  # its images are freed before the fit makes its own
-    scene = fitted_scene(replace(cutout, observation=absent.cutout))
-    return matches, restored(scene, absent)
+    matches, removed = search()  # its images are freed before the fit makes its own
+    scene = fitted_scene(replace(cutout, observation=removed.cutout))
+    return matches, restore_movers(scene, removed)
 
 
-def _columns(still: Still, histories: Histories) -> Columns:
+def _columns(static_fit: StaticFit, histories: Histories) -> Columns:
     tracks, scatter, (value, variance) = histories.tracks, histories.variability, histories.measured
     with np.errstate(divide="ignore", invalid="ignore"):
         rchi2 = np.where(
@@ -71,9 +71,11 @@ def _columns(still: Still, histories: Histories) -> Columns:
     seen = np.isfinite(variance[..., :-2])
     # Beside its neighbours a transient may prove to be their change.
     peak = (
-        ((value[..., :-2] + still.scene.model.sources.flux).clip(0) ** 2 / variance[..., :-2]).sum(2).max(0)
+        ((value[..., :-2] + static_fit.scene.model.sources.flux).clip(0) ** 2 / variance[..., :-2])
+        .sum(2)
+        .max(0)
     )
-    is_transient = still.is_transient & ((peak > VARYING**2) | (scatter.sigmas > VARYING))
+    is_transient = static_fit.is_transient & ((peak > VARYING**2) | (scatter.sigmas > VARYING))
     columns = {
         "curve": np.where(seen, value[..., :-2], np.nan).transpose(1, 2, 0),
         "dcurve": np.where(seen, np.sqrt(variance[..., :-2]), np.nan).transpose(1, 2, 0),
@@ -81,9 +83,9 @@ def _columns(still: Still, histories: Histories) -> Columns:
         "rchi2_motion": rchi2,
         "variable": (scatter.sigmas > VARYING) | is_transient,
         "transient": is_transient,
-        "real": (np.arange(len(is_transient)) < still.found) | still.is_fast | is_transient,
-        "shift": tracks.shift * (still.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
-        "flux_change": scatter.mean * still.is_fast[:, None],
+        "real": (np.arange(len(is_transient)) < static_fit.found) | static_fit.is_fast | is_transient,
+        "shift": tracks.shift * (static_fit.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
+        "flux_change": scatter.mean * static_fit.is_fast[:, None],
     }
     for name, motion, error in zip(("vx", "vy", "parallax"), tracks.motion.T, np.sqrt(errors.T), strict=True):
         columns |= {name: motion + unknown, f"d{name}": error + unknown}
@@ -91,7 +93,7 @@ def _columns(still: Still, histories: Histories) -> Columns:
 
 
 def _with_epochs_values(columns: Columns) -> Columns:
-    """The epochs know a mover's place, and a fast one's flux, better than the stilled image does."""
+    """The epochs know a mover's place, and a fast one's flux, better than the static fit does."""
     columns = {name: values[columns["real"]] for name, values in columns.items() if name != "real"}
     shift, flux_change = columns.pop("shift"), columns.pop("flux_change")
     columns["curve"] += columns["flux"][..., None]

@@ -32,7 +32,27 @@ def fit_image(
     threads: int = 1,
     keep_images: bool = False,
 ) -> FitResult:
-    """Find and fit the sources of all bands at once. Fluxes are in units of the PSF as it is scaled."""
+    """Find and fit the sources of all bands at once.
+
+    Args:
+        observation: The images and their inverse variances, as (bands, rows, columns).
+        psf: A centred, odd, square stamp for each band, or a function of x and y that returns them. A source
+            of unit flux is this stamp.
+        settings: How to fit; by default `FitSettings()`.
+        threads: How many subregions to fit at once.
+        keep_images: Also return the model, the sky and the PSF.
+
+    Returns:
+        A result whose `columns` have a row for each source, and a second axis for the bands where they
+        differ. `x` is the column and `y` the row, in pixels from 0.
+
+    Example:
+        >>> psf = np.exp(-(np.mgrid[-8:9, -8:9] ** 2).sum(0, keepdims=True) / 3)
+        >>> image = np.pad(500 * psf, ((0, 0), (12, 11), (2, 21)))
+        >>> found = fit_image(Observation(image, np.ones_like(image)), psf).columns
+        >>> found["x"].round().tolist(), found["y"].round().tolist(), found["flux"].round(-1).tolist()
+        ([10.0], [20.0], [[500.0]])
+    """
     observation, pedestal = observation.levelled()
     job = _job_of(observation, psf, settings or FitSettings(), keep_images)
     return _with_pedestal(run_job(job, threads), pedestal)
@@ -49,10 +69,23 @@ def force_photometry(
     threads: int = 1,
     keep_images: bool = False,
 ) -> FitResult:
-    """Fit fluxes at fixed positions, which must lie on the image. The rows are in the order given.
+    """Fit fluxes at fixed positions.
 
-    Positions too close to tell apart are fitted as one: each gets the whole flux, and is `coincident`.
-    `neighbours` are pairs of x and y that are fitted too but get no row, and may lie just off the image.
+    Args:
+        observation, psf, settings, threads, keep_images: As for `fit_image`.
+        x, y: Columns and rows on the image, in pixels from 0. Positions within half a pixel are fitted as
+            one: each gets the whole flux, and is `coincident`.
+        neighbours: Pairs of x and y that are fitted too but get no row. They may lie just off the image.
+
+    Returns:
+        A result like that of `fit_image`, with a row for each position, in their order.
+
+    Example:
+        >>> psf = np.exp(-(np.mgrid[-8:9, -8:9] ** 2).sum(0, keepdims=True) / 3)
+        >>> image = np.pad(500 * psf, ((0, 0), (12, 11), (2, 21)))
+        >>> forced = force_photometry(Observation(image, np.ones_like(image)), psf, x=[10], y=[20])
+        >>> forced.columns["flux"].round(-1).tolist()
+        [[500.0]]
     """
     others = pixel_positions(neighbours).reshape(-1, 2)
     points = Sources.at(others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image))))
@@ -83,7 +116,7 @@ def force_among(
 
 
 def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
-    """Those of a fit, even just off its image, to be `known` to another, which finds the `saturated`."""
+    """The sources of a fit, even just off its image, for another to know. That one finds the `saturated`."""
     columns, beyond = result.columns, np.empty((0, 2)) if result.beyond_edge is None else result.beyond_edge
     found = sources_of(columns, np.zeros(columns["flux"].shape))
     return found[~saturated] + Sources.at(
@@ -116,7 +149,7 @@ def _forced(
     threads: int,
     keep_images: bool,
 ) -> FitResult:
-    """Without a way to add the neighbours after the targets, they are found."""
+    """Fit fluxes at given positions. If nothing adds the neighbours after the targets, they are found."""
     check_row_count("the positions", np.size(x))
     x, y, (observation, pedestal) = pixel_positions(x), pixel_positions(y), observation.levelled()
     if x.ndim != 1 or x.shape != y.shape:

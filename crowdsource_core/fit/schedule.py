@@ -14,7 +14,7 @@ from .steps.pace import begin_review, is_psf_known, is_psf_settled, is_review_du
 from .steps.pruning import drop_dark_sources
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
-from .steps.shapes.choice import judge_shapes, reshaped
+from .steps.shapes.choice import reshaped, select_shapes
 from .steps.shapes.groups import refit_galaxies
 from .steps.sky import estimate_sky, find_nebulosity
 from .steps.weighting import reweight, whiten
@@ -55,7 +55,7 @@ def _refine_psf(scene: Scene) -> tuple[Model, Noise, Sources]:
 
 
 def _choose_shapes(scene: Scene) -> Sources:
-    return reshaped(scene, judge_shapes(scene, scene.progress.passno))
+    return reshaped(scene, select_shapes(scene, scene.progress.passno))
 
 
 def _take_known_errors(scene: Scene) -> Noise:
@@ -69,13 +69,13 @@ def _refine_psf_and_shapes(scene: Scene) -> Scene:
         scene = refined
     # In a crowd of stars, any galaxy that can be told from them is among the first sources.
     if scene.progress.passno < 2 or Population.of(scene).most_galaxies > COMMON:
-        return refined.having(reshaped(refined, judge_shapes(scene, scene.progress.passno)))
+        return refined.having(reshaped(refined, select_shapes(scene, scene.progress.passno)))
     return refined
 
 
 def _finish_shapes(scene: Scene) -> Sources:
     """Choose every source's model and recentre the bright stars, both from one residual."""
-    choices = judge_shapes(scene, int(scene.model.sources.passno.max(initial=0)), thorough=True)
+    choices = select_shapes(scene, int(scene.model.sources.passno.max(initial=0)), thorough=True)
     return reshaped(scene.after(recentre_stars), choices)
 
 

@@ -45,7 +45,7 @@ def inverse_variance(weight: Any, image: Any) -> Array:
 
 
 def pixel_positions(values: Any) -> Array:
-    """Masked ones are NaN."""
+    """Positions as plain floats, with NaN for masked ones."""
     if (unit := str(getattr(values, "unit", None) or "pix")) not in ("pix", ""):
         raise InputError(f"positions must be in pixels, not in '{unit}'")
     return filled(values, np.nan).astype(float)

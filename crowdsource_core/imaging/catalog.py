@@ -23,7 +23,7 @@ _FLUXES = [column.name for column in BAND_COLUMNS if column.unit.startswith("nmg
 
 
 def usual_names(layers: Sequence[Layer], wise: Sequence[WiseBand | None]) -> list[str]:
-    """Those of WISE, or those that a cube gives its planes; else b1, b2 and so on."""
+    """The bands' names: those of WISE, or those that a cube gives its planes; else b1, b2 and so on."""
     numbered = [f"b{number + 1}" for number in range(len(layers))]
     of_cubes = [layer.hdu.header.get(f"BAND{layer.plane}") if layer.is_of_cube else None for layer in layers]
     stated = [

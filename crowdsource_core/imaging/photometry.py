@@ -18,15 +18,15 @@ from crowdsource_core.limits import check_image_size
 
 from .bootstrap import Bootstrap, bootstrap
 from .catalog import band_names, build_catalog, usual_names
-from .doubts import doubts
 from .field import Field
 from .pixels.layers import FileName, find_layers
-from .pixels.reading import Band, Told, read_bands
+from .pixels.reading import Band, BandInputs, read_bands
 from .pixels.zero_points import NANOMAGGY
 from .psf.bands import psf_model, stamps_of
 from .psf.files import read_psfs
 from .psf.given import GivenPsf, check_sampling
 from .psf.widths import choose_binning, measure_widths
+from .quality_warnings import quality_warnings
 from .result import ImageFit
 from .wise import recognise
 
@@ -49,9 +49,27 @@ def fit_files(
 ) -> ImageFit:
     """Fit FITS images on one pixel grid, as the bands of one field.
 
-    Each plane of a cube is a band. Each option is one value for all bands, or a value for each. Without
-    `invvar` or `sigma` the noise is measured. Without `psf` it is built from the stars, for which `fwhm`, in
-    pixels, is a first guess.
+    Each plane of a cube is a band. Each option about the images is one value for all bands, or one for
+    each.
+
+    Args:
+        images: File names, which may name an HDU as in "image.fits[SCI]".
+        invvar, sigma: A map or a number, for 1/σ² or σ in the image's units. With neither, the file's own
+            extensions give the noise, or else it is measured.
+        psf: A file with an image, a grid of them, or a PSFEx model. By default it is built from the stars.
+        fwhm: A first guess at the stars' width, in pixels.
+        oversampling: The PSF's pixels across one of the image's.
+        saturation: The level from which a pixel gets no weight; by default the header's SATURATE.
+        mask: An image that is 0 at the good pixels.
+        zero_point: The magnitude of a unit flux, in place of the header's.
+        bands: The names that end the columns, as in `flux_g`.
+        settings: How to fit; by default `FitSettings()`.
+        threads: How many subregions to fit at once.
+
+    Example:
+        >>> fitted = fit_files(["g.fits", "r.fits"], bands=["g", "r"])
+        >>> "flux_r" in fitted.table.column_names, fitted.residual.shape
+        (True, (2, 128, 128))
     """
     files = [images] if isinstance(images, str | os.PathLike) else list(images)
     settings = settings or FitSettings()
@@ -59,14 +77,16 @@ def fit_files(
     layers = [layer for name in files for layer in find_layers(name)]
     settings.detection_colours(count := len(layers))
     names = None if bands is None else band_names(bands, count)
-    told = {
+    inputs = {
         "invvar": invvar,
         "sigma": sigma,
         "mask": mask,
         "saturation": saturation,
         "zero_point": zero_point,
     }
-    read = read_bands(list(map(Told, layers, *(_for_each(*option, count) for option in told.items()))))
+    read = read_bands(
+        list(map(BandInputs, layers, *(_for_each(*option, count) for option in inputs.items())))
+    )
 
     wise = recognise(layers, read, names)
     read = [known.calibrated(band) if known else band for band, known in zip(read, wise, strict=True)]
@@ -96,7 +116,7 @@ def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | Non
 
 def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
     learnt = bootstrap(field.planes(), settings, threads)
-    for message in doubts(field, learnt):
+    for message in quality_warnings(field, learnt):
         warnings.warn(message, InputWarning, stacklevel=4)
     settings = learnt.suited(settings)
     fitted = fit_image(

@@ -26,7 +26,7 @@ def write_picture(
     sky: NDArray,
     used: NDArray,
 ) -> None:
-    """Of a large image it shows the middle."""
+    """Save a picture of the data, the model and the residual; of a large image, only the middle."""
     rows, columns = (
         slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2) for side in data.shape[1:]
     )
@@ -56,7 +56,7 @@ def fit_picture(
 def draw_fit(
     figure: FigureBase, model: NDArray, residual: NDArray, bands: Sequence[str], origin: Sequence[float]
 ) -> NDArray:
-    """Returns the axes, as (bands, 3)."""
+    """Draw the data, model and residual of each band, and return the axes as (bands, 3)."""
     rows, columns = model.shape[1:]
     panels = figure.subplots(len(bands), 3, sharex=True, sharey=True, squeeze=False)
     extent = origin[0] - 0.5, origin[0] + columns - 0.5, origin[1] - 0.5, origin[1] + rows - 0.5

@@ -13,7 +13,7 @@ from crowdsource_core.io.outputs import RESIDUALS, written_output
 
 @dataclass(frozen=True)
 class ImageFit:
-    """The images are (bands, rows, columns), in the units of the files."""
+    """The catalog of `fit_files`, and its images as (bands, rows, columns), in the units of the files."""
 
     table: pa.Table
     bands: tuple[str, ...]

@@ -41,13 +41,13 @@ class WiseBand(NamedTuple):
         return replace(band, pixels=pixels, zero_point=vega)
 
     def noise(self, unit: float) -> KnownNoise:
-        """For pixels in this many nanomaggies."""
+        """The band's noise, for pixels in this many nanomaggies."""
         return KnownNoise(
             BANDS[self.name].noise_floor / unit, BANDS[self.name].shot_noise ** 2 / unit, _FINE_SHARE
         )
 
     def psf(self) -> GivenPsf:
-        """On the scale of the survey's fluxes."""
+        """The band's PSF, on the scale of the survey's fluxes."""
         rows, columns = self.frame.shape
         stamp = coadd_psf(
             self.name, self.frame, columns / 2, rows / 2, min(_PSF_RADIUS, max(rows, columns) + 16)
@@ -59,7 +59,7 @@ class WiseBand(NamedTuple):
 def recognise(
     layers: Sequence[Layer], bands: Sequence[Band], names: Sequence[str] | None
 ) -> list[WiseBand | None]:
-    """`names` are the user's, which count where they are those of WISE."""
+    """The unWISE band of each image, or None. The user's `names` count where they are those of WISE."""
     found: list[WiseBand | None] = []
     for layer, band, name in zip(layers, bands, names or [""] * len(bands), strict=True):
         frame, stated = _frame(band, band.header), _stated_band(layer, band.header)
@@ -91,7 +91,7 @@ def _frame(band: Band, header: Header) -> TileFrame | None:
 
 
 def _stated_band(layer: Layer, header: Header) -> str:
-    """The service's cutouts have it nowhere but in the names of their files."""
+    """The band that a header or a file's name gives. The service's cutouts have it only in their names."""
     cards = [f"BAND{layer.plane}"] if layer.is_of_cube else ["FILTER", "BAND", "BAND0"]
     for card in cards:
         if found := re.fullmatch(r"w?([1-4])(\.0)?", str(header.get(card)).strip().lower()):

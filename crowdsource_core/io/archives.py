@@ -69,7 +69,7 @@ def _members(path: Path) -> Iterator[Iterator[tuple[str, Callable[[], Any]]]]:
 
 
 def _within_limits(path: Path, members: Iterator[_Member]) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """A member's size is known before any of it is unpacked."""
+    """Pass on an archive's members, and refuse any that is too large before it is unpacked."""
     total = 0
     for count, member in enumerate(members, 1):
         if (total := total + member.size) > LARGEST_ARCHIVE or count > MOST_MEMBERS:

@@ -39,7 +39,7 @@ def written_atomically(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def writing(path: Path, shown: Path | None = None) -> Iterator[None]:
-    """If the block finds no room for a file, the error says so and names it, or `shown` in its place."""
+    """Name the file, or `shown` in its place, in the error of a block that finds no room to write it."""
     try:
         yield
     except OSError as error:
@@ -64,12 +64,12 @@ def sweep(folder: Path) -> None:
 
 @lru_cache(maxsize=256)
 def _sweep_once(folder: Path, second: int) -> None:
-    """An export writes thousands of files to one folder, which need not be listed for each."""
+    """Sweep a folder at most once a second, since an export writes thousands of files to one."""
     sweep(folder)
 
 
 def _cause_of_short_write(path: Path) -> int | None:
-    """NumPy and astropy report one without its number, which a further write then gives."""
+    """The number of the error behind a short write, which NumPy and astropy report without it."""
     try:
         with path.open("ab") as file:
             file.write(bytes(_PROBE))

@@ -36,7 +36,7 @@ def parquet_writer(path: Path, schema: pa.Schema, **options: Any) -> Iterator[pq
 
 
 def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
-    """Some or all of the columns that a file has. Damage is a ValueError, and an OSError is the disk's."""
+    """Read some or all of a file's columns. Damage is a ValueError, and an OSError is the disk's."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -24,7 +24,7 @@ _VIZIER_COLUMN = re.compile(r"#Column\s+(\S+)\s+\(\S+\)\s+(.*)")
 
 
 def read_delimited(name: str, lines: list[str], keys: Keys, delimiters: str = _DELIMITERS) -> UserTable:
-    """A fault is a ValueError."""
+    """Read a table from lines of text. A fault is a ValueError."""
     start, delimiter, names = _find_header(lines, keys, delimiters)
     key = next(i for i, each in enumerate(names) if bare(each) in keys)
     rows: list[list[str]] = []
@@ -109,7 +109,7 @@ def _headers(lines: list[str], keys: Keys, delimiters: str) -> list[tuple[int, s
 
 
 def _is_header(cells: list[str], keys: Keys) -> bool:
-    """A row may have the key for its id, but its other cells are then mostly numbers."""
+    """Whether a line is the header. A row may have the key for its id, but its other cells are numbers."""
     is_named = len(cells) > 1 and any(bare(cell) in keys for cell in cells)
     return is_named and not any(map(_VALUE.fullmatch, cells[1:3]))
 

@@ -65,7 +65,7 @@ class DownloadCache:
         return self.folder / name[:2] / f"{name}{_ENDING}"
 
     def _evict(self, wanted: int) -> int:
-        """If there is no room, remove the files that were used longest ago. Returns the bytes that remain."""
+        """Make room by removing the files that were used longest ago. Returns the bytes that remain."""
         for part in self.folder.glob("??"):
             sweep(part)
         files = [(file.stat(), file) for file in self.folder.glob(f"??/{'?' * 64}{_ENDING}")]

@@ -95,7 +95,7 @@ def read_image(
 
 
 def read_images(path: Path, is_wanted: Callable[[ImageHdu], bool]) -> list[tuple[ImageHdu, FitsImage]]:
-    """Some images of a file, in one pass through it. Their pixels have three axes."""
+    """Read some images of a file in one pass through it. Their pixels have three axes."""
     with path.open("rb") as file, _decompressed(str(path), file) as stream:
         return [
             (hdu, _read(str(path), stream, hdu, primary, LONGEST_SIDE, cubes=True))
@@ -177,7 +177,7 @@ def _walk(name: str, stream: _Stream) -> Iterator[tuple[ImageHdu, Header]]:
 
 
 def _next_header(name: str, stream: _Stream, *, is_primary: bool) -> Header | None:
-    """None after the last HDU."""
+    """Read the next header; None after the last HDU."""
     from astropy.io import fits
 
     begun, limit = [stream.read(_BLOCK)], stream.position + _MOST_HEADER_BLOCKS * _BLOCK

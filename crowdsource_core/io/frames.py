@@ -53,7 +53,7 @@ class Statement(NamedTuple):
 
 
 def icrs_conversion(table: UserTable, longitude: str) -> ToIcrs:
-    """By the most particular statement: that of the column, of each row, or of the whole table."""
+    """The conversion that the most particular statement gives: the column's, each row's, or the table's."""
     own = next((each for each in _of_column(table, longitude) if each.frame or each.equinox), None)
     if own is None and (of_rows := _of_rows(table)):
         return lambda lon, lat: _by_row(lon, lat, of_rows)
@@ -74,7 +74,7 @@ def declared_epoch(table: UserTable, longitude: str) -> float | None:
 
 
 def year(value: Any) -> float | None:
-    """From 2016, "J2016.0", "2016-01-01" or the like; None if it is no year."""
+    """The year in 2016, "J2016.0", "2016-01-01" or the like; None if there is none."""
     if isinstance(value, Time) or _DATE.match(str(value)):
         return float(np.mean(Time(value).jyear))
     found = re.match(r"[jb]?(\d{4}(?:\.\d*)?)(?![\d-])", str(value).strip().lower())
@@ -102,7 +102,7 @@ def frame_of_name(longitude: str) -> str | None:
 
 
 def _of_rows(table: UserTable) -> list[Statement]:
-    """From a column of equinoxes, and one of frames. One called `frame` may only number exposures."""
+    """Each row's frame and equinox, from their columns. One called `frame` may only number exposures."""
     equinox, frame = table.first_of(("equinox", "equinoxyr")), table.first_of(("radesys", *_FRAME_KEYS))
     frames = list(map(cache(_in_keyword), table.texts(frame))) if frame and table.is_text(frame) else []
     if not equinox:
@@ -115,7 +115,7 @@ def _of_rows(table: UserTable) -> list[Statement]:
 
 
 def _in_keyword(value: Any) -> Statement:
-    """As in "B1950 (FK4)", "eq_FK5" or "galactic"."""
+    """The frame and the equinox in a value such as "B1950 (FK4)", "eq_FK5" or "galactic"."""
     text = str(value or "").lower()
     frame, equinox = re.search(r"fk[45]", text), re.search(_EQUINOX_PHRASE, text)
     return Statement(_frame_in(frame[0] if frame else text), year(equinox[1]) if equinox else None)
@@ -166,7 +166,7 @@ def _frame_named(table: UserTable, name: Any) -> str | None:
 
 
 def _check_epoch_is_no_equinox(table: UserTable, stated: Statement) -> None:
-    """Older tables, and lists for telescopes, call the equinox an epoch."""
+    """Refuse an epoch such as 1950, since older tables and telescopes' lists call the equinox so."""
     years = {stated.epoch, *(map(year, table.texts("epoch")[:100]) if "epoch" in table else ())}
     if old := years & {1875, 1900, 1950}:
         raise InputError(

@@ -57,7 +57,7 @@ class Places(NamedTuple):
 
 
 def read_motions(table: UserTable, places: Places) -> Motions | None:
-    """None if the table has none. A value within three errors of zero is noise, and is not followed."""
+    """Read a table's motions, if any. A value within three errors of zero is noise, and is not followed."""
     is_equatorial = not frame_of_name(places.column)
     in_galactic = not _find(table, _PMRA, places) and bool(_find(table, _PML, places))
     if in_galactic and frame_of_name(places.column) != "galactic":
@@ -164,7 +164,7 @@ def _epochs(table: UserTable, places: Places, pmra: Array, pmdec: Array, moves: 
 
 
 def _dates(table: UserTable, places: Places, moves: Array) -> Array | None:
-    """Only rows that move need one: the Legacy Surveys give the others 0."""
+    """The year of each row, from a column. Only rows that move need one: the Legacy Surveys give others 0."""
     for spellings in ("refepoch", "refmjd", "epra", "obstime", "epoch"):
         found = _find(table, spellings, places)
         if found and (spellings.startswith("ref") or re.match(spellings + "(yr|mjd)?$", bare(found[0][0]))):
@@ -184,7 +184,7 @@ def _dates(table: UserTable, places: Places, moves: Array) -> Array | None:
 
 
 def _epoch_by_travel(places: Places, pmra: Array, pmdec: Array, moves: Array) -> float:
-    """VizieR's text may not give the epoch, but it shows how far each source has come since 2000."""
+    """The epoch, from how far the sources have come since 2000. VizieR's text may not give it."""
     if places.at_2000 is None:
         return np.nan
     east, north = _offsets(*places.at_2000, places.lon, places.lat)
@@ -203,5 +203,5 @@ def _turned_to_icrs(pmra: Array, pmdec: Array, places: Places) -> tuple[Array, A
 
 
 def _offsets(lon: Array, lat: Array, to_lon: Array, to_lat: Array) -> tuple[Array, Array]:
-    """East and north, in mas."""
+    """The offsets from one place to another, east and north, in mas."""
     return ((to_lon - lon + 180) % 360 - 180) * np.cos(np.radians(lat)) / _MAS, (to_lat - lat) / _MAS

@@ -88,7 +88,7 @@ def _has_two_epochs(table: UserTable, column: str) -> bool:
 def _pair(
     table: UserTable, longitude: str, latitude: str | None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Unless it is named, the latitude is that whose name ends as the longitude's does."""
+    """Both coordinates, in degrees. An unnamed latitude is the column whose name ends as the longitude's."""
     ending = re.sub(f"^({'|'.join(_RA)})", "", bare(longitude))
     alike = ["glat", "glatdeg"] if ending.startswith("glon") else [name + ending for name in _DEC]
     latitude = latitude or table.first_of([*alike, *DEC_NAMES]) or DEC_NAMES[0]

@@ -28,23 +28,23 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Manner:
+class DownloadPolicy:
     """How downloads go. Rather than wait more than `longest_pause` seconds to ask again, they give up."""
 
     longest_pause: float = 120.0
     cache: DownloadCache | None = None
 
 
-_manner: ContextVar[Manner | None] = ContextVar("manner", default=None)
+_policy: ContextVar[DownloadPolicy | None] = ContextVar("download_policy", default=None)
 
 
 @contextmanager
-def downloading(manner: Manner) -> Iterator[None]:
-    token = _manner.set(manner)
+def downloading(policy: DownloadPolicy) -> Iterator[None]:
+    token = _policy.set(policy)
     try:
         yield
     finally:
-        _manner.reset(token)
+        _policy.reset(token)
 
 
 def download(url: str, decode: Callable[[bytes], T]) -> T:
@@ -53,12 +53,12 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
     Raises FileNotFoundError if there is no such file, InputError if asking again will not help, and
     Unavailable if the server stayed so.
     """
-    manner, rejected = _manner.get() or Manner(), None
+    policy, rejected = _policy.get() or DownloadPolicy(), None
     for attempt in range(ATTEMPTS):
         asked = 0.0
         try:
-            key = _cache_key(url) if manner.cache else None
-            if key and manner.cache and (kept := manner.cache.read(key)):
+            key = _cache_key(url) if policy.cache else None
+            if key and policy.cache and (kept := policy.cache.read(key)):
                 with suppress(InputError):  # a damaged copy is replaced
                     return decode(kept)
             content = _ask(url, "cat_file")
@@ -75,11 +75,11 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
                     raise
                 rejected, cause = content, "incomplete download"
             else:
-                if key and manner.cache:
-                    manner.cache.keep(key, content)
+                if key and policy.cache:
+                    policy.cache.keep(key, content)
                 return decoded
         pause = max(FIRST_PAUSE * 2**attempt * random.uniform(1, 1.5), asked)
-        if attempt + 1 == ATTEMPTS or pause > manner.longest_pause:
+        if attempt + 1 == ATTEMPTS or pause > policy.longest_pause:
             break
         time.sleep(pause)
     raise Unavailable.at(url, cause, asked)

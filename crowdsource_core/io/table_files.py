@@ -132,7 +132,7 @@ def _from_votable(name: str, text: str) -> UserTable:
 
 
 def _from_ecsv(name: str, lines: list[str], keys: Keys) -> UserTable:
-    """Astropy writes ids that start with # or have line breaks, but reads them only as whole, quoted rows."""
+    """Read ECSV. Astropy reads ids that start with # or have line breaks only from whole, quoted rows."""
     start = next((i for i, line in enumerate(lines) if line.strip() and not line.lstrip().startswith("#")), 0)
     delimiter = "," if any(re.match(r"#\s*delimiter:\s*.?,", line) for line in lines[:start]) else " "
     names = next(csv.reader(lines[start:], delimiter=delimiter))
@@ -145,5 +145,5 @@ def _from_ecsv(name: str, lines: list[str], keys: Keys) -> UserTable:
 
 
 def _is_ipac(lines: list[str]) -> bool:
-    """Its header has bars and at most four lines, and its rows have no bars."""
+    """Whether a table is IPAC's: its header has bars and at most four lines, and its rows have no bars."""
     return sum(line.startswith("|") for line in lines) <= 4 and lines[0].rstrip().endswith("|")

@@ -4,7 +4,7 @@ _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32
 
 
 def decode_text(content: bytes) -> str:
-    """UTF-8, UTF-16, UTF-32 or Windows-1252, with any line endings. Other bytes raise a UnicodeError."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line endings; or raise a UnicodeError."""
     import chardet
 
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS.split())

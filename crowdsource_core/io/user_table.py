@@ -20,7 +20,7 @@ BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
 
 
 def bare(name: str) -> str:
-    """Its letters and digits, in lower case: `R.A. [J2000]` is `raj2000`."""
+    """A name's letters and digits, in lower case: `R.A. [J2000]` is `raj2000`."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
@@ -48,7 +48,7 @@ class UserTable:
 
     @classmethod
     def in_memory(cls, name: str, table: Any) -> "UserTable":
-        """From a SkyCoord, a dict, a record array, or a table of astropy, pandas or Arrow."""
+        """Wrap a SkyCoord, a dict, a record array, or a table of astropy, pandas or Arrow."""
         if isinstance(table, SkyCoord):
             return cls(name, {"coordinates": table})
         if isinstance(table, pa.Table):
@@ -68,7 +68,7 @@ class UserTable:
         return next((name for name in names if name in self), None)
 
     def as_written(self, name: str) -> str:
-        """With the file's own punctuation, for messages."""
+        """A column's name with the file's own punctuation, for messages."""
         return _plain(self._names.get(_plain(name)) or self._names.get(bare(name), name))
 
     def place(self, row: int) -> str:
@@ -85,7 +85,7 @@ class UserTable:
         return ["" if cell is None else self._text(cell, name).strip() for cell in cells]
 
     def unit(self, name: str) -> str | None:
-        """As it is written."""
+        """A column's unit, as it is written."""
         column = self.column(name)
         return str(column.meta.get("unit") or column.unit or "") or None
 
@@ -122,7 +122,7 @@ class UserTable:
             raise InputError(f"{self.name}: column {name!r} does not have two numbers in each row") from None
 
     def column(self, name: str) -> Column:
-        """It is converted only now, since a table may have hundreds that nobody asks for."""
+        """A column as astropy's. It is converted only now, since a table may have hundreds that go unused."""
         if name not in self:
             known = ", ".join([*self._columns][:30]) + ", …" * (len(self._columns) > 30)
             raise InputError(f"{self.name}: no column {name!r}; it has {known or 'none'}")
@@ -161,7 +161,7 @@ def _as_column(values: Any) -> Column:
 
 
 def _from_arrow(field: pa.Field, cells: pa.ChunkedArray) -> Column:
-    """Long ids would lose digits as floats, which is what integers with blanks otherwise become."""
+    """An Arrow column as astropy's. Integers with blanks become text, since floats would lose digits."""
     notes = {key.decode(): value.decode() for key, value in (field.metadata or {}).items()}
     cells = cells.cast(pa.string()) if pa.types.is_integer(cells.type) and cells.null_count else cells
     return Column(cells.to_numpy(), description=notes.get("description"), meta={"unit": notes.get("unit")})

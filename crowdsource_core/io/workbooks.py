@@ -15,7 +15,7 @@ _OTHER_KIND = "it is no .xlsx workbook: save it as one, or as CSV"
 
 
 def is_workbook(content: bytes) -> bool:
-    """By the first bytes of a zip file, or of Excel's older format."""
+    """Whether a file starts as a zip file does, or as Excel's older format does."""
     return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
@@ -54,7 +54,7 @@ def _lines(sheet: Any) -> list[str]:
 
 
 def _text(cell: Any) -> str:
-    """Excel takes a typed 10:00:30 for a time, and 45:30:00 for a duration."""
+    """A cell as it was typed. Excel takes 10:00:30 for a time, and 45:30:00 for a duration."""
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(abs(cell.total_seconds()), 60)
         return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:.0f}:{seconds:.6f}"

@@ -42,7 +42,7 @@ class Footprint(NamedTuple):
 
 
 def masked_pixels(images: "TileImages") -> Array:
-    """For each band: flagged as an artifact, or with no weight."""
+    """The pixels of each band that are flagged as an artifact, or have no weight."""
     artifacts = [mask_bits(band, *UnwiseFlag.__members__) for band in images.bands]
     return (images.weight == 0) | [images.mask & bits != 0 for bits in artifacts]
 

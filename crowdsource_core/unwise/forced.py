@@ -48,11 +48,26 @@ def force_tile(
     psf_dir: Path | None = None,
     threads: int = 1,
 ) -> pa.Table:
-    """Measure a tile at the positions in a file, or in any table with `ra` and `dec` in degrees.
+    """Measure a tile at given positions. Its other sources are found at full depth, and fitted alongside.
 
-    There is a row for each position, in their order; with `epochs`, one for each position and epoch. The
-    positions follow the table's proper motions to the date of each coadd. The tile's other sources are
-    found on the full-depth coadds, and fitted alongside.
+    Args:
+        positions: A file, a SkyCoord, or any table with `ra` and `dec` in degrees. They follow its proper
+            motions to the date of each coadd.
+        base: The folder, archive or URL of the coadds.
+        tile: A tile's id.
+        epochs: "all", or the numbers of the epochs to measure; by default, the full-depth coadds.
+        bands: The bands to fit together.
+        settings: How to fit; by default `FitSettings()`.
+        psf_dir: A folder of the official PSF models; by default the built-in ones are used.
+        threads: How many subregions to fit at once.
+
+    Returns:
+        An Arrow table with a row for each position, or each position and epoch, in their order. Fluxes are in
+        Vega nanomaggies.
+
+    Example:
+        >>> force_tile({"ra": [150.49], "dec": [2.26]}, "coadds", "1497p015")["row"].to_pylist()
+        [0]
     """
     targets, base, settings = read_positions(positions), locate(base), settings or FitSettings()
     record = tile_provenance(settings, psf_dir, bands)
@@ -118,7 +133,7 @@ def _measure(
     psf_dir: Path | None,
     threads: int,
 ) -> Measurement:
-    """Of one set of coadds. If they are an epoch's, the neighbours come from the full-depth ones."""
+    """Measure one set of coadds. If they are an epoch's, the neighbours come from the full-depth ones."""
     coadds = load_coadds(base, tile, bands)
     deep = None if root_of(base) == base else load_full_depth(root_of(base), tile, bands)
     for message in {message.rpartition("(")[2]: message for message in reversed(coadds.warnings)}.values():
@@ -145,7 +160,7 @@ def _measure(
 
 
 def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: Sequence[str]) -> Columns:
-    """With blanks for the positions that are off the image."""
+    """A measurement's columns, with blanks for the positions that are off the image."""
     count, shape = len(fitted["x"]), (len(fitted["x"]), len(bands))
     columns: Columns = {
         name: np.full(shape, np.nan if kind == "float32" else 0, kind)
@@ -176,7 +191,7 @@ def _table(
     *,
     has_epochs: bool,
 ) -> pa.Table:
-    """Each position's epochs stand together."""
+    """The table of some measurements, in which each position's epochs stand together."""
     columns = {name: np.stack([epoch[name] for epoch in measured], 1).ravel() for name in measured[0]}
     rows = columns["row"] = np.arange(len(targets.ra)).repeat(len(measured))
     columns["ra"], columns["dec"] = targets.ra[rows], targets.dec[rows]

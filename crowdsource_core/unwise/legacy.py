@@ -23,7 +23,7 @@ _NOT_MERGED = "fluxiso", "xiso", "yiso"
 
 
 def file_name(tile: str, bands: Sequence[str], kind: str) -> str:
-    """Such as 1497p015.12.cat.fits."""
+    """The name of a tile's file in the published layout, such as 1497p015.12.cat.fits."""
     return f"{tile}.{''.join(band[1:] for band in sorted(bands))}.{kind}.fits"
 
 
@@ -60,7 +60,7 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
 
 
 def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str = "") -> fits.HDUList:
-    """Its vectors always have W1 and W2. A band that was not fitted has zeros, as one not detected has."""
+    """A tile in the published band-merged layout. A band that was not fitted has zeros, as if unseen."""
 
     def in_band(band: str) -> dict[str, Array]:
         def of(name: str) -> Array:
@@ -104,7 +104,7 @@ def _table_file(columns: dict[str, Array], header: str) -> fits.HDUList:
 
 
 def model_file(model: Image, sky: Image, header: str) -> fits.HDUList:
-    """MODEL includes the sky, as in the DECaPS files of the published code."""
+    """A tile's model as a FITS file. MODEL includes the sky, as in the published code's DECaPS files."""
     planes = {"MODEL": model + sky, "SKY": sky}
     images = [
         fits.ImageHDU(pixels, to_header(header, BUNIT="nanomaggy"), name) for name, pixels in planes.items()

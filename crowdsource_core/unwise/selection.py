@@ -20,7 +20,7 @@ _MATCH_ARCSEC = 2.0
 
 
 def artificial_stars(images: TileImages, cutout: Cutout, real: FitResult) -> Columns:
-    """Those of one subregion, given its `real` fit with the images kept. They are the same every time."""
+    """Add stars to a subregion, given its `real` fit, and see which come back. They never change."""
     subregion = cutout.subregion
     stars = recover_stars(
         cutout,

@@ -29,6 +29,8 @@ _PSF_RADIUS = 162
 
 @dataclass(frozen=True)
 class TileFit:
+    """A tile's catalog and, if the fit kept them, its images as (bands, rows, columns), in nanomaggies."""
+
     table: pa.Table
     model: Image | None = None
     """The light of the sources in each band, without the sky."""
@@ -50,7 +52,22 @@ def fit_tile(
     threads: int = 1,
     keep_images: bool = False,
 ) -> TileFit:
-    """Fit a tile in this process, with the official PSF models in `psf_dir` or else the built-in ones."""
+    """Find and fit the sources of a tile, in this process.
+
+    Args:
+        coadds: The tile's images, from `read_coadds`.
+        settings: How to fit; by default `FitSettings()`.
+        psf_dir: A folder of the official PSF models; by default the built-in ones are used.
+        threads: How many subregions to fit at once.
+        keep_images: Also return the model, the sky and the PSF.
+
+    Returns:
+        A fit whose Arrow `table` has a row for each source, with fluxes in Vega nanomaggies.
+
+    Example:
+        >>> fit_tile(read_coadds("coadds", "1497p015")).table["unwise_objid"][0].as_py()
+        '1497p015w1w2o0000000'
+    """
     return run_job(tile_job(prepare_tile(coadds), settings or FitSettings(), psf_dir, keep_images), threads)
 
 
@@ -95,7 +112,7 @@ def force_pixels(
     psf_dir: Path | None,
     threads: int,
 ) -> Columns:
-    """The targets are pairs of x and y. Unless their neighbours are `known`, they are found."""
+    """Measure targets, given as pairs of x and y. Unless their neighbours are `known`, they are found."""
     images, (x, y) = prepare_tile(coadds), targets.T
     result = force_among(
         observation_of(images), psf_model_of(images, psf_dir), x, y, settings, known, threads

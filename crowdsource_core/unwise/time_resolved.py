@@ -49,9 +49,25 @@ def fit_tile_epochs(
     astrometry: str | os.PathLike[str] | None = None,
     threads: int = 1,
 ) -> pa.Table:
-    """A tile's catalog at full depth, with each source's motion, parallax and light curve.
+    """Fit a tile at full depth, with each source's motion, parallax and light curve.
 
-    `base` holds the folders of the epochs. They are unpacked into the system's temporary folder meanwhile.
+    Args:
+        base: The folder or URL that holds e000, e001 and so on. The epochs are unpacked into the system's
+            temporary folder meanwhile.
+        tile: A tile's id.
+        epochs: "all", or their numbers.
+        astrometry: A table of corrected CRPIX.
+        bands: The bands to fit together.
+        settings: How to fit; by default `FitSettings()`.
+        psf_dir: A folder of the official PSF models; by default the built-in ones are used.
+        threads: How many subregions to fit at once.
+
+    Returns:
+        The table of `fit_tile`, with motions in mas a year, `parallax` in mas, and the nested `lightcurve`.
+
+    Example:
+        >>> fit_tile_epochs("coadds", "1497p015", epochs=[0])["lightcurve"][0].as_py()["mjd"]
+        [56001.0]
     """
     settings = settings or FitSettings()
     return read_and_fit(base, tile, epochs, bands, settings, psf_dir, astrometry, threads)[1].table

@@ -46,10 +46,24 @@ def validate(
     threads: int = 1,
     progress: Callable[[str], None] = lambda message: None,
 ) -> Validation:
-    """Validate the fit on the coadds under `base`, against a table from `read_reference`.
+    """Measure completeness and reliability, by fitting tiles both jointly and band by band.
 
-    With no reference, completeness comes from `rounds` sets of artificial stars, each added to the
-    coadds and fitted in turn. Reliability is then unknown, and left out.
+    Args:
+        base: The folder, archive or URL of the coadds.
+        tiles: Their ids.
+        reference: A deeper catalog, from `read_reference`. Without one, completeness comes from artificial
+            stars, and reliability is left out.
+        cuts: What counts as a match and as a detection.
+        rounds, seed: The number of sets of artificial stars, each fitted in turn, and their seed.
+        progress: Is called with a line about each step.
+        settings: How to fit; by default `FitSettings()`.
+        psf_dir: A folder of the official PSF models; by default the built-in ones are used.
+        threads: How many subregions to fit at once.
+
+    Example:
+        >>> result = validate("coadds", ["1497p015"], read_reference("deeper.parquet"))
+        >>> result.summary["reliability"]["w1"]["joint"] > 0.9
+        True
     """
     tiles, cuts = list(dict.fromkeys(tiles)), cuts or Cuts()
     if not tiles or rounds < 1 or seed < 0:

@@ -28,7 +28,7 @@ def count(magnitudes: NDArray[np.float64]) -> NDArray[np.intp]:
 
 
 def fraction(part: ArrayLike, whole: ArrayLike) -> NDArray[np.float64]:
-    """NaN where the whole is empty."""
+    """A part over its whole; NaN where the whole is empty."""
     return np.asarray(part) / np.where(np.asarray(whole) > 0, whole, np.nan)
 
 

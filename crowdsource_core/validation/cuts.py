@@ -42,6 +42,6 @@ class Cuts:
 
 
 def signal_to_noise(catalog: Table, band: str) -> NDArray[np.float64]:
-    """0 where the band has no measurement."""
+    """The S/N of each source in a band; 0 where it has no measurement."""
     error = np.asarray(catalog[f"dflux_{band}"], float)
     return np.nan_to_num(np.asarray(catalog[f"flux_{band}"]) / np.where(error > 0, error, np.inf))

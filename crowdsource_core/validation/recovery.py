@@ -112,7 +112,7 @@ def new_sources(catalogs: Catalogs, cuts: Cuts) -> Table:
 
 
 def _flux_error(truth: Table, measured: Table) -> NDArray[np.float64]:
-    """In magnitudes, and in the band where the measurement is most significant."""
+    """The error in magnitudes, in the band where the measurement is most significant."""
     bands = [band for band in DEFAULT_BANDS if f"flux_{band}" in measured.colnames]
     whole = Table({f"flux_{band}": measured[f"flux_model_{band}"] for band in bands})
     errors = [np.abs(magnitude(whole, band) - magnitude(truth, band)) for band in bands]

@@ -39,11 +39,22 @@ def read_reference(
     flags: Sequence[str] | None = None,
     unit: str | None = None,
 ) -> Table:
-    """Read a reference table as `ra`, `dec`, and for each band `flux_*` in Vega nanomaggies and `clean_*`.
+    """Read a deeper catalog for `validate`. Spitzer-COSMOS tables and this package's own need no options.
 
-    `fluxes` and `flags` each name a column for W1 and one for W2; a source is clean where its flag is 0.
-    `unit` is "nanomaggy" (Vega), "vega" or "ab" (magnitudes), "Jy", "mJy", "uJy" or "nJy", and defaults to
-    the unit that the file gives. Spitzer-COSMOS tables and this package's own need no options.
+    Args:
+        path: A table in any format that `force` reads.
+        ra, dec: The columns of its positions.
+        fluxes: A column for each of the two default bands.
+        flags: Likewise, columns that are 0 where a source is clean.
+        unit: "nanomaggy" (Vega), "vega" or "ab" (magnitudes), "Jy", "mJy", "uJy" or "nJy"; by default that
+            which the file gives.
+
+    Returns:
+        A table of `ra` and `dec` in degrees, and for each band `flux_*` in Vega nanomaggies and `clean_*`.
+
+    Example:
+        >>> sorted(read_reference("deeper.parquet").colnames)
+        ['clean_w1', 'clean_w2', 'dec', 'flux_w1', 'flux_w2', 'ra']
     """
     path = Path(path)
     file = read_user_table(path, ra)

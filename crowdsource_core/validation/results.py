@@ -44,7 +44,7 @@ class Validation:
             raise InputError(f"{folder}: cannot write there ({error.strerror})") from None
 
     def _write_files(self, folder: Path) -> None:
-        """None appears until all are written."""
+        """Write the result's files. None of them appears until all are written."""
         with ExitStack() as stack:
 
             def partial(name: str) -> Path:

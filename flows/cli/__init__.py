@@ -17,7 +17,7 @@ from flows.services.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 when done, 1 if tiles failed or the run stopped, 2 for bad input, 130 after Ctrl-C."""
+    """Run a command: 0 if done, 1 if tiles failed or the run stopped, 2 for bad input, 130 on Ctrl-C."""
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     args = _parser().parse_args(argv)
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _describe_full_disk(error: Any) -> str:
-    """Our own writers name their files, so an error that names none may be that of the output."""
+    """The message for a full disk. Our writers name their files, so one with none may be the output's."""
     try:
         print(end="" if error.filename else "\n", flush=True)
     except OSError:
@@ -58,12 +58,12 @@ def _describe_full_disk(error: Any) -> str:
 
 
 def _drop_output() -> None:
-    """Python would try to write it again as it ends."""
+    """Discard the unwritten output, which Python would try to write again as it ends."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _is_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C within a kernel comes out as the cause of a SystemError."""
+    """Whether an error is Ctrl-C, which within a kernel comes out as the cause of a SystemError."""
     while isinstance(error, SystemError):
         error = error.__cause__
     return isinstance(error, KeyboardInterrupt)

@@ -11,7 +11,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba makes many, and search
 
 
 def reuse_freed_memory() -> None:
-    """A fit frees an image for each that it makes, and the system would clear their pages each time."""
+    """Keep freed memory in the heap. A fit frees an image for each that it makes, and new pages are slow."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # or Python would search all of numba's objects for cycles as it ends
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

@@ -26,7 +26,7 @@ def add_command(subparsers: Subparsers, name: str, handler: Any) -> argparse.Arg
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
-    """Each is None unless given, so that a settings file can supply it."""
+    """Add the options of the fit. Each is None unless given, so that a settings file can supply it."""
     group = parser.add_argument_group("the fit")
     group.add_argument("--bands", type=names, metavar="w1,w2", help="the bands to fit (default: both)")
     group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")

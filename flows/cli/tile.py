@@ -77,7 +77,7 @@ def tile(args: argparse.Namespace) -> int:
 
 
 def _held_tiles(args: argparse.Namespace) -> list[str]:
-    """Unless bands were named, it also chooses those that BASE holds."""
+    """The tiles that BASE holds. Unless bands were named, it also chooses those that BASE holds."""
     from crowdsource_core.unwise.coadds.cutouts import held_over_epochs, held_tiles
     from crowdsource_core.unwise.coadds.files import epoch_base, locate
 

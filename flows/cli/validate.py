@@ -83,7 +83,7 @@ def _list(text: str) -> list[str]:
 
 
 def _check_usage(args: argparse.Namespace) -> None:
-    """Before the fits, so that a slip costs no time."""
+    """Refuse options that do not go together, before the fits have cost any time."""
     if fit_bands(args) != DEFAULT_BANDS:
         raise InputError("validate compares the joint fit with each band alone, so --bands must be w1,w2")
     for name in given(args, *(_STAR_OPTIONS if args.reference else _TABLE_OPTIONS)):

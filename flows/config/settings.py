@@ -33,7 +33,7 @@ LEAST_MEMORY = 1_250_000_000
 
 
 def _absolute(path: Path, info: ValidationInfo) -> Path:
-    """A relative path starts at the settings file, so that it means the same to a scheduled run."""
+    """Make a path absolute, from the settings file's folder, so that it means the same to a scheduled run."""
     if "://" in str(path) or ":/" in str(path):
         raise ValueError("must be a local path, not a URL")
     return Path((info.context or {}).get("folder", ""), path.expanduser()).resolve()
@@ -189,7 +189,16 @@ class Survey(_Section):
 
 
 def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Survey:
-    """Read a survey.toml. Overrides replace its keys; those of `fit` and `cluster` are merged in."""
+    """Read the settings of a run.
+
+    Args:
+        path: A survey.toml; or None, if the overrides say all.
+        overrides: They replace its keys. Those of `fit` and `cluster` are merged in.
+
+    Example:
+        >>> load_survey(coadds="coadds", tiles="all", out="sky", cluster={"workers": 8}).cluster.workers
+        8
+    """
     file = _read(path)
     settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
@@ -200,7 +209,7 @@ def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) ->
 
 
 def load_cluster(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Cluster:
-    """Only the [cluster] section of a survey.toml."""
+    """Read only the [cluster] section of a survey.toml."""
     file = _read(path)
     return _validated(
         Cluster, _merged(file.settings.get("cluster", {}) if file else {}, overrides), file, "cluster"

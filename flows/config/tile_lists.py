@@ -26,7 +26,12 @@ TileSpec = str | os.PathLike[str] | Iterable[str]
 
 
 def select_tiles(spec: str | os.PathLike[str] | Iterable[str]) -> list[str]:
-    """The sorted ids meant by "all", "id,id,…", a list of ids, or the path of a file of ids."""
+    """The sorted ids meant by "all", "id,id,…", a list of ids, or the path of a file of ids.
+
+    Example:
+        >>> select_tiles("1512p015,1497p015")
+        ['1497p015', '1512p015']
+    """
     if isinstance(spec, os.PathLike) or (isinstance(spec, str) and names_a_file(spec)):
         return _read_tile_list(Path(spec))
     if spec in ("all", "ALL"):
@@ -132,7 +137,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _words(line: str) -> list[str]:
-    """An id with a space in it is one word, to be refused."""
+    """The words of a line. An id with a space in it is kept as one word, to be refused."""
     return [line.strip()] if re.fullmatch(r"\d+\s*[pm]\s*\d+", line.strip()) else _WORD.findall(line)
 
 

@@ -126,7 +126,7 @@ def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Pa
 
 
 def _write_footers(dataset: Path, schema: pa.Schema, files: dict[str, Path]) -> dict[str, int]:
-    """One footer at a time: hats' own function holds copies of them all, over 1 GB for the whole sky."""
+    """Write the dataset's metadata, a footer at a time: hats' own function takes 1 GB for the whole sky."""
     dataset.mkdir(parents=True, exist_ok=True)
     pq.write_metadata(schema, dataset / "_common_metadata")
     footers = pq.read_metadata(dataset / "_common_metadata")
@@ -154,7 +154,7 @@ def _write_rows(rows: SortedOnDisk, path: Path, scratch: Path) -> None:
 
 @contextmanager
 def _appearing(path: Path, scratch: Path) -> Iterator[Path]:
-    """A file is written outside the catalog, where what a killed worker left would pass for data."""
+    """A path outside the catalog, moved into it once written, so a killed worker leaves nothing there."""
     with written_atomically(scratch) as partial:
         yield partial
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -107,7 +107,7 @@ def _plan(
     tiles: list[str],
     scratch: Path,
 ) -> Future:
-    """Resolves to the catalog's `Layout`."""
+    """Submit the planning of the catalog, which resolves to its `Layout`."""
     scratch.mkdir()
     step = min(_LARGEST_BATCH, len(tiles) // 8 + 1)
     batches = [tiles[start : start + step] for start in range(0, len(tiles), step)]

@@ -17,7 +17,7 @@ def index_file(index: Path, partition: Partition) -> Path:
 
 
 def write_index(ids_by_tile: list[pa.ChunkedArray], partition: Partition, path: Path) -> None:
-    """An id starts with its tile, so with a row group for each tile a search reads only one or two."""
+    """Write a partition's ids, with a row group for each tile, so that a search reads only one or two."""
     options = {"use_dictionary": ["Norder", "Npix"], "column_encoding": {ID: "DELTA_BYTE_ARRAY"}}
     with pq.ParquetWriter(path, SCHEMA, compression="zstd", write_page_checksum=True, **options) as writer:
         for ids in filter(len, ids_by_tile):

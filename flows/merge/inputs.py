@@ -32,7 +32,7 @@ def table_versions(folder: RunFolder) -> dict[str, str | None]:
 
 
 def check_tables(folder: RunFolder) -> None:
-    """A merge without a damaged tile would drop its rows, of which the last catalog has the only copy."""
+    """Refuse to merge a damaged tile, since the last catalog has the only copy of its rows."""
     for failure in folder.damaged_tables().values():
         raise InputError(failure.reason)
 
@@ -51,7 +51,7 @@ def read_record(catalog: Path) -> dict[str, Any]:
 def write_record(
     catalog: Path, versions: dict[str, str | None], partitions: dict[str, str], known: Checksums
 ) -> None:
-    """It is the catalog's last file, and has the checksums of the others, of which some are `known`."""
+    """Write the catalog's last file, with the checksums of the others, of which some are `known`."""
     names = sorted(path.relative_to(catalog).as_posix() for path in catalog.rglob("*") if path.is_file())
     files = {name: known[name] if name in known else file_checksum(catalog / name) for name in names}
     write_json(
@@ -97,13 +97,13 @@ def catalog_damage(folder: RunFolder) -> str:
         if not record["files"]:
             _verify_early_catalog(folder.catalog)
 
-    damage = folder.verdicts.damage("catalog", _files(folder.catalog, record), verify)
+    damage = folder.integrity.damage("catalog", _files(folder.catalog, record), verify)
     return damage and f"{folder.catalog}/{damage}"
 
 
 def record_as_sound(folder: RunFolder) -> None:
-    """The merge has just written or verified each file."""
-    folder.verdicts.record("catalog", _files(folder.catalog, read_record(folder.catalog)))
+    """Record the catalog as undamaged, since the merge has just written or verified each file."""
+    folder.integrity.record("catalog", _files(folder.catalog, read_record(folder.catalog)))
 
 
 def _files(catalog: Path, record: dict[str, Any]) -> list[Path]:
@@ -115,7 +115,7 @@ def _files(catalog: Path, record: dict[str, Any]) -> list[Path]:
 
 
 def _verify_early_catalog(catalog: Path) -> None:
-    """It has no checksums, but its footers name its partitions, and each must be readable."""
+    """Verify a catalog that has no checksums: each partition that its footers name must be readable."""
     import pyarrow.parquet as pq
 
     for path in catalog.glob("objects*/dataset/_metadata"):

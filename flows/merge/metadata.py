@@ -71,7 +71,7 @@ def write_properties(folder: RunFolder, build: Path, layout: Layout, contents: C
 
 
 def _name_of(folder: RunFolder) -> str:
-    """Such as unwise_2026_3fa9c1. LSDB ends the columns of a cross-match with it."""
+    """The catalog's name, such as unwise_2026_3fa9c1. LSDB ends the columns of a cross-match with it."""
     plan = folder.plan()
     digest = hashlib.sha256(json.dumps([plan.get("created"), plan["settings"]]).encode()).hexdigest()
     words = re.findall("[a-z0-9]+", folder.path.name.lower().removeprefix("unwise")[:30])

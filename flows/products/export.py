@@ -44,11 +44,22 @@ def export_run(
     release: str | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the catalog of each finished tile, and its model and PSF if the run kept them.
+    """Write the files of the published unWISE Catalog for each finished tile, and any kept model and PSF.
 
-    With `per_band`, a joint run also gives each band's own file, of the sources detected in it.
-    Files of other coadds, settings or another release are replaced only with `overwrite`.
-    Returns the files in `out` itself; its folder `band-merged` gets one more for each tile.
+    Args:
+        run: The run folder.
+        out: A folder. Its folder `band-merged` gets a further file for each tile.
+        tiles: What `select_tiles` takes; by default all that are done.
+        per_band: Also give each band's own file, of the sources detected in it.
+        release: The release that the ids name.
+        overwrite: Replace files of other coadds, other settings or another release.
+
+    Returns:
+        The files in `out` itself.
+
+    Example:
+        >>> [path.name for path in export_run("run", "legacy", ["1497p015"])]
+        ['1497p015.12.cat.fits']
     """
     opened, out = Run(run), Path(out)
     suffix = legacy.id_suffix(epoch_of(opened.settings["coadds"]), release)
@@ -77,7 +88,7 @@ def export_run(
 
 
 def _check_edition(path: Path, edition: str) -> None:
-    """File names have neither the epoch nor the release, and the published catalog has the same names."""
+    """Refuse to replace a file of another export. The names tell neither the epoch nor the release."""
     if not path.exists():
         return
     with suppress(OSError, LookupError), warnings.catch_warnings(action="ignore"):
@@ -90,7 +101,7 @@ def _check_edition(path: Path, edition: str) -> None:
 
 
 def _names_of(run: Run, tile: str, per_band: bool) -> Iterator[str]:
-    """Those of `_files_of`, in its order."""
+    """The names of `_files_of`, in its order."""
     yield legacy.file_name(tile, run.bands, "cat")
     yield f"{_BAND_MERGED}/{tile}.cat.fits"
     if per_band and len(run.bands) > 1:
@@ -120,7 +131,7 @@ def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits
 
 
 def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
-    """Version 0.1 did not keep them with the table: then they come from the coadds, or hold only the WCS."""
+    """The headers of a tile's coadds. Version 0.1 kept none: then they are read, or hold only the WCS."""
     if kept := provenance_of(table.schema).get("headers"):
         return list(kept)
     files = TileFiles(run.settings["coadds"], tile)

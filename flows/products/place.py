@@ -34,7 +34,18 @@ _POINT, _GALAXY, _NEAREST, _PLACE = "#1b9e77", "#d95f02", "#e7298a", "#1f78ff"
 def show_place(
     run: str | os.PathLike[str], ra: float, dec: float, out: str | os.PathLike[str], arcmin: float = 2.5
 ) -> str:
-    """Draw the data, the model and the residual around a place, and describe the nearest row."""
+    """Draw the data, the model and the residual around a place, and return a description of the nearest row.
+
+    Args:
+        run: The run folder.
+        ra, dec: The place, in degrees.
+        out: A .png, .pdf or .svg file.
+        arcmin: The side of the picture.
+
+    Example:
+        >>> "nmgy" in show_place("run", 150.5, 2.27, "place.png")
+        True
+    """
     if not _ARCMIN_RANGE[0] <= arcmin <= _ARCMIN_RANGE[1]:
         raise InputError("the picture's side must be from {:g} to {:g} arcminutes".format(*_ARCMIN_RANGE))
     folder = RunFolder(run)

@@ -14,7 +14,13 @@ from crowdsource_core.unwise.psf.models import OFFICIAL_URL
 
 
 def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list[Path]:
-    """Put the models in `folder`, from their repository or a mirror, unless the right files are there."""
+    """Download the official PSF models to a folder, unless the right files are there, and return their paths.
+
+    `mirror` is a URL that holds them, in place of their repository.
+
+    Example:
+        >>> fetch_psf("unwise_psf")  # doctest: +SKIP
+    """
     paths = []
     for band in BANDS.values():
         path = Path(folder, band.psf_file)
@@ -33,7 +39,7 @@ def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list
 
 
 def _set_aside(path: Path) -> None:
-    """A file of that name with other content may be a model of the user's own."""
+    """Rename a file that has the model's name but other content, since it may be the user's own."""
     if path.is_file():
         kept = path.rename(path.with_name(f"{path.name}.{_sha256(path.read_bytes())[:8]}"))
         warnings.warn(

@@ -60,5 +60,10 @@ class Run:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run folder, finished or not."""
+    """Open a run folder for reading, whether it is finished or not.
+
+    Example:
+        >>> open_run("run").tiles[0]
+        '1497p015'
+    """
     return Run(path)

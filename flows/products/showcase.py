@@ -22,7 +22,7 @@ _RADIUS = 12  # pixels
 
 
 def write_showcase(run: Run, path: Path) -> list[str]:
-    """Returns a line about each of the two sources."""
+    """Draw a mover and a variable of the run, and return a line about each."""
     tables = [run.tile(tile) for tile in run.tiles]
     dwarf, variable = _best(tables, _red_and_fast), _best(tables, _clearly_varying)
     motion = np.hypot(dwarf["pmra"], dwarf["pmdec"])
@@ -59,7 +59,7 @@ def _clearly_varying(table: Table) -> NDArray:
 
 
 def _still(axes: Axes, run: Run, source: Any, index: int) -> None:
-    """One epoch in W2, with the whole track and the place on it."""
+    """Draw one epoch in the redder band, with the whole track and the place on it."""
     mjds, epoch = source["lightcurve_mjd"], int(source["lightcurve_epoch"][index])
     coadds = read_coadds(run.settings["coadds"], source["coadd_id"], [RED], epoch=epoch)
     noise, peak = float(np.median(coadds.invvar)) ** -0.5, source[f"flux_{RED}"] / 10

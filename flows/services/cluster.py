@@ -85,7 +85,7 @@ def _leave(client: Client) -> None:
 
 @contextmanager
 def _dask_log(path: Path) -> Iterator[None]:
-    """Dask's warnings, such as why a worker died, go to a file and not to the terminal."""
+    """Send Dask's warnings, such as why a worker died, to a file and not to the terminal."""
     path.parent.mkdir(exist_ok=True)
     file = logging.FileHandler(path, delay=True)
     file.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
@@ -111,7 +111,7 @@ def _start(settings: Cluster, security: Security | None, logs: Path) -> SpecClus
 
 
 def _join(address: str, security: Security | None) -> Client:
-    """Dask's own time limit ends when the connection is accepted, which that of a frozen scheduler is."""
+    """Connect within a time limit. Dask's own ends once the connection is accepted, even by a frozen host."""
     joined: Future[Client] = Future()
 
     def join() -> None:

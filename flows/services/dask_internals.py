@@ -30,7 +30,7 @@ class ClusterState:
 
 
 def inspect_cluster(client: Client) -> ClusterState:
-    """Raises TimeoutError if the scheduler does not answer."""
+    """What the workers are doing. It raises TimeoutError if the scheduler does not answer."""
     return client.run_on_scheduler(_inspect_cluster, callback_timeout=_ANSWER_SECONDS)
 
 
@@ -59,7 +59,7 @@ def add_route(scheduler: Scheduler, *route: Any) -> None:
 
 
 def end_workers(client: Client, addresses: set[str]) -> None:
-    """A thread cannot be stopped, but its process can. A nanny, if there is one, starts another."""
+    """End the processes of some workers, since a thread cannot be stopped. A nanny starts another."""
     with suppress(TimeoutError):
         client.run_on_scheduler(_end_workers, sorted(addresses), callback_timeout=6 * _ANSWER_SECONDS)
 

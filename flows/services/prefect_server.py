@@ -42,7 +42,7 @@ class Login(NamedTuple):
 
 @contextmanager
 def prefect_server(history: Path | None = None, *, full: bool = False, preload: str = "") -> Iterator[None]:
-    """Prefect calls in this block have a server, or else PREFECT_API_URL is unset in it.
+    """Give this block's Prefect calls a server; or else unset PREFECT_API_URL in it.
 
     Only a `full` server fires schedules, and only the want of that one is an error. The module `preload`
     is imported while a server starts, which takes longer.
@@ -71,7 +71,7 @@ def prefect_server(history: Path | None = None, *, full: bool = False, preload: 
 
 
 def _announce(login: Login) -> None:
-    """The password is shown only on a terminal, and never logged: a redirected stream is a log too."""
+    """Tell the user how to log in. Only a terminal gets the password: a redirected stream is a log."""
     password = login.password if sys.stderr.isatty() else f"in {login.file}"
     print(f"Prefect server: {login.url.removesuffix('/api')} (password: {password})", file=sys.stderr)
     print(f"Before a `prefect` command, give: source {shlex.quote(str(login.file))}", file=sys.stderr)
@@ -83,7 +83,7 @@ def warn_of_loss(error: BaseException) -> None:
 
 
 def impatient() -> AbstractContextManager[Any]:
-    """Prefect's client and its threads would spend minutes on each call to a server that is gone."""
+    """Make Prefect give up quickly. It would spend minutes on each call to a server that is gone."""
     from prefect import settings
 
     return settings.temporary_settings(
@@ -98,7 +98,7 @@ def impatient() -> AbstractContextManager[Any]:
 
 @contextmanager
 def own_server(history: Path | None = None, *, full: bool, preload: str = "") -> Iterator[Login]:
-    """Unlike Prefect's temporary server, this one wants a password, and never outlives a killed run.
+    """Run a Prefect server that, unlike its temporary one, wants a password and dies with a killed run.
 
     It starts from the database in the file `history`, and leaves its own there.
     """
@@ -121,7 +121,7 @@ def own_server(history: Path | None = None, *, full: bool, preload: str = "") ->
 
 @contextmanager
 def past_any_proxy(url: str) -> Iterator[None]:
-    """A proxy cannot reach our loopback. Only this port is exempted, so downloads still go through it."""
+    """Exempt our server's port from any proxy, which cannot reach loopback. Downloads still go through it."""
     address, before = urlsplit(url), os.environ.get("no_proxy")
     exempt = before or os.environ.get("NO_PROXY", "")
     if exempt == "*" or not is_loopback(address.hostname or ""):
@@ -181,7 +181,7 @@ def _server_process(history: Path | None, full: bool, preload: str, *, resume: b
 
 
 def _new_login(url: str, home: Path) -> Login:
-    """A password that the user has set for Prefect serves, so that it can stay the same."""
+    """A login for our server. A password that the user has set for Prefect serves, and so can last."""
     chosen = os.environ.get("PREFECT_SERVER_API_AUTH_STRING") or os.environ.get("PREFECT_API_AUTH_STRING")
     login = Login(url, chosen or f"crowdsource:{secrets.token_urlsafe(18)}", home / "login.sh")
     login.file.touch(0o600)
@@ -200,7 +200,7 @@ def _stop(server: subprocess.Popen[bytes]) -> None:
 
 
 def _send_queued_reports() -> None:
-    """Left until exit, they would be retried for a minute against a server that is gone."""
+    """Send Prefect's queued reports now. At exit it would retry them for a minute, with the server gone."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -209,7 +209,7 @@ def _send_queued_reports() -> None:
 
 
 def _check_health(url: str) -> None:
-    """A refusal is a mistake in the settings, but silence may pass."""
+    """Ask a server for its health. A refusal is a mistake in the settings, but silence may pass."""
     import httpx
     from prefect.client.orchestration import get_client
 

@@ -75,7 +75,7 @@ def slurm_cluster(
 
 
 def _quoting_job() -> Any:
-    """dask-jobqueue joins a worker's arguments with spaces, so it would split the paths of the keys."""
+    """A Slurm job that quotes its worker's arguments. dask-jobqueue would split paths with spaces."""
     from dask_jobqueue.slurm import SLURMJob
 
     class Job(SLURMJob):
@@ -93,7 +93,7 @@ def _quoting_job() -> Any:
 
 
 def _log_directives(logs: Path) -> list[str]:
-    """In a file's name Slurm expands what follows a percent sign."""
+    """The directives that name a job's log, with the percent signs that Slurm would expand escaped."""
     stem = f"{str(logs).replace('%', '%%')}/crowdsource-%J"
     return [f"--output={_directive_word(f'{stem}.out')}", f"--error={_directive_word(f'{stem}.err')}"]
 

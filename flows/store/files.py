@@ -62,7 +62,7 @@ def restore_folder(target: Path) -> None:
 
 
 def _set_aside(folder: Path) -> Path:
-    """Hidden, as all internal files are, so that it is no name that a user gives to a copy."""
+    """The name under which a folder waits to be replaced. It is hidden, so no copy of a user's has it."""
     return folder.with_name(f".{folder.name}.replaced")
 
 
@@ -93,7 +93,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def is_locked(folder: Path) -> bool:
-    """Only looks, because the folder may be another user's, and `filelock` opens a lock to write."""
+    """Whether a process holds a folder. It may be another user's, so `filelock`, which writes, cannot ask."""
     try:
         with (folder / ".lock").open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

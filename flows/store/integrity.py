@@ -15,7 +15,7 @@ from crowdsource_core.io.checksums import verify_parquet
 from flows.store.files import read_json
 
 
-class Verdicts:
+class IntegrityRecords:
     """A folder with a small record for each thing that was checked. Losing it only costs time."""
 
     def __init__(self, folder: Path) -> None:
@@ -54,7 +54,7 @@ class Verdicts:
 
 
 def _state(files: Iterable[Path]) -> str:
-    """Unlike the time of modification, that of the last change cannot be set back."""
+    """A token that changes with any of the files. Unlike mtime, their ctime cannot be set back."""
     digest = hashlib.sha256()
     for file in files:
         with suppress(FileNotFoundError):

@@ -22,7 +22,7 @@ _AXES = {
 
 
 def write_images(path: Path, fitted: "TileFit", frame: TileFrame, bands: Sequence[str]) -> None:
-    """Each array is one chunk, with no folders for it, to spare the filesystem's inodes."""
+    """Keep a fit's images. Each array is one chunk, with no folders, to spare the filesystem's inodes."""
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -42,7 +42,7 @@ def write_images(path: Path, fitted: "TileFit", frame: TileFrame, bands: Sequenc
 
 
 def read_images(path: Path) -> dict[str, NDArray]:
-    """Damage is a ValueError."""
+    """Read a tile's kept images. Damage is a ValueError."""
     import zarr
 
     try:

@@ -47,7 +47,7 @@ class Recipe:
         return cls(settings["coadds"], bands, psf_dir, fit, astrometry, settings.get("epochs"))
 
     def astrometry_of(self, tiles: Sequence[str]) -> dict[str, Offsets]:
-        """Refuses a table that lacks any of the tiles."""
+        """The corrected CRPIX of some tiles. A table that lacks any of them is refused."""
         if not self.astrometry:
             return {}
         table = read_astrometry(self.astrometry, self.bands)

@@ -17,7 +17,7 @@ from crowdsource_core.io.atomic import sweep
 from crowdsource_core.io.links import check_links
 from flows.errors import RunStopped, is_disk_full
 from flows.store.files import locked, read_json, replace_folder, restore_folder, write_json
-from flows.store.integrity import Verdicts
+from flows.store.integrity import IntegrityRecords
 
 FORMAT_VERSION = 1
 _JOINABLE_VERSIONS = {"0.1.0", "0.2.0", "0.3.0"}  # earlier releases whose tables can be upgraded
@@ -49,7 +49,7 @@ class RunFolder:
         self.logs = self.path / "logs"
         self.prefect_history = self.logs / "prefect.db"
         self.rate_file = self.path / ".rate.json"
-        self.verdicts = Verdicts(self.path / ".verified")
+        self.integrity = IntegrityRecords(self.path / ".verified")
         self._plan_file = self.path / "run.json"
         self._tables = self.path / "tiles"
         self._failures = self.path / "failures"
@@ -150,7 +150,7 @@ class RunFolder:
         return self._tables / tile[:3] / f"{tile}.parquet"
 
     def tiles_with_tables(self) -> set[str]:
-        """Those that have a file in its place, damaged or not. A user's copies beside them do not count."""
+        """The tiles that have a table in its place, damaged or not. A user's copies do not count."""
         for folder in self._tables.glob("[0-9][0-9][0-9]"):
             check_links(folder)
         paths = self._tables.glob("[0-9][0-9][0-9]/*.parquet")
@@ -160,7 +160,7 @@ class RunFolder:
 
     def damaged_tables(self) -> dict[str, Failure]:
         damage = {
-            tile: self.verdicts.damage_of_parquet(self.table(tile))
+            tile: self.integrity.damage_of_parquet(self.table(tile))
             for tile in sorted(self.tiles_with_tables())
         }
         return {
@@ -193,7 +193,7 @@ class RunFolder:
             _move(stars, self.stars(tile))
 
     def accept_pictures(self, tile: str, preview: Path, images: Path | None) -> None:
-        """They go before the table. No images outlive the fit that they show."""
+        """Move a tile's pictures in, before its table. No images outlive the fit that they show."""
         # The preview was written first, so it is gone if the folder was discarded under the images' writer.
         _move(preview, self.preview(tile))
         if images:
@@ -203,10 +203,10 @@ class RunFolder:
             discard(self.images(tile))
 
     def accept_table(self, tile: str, finished: Path | None) -> None:
-        """With None, the tile is done with the table that it has."""
+        """Mark a tile as done, with a finished table, or if None with the one that it has."""
         if finished:
             _move(finished, self.table(tile))
-            self.verdicts.record_parquet(self.table(tile))
+            self.integrity.record_parquet(self.table(tile))
         (self._failures / f"{tile}.json").unlink(missing_ok=True)
 
     def record_failure(self, tile: str, failure: Failure) -> None:

@@ -33,11 +33,11 @@ def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) ->
 def read_checked(folder: RunFolder, path: Path, columns: list[str] | None = None) -> pa.Table:
     """A Parquet file of one tile. Damage that the read finds is recorded, so that `rerun` mends it."""
     # A read of all the columns verifies the whole file itself.
-    if not (damage := columns and folder.verdicts.damage_of_parquet(path)):
+    if not (damage := columns and folder.integrity.damage_of_parquet(path)):
         try:
             return read_parquet(path, columns)
         except ValueError as error:
-            folder.verdicts.record_parquet(path, damage := str(error))
+            folder.integrity.record_parquet(path, damage := str(error))
     raise InputError(folder.describe_damage(path, damage))
 
 

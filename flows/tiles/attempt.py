@@ -54,11 +54,11 @@ class Attempt:
     """The tile is done, and only its artificial stars are wanted."""
 
     def key(self, step: str) -> str:
-        """Dask groups and colours tasks by the first word."""
+        """The name of one of its tasks. Dask groups and colours them by the first word."""
         return f"{step}-{self.tile}-{self.token}"
 
     def __dask_tokenize__(self) -> str:
-        """Spares the driver from hashing the whole recipe for each task."""
+        """A short token, which spares Dask from hashing the whole recipe for each task."""
         return self.key("attempt")
 
     def owns(self, key: str) -> bool:
@@ -66,7 +66,7 @@ class Attempt:
 
     @property
     def scratch(self) -> Path:
-        """Everything is written here first, so once it is discarded no task of the attempt can deliver."""
+        """The folder where all is written first. Once it is discarded, no task of the attempt can deliver."""
         return RunFolder(self.run).staging / f"{self.tile}-{self.token}"
 
     def begin(self) -> None:
@@ -79,7 +79,7 @@ class Attempt:
 
     @contextmanager
     def private_folder(self) -> Iterator[Path]:
-        """A task may run twice at once: a worker that is cut off goes on, while another gets its work."""
+        """A folder for one task alone. It may run twice at once, if a worker that is cut off goes on."""
         folder = self.scratch / token_hex(4)
         folder.mkdir()
         (mark := folder / ".begun").touch()

@@ -17,18 +17,18 @@ _turns: dict[int, threading.Semaphore] = {}
 
 @contextmanager
 def downloads_of(attempt: Attempt, *, only_reads: bool = False) -> Iterator[None]:
-    """A block that `only_reads` leaves the processor to other tasks meanwhile."""
+    """Give a block the attempt's download policy. One that `only_reads` frees the processor meanwhile."""
     if not is_remote(attempt.recipe.coadds):
         yield
         return
-    from crowdsource_core.io.remote import Manner, downloading
+    from crowdsource_core.io.remote import DownloadPolicy, downloading
 
     with _beside_the_fits() if only_reads else nullcontext():
         # Tiles are already queued on this worker when it meets an outage, and must not ask in their turn.
         if error := _last_outage.get(attempt.spell):
             raise error.with_traceback(None)
         try:
-            with downloading(Manner(_LONGEST_PAUSE, attempt.cache)):
+            with downloading(DownloadPolicy(_LONGEST_PAUSE, attempt.cache)):
                 yield
         except Unavailable as outage:
             _last_outage.clear()

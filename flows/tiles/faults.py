@@ -17,12 +17,12 @@ class TileTimeout(TimeoutError):
 
 
 def is_transient(error: BaseException) -> bool:
-    """The fit is deterministic, so anything but trouble with the machines would only happen again."""
+    """Whether another try could help. The fit is deterministic, so only trouble with machines may pass."""
     return isinstance(error, OSError | MemoryError | CancelledError)
 
 
 def lost_its_files(error: BaseException) -> bool:
-    """As when a worker that was cut off, and thought lost, has delivered the tile and cleared them."""
+    """Whether a task's files vanished, as when a worker that was thought lost has delivered the tile."""
     return isinstance(error, FileNotFoundError) or getattr(error, "errno", None) == errno.ESTALE
 
 

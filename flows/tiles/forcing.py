@@ -12,12 +12,12 @@ from flows.tiles.downloads import downloads_of
 
 
 def targets_file(folder: RunFolder, tile: str) -> Path:
-    """It has a line for each of: the rows of the user's table, RA, Dec, and any motions."""
+    """A tile's positions, with a line for each of: the rows of the user's table, RA, Dec, and any motions."""
     return folder.staging / f"{tile}.npy"
 
 
 def force(attempt: Attempt) -> Delivered:
-    """The table has only the positions that the tile owns, though all on its image are fitted."""
+    """Measure a tile's positions. All on its image are fitted, but only those that it owns get rows."""
     from crowdsource_core.catalog.files import write_catalog
     from crowdsource_core.io.motions import Motions
     from crowdsource_core.io.positions import Positions

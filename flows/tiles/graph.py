@@ -15,13 +15,13 @@ from flows.tiles.attempt import Attempt, Delivered, Staged
 
 
 def submit_stage(client: Client, attempt: Attempt, task: Callable[[Attempt], Any] | None = None) -> Future:
-    """Resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
+    """Submit a tile's staging. It resolves to `Staged`, or to `Delivered` if the tile is one subregion."""
     # Staging goes before the fits, so that a download overlaps them and no worker waits for a tile.
     return client.submit(task or stage, attempt, key=attempt.key("stage"), priority=int(task is None))
 
 
 def submit_fit(client: Client, attempt: Attempt, staged: Staged) -> Future:
-    """Resolves to `Delivered`."""
+    """Submit the stages of a staged tile's fit, which resolve to `Delivered`."""
     graph = _Graph(attempt, staged, {})
     last = run_stages(graph)
     # Dask would mix the tiles of a whole minute, and the workers would hold the parts of them all.

@@ -52,7 +52,7 @@ class Outage:
             self._next_probe = max(self._next_probe, time.monotonic() + asked)
 
     def downloaded(self) -> None:
-        """Only a whole tile ends the count, since a server may pass each probe and then fail again."""
+        """Note that a whole tile came. Only that ends the count: a server may pass a probe and fail."""
         if not self.note:
             self._began, self._pauses = None, 0
 
@@ -108,11 +108,11 @@ class Outage:
 
 
 def probe_file(url: str) -> Unavailable | bool:
-    """True if the server answers for good, whatever it says."""
-    from crowdsource_core.io.remote import Manner, download, downloading
+    """Whether the server gives a final answer for a file, whatever it says."""
+    from crowdsource_core.io.remote import DownloadPolicy, download, downloading
 
     try:
-        with downloading(Manner(longest_pause=0)):
+        with downloading(DownloadPolicy(longest_pause=0)):
             download(url, len)
     except Unavailable as error:
         return error
@@ -122,11 +122,11 @@ def probe_file(url: str) -> Unavailable | bool:
 
 
 def probe_tile(base: str, tile: str, band: str) -> Unavailable | bool:
-    """True only if the tile's image comes."""
-    from crowdsource_core.io.remote import Manner, downloading
+    """Whether a tile's image can be downloaded."""
+    from crowdsource_core.io.remote import DownloadPolicy, downloading
 
     try:
-        with downloading(Manner(longest_pause=0)):
+        with downloading(DownloadPolicy(longest_pause=0)):
             return TileFiles(base, tile).find(f"{band}-img-m.fits") is not None
     except Unavailable as error:
         return error

@@ -35,11 +35,11 @@ class Watchdog:
         """Why nothing can run, if that is known."""
 
     def progressed(self) -> None:
-        """A task has ended, or none is wanted."""
+        """Note that a task has ended, or that none is wanted."""
         self._last_activity, self._restarts = time.monotonic(), 0
 
     def look(self) -> ClusterState | None:
-        """Now and then, the cluster's state. Raises RunStopped if nothing has run for too long."""
+        """Look at the cluster now and then, and raise RunStopped if nothing has run for too long."""
         if self._cancelled and self._cancelled.is_set():
             raise Cancelled
         if time.monotonic() < self._next_look:
@@ -61,7 +61,7 @@ class Watchdog:
         return state
 
     def wait(self, futures: Sequence[Future]) -> None:
-        """Until all have ended; raises the error of one that failed."""
+        """Wait until all the futures have ended, and raise the error of one that failed."""
         for future in futures:
             while not future.done():
                 self.look()

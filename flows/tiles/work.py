@@ -54,4 +54,4 @@ class Work:
         return self._is_sound(self.folder.stars(tile))
 
     def _is_sound(self, file: Path) -> bool:
-        return file.exists() and not self.folder.verdicts.damage_of_parquet(file)
+        return file.exists() and not self.folder.integrity.damage_of_parquet(file)

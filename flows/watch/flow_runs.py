@@ -42,7 +42,7 @@ _call: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 
 def call_flow(flow: Flow[..., None], **parameters: Any) -> None:
-    """Raises what the flow's body raised, and nothing of Prefect's. The body must use `reporting`."""
+    """Run a flow, and raise what its body raised but nothing of Prefect's. The body must use `reporting`."""
     token = _call.set(call := _Call())
     try:
         if PREFECT_API_URL.value():

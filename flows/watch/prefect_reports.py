@@ -68,7 +68,7 @@ class Reporter(logging.Handler):
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
-        """A task run of its own. If the block raises, `finish` says how it ended."""
+        """Report a block as a task run of its own. If it raises, `finish` says how it ended."""
         batch = Batch(name, name)
         self._show(batch)
         yield
@@ -172,7 +172,7 @@ class Reporter(logging.Handler):
             self._progress_id = made and made["id"]
 
     def _ask(self, method: str, path: str, content: Any = None) -> Any:
-        """None if the server will never take the request, as when someone has deleted the flow run."""
+        """Send a request. None means that the server will never take it, as for a deleted flow run."""
         from prefect.exceptions import PrefectHTTPStatusError
 
         try:

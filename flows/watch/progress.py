@@ -51,7 +51,7 @@ class Progress:
         return self.counts[State.DONE] + self.counts[State.FAILED]
 
     def pace(self) -> dict[str, float | None]:
-        """From the last thousand tiles, so that it follows a cluster that grows or shrinks."""
+        """The rate and the time left, from the last thousand tiles, to follow a changing cluster."""
         if not (tiles := len(self._finish_times) - 1):
             return {"tiles_per_hour": None, "hours_left": None}
         rate = 3600 * tiles / (time.monotonic() - self._finish_times[0])

@@ -14,7 +14,7 @@ _EXAMPLES = 3
 
 @dataclass(frozen=True)
 class RunStatus:
-    """Every planned tile is in exactly one of `done`, `failed` and `pending`."""
+    """The state of a run. Every planned tile is in exactly one of `done`, `failed` and `pending`."""
 
     path: Path
     done: list[str]
@@ -67,7 +67,12 @@ class RunStatus:
 
 
 def read_status(run: str | os.PathLike[str]) -> RunStatus:
-    """The state of a run. Safe to call while it goes on."""
+    """The state of the run in a folder. It is safe to call while the run goes on.
+
+    Example:
+        >>> read_status("run").pending
+        []
+    """
     folder = RunFolder(run)
     tiles = folder.plan()["tiles"]
     failed, tables = folder.failures(), folder.tiles_with_tables()

@@ -11,7 +11,7 @@ def scatter(values):
     return 1.4826 * np.median(np.abs(np.asarray(values)))
 
 
-def pull(rows, truth, name):
+def gradient_(rows, truth, name):
     return (rows[name].value - truth[name].value) / rows[f"d{name}"].value
 
 
@@ -20,8 +20,8 @@ def pull(rows, truth, name):
 def test_errors_of_motion_are_honest(sky, catalog, magnitudes, name):
     truth, rows = sky.matched(catalog, (sky.truth["w1"] > magnitudes[0]) & (sky.truth["w1"] < magnitudes[1]))
     assert len(rows) > 300
-    assert 0.8 < scatter(pull(rows, truth, name)) < 1.2
-    assert abs(np.median(pull(rows, truth, name))) < 0.25  # the scan direction has not become a parallax
+    assert 0.8 < scatter(gradient_(rows, truth, name)) < 1.2
+    assert abs(np.median(gradient_(rows, truth, name))) < 0.25  # the scan direction has not become a parallax
 
 
 def test_fast_movers_are_one_row_with_their_motion_and_flux(sky, catalog):
@@ -30,7 +30,7 @@ def test_fast_movers_are_one_row_with_their_motion_and_flux(sky, catalog):
     assert len(rows) == is_mover.sum() >= 4
     assert np.hypot(truth["pmra"], truth["pmdec"]).max() > 1000
     for name in ("pmra", "pmdec", "parallax"):
-        assert np.abs(pull(rows, truth, name)).max() < 4
+        assert np.abs(gradient_(rows, truth, name)).max() < 4
     np.testing.assert_allclose(rows["flux_w2"].value, truth["flux_w2"], rtol=0.12)
     assert not rows["extended"].any() and not rows["variable"].any()
 
@@ -78,8 +78,8 @@ def test_one_scan_direction_gives_no_parallax(sky):
     table = sky.fit(epochs=[0, 2, 4, 8, 12, 16, 20, 22])
     truth, rows = sky.matched(table, sky.truth["w1"] < 16)
     assert np.median(rows["dparallax"].value) > 1000
-    assert np.abs(pull(rows, truth, "parallax")).max() < 4
-    assert 0.7 < scatter(pull(rows, truth, "pmra")) < 1.3
+    assert np.abs(gradient_(rows, truth, "parallax")).max() < 4
+    assert 0.7 < scatter(gradient_(rows, truth, "pmra")) < 1.3
     # The streaks of the epochs that were left out make no rows either.
     assert (
         np.sum(table["flux_w2"].value > 300 + 5 * table["flux_w1"].value)

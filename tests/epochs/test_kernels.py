@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord, get_body_barycentric
 from astropy.time import Time
 
 from crowdsource_core.epochs.differences import CORE_ERROR, _difference
-from crowdsource_core.epochs.search.leads import _sum_along
+from crowdsource_core.epochs.search.candidates import _sum_along
 from crowdsource_core.unwise import tile_frame
 from crowdsource_core.unwise.grid.motions import moved, parallax_factors
 

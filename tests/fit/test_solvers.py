@@ -9,7 +9,7 @@ from crowdsource_core.fit.kernels.simd import constant
 from crowdsource_core.fit.measure.uncertainty import _marginal_variances
 from crowdsource_core.fit.solver import LinearProblem, solve
 from crowdsource_core.fit.solver.blocks import normal_matrix
-from crowdsource_core.fit.solver.gradients import solve_blocks
+from crowdsource_core.fit.solver.conjugate_gradient import solve_blocks
 from crowdsource_core.fit.steps.fitting import linear_problem
 
 

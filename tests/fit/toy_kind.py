@@ -13,7 +13,7 @@ from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.photometry import force_among
-from crowdsource_core.fit.steps.shapes.choice import judge_shapes, reshaped
+from crowdsource_core.fit.steps.shapes.choice import reshaped, select_shapes
 
 
 @borrowing
@@ -59,7 +59,7 @@ observation = Observation(image, np.ones_like(image))
 guess = Sources.at([40], [40], [[15_000]]).shaped(kind, np.array([[np.log(2), 0, 0, 0, 0.1]]))
 scene = Scene.empty(observation, Psf(psf), FitSettings()).having(guess.moved(MARGIN, MARGIN))
 for _ in range(2):
-    scene = scene.having(reshaped(scene, judge_shapes(scene, 1, thorough=True)))
+    scene = scene.having(reshaped(scene, select_shapes(scene, 1, thorough=True)))
 fitted = scene.model.sources.moved(-MARGIN, -MARGIN)
 forced = force_among(observation, psf, np.array([40.3, 15]), np.array([39.6, 60]), FitSettings(), fitted, 1)
 found = {

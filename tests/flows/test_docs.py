@@ -1,5 +1,7 @@
-"""The examples in the README and the docs, run in a folder that has the files they name."""
+"""The examples in the README, the docs and the docstrings, run in a folder that has the files they name."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -8,16 +10,45 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from matplotlib.image import imread
 
 import flows
-from crowdsource_core import fit, imaging, unwise
+from crowdsource_core import fit, imaging, unwise, validation
 from crowdsource_core.validation import simulate_epochs
 from flows.cli import _parser, main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TILE = "1497p015"
+PUBLIC = {
+    name: getattr(each, name) for each in (flows, fit, imaging, unwise, validation) for name in each.__all__
+}
+CATALOGS = "tile", "forced", "any", "stars", "motions", TILE
+approx = pytest.approx
+# What the variables of each page's Python examples must hold once they have all run.
+RESULTS = {
+    "README.md": lambda tile, **_: flows.is_clean(tile).sum() > 20,
+    "catalog.md": lambda cone, **_: (
+        len(cone) > 5 and (np.hypot(cone.ra - 150.5, cone.dec - 2.27) < 1 / 60).all()
+    ),
+    "epochs.md": lambda table, **_: (table["lightcurve_mjd"].value == 56001).all(),
+    "first-catalog.md": lambda clean, first, **_: (
+        first["flux_w1"].value.mean() == approx(clean[~clean["extended"]]["flux_w1"][0].value, rel=0.5)
+    ),
+    "forced.md": lambda curves, **_: (
+        (curves["id"].tolist(), curves["mjd"].value.tolist()) == (["mine"], [56001])
+    ),
+    "psf.md": lambda psf, **_: psf.shape == (325, 325) and psf[153:172, 153:172].sum() == approx(1),
+    "python.md": lambda status, found, curves, **_: (
+        status.done == [TILE]
+        and curves["mjd"].to_pylist() == [56001]
+        and [*found["x"], *found["y"], *found["flux"][0]] == approx([20, 30, 500, 500], rel=0.03)
+    ),
+    "selection.md": lambda chances, **_: chances[0] > 0.8 and chances[0] > chances[1] > chances[2],
+    "validation.md": lambda result, **_: result.summary["depth"]["w1"]["joint"] == approx(18.7, abs=0.2),
+}
 
 
 @pytest.fixture
@@ -38,6 +69,13 @@ def desk(job, undisturbed, sky, monkeypatch):
     shutil.make_archive("cutout", "gztar", f"coadds/149/{TILE}")
     fits.writeto("psf.fits", np.array(unwise.coadd_psf("w1", unwise.tile_frame(TILE), 0, 0, 20)))
     return job
+
+
+def on_cluster_of(job, code):
+    scheduler = job.cluster["scheduler"]
+    return code.replace('"workers": 2', f'"scheduler": "{scheduler}"').replace(
+        "workers=2", f'scheduler="{scheduler}"'
+    )
 
 
 def run_command(line, job):
@@ -63,7 +101,7 @@ def run_command(line, job):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
 )
-def test_the_examples_run(page, desk, undisturbed):
+def test_the_examples_give_the_right_results(page, desk, undisturbed):
     examples = re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert examples
     if page.name == "catalog.md":
@@ -71,12 +109,10 @@ def test_the_examples_run(page, desk, undisturbed):
     if page.name == "first-catalog.md":
         simulate_epochs("visits", [TILE], size=128, centre=(150.5, 2.27), every=8)
         Path("visits/coadds").rename("epochs")
+    before, variables = set(Path().rglob("*")), {"__name__": "__main__"}
     for language, text in examples:
         if language == "python":
-            exec(
-                text.replace('"workers": 2', f'"scheduler": "{desk.cluster["scheduler"]}"'),
-                {"__name__": "__main__"},
-            )
+            exec(on_cluster_of(desk, text), variables)
         elif language == "toml":
             # A page's commands use its first example.
             file = Path("example.toml" if Path("survey.toml").exists() else "survey.toml")
@@ -85,6 +121,37 @@ def test_the_examples_run(page, desk, undisturbed):
         else:
             for line in filter(None, text.splitlines()):
                 run_command(line, desk)
+    if "python" in dict(examples):
+        assert RESULTS[page.name](**variables)
+    for path in set(Path().rglob("*")) - before:
+        if path.suffix == ".png":
+            assert imread(path).std() > 0.01, path
+        elif (path.suffix == ".parquet" and "tiles" in path.parts) or path.stem in CATALOGS:
+            assert_bright_rows_are_true(flows.read_table(path), flows.read_table("deeper.parquet"))
+
+
+def assert_bright_rows_are_true(rows, truth):
+    name = next(name for name in ("flux_w1", "flux_g", "flux_b1") if name in rows.colnames)
+    truth = truth[(truth["flux_w1"].value > 500) & truth["clean"] & (truth["kind"] == "point")]
+    nearest, apart, _ = SkyCoord(truth["ra"], truth["dec"]).match_to_catalog_sky(
+        SkyCoord(rows["ra"], rows["dec"])
+    )
+    found = apart.arcsec < 0.5
+    assert found.sum() >= 3
+    assert np.median(rows[name][nearest].value[found] / truth["flux_w1"].value[found]) == approx(1, abs=0.1)
+
+
+def test_the_example_of_each_public_function_gives_what_it_shows(desk):
+    survey = flows.load_survey(desk.write_config(), out="run", artificial_stars=True)
+    assert len(flows.run_survey(survey).done) == 4
+    runner, failed = doctest.DocTestRunner(), []
+    for name, function in PUBLIC.items():
+        if not inspect.isclass(function):
+            text = on_cluster_of(desk, inspect.getdoc(function))
+            test = doctest.DocTestParser().get_doctest(text, PUBLIC | {"np": np, "fits": fits}, name, None, 0)
+            assert test.examples, name
+            failed += [name] * runner.run(test).failed
+    assert not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

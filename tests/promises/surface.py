@@ -1,7 +1,7 @@
 """The public surface of whichever release is importable, found through its public names.
 
 To record a release, install it and run
-    python tests/promises/surface.py ITS_DOCS > tests/promises/VERSION.json
+    python tests/promises/surface.py ITS_DOCS > tests/promises/released.json
 """
 
 import dataclasses

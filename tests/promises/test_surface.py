@@ -1,4 +1,4 @@
-"""What a release offered, later ones keep. They may add to it, but nothing that a user must then give."""
+"""What the last release's docs show, the next keeps. It may add to that, but nothing that a user must give."""
 
 import json
 import runpy
@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import pytest
 
 HERE = Path(__file__).parent
-RELEASES = sorted(HERE.glob("*.json"))
 surface = SimpleNamespace(**runpy.run_path(str(HERE / "surface.py")))
 
 
@@ -30,9 +29,9 @@ def broken(promised, now, path=()):
     return faults
 
 
-@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
-def promised(request):
-    return json.loads(request.param.read_text())
+@pytest.fixture
+def promised():
+    return json.loads((HERE / "released.json").read_text())
 
 
 def test_python_names_signatures_and_flags(promised):
@@ -49,9 +48,6 @@ def test_the_keys_of_survey_toml(promised):
 
 @pytest.mark.filterwarnings("ignore::crowdsource_core.errors.InputWarning")  # about so small an image
 def test_columns_with_their_types_and_units(promised, tmp_path):
-    for kind in ("tile", "force"):
-        for band in ("w1", "w2"):  # widened, because coverage passes 32,767 at the ecliptic poles
-            promised["columns"][kind][f"nm_{band}"]["type"] = "int32"
     assert broken(promised["columns"], surface.columns(tmp_path)) == []
 
 

@@ -1,4 +1,4 @@
-"""Following each lead, strongest first, to a mover, a transient, a source that varies, or nothing."""
+"""Following each candidate, strongest first, to a mover, a transient, a source that varies, or nothing."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from crowdsource_core.fit.kernels.convolution import convolve_stamps
 from crowdsource_core.fit.model.psf import envelope
 from crowdsource_core.fit.model.sources import Sources
 
-from .leads import THRESHOLD, Lead, Leads
+from .candidates import THRESHOLD, Candidate, Candidates
 from .movers import Mover, fit_mover, fluxes_of, stamps_along
 from .visits import Visits
 
@@ -28,7 +28,7 @@ class Changes:
 
 
 def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -> Changes:
-    """`static` is the full-depth image less its sky. The `given` sources are known to have this `motion`."""
+    """Find movers and transients. `static` is the deep image less its sky; the `given` have `motion`."""
     movers: list[Mover] = []
     transients = Sources.none(len(static))
     if len(visits) >= _FEWEST_VISITS:
@@ -36,22 +36,24 @@ def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -
         for x, y, known in zip(given.x, given.y, motion, strict=True):
             movers.append(fit_mover(visits, static, complex(x, y), known, move=False))
             blank.mover(movers[-1])
-        leads = Leads(visits)
-        for lead in leads.strongest_first():
-            if (strength := leads.strength(lead)) < THRESHOLD:
+        candidates = Candidates(visits)
+        for candidate in candidates.strongest_first():
+            if (strength := candidates.strength(candidate)) < THRESHOLD:
                 continue
             sigmas, is_sure = (
-                visits.significance[..., lead.row, lead.column].astype(float),
+                visits.significance[..., candidate.row, candidate.column].astype(float),
                 strength > _SURE_CHANGE,
             )
             if mover := _as_mover(
-                visits, static, leads, lead, sigmas, _SURE_CHANGE if is_sure else _SURE_MOVER
+                visits, static, candidates, candidate, sigmas, _SURE_CHANGE if is_sure else _SURE_MOVER
             ):
                 movers.append(mover)
                 blank.mover(mover)
             elif is_sure:
-                transients += _as_transient(visits, lead)
-                blank.at(np.full(len(visits), complex(lead.column, lead.row)), np.abs(sigmas).max(0))
+                transients += _as_transient(visits, candidate)
+                blank.at(
+                    np.full(len(visits), complex(candidate.column, candidate.row)), np.abs(sigmas).max(0)
+                )
     places = np.array([mover.place for mover in movers], complex)
     flux = np.reshape([mover.flux for mover in movers], (-1, len(static)))
     motion = np.reshape([mover.motion for mover in movers], (-1, 3))
@@ -59,21 +61,23 @@ def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -
 
 
 def _as_mover(
-    visits: Visits, static: Image, leads: Leads, lead: Lead, sigmas: Array, least: float
+    visits: Visits, static: Image, candidates: Candidates, candidate: Candidate, sigmas: Array, least: float
 ) -> Mover | None:
-    """If a track explains more χ² than a source that stays and varies, and has at `least` so many sigma."""
+    """The candidate as a mover, if a track beats a source that stays and varies, and has `least` sigma."""
     of_variable = (sigmas**2 - _PRICE_OF_A_FLUX).clip(0).sum()
-    rough, place, velocity = leads.best_track(lead)
+    rough, place, velocity = candidates.best_track(candidate)
     if rough < max(0.7 * of_variable, (0.85 * least) ** 2):
         return None
     mover = fit_mover(visits, static, place, np.array([velocity.real, velocity.imag, 0]))
     return mover if mover.gain > max(of_variable, least**2 * max(mover.unsteadiness, 1)) else None
 
 
-def _as_transient(visits: Visits, lead: Lead) -> Sources:
-    """One source; or none, if the place ever dims, or is bright in over a third of the visits."""
-    near = visits.significance[..., lead.row - 1 : lead.row + 2, lead.column - 1 : lead.column + 2]
-    stamps = stamps_along(visits, np.full(len(visits), complex(lead.column, lead.row)))
+def _as_transient(visits: Visits, candidate: Candidate) -> Sources:
+    """The candidate as a transient; or none, if its place ever dims, or is bright in too many visits."""
+    near = visits.significance[
+        ..., candidate.row - 1 : candidate.row + 2, candidate.column - 1 : candidate.column + 2
+    ]
+    stamps = stamps_along(visits, np.full(len(visits), complex(candidate.column, candidate.row)))
     flux, weight = fluxes_of(stamps, stamps.difference)
     seen = weight > 1e-20
     level = np.array(
@@ -93,7 +97,7 @@ def _as_transient(visits: Visits, lead: Lead) -> Sources:
     )
     flux *= np.exp((dx**2 + dy**2) / (2 * visits.psf.width) ** 2)
     mean = ((flux - level[:, None]) * weight * is_on).sum(1) / weight.sum(1)
-    return Sources.at(np.array([lead.column + dx]), np.array([lead.row + dy]), mean.clip(0)[None])
+    return Sources.at(np.array([candidate.column + dx]), np.array([candidate.row + dy]), mean.clip(0)[None])
 
 
 class _Blanker:

@@ -12,7 +12,9 @@ from .visits import Visits
 
 _STEPS = 6
 _SETTLED = 1.0  # the Δχ² of a step, and as much more for each thousand that the source explains
-_FLUX_DOUBT = 0.3  # of the light that lies on the track: all that tells a slow mover's flux from its speed
+_FLUX_UNCERTAINTY = (
+    0.3  # of the light that lies on the track: all that tells a slow mover's flux from its speed
+)
 _PLACE_PRIORS = np.array([1, 1, 1, 1, 0.2])  # x, y, velocity and parallax, about where the fit starts
 
 
@@ -39,7 +41,7 @@ class Stamps(NamedTuple):
 
 
 def stamps_along(visits: Visits, places: Array) -> Stamps:
-    """A visit in which the source is off the canvas has no weight."""
+    """The stamps of a source along its track. A visit in which it is off the canvas has no weight."""
     table, (height, width) = visits.psf.core_table, visits.mean.shape[1:]
     side = table.shape[-1]
     x, y = places.real.clip(side / 2, width - side / 2 - 1), places.imag.clip(side / 2, height - side / 2 - 1)
@@ -55,18 +57,20 @@ def stamps_along(visits: Visits, places: Array) -> Stamps:
 
 
 def fit_mover(visits: Visits, static: Image, place: complex, motion: Array, *, move: bool = True) -> Mover:
-    """From a rough track. `static` is the full-depth image less its sky."""
+    """Fit a mover, starting from a rough track. `static` is the full-depth image less its sky."""
     start = np.array([place.real, place.imag, *motion])
     stamps = stamps_along(visits, visits.dates.design @ start)
     light, noise = _light_on_track(visits, static, stamps)
-    precision = np.concatenate([np.hypot(_FLUX_DOUBT * light, noise), _PLACE_PRIORS * (move or 1e-9)]) ** -2.0
+    precision = (
+        np.concatenate([np.hypot(_FLUX_UNCERTAINTY * light, noise), _PLACE_PRIORS * (move or 1e-9)]) ** -2.0
+    )
     prior = np.concatenate([light, start])
-    normal, pull, _ = _normal_equations(visits, stamps, _by_flux(stamps))
-    flux = (pull / (np.diag(normal) + 1e-30)).clip(0)
+    normal, gradient, _ = _normal_equations(visits, stamps, _by_flux(stamps))
+    flux = (gradient / (np.diag(normal) + 1e-30)).clip(0)
     if move and flux @ normal @ light < light @ normal @ light / 2:
         # Far more light lies there than the track explains, so a brighter source may be moving slowly.
         at_rest = _static_source(visits, static, place)
-        if (slow := _descend(visits, at_rest, at_rest, precision)).gain > flux @ pull:
+        if (slow := _descend(visits, at_rest, at_rest, precision)).gain > flux @ gradient:
             return slow
     return _descend(visits, np.concatenate([np.minimum(light, 2 * flux), start]), prior, precision)
 
@@ -91,14 +95,14 @@ def _under(stamps: Stamps, image: Image) -> Image:
 
 
 def _descend(visits: Visits, values: Array, prior: Array, precision: Array) -> Mover:
-    """Gauss-Newton steps. The parameters are the fluxes, x, y and the motion."""
+    """Take Gauss-Newton steps in a mover's fluxes, x, y and motion."""
     levers, bands = visits.dates.design, len(visits.mean)
     for steps_left in range(_STEPS, -1, -1):
         flux, stamps = values[:bands], stamps_along(visits, levers @ values[bands:])
-        normal, pull, mean = _normal_equations(visits, stamps, _design(stamps, flux, levers))
-        wanted = pull - normal[:, :bands] @ flux + precision * (prior - values)
+        normal, gradient, mean = _normal_equations(visits, stamps, _design(stamps, flux, levers))
+        wanted = gradient - normal[:, :bands] @ flux + precision * (prior - values)
         step = np.linalg.solve(normal + np.diag(precision), wanted)
-        gain = 2 * flux @ pull[:bands] - flux @ normal[:bands, :bands] @ flux
+        gain = 2 * flux @ gradient[:bands] - flux @ normal[:bands, :bands] @ flux
         if step @ wanted < _SETTLED * (1 + gain / 1000) or not steps_left:
             break
         values = values + step / max(np.abs(levers @ step[bands:]).max() / 0.7, 1)
@@ -115,7 +119,7 @@ def fluxes_of(stamps: Stamps, images: Image) -> tuple[Array, Array]:
 
 
 def _light_on_track(visits: Visits, static: Image, stamps: Stamps) -> tuple[Array, Array]:
-    """Its median flux, static light included, and the noise of one visit."""
+    """The median flux along a track, static light included, and the noise of one visit."""
     flux, weight = fluxes_of(stamps, stamps.difference + _under(stamps, static) + _under(stamps, visits.mean))
     seen = weight >= weight.max(1, keepdims=True) / 100
     return np.nanmedian(np.where(seen, flux, np.nan), axis=1).clip(0), weight.max(1) ** -0.5
@@ -126,13 +130,13 @@ def _by_flux(stamps: Stamps) -> Image:
 
 
 def _design(stamps: Stamps, flux: Array, levers: Array) -> Image:
-    """(parameters, bands, visits, side, side)."""
+    """The derivatives of a mover's light, as (parameters, bands, visits, side, side)."""
     scaled = (levers.T[:, None] * flux[:, None]).astype(np.complex64)[..., None, None]
     return np.concatenate([_by_flux(stamps), scaled.real * stamps.by_x + scaled.imag * stamps.by_y])
 
 
 def _normal_equations(visits: Visits, stamps: Stamps, design: Image) -> tuple[Array, Array, Image]:
-    """With every static pixel free; and the design's mean over the visits, on the box of the track."""
+    """A mover's normal equations with every static pixel free, and its design's mean over the visits."""
     side, top, left = design.shape[-1], stamps.top.min(), stamps.left.min()
     total = visits.total_weight[:, top : stamps.top.max() + side, left : stamps.left.max() + side]
     weighted, sums = design * stamps.weight, np.zeros((len(design), *total.shape), np.float32)

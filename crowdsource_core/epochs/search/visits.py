@@ -12,9 +12,9 @@ from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, Mesh
 from crowdsource_core.fit.model.psf import Psf
 
 from ..differences import Matches, Reference
+from ..excess_variance import CELL, measure_excess_variance
 from ..matching import Matcher
 from ..series import Dates
-from ..unrest import CELL, measure_unrest
 
 MOST_VISITS = 28
 """More epochs than this are averaged in runs, which bounds the memory."""
@@ -67,10 +67,10 @@ def compare_epochs(reference: Reference, psf: Psf) -> tuple[Matches, Visits]:
     mean_dates = Dates(*(np.array([each[run].mean() for run in runs]) for each in dates))
     visits = _visits(mean_dates, sums, weight, psf)
     mesh = Mesh.over(reference.mesh.shape, reference.box, CELL)
-    unrest = measure_unrest(visits.significance, weight, mean_dates, mesh)
-    visits.significance[...] *= unrest.of_epochs[:, None] ** -0.5
-    visits.weight[...] /= unrest.of_epochs[:, None]
-    return Matches(matches, unrest), visits
+    excess = measure_excess_variance(visits.significance, weight, mean_dates, mesh)
+    visits.significance[...] *= excess.of_epochs[:, None] ** -0.5
+    visits.weight[...] /= excess.of_epochs[:, None]
+    return Matches(matches, excess), visits
 
 
 def _visits(dates: Dates, sums: Image, weight: Image, psf: Psf) -> Visits:

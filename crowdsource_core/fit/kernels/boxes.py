@@ -4,13 +4,13 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .fetching import fetch_ahead
+from .prefetch import fetch_ahead
 from .simd import borrowing, kernel, load1, load8, store
 
 
 @kernel
 def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
-    """(boxes, bands, size, size), with zeros beyond the images."""
+    """Cut out square boxes as (boxes, bands, size, size), with zeros beyond the images."""
     out = np.zeros((len(top), len(images), size, size), np.float32)
     for i in range(len(top)):
         for band in range(len(images)):
@@ -36,7 +36,7 @@ def paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
 
 @borrowing
 def _add_overlap(target: Image, source: Image, top: int, left: int) -> None:
-    """In each band. The target's first pixel lies on that row and column of the source."""
+    """Add the source to the target, whose first pixel lies on that row and column of the source."""
     (bands, height, width), (_, rows, columns) = target.shape, source.shape
     first, last = max(-left, 0), min(width, columns - left)
     for band in range(bands):
@@ -47,7 +47,7 @@ def _add_overlap(target: Image, source: Image, top: int, left: int) -> None:
 
 @borrowing
 def add_line(target: Image, at: int, source: Image, start: int, length: int, scale: float) -> None:
-    """At flat indices."""
+    """Add a multiple of a run of pixels to another. Both start at flat indices."""
     for pixel in range(0, length - 7, 8):
         store(target, at + pixel, load8(target, at + pixel) + load8(source, start + pixel) * scale)
     for pixel in range(max(length, 0) // 8 * 8, length):

@@ -171,7 +171,7 @@ def _digest(*parts: Any) -> str:
 
 
 def _folders() -> list[Path]:
-    """All are read, so a read-only install can come compiled. The first that allows it is written."""
+    """The cache's folders. All are read, so an install can come compiled; the first that can is written."""
     if config.CACHE_DIR:
         return [Path(config.CACHE_DIR, "crowdsource-kernels")]
     folders = [_HERE / "__pycache__/compiled"]
@@ -195,7 +195,7 @@ def _store(name: str, content: bytes) -> None:
 
 
 def _read(path: Path) -> bytes | None:
-    """None if the file is absent or damaged."""
+    """The content of a cached file, or None if it is absent or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Image
 
-from .fetching import fetch_run
+from .prefetch import fetch_run
 from .simd import borrowing, kernel, load16, store, zeros16
 
 BLOCK = 4, 16

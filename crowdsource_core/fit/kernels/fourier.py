@@ -32,12 +32,12 @@ def frequencies(size: int) -> Image:
 
 def spectra_of(stamps: Image, size: int) -> Array:
     """The complex spectra of centred stamps, wrapped on a box of `size`."""
-    turns = _turns(size, stamps.shape[-1])
-    return turns @ stamps.swapaxes(1, 2) @ turns.T
+    twiddles = _twiddles(size, stamps.shape[-1])
+    return twiddles @ stamps.swapaxes(1, 2) @ twiddles.T
 
 
 @cache
-def _turns(size: int, side: int) -> Array:
+def _twiddles(size: int, side: int) -> Array:
     return np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(side) - side // 2) / size).astype(
         np.complex64
     )
@@ -51,22 +51,22 @@ def paired(spectra: Array) -> Image:
 
 
 @borrowing
-def shift_spectra(spectra: Image, x: float, y: float, turns: Image, out: Image) -> None:
-    """Move the images from the corner of their box to x and y. `turns` is room for four rows."""
+def shift_spectra(spectra: Image, x: float, y: float, twiddles: Image, out: Image) -> None:
+    """Move the images from the corner of their box to x and y. `twiddles` is room for four rows."""
     size = spectra.shape[-1]
     for row, along in ((0, y), (2, x)):
         step, turn = np.exp(-2j * np.pi * along / size), 1 + 0j
         for k in range(size // 2 + 1):
-            turns[row, k], turns[row + 1, k] = turn.real, turn.imag
-            turns[row, -k], turns[row + 1, -k] = turn.real, -turn.imag
+            twiddles[row, k], twiddles[row + 1, k] = turn.real, turn.imag
+            twiddles[row, -k], twiddles[row + 1, -k] = turn.real, -turn.imag
             turn *= step
-        turns[row + 1, size // 2] = 0
+        twiddles[row + 1, size // 2] = 0
     for pair in range(len(spectra)):
         for row in range(size):
             for column in range(0, size, WIDE):
                 at = (2 * pair * size + row) * size + column
-                cosine, sine = load_wide(turns, column), load_wide(turns, size + column)
-                cosine, sine = _product(cosine, sine, turns[2, row], turns[3, row])
+                cosine, sine = load_wide(twiddles, column), load_wide(twiddles, size + column)
+                cosine, sine = _product(cosine, sine, twiddles[2, row], twiddles[3, row])
                 real, imaginary = _product(
                     load_wide(spectra, at), load_wide(spectra, at + size**2), cosine, sine
                 )
@@ -133,17 +133,17 @@ def _transform(
 
 @borrowing
 def _product(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    """(a + ib)(c + id)."""
+    """The real and imaginary parts of (a + ib)(c + id)."""
     return a * c - b * d, a * d + b * c
 
 
 @borrowing
 def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int, waves: Image) -> None:
-    """`done` is the product of the radices so far."""
+    """Do one radix-4 stage of the transform. `done` is the product of the radices so far."""
     area, run, quarter = size * size, done * size, size * size // 4
     for term in range(size // (4 * done)):
         k1, k2, k3 = np.uint32(term * done), np.uint32(2 * term * done), np.uint32(3 * term * done)
-        turns = (waves[0, k1], waves[1, k1]), (waves[0, k2], waves[1, k2]), (waves[0, k3], waves[1, k3])
+        twiddles = (waves[0, k1], waves[1, k1]), (waves[0, k2], waves[1, k2]), (waves[0, k3], waves[1, k3])
         for pixel in range(0, run, WIDE):
             at, to = source + term * run + pixel, target + 4 * term * run + pixel
             ar, br, cr, dr = _four(planes, at, quarter)
@@ -152,9 +152,9 @@ def _stage_of_four(planes: Image, source: int, target: int, size: int, done: int
             one, two, three = (cr - di, ci + dr), (ar - br, ai - bi), (cr + di, ci - dr)
             if term:
                 one, two, three = (
-                    _product(*one, *turns[0]),
-                    _product(*two, *turns[1]),
-                    _product(*three, *turns[2]),
+                    _product(*one, *twiddles[0]),
+                    _product(*two, *twiddles[1]),
+                    _product(*three, *twiddles[2]),
                 )
             _put(planes, to + run, area, one)
             _put(planes, to + 2 * run, area, two)

@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .fetching import aligned
+from .prefetch import aligned
 from .simd import inlined, kernel, load8, load16, store, zeros8, zeros16
 
 LOBES = 6
@@ -46,7 +46,7 @@ def _shift_matrices(size: int, radius: int) -> tuple[Image, Image]:
 
 
 def sampling_matrix(points: Array, radius: int) -> Array:
-    """Along a new last axis, what takes a row of pixels to its values at points counted from its centre."""
+    """The matrix that takes a row of pixels to its values at points counted from its centre."""
     whole = np.floor(points)
     tap = np.arange(-radius, radius + 1) - whole.astype(int)[..., None] + LOBES - 1
     taps = np.take_along_axis(lanczos_taps(points - whole), tap.clip(0, 2 * LOBES - 1), -1)
@@ -91,7 +91,7 @@ def _table(psfs: Image, shift: Image, slope: Image, derivatives: bool) -> Image:
 
 @kernel
 def _multiply_phases(down: Image, columns: Image, reached: Array, plane: int, table: Image) -> None:
-    """Each of the matrices `down` times each of a band's `columns`, for four of those at a time.
+    """Multiply each of the matrices `down` by each of a band's `columns`, four of those at a time.
 
     Each of their rows is zero outside the range that it has `reached`.
     """
@@ -132,7 +132,7 @@ def _slope(size: int) -> Image:
 
 
 def derivatives(stamp: Image) -> tuple[Image, Image]:
-    """Along x and along y."""
+    """The derivatives of a stamp along x and along y."""
     return stamp @ _slope(len(stamp)).T, _slope(len(stamp)) @ stamp
 
 

@@ -76,7 +76,7 @@ class Mesh:
         return wide.reshape(*values.shape[:-1], -1), *down
 
     def counts(self, x: Array, y: Array) -> Array:
-        """Of the positions in each cell; those beyond the mesh count in the nearest."""
+        """The number of positions in each cell; those beyond the mesh count in the nearest."""
         row, column = np.searchsorted(self.row_edges[1:-1], y), np.searchsorted(self.column_edges[1:-1], x)
         rows, columns = self.cells
         return np.bincount(row * columns + column, minlength=rows * columns).reshape(rows, columns)
@@ -155,7 +155,7 @@ def _blend_matrix(edges: Array, side: int) -> Image:
 
 @borrowing
 def _bracket(edges: Array, position: float) -> tuple[np.uintp, np.uintp, float]:
-    """`_brackets` of one position."""
+    """The cells on each side of one position, as `_brackets` gives them for many."""
     last = len(edges) - 2
     place = min(max((position + 0.5 - edges[0]) * ((last + 1) / (edges[-1] - edges[0])) - 0.5, 0.0), last)
     low = min(max(int(place), 0), last)
@@ -209,7 +209,7 @@ def _mix_rows(shares: Image, rows: Image, out: Image) -> Image:
 
 @inlined
 def median(values: Image) -> float:
-    """By bisection, since counting vectorises and sorting does not.
+    """The median, found by bisection, since counting vectorises and sorting does not.
 
     The median lies within one mean absolute deviation of the mean.
     """
@@ -245,7 +245,7 @@ def _cell_medians(
     image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, down: int,
     step: tuple[int, ...],
 ) -> tuple[Image, Array]:  # fmt: skip
-    """Eight cells at a time, with a column of samples for each."""
+    """The median of each cell, found for eight at a time with a column of samples for each."""
     rows, columns, across = len(row_edges) - 1, len(column_edges) - 1, len(step)
     values, filled = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.bool_)
     widths = -(-np.diff(column_edges) // across)

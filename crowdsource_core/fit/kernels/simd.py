@@ -31,12 +31,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For a kernel that another calls. Left apart, it may round differently once it comes from the cache."""
+    """Compile a kernel into its callers. Left apart, it may round differently when it is cached."""
     return kernel(function, forceinline=True, **reference_counting(True))
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
-    """`inlined`, for a kernel that makes no array. It counts no references, which is slow in inner loops."""
+    """Compile an `inlined` kernel that makes no array, without the slow counting of references."""
     return kernel(function, forceinline=True, **reference_counting(False))
 
 

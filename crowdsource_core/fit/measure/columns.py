@@ -14,7 +14,7 @@ from .uncertainty import total_errors
 
 
 def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
-    """All but x and y, for some of the sources. Positions that could not `move` have no error."""
+    """The catalog's columns, but for x and y, of some sources. Positions that cannot `move` get no error."""
     sources, scatter = scene.model.sources[rows], scatter_by_band(scene)
     columns = measure(scene, sources) | {
         name: a[rows] for name, a in total_errors(scene, scatter, move=move).items()

@@ -84,7 +84,7 @@ def _uncounted_psf_errors(scene: Scene) -> Array:
 
 
 def _whole_flux_errors(scene: Scene, errors: Array) -> Array:
-    """A galaxy's profile may be wrong, and a point may be a galaxy too small to tell."""
+    """The errors of whole fluxes: a galaxy's profile may be wrong, and a point may be a small galaxy."""
     sources, population = scene.model.sources, Population.of(scene)
     snr = np.sqrt(np.nansum((sources.flux / errors) ** 2, axis=1))
     # A PSF flux loses half as much as the PSF is too narrow, in second moment.

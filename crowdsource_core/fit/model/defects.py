@@ -97,7 +97,7 @@ def _find_defects(image: Image, weight: Image, sharpest: Array) -> Array:
 
 @borrowing
 def _may_be_defects(pixels: Image, weights: Image, at: int, width: int, sharpest: Array) -> Any:
-    """For eight pixels, a quick test that every defect passes: it takes the highest possible floor."""
+    """Test eight pixels quickly against the highest possible floor. Every defect passes."""
     here, lowest = load8(pixels, at), zeros8() + 1e30
     for k in range(len(_RING)):
         other = at + _RING[k, 0] * width + _RING[k, 1]
@@ -116,7 +116,7 @@ def _may_be_defects(pixels: Image, weights: Image, at: int, width: int, sharpest
 
 @inlined
 def _is_defect(pixels: Image, weights: Image, at: int, width: int, sharpest: Array) -> bool:
-    """In a crowd the ring is no sky, so the margin grows with the differences within it."""
+    """Whether a pixel is hot or cold. In a crowd its ring is no sky, so the margin grows with its scatter."""
     lowest, highest, mean, count = np.float32(3e38), np.float32(-3e38), np.float32(0), 0
     for k in range(len(_RING)):
         other = at + _RING[k, 0] * width + _RING[k, 1]

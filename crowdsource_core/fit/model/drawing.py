@@ -8,8 +8,8 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import add_line
-from ..kernels.fetching import fetch_ahead
 from ..kernels.interpolation import PHASES, locate, resample
+from ..kernels.prefetch import fetch_ahead
 from ..kernels.simd import constant, inlined, kernel, load, store
 from .galaxies import add_galaxies, cusps
 from .psf import Psf, envelope
@@ -24,7 +24,7 @@ class GalaxyLight(NamedTuple):
 
     @classmethod
     def of(cls, galaxies: Sources, psf: Psf, like: Image, earlier: "GalaxyLight | None") -> "GalaxyLight":
-        """If few differ from those of an `earlier` one under the same PSF, only they are drawn."""
+        """Draw galaxies; or, if few differ from those drawn `earlier` under this PSF, only those."""
         if earlier is not None:
             before, now = earlier.galaxies.fingerprints(), galaxies.fingerprints()
             gone, new = _is_absent(before, now), _is_absent(now, before)
@@ -40,7 +40,7 @@ class GalaxyLight(NamedTuple):
 
 
 def _is_absent(values: Array, others: Array) -> Array:
-    """`~np.isin`, in a third of the time."""
+    """Which values are not among the others, in a third of the time of `np.isin`."""
     others = np.sort(np.append(others, np.nan))  # last, and equal to nothing
     return others[others.searchsorted(values)] != values
 
@@ -59,7 +59,7 @@ def add_whole_galaxies(images: Image, galaxies: Sources, psf: Psf) -> None:
 
 
 def add_points(images: Image, sources: Sources, psf: Psf) -> None:
-    """Galaxies are passed over."""
+    """Add the cores of the sources that are not extended to the images."""
     places, rows = locate(sources.x, sources.y, psf.core_table.shape[-1]), np.flatnonzero(~sources.extended)
     side = constant(psf.core_table.shape[-1])
     _draw_cores(images, psf.core_table, rows, *places, sources.x, sources.y, sources.flux, side)
@@ -144,7 +144,7 @@ def _add_stamps(
 
 @inlined
 def _add_stamp(image: Image, stamp: Image, x: float, y: float, flux: float, reach: int, inner: int) -> None:
-    """Out to its `inner` reach a star is placed exactly, and beyond that on its nearest pixel."""
+    """Add one star's stamp: exactly out to its `inner` reach, and beyond that on its nearest pixel."""
     centre, (height, width), row, column = len(stamp) // 2, image.shape, round(y), round(x)
     left, right = max(column - reach, 0), min(column + reach + 1, width)
     top, bottom = max(row - inner, 0), min(row + inner + 1, height)

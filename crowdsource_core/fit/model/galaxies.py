@@ -5,8 +5,8 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import cut_from_each, paste
-from ..kernels.fetching import aligned
 from ..kernels.fourier import frequencies, shift_spectra, transform, waves
+from ..kernels.prefetch import aligned
 from ..kernels.simd import kernel, load16, store
 from . import kinds
 from .psf import Psf
@@ -77,11 +77,11 @@ def _stamps(
 ) -> Image:
     bands, size = flux.shape[1], spectra.shape[-1]
     stamps, shifted = np.empty((len(x), bands, size, size), np.float32), aligned(spectra.shape)
-    factors, turns = aligned((1, size, size)), aligned((4, size))
+    factors, twiddles = aligned((1, size, size)), aligned((4, size))
     planes = aligned((2 * len(spectra) + 2, size, size))
     for i in range(len(x)):
         kinds.fill_spectrum(kind[i], shape[i], grid, factors)
-        shift_spectra(spectra, x[i], y[i], turns, shifted)
+        shift_spectra(spectra, x[i], y[i], twiddles, shifted)
         transform(shifted, factors, 0, False, waves, planes, 0)
         for band in range(bands):
             for pixel in range(band * size**2, (band + 1) * size**2, 16):

@@ -32,7 +32,7 @@ class ImageGroup:
         return flux if self.bands is None else flux.take(self.bands, 1)
 
     def derivatives(self, bands: int) -> Array | None:
-        """Those of its own fluxes, x and y, in rows, by a source's; None if they are the same."""
+        """The derivatives of its fluxes, x and y, in rows, by a source's; None if they are the same."""
         if self.bands is None and self.jacobian is None:
             return None
         derivatives = np.eye(bands + 2, dtype=np.float32)[[*(self.bands or range(bands)), -2, -1]]

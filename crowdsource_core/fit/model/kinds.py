@@ -40,11 +40,11 @@ class Kind:
     """Its core has no data, so it is fitted from its wings and not by the linear solver."""
 
     def priors(self, psf_width: float, box: int, size_precision: float) -> list[Prior]:
-        """Those of its parameters, in a box of that side. The field's galaxies give `size_precision`."""
+        """The priors of its parameters in a box of that side. The field's galaxies give `size_precision`."""
         return []
 
     def half_light_radius(self, shape: Array) -> Array | float:
-        """In σ."""
+        """The radius that holds half of the light, in units of σ."""
         return 0.0
 
     def spergel_index(self, shape: Array) -> Array | float:

@@ -67,30 +67,33 @@ class Population:
         return self.mesh.at(self.clustering, sources.x, sources.y)
 
     def share_at(self, sources: Sources) -> Array:
-        """Of galaxies."""
+        """The share of sources that are galaxies, at each source's place."""
         return self.galaxy_share / self.clustering_at(sources)
 
-    def chance_of_companion(self, hosts: Sources, light: Array, distance: Array | float) -> Array:
-        """That so bright a source lies so close to each host."""
+    def chance_of_companion(self, primaries: Sources, light: Array, distance: Array | float) -> Array:
+        """The chance that so bright a source lies so close to each primary."""
         density = (len(self.brightness) + 1 - np.searchsorted(self.brightness, light)) / self.pixels
         return np.minimum(
-            self.clustering_at(hosts) * density * np.pi * np.maximum(distance, self.width) ** 2, 1
+            self.clustering_at(primaries) * density * np.pi * np.maximum(distance, self.width) ** 2, 1
         )
 
     def close_pairs(self, sources: Sources, rarer_than: float) -> tuple[Array, Array]:
         """The rows of close pairs that chance seldom makes, the brighter first. No row is in two."""
         first, second, distance = close_pairs(sources.x, sources.y, _CLOSE * self.width)
         light = sources.flux @ self.colour
-        host, guest = np.where(light[first] > light[second], [first, second], [second, first])
-        chance = self.chance_of_companion(sources[host], light[guest], distance)
+        primary, companion = np.where(light[first] > light[second], [first, second], [second, first])
+        chance = self.chance_of_companion(sources[primary], light[companion], distance)
         rare = (
-            (chance < rarer_than) & ~sources.saturated[host] & ~sources.saturated[guest] & (light[guest] > 0)
+            (chance < rarer_than)
+            & ~sources.saturated[primary]
+            & ~sources.saturated[companion]
+            & (light[companion] > 0)
         )
-        pairs = np.column_stack([host, guest])[rare][np.argsort(chance[rare], kind="stable")]
+        pairs = np.column_stack([primary, companion])[rare][np.argsort(chance[rare], kind="stable")]
         is_first = np.zeros(pairs.size, bool)
         is_first[np.unique(pairs, return_index=True)[1]] = True
-        host, guest = pairs[is_first.reshape(-1, 2).all(1)].T
-        return host, guest
+        primary, companion = pairs[is_first.reshape(-1, 2).all(1)].T
+        return primary, companion
 
     def size_prior(self, light: Array) -> tuple[Array, float]:
         """The mean of ln σ for galaxies of these fluxes, and its precision."""

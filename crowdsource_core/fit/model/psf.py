@@ -82,7 +82,7 @@ class Psf:
         return (star + down @ self.sharp[band] @ across.T).astype(np.float32)
 
     def finely(self, radius: int) -> Image:
-        """Out to so many pixels, at FINE points across each."""
+        """The PSF out to so many pixels, at FINE points across each."""
         assert self.sharp is not None
         up = sampling_matrix(np.arange(-radius * FINE, radius * FINE + 1) / FINE, CENTRE_RADIUS)
         return (up @ resized(self.smooth, CENTRE_RADIUS) @ up.T + resized(self.sharp, radius * FINE)).astype(
@@ -112,7 +112,7 @@ class Psf:
         return self._beyond[size]
 
     def spectra(self, size: int, taps: Image | None = None) -> Image:
-        """Of the part `within` a box, `paired`, and perhaps through a filter for each band."""
+        """The `paired` spectra of the part `within` a box, perhaps through a filter for each band."""
         if size not in self._spectra:
             spectra = spectra_of(self.within(size), size)
             self._spectra[size] = spectra, paired(spectra)
@@ -126,7 +126,7 @@ class Psf:
 
     @property
     def wings(self) -> Image:
-        """All but the core; drawn for each star as far out as it rises above the noise."""
+        """The PSF without its core. It is drawn for each star as far out as it rises above the noise."""
         return self.beyond(self.stamp_size + 8)[0]
 
     @cached_property
@@ -136,7 +136,7 @@ class Psf:
 
     @cached_property
     def ringing(self) -> Image:
-        """Stands in for wings where a PSF has none to outweigh the ripples that interpolation leaves."""
+        """A stand-in for wings, where a PSF has none to outweigh the ripples that interpolation leaves."""
         stamps = resized(self.stamps, _RINGING_RADIUS)
         level = _RINGING * stamps.max((1, 2), keepdims=True)
         return 4 * (level - stamps.clip(0)).clip(0) * (radii(_RINGING_RADIUS) <= _RINGING_RADIUS)

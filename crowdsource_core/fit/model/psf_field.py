@@ -60,7 +60,7 @@ class PsfField:
         return replace(field, given=field.amounts)
 
     def polynomials(self, x: Array, y: Array) -> Array:
-        """Their values at some positions: (positions, polynomials)."""
+        """The values of the field's polynomials at some positions: (positions, polynomials)."""
         down, across = self._legendre(y, 0), self._legendre(x, 1)
         return down[:, _TERMS[:, 0]] * across[:, _TERMS[:, 1]]
 
@@ -105,7 +105,7 @@ def windows(stamp: Image, fine: int = 1) -> Image:
 
 
 def _mode_filters(psf: Image, fine: int) -> Image:
-    """For a PSF at `fine` points across a pixel."""
+    """The filter of each mode, for a PSF at `fine` points across a pixel."""
 
     def slopes(stamp: Image) -> list[Image]:
         return [fine * along for along in derivatives(stamp)]

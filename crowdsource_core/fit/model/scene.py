@@ -60,7 +60,7 @@ class PsfErrors(NamedTuple):
     peak: Array | float = 0.0
     """In each band, the scatter at a star's peak that noise does not explain, as a share of that peak."""
     flux: Array | float = 0.0
-    """In each band, what that and the doubt of the PSF's scale do to a flux, as a share of it."""
+    """In each band, what that and the uncertainty of the PSF's scale do to a flux, as a share of it."""
     position: float = 0.0
     """Pixels, along each axis."""
     misfit: float = 0.0
@@ -68,7 +68,7 @@ class PsfErrors(NamedTuple):
 
     @property
     def are_small(self) -> bool:
-        """As stars have shown. Without enough of them there is no misfit, and the errors are guesses."""
+        """Whether stars have shown the errors to be small. With too few stars, they are only guesses."""
         return bool(self.misfit > 0 and np.max(self.peak) < _GOOD_PSF)
 
 
@@ -186,7 +186,7 @@ class Scene:
 
     @property
     def pixel_scatter(self) -> Array:
-        """Of the residual in each band: the noise, and confusion too once it has been measured."""
+        """The scatter of the residual in each band: the noise, and confusion once that is measured."""
         whitening = self.noise.whitening
         return self.data.sigma if whitening is None else np.sqrt(whitening.residual_variance)
 
@@ -233,7 +233,7 @@ class Scene:
 
     @property
     def light(self) -> Image:
-        """All that the sources give."""
+        """The light of the sources, with their wings."""
         return -_less_cores(-self.model.wings, self.cores, self.model.psf_field)
 
     @property

@@ -13,7 +13,7 @@ from .spergel import half_light_table
 
 
 def major_sigma(sources: Sources) -> Array:
-    """In pixels; zero for a point."""
+    """The σ along the major axis, in pixels; zero for a point."""
     return np.exp(sources.shape[:, 0]) / np.sqrt(axis_ratio(sources.shape)) * sources.extended
 
 
@@ -23,7 +23,7 @@ def axis_ratio(shape: Array) -> Array:
 
 
 def major_angle(shape: Array) -> Array:
-    """Radians from +x towards +y."""
+    """The angle of the major axis, in radians from +x towards +y."""
     return np.arctan2(shape[:, 2], shape[:, 1]) / 2
 
 
@@ -71,18 +71,18 @@ def as_points(sources: Sources, psf: Psf) -> Sources:
 
 
 def as_galaxies(sources: Sources, shape: Array) -> Sources:
-    """Points become galaxies with these first parameters. Extended sources stay as they are."""
+    """Make galaxies of points, with these first parameters. Extended sources stay as they are."""
     return sources.shaped(GALAXY, shape).with_rows(sources.extended, sources[sources.extended])
 
 
-def joined(host: Sources, guest: Sources, colour: Array, psf: Psf) -> Sources:
-    """One galaxy with the flux, centre and elongation of each pair; or with its host's shape, if any."""
-    share = guest.flux @ colour / ((host.flux + guest.flux) @ colour)
-    apart = guest.x - host.x + 1j * (guest.y - host.y)
+def joined(primary: Sources, companion: Sources, colour: Array, psf: Psf) -> Sources:
+    """One galaxy with the flux, centre and elongation of each pair; or with its primary's shape, if any."""
+    share = companion.flux @ colour / ((primary.flux + companion.flux) @ colour)
+    apart = companion.x - primary.x + 1j * (companion.y - primary.y)
     minor, stretch = (0.3 * psf.width) ** 2, share * (1 - share) * apart**2
     square = np.sqrt(minor * (minor + np.abs(stretch)))
     e = stretch / (2 * square)
-    moved = host.moved(share * apart.real, share * apart.imag, guest.flux)
+    moved = primary.moved(share * apart.real, share * apart.imag, companion.flux)
     return as_galaxies(moved, np.column_stack([np.log(square) / 2, e.real, e.imag]))
 
 
@@ -95,8 +95,8 @@ def split(galaxies: Sources, psf: Psf) -> tuple[Sources, Sources]:
         (stretch / distance**2).clip(0.01, 0.45),
     )
     points = replace(as_points(galaxies, psf), flux=galaxies.flux)
-    host, guest = (
+    primary, companion = (
         points.moved(part * step.real, part * step.imag, -np.abs(part)[:, None] * points.flux)
         for part in (-share, 1 - share)
     )
-    return host, guest
+    return primary, companion

@@ -8,7 +8,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from ..kernels.fetching import values_at
+from ..kernels.prefetch import values_at
 from .kinds import KINDS, POINT, Kind, shape_counts
 
 
@@ -88,7 +88,7 @@ class Sources:
         return across & (self.y >= rows.start - 0.5 - border) & (self.y < rows.stop - 0.5 + border)
 
     def values_in(self, images: Array) -> Array:
-        """At each source's nearest pixel: (bands, sources)."""
+        """The images' values at each source's nearest pixel: (bands, sources)."""
         return values_at(np.ascontiguousarray(images, np.float32), *self.pixels)
 
     def fingerprints(self) -> Array:

@@ -20,7 +20,7 @@ _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 @borrowing
 def _log(x: np.float32) -> np.float32:
-    """To six digits. Unlike the library's, it vectorises."""
+    """The natural logarithm to six digits. Unlike the library's, it vectorises."""
     power = np.int32(np.int32(np.float32(x).view(np.int32) - _ROOT_HALF) >> 23)
     rest = np.int32(np.float32(x).view(np.int32) - (power << 23)).view(np.float32)
     z = (rest - _ONE) / (rest + _ONE)
@@ -31,7 +31,7 @@ def _log(x: np.float32) -> np.float32:
 
 @borrowing
 def _decay(t: np.float32) -> np.float32:
-    """exp(−t) for a positive t, likewise."""
+    """exp(−t) for a positive t, to six digits. Unlike the library's, it vectorises."""
     t = min(t, np.float32(40))
     halvings = np.int32(t / _LN2 + np.float32(0.5))
     z = np.float32(halvings) * _LN2 - t

@@ -39,7 +39,7 @@ class Weighting:
         return cls(taps, weight, flux_weight, weight[:, ::8, ::8].mean((1, 2)))
 
     def plus(self, view: "View", variance: Image) -> "Weighting":
-        """With more variance in the unfiltered pixels."""
+        """The weighting once this variance is added to the unfiltered pixels."""
         weight = correlate(variance, self.taps**2)
         _to_total_weight(weight.ravel(), self.weight.ravel())
         return replace(self, weight=weight, flux_weight=correlate(weight, view.matched_filter**2))

@@ -117,7 +117,7 @@ def _fit_spectrum(power: Array, noise: float, psf: Image) -> tuple[float, Array]
 
 
 def _non_negative_fit(design: Array, target: Array) -> Array:
-    """With three terms, trying each subset is quicker than importing scipy.optimize."""
+    """Non-negative least squares. With three terms, trying each subset is quicker than importing SciPy's."""
     subsets = design * np.array(list(np.ndindex(2, 2, 2)))[:, None]
     trials = (np.linalg.pinv(subsets) @ target).clip(0)
     return trials[((trials @ design.T - target) ** 2).sum(1).argmin()]

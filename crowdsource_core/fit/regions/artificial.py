@@ -64,7 +64,7 @@ def recover_stars(
 def _choose_stars(
     cutout: Observation, subregion: Subregion, real: FitResult, rng: np.random.Generator
 ) -> Sources:
-    """One in each square of a shifted grid, wherever the primary part has data."""
+    """Place a star in each square of a shifted grid, wherever the primary part has data."""
     area = np.prod([span.stop - span.start for span in subregion.primary])
     spacing = np.sqrt(area / (_SHARE * len(real.columns["x"]) + 1)).clip(*_SPACING)
     x, y = star_grid(subregion.primary, spacing, rng)
@@ -78,7 +78,7 @@ def _choose_stars(
 
 
 def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:
-    """In the colours of the real sources, or in all bands alike if there are none."""
+    """Fluxes at the limit of detection, in the colours of the real sources, or alike if there are none."""
     assert real.psf is not None
     flux, errors = real.columns["flux"].astype(float), real.columns["dflux_total"]
     alone = _sigma(cutout.weight) / np.sqrt((real.psf[0] ** 2).sum((1, 2)))

@@ -80,14 +80,16 @@ def _is_spike(stars: Sources, radius: Array, psf: Psf) -> Array:
     """The saturated spikes of a very bright star look like holes too, but it outshines their rims."""
     profile = np.append(envelope(psf.stamps[0]), 0)
     first, second, _ = close_pairs(stars.x, stars.y, len(profile))
-    host, guest = np.minimum(first, second), np.maximum(first, second)  # the larger hole comes first
-    offset = np.maximum(abs(stars.x[host] - stars.x[guest]), abs(stars.y[host] - stars.y[guest]))
+    primary, companion = np.minimum(first, second), np.maximum(first, second)  # the larger hole comes first
+    offset = np.maximum(
+        abs(stars.x[primary] - stars.x[companion]), abs(stars.y[primary] - stars.y[companion])
+    )
     flux = stars.flux.sum(1)
     glare, rim = (
         flux[star] * profile.take(distance, mode="clip")
-        for star, distance in ((host, offset.astype(int)), (guest, radius[guest]))
+        for star, distance in ((primary, offset.astype(int)), (companion, radius[companion]))
     )
-    return np.bincount(guest[glare > rim], minlength=len(stars)) > 0
+    return np.bincount(companion[glare > rim], minlength=len(stars)) > 0
 
 
 def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:

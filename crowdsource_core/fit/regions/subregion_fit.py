@@ -35,6 +35,8 @@ class Cutout:
 
 @dataclass(frozen=True)
 class FitResult:
+    """The rows of a fit and, if it kept them, its images as (bands, rows, columns)."""
+
     columns: Columns
     """An array for each column, with a row for each source; a second axis, if any, runs over the bands."""
     model: Image | None = None

@@ -19,7 +19,7 @@ class Subregion:
 
     @property
     def centre(self) -> tuple[float, float]:
-        """Its x and y."""
+        """The x and y of the middle of its primary part."""
         rows, columns = self.primary
         return (columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2
 

@@ -22,7 +22,7 @@ class Targets:
         self.coincident = np.bincount(self._which)[self._which] > 1
 
     def subregions_among(self, subregions: Sequence[Subregion]) -> Sequence[Subregion]:
-        """Those that hold any target; or all, so that even no targets give their empty columns."""
+        """The subregions that hold a target; or all, so that even no targets give their empty columns."""
         return [each for each in subregions if self.sources.inside(*each.primary).any()] or subregions
 
     def gathered(self, parts: Sequence[Columns]) -> Columns:

@@ -7,8 +7,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.fetching import fetch_ahead
 from ..kernels.pairs import close_pairs
+from ..kernels.prefetch import fetch_ahead
 from ..kernels.simd import borrowing, constant, kernel, load8, store, total, totals, zeros8
 from ..model.image_groups import ImageGroup
 from .problem import LinearProblem
@@ -90,7 +90,7 @@ def _blocks(
     weight: Image, stamps: Image, top: Array, left: Array, entry: Array, flux: Image,
     first: Array, second: Array, side: tuple[int, ...], depth: tuple[int, ...],
 ) -> Image:  # fmt: skip
-    """Those of the sources, and then those of the pairs."""
+    """One group's blocks of the normal matrix: those of the sources, and then those of the pairs."""
     (_, height, width), bands, size = weight.shape, len(depth), len(side)
     start, stop = np.zeros(len(top), np.uintp), np.zeros(len(top), np.uintp)
     for pair in range(len(first)):

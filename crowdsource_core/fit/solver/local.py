@@ -11,11 +11,11 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.cholesky import factorise, substitute, variance_of
-from ..kernels.fetching import aligned, fetch_run
 from ..kernels.fourier import frequencies, waves
+from ..kernels.prefetch import aligned, fetch_run
 from ..kernels.simd import borrowing, kernel
 from ..model.kinds import shape_counts
-from .local_equations import Room, linearise, place_neighbours
+from .local_equations import Workspace, linearise, place_neighbours
 
 _MOST_STEPS = 15
 _NEARLY_LINEAR = 0.5  # χ² for each pixel across a box: a step that saves less is taken on trust
@@ -57,19 +57,19 @@ class LocalFit(NamedTuple):
 
 
 def fit_locally(
-    boxes: Boxes, bars: Array, spectra: Array, kind: Array, start: Array, prior: Prior
+    boxes: Boxes, cutoffs: Array, spectra: Array, kind: Array, start: Array, prior: Prior
 ) -> LocalFit:
     """Damped Gauss-Newton steps from `start`, which is (groups, sources, parameters), for each `kind`.
 
-    A group is given up once its χ² is unlikely to fall below its bar, and not begun if that is negative.
+    A group is given up once its χ² is unlikely to fall below its cutoff, and not begun if that is negative.
     """
     size, models = spectra.shape[-1], (kind, shape_counts()[kind])
-    return LocalFit(*_fit(*boxes, bars, spectra, waves(size), frequencies(size), *models, start, *prior))
+    return LocalFit(*_fit(*boxes, cutoffs, spectra, waves(size), frequencies(size), *models, start, *prior))
 
 
 @kernel
 def _fit(
-    light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, bars: Array,
+    light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, cutoffs: Array,
     spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array, start: Array, mean: Array,
     free: Array, precision: Array, lowest: Array, highest: Array,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
@@ -78,29 +78,29 @@ def _fit(
     steps, most = np.zeros((first[-1], bands + 2)), members * each + neighbours_most * (bands + 2)
     found = start.copy(), np.zeros(start.shape), np.full(groups, 1e300), steps
     count = (each - bands + 1) * members + 3 * neighbours_most + 4  # `linearise` works in three spare planes
-    room = Room(
+    workspace = Workspace(
         planes=aligned((count, 2 * len(spectra), size, size)),
         spans=np.empty((count, 2), np.intp),
         column=np.empty((count, bands), np.uintp),
         scale=np.ones((count, bands)),
         factors=aligned((each - bands + 1, size, size)),
-        turns=aligned((4, size)),
+        twiddles=aligned((4, size)),
         shifted=aligned(spectra.shape),
         products=np.empty((count, count, 2), np.float32),
     )
     boxes = Boxes(light, weight, neighbours, offsets, first)
     prior = Prior(mean, free, precision, lowest, highest)
     work = np.empty((8 + 2 * most) * most)
-    _fit_each(boxes, bars, spectra, waves, grid, kind, shapes, start, prior, room, work, found)
+    _fit_each(boxes, cutoffs, spectra, waves, grid, kind, shapes, start, prior, workspace, work, found)
     return found
 
 
 @borrowing
 def _fit_each(
-    boxes: Boxes, bars: Array, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
-    start: Array, prior: Prior, room: Room, work: Array, found: tuple[Array, Array, Array, Array],
+    boxes: Boxes, cutoffs: Array, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
+    start: Array, prior: Prior, workspace: Workspace, work: Array, found: tuple[Array, Array, Array, Array],
 ) -> None:  # fmt: skip
-    """Apart from `_fit`, which makes the arrays, so that no view of one is counted.
+    """Fit each group in turn. `_fit` makes the arrays, so that here no view of one is counted.
 
     `shapes` counts the parameters in the shape of each source.
     """
@@ -108,19 +108,19 @@ def _fit_each(
     (groups, members, each), (fitted, variance, chi2, steps) = start.shape, found
     bands, size, own = light.shape[1], light.shape[-1], members * each
     for group in range(groups):
-        if bars[group] < 0:
+        if cutoffs[group] < 0:
             continue
         fetch_run(weight, group * weight[0].size, weight[0].size)
         fetch_run(light, (group + 1) * light[0].size, light[0].size)
         count, drawn = first[group + 1] - first[group], 1
         for member in range(members):
             drawn += 3 + shapes[group, member]
-        place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, drawn, room)
+        place_neighbours(neighbours[first[group] :], offsets[first[group] :], count, drawn, workspace)
         total_count = own + count * (bands + 2)
         rows = work[: (8 + 2 * total_count) * total_count].reshape(-1, total_count)
         rows[:8] = 0
         centre, tightness, low, high = rows[0], rows[1], rows[2], rows[3]
-        best, trial, best_pull, pull = rows[4], rows[5], rows[6], rows[7]
+        best, trial, best_gradient, gradient = rows[4], rows[5], rows[6], rows[7]
         best_normal, normal = rows[8 : 8 + total_count], rows[8 + total_count :]
         for k in range(own):
             member, which = divmod(k, each)
@@ -145,23 +145,25 @@ def _fit_each(
                 shapes[group],
                 trial,
                 each,
-                room,
+                workspace,
                 normal,
-                pull,
+                gradient,
             )
             for k in range(total_count):
                 misfit += tightness[k] * (trial[k] - centre[k]) ** 2
                 normal[k, k] += tightness[k]
-                pull[k] -= tightness[k] * (trial[k] - centre[k])
+                gradient[k] -= tightness[k] * (trial[k] - centre[k])
             if misfit < least:
                 least, damping = misfit, damping / 5
                 best, trial = trial, best
                 best_normal, normal = normal, best_normal
-                best_pull, pull = pull, best_pull
+                best_gradient, gradient = gradient, best_gradient
             else:
                 damping = max(10 * damping, 0.03)
-            gain = _step(best_normal, best_pull, damping, best, low, high, own, each, bands, normal, trial)
-            if least - 1.5 * gain > bars[group] and damping < 0.01:
+            gain = _step(
+                best_normal, best_gradient, damping, best, low, high, own, each, bands, normal, trial
+            )
+            if least - 1.5 * gain > cutoffs[group] and damping < 0.01:
                 break
             if gain < _NEARLY_LINEAR * size:
                 if damping < 0.01:
@@ -177,25 +179,25 @@ def _fit_each(
             fitted[group, member, which] = best[k]
             # The last step left its factor in `normal`.
             if which < bands + 2 and shapes[group, member]:
-                variance[group, member, which] = variance_of(normal, k, pull)
+                variance[group, member, which] = variance_of(normal, k, gradient)
 
 
 @borrowing
 def _step(
-    normal: Array, pull: Array, damping: float, now: Array, low: Array, high: Array, own: int, each: int,
+    normal: Array, gradient: Array, damping: float, now: Array, low: Array, high: Array, own: int, each: int,
     bands: int, work: Array, out: Array,
 ) -> float:  # fmt: skip
     """Write the next parameters, and return the χ² that the step should save."""
     for k in range(len(now)):
-        is_stuck = (now[k] <= low[k] and pull[k] < 0) or (now[k] >= high[k] and pull[k] > 0)
+        is_stuck = (now[k] <= low[k] and gradient[k] < 0) or (now[k] >= high[k] and gradient[k] > 0)
         out[k] = low[k] if is_stuck else high[k]
     factorise(normal, damping, low, out, work)
     for k in range(len(now)):
-        out[k] = pull[k]
+        out[k] = gradient[k]
     substitute(work, out)
     longest, gain = 1.0, 0.0
     for k in range(len(now)):
-        gain += out[k] * pull[k]
+        gain += out[k] * gradient[k]
         if k < own and k % each >= bands:  # the derivatives by position and shape hold for about one unit
             longest = max(longest, abs(out[k]) / 0.7)
     for k in range(len(now)):

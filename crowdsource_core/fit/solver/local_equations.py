@@ -13,7 +13,7 @@ from ..kernels.simd import WIDE, borrowing, load16, load_wide, store, totals, ze
 from ..model import kinds
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """What the groups of a batch work in, one after another."""
 
     planes: Image
@@ -23,16 +23,16 @@ class Room(NamedTuple):
     scale: Array
     """In each band, a plane times its `scale` is a `column` of the equations."""
     factors: Image
-    turns: Image
+    twiddles: Image
     shifted: Image
     """These three are for `transform`."""
     products: Image
 
 
 @borrowing
-def place_neighbours(stamps: Image, offsets: Array, count: int, first: int, room: Room) -> None:
-    """From the `first` plane on."""
-    planes, spans = room.planes, room.spans
+def place_neighbours(stamps: Image, offsets: Array, count: int, first: int, workspace: Workspace) -> None:
+    """Lay the neighbours' stamps on the workspace's planes, from the `first` on."""
+    planes, spans = workspace.planes, workspace.spans
     size, bands, side = planes.shape[-1], stamps.shape[1], stamps.shape[-1]
     spans[:, 0], spans[:, 1] = 0, size**2
     for pixel in range(first * planes[0].size, (first + 3 * count) * planes[0].size, 16):
@@ -51,17 +51,17 @@ def place_neighbours(stamps: Image, offsets: Array, count: int, first: int, room
 @borrowing
 def linearise(
     light: Image, weight: Image, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
-    parameters: Array, each: int, room: Room, normal: Array, pull: Array,
+    parameters: Array, each: int, workspace: Workspace, normal: Array, gradient: Array,
 ) -> float:  # fmt: skip
     """χ² at these parameters, and its normal equations."""
-    planes, spans, column, scale, factors, turns, shifted, products = room
+    planes, spans, column, scale, factors, twiddles, shifted, products = workspace
     bands, pixels = len(light), light.shape[-1] ** 2
     members, used = len(kind), 1
     for pixel in range(0, bands * pixels, 16):
         store(planes, pixel, load16(light, pixel))
     for member in range(members):
         first = member * each
-        shift_spectra(spectra, parameters[first + bands], parameters[first + bands + 1], turns, shifted)
+        shift_spectra(spectra, parameters[first + bands], parameters[first + bands + 1], twiddles, shifted)
         needed, profile = 3 + shapes[member], grid
         if shapes[member]:
             profile = factors[:needed]
@@ -81,7 +81,7 @@ def linearise(
                 _subtract(planes, spans, used, band, parameters[column[used, band]])
             used += 1
     misfit = 0.0
-    normal[:], pull[:] = 0, 0
+    normal[:], gradient[:] = 0, 0
     for band in range(bands):
         for j in range(0, used, 2):
             last = min(j + 1, used - 1)
@@ -90,7 +90,7 @@ def linearise(
                 _multiply(planes, weight, band, j, k, span, products)
         misfit += products[0, 0, 0]
         for j in range(1, used):
-            pull[column[j, band]] += products[j // 2, 0, j % 2] * scale[j, band]
+            gradient[column[j, band]] += products[j // 2, 0, j % 2] * scale[j, band]
             for k in range(1, j + 1):
                 product = products[j // 2, k, j % 2] * scale[j, band] * scale[k, band]
                 normal[column[j, band], column[k, band]] += product

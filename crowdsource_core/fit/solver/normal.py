@@ -8,7 +8,7 @@ from crowdsource_core.arrays import Array
 
 from ..kernels.simd import constant, inlined
 from .blocks import gradient, normal_matrix
-from .gradients import solve_blocks
+from .conjugate_gradient import solve_blocks
 from .problem import LinearProblem, Step
 
 _SOFT = 4  # times the damping, which is the least curvature that the whole matrix can have
@@ -33,8 +33,8 @@ def solve(problem: LinearProblem) -> Step:
     weighted = (terms * group.weight).astype(float)
     own = np.einsum("kbyx,lbyx,bc->kblc", weighted, terms, np.eye(bands), optimize=True)
     schur = own.reshape(len(coupling), -1) - np.einsum("knp,lnp->kl", coupling, response)
-    pull = np.einsum("kbyx,byx->kb", weighted, group.residual).ravel()
-    sky = np.linalg.lstsq(schur, pull - np.einsum("knp,np->k", coupling, step))[0]
+    sky_gradient = np.einsum("kbyx,byx->kb", weighted, group.residual).ravel()
+    sky = np.linalg.lstsq(schur, sky_gradient - np.einsum("knp,np->k", coupling, step))[0]
     return Step(step - np.tensordot(sky, response, 1), sky.reshape(-1, bands))
 
 

@@ -68,13 +68,13 @@ def _galaxy_step(scene: Scene, galaxy: Sources) -> Array:
 
 def _turning_flux(flux: Array, difference: Array) -> tuple[float, float]:
     """Where the part of the differences that grows with the flux equals the rest; and the rest's variance."""
-    turns = np.geomspace(flux.min() / 3, 30 * flux.max(), 30)
-    shape = 1 + (flux / turns[:, None]) ** 2
+    twiddles = np.geomspace(flux.min() / 3, 30 * flux.max(), 30)
+    shape = 1 + (flux / twiddles[:, None]) ** 2
     squares = difference**2 / shape + 1e-30
     variance = np.median(squares, axis=1, keepdims=True) / 0.55  # the median of Student's squares
     cost = (np.log(variance * shape) + (FREEDOM + 1) * np.log1p(squares / variance / FREEDOM)).sum(1)
     likelihood = np.exp((cost.min() - cost) / 2)
-    turn, noise = np.exp(np.average(np.log([turns, variance[:, 0]]), axis=1, weights=likelihood))
+    turn, noise = np.exp(np.average(np.log([twiddles, variance[:, 0]]), axis=1, weights=likelihood))
     return float(turn), float(noise)
 
 
@@ -94,13 +94,13 @@ def light_weighted_steps(
     for i in range(len(x)):
         top, left = round(y[i]) - radius, round(x[i]) - radius
         star = resample(psf, len(psf) // 2 + left - x[i], len(psf) // 2 + top - y[i], side, side)
-        floor, pull, total = _FAINT * flux[i] * star.max(), 0.0, 1e-300
+        floor, gradient, total = _FAINT * flux[i] * star.max(), 0.0, 1e-300
         for row in range(side):
             for column in range(side):
                 if weight[top + row, left + column] > 0:
                     own = max(star[row, column], 0)  # interpolation leaves negative ripples
                     share = own / (floor + max(light[top + row, left + column], flux[i] * own))
-                    pull += share * residual[top + row, left + column]
+                    gradient += share * residual[top + row, left + column]
                     total += share * star[row, column]
-        steps[i] = pull / total
+        steps[i] = gradient / total
     return steps

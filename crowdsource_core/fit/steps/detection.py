@@ -75,7 +75,7 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int, share: float
 
 
 def _is_seen_around(scene: Scene, peaks: Sources, strength: Array) -> Array:
-    """A peak may lie on a dead pixel. In a hole it must be strong, and no part of a star in the model."""
+    """Which peaks have data around them. One in a hole must be strong, and no part of a star in the model."""
     row, column = peaks.pixels
     down, across = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
     is_speck = (scene.data.best_weight[row + down, column + across] > 0).sum(0) >= 6

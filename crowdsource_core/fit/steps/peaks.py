@@ -6,8 +6,8 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.fetching import fetch_box
 from ..kernels.interpolation import LOBES, taps_at
+from ..kernels.prefetch import fetch_box
 from ..kernels.simd import kernel, load8, load16, positive, prefetch, store, zeros8, zeros16
 from ..model.sources import Sources
 

@@ -30,9 +30,9 @@ def prune_sources(scene: Scene) -> Sources:
 
     first, second, distance = close_pairs(sources.x, sources.y, scene.model.psf.stamp_size / 2)
     swap = rank[first] < rank[second]
-    host, guest = np.where(swap, second, first), np.where(swap, first, second)
+    primary, companion = np.where(swap, second, first), np.where(swap, first, second)
     drop = strength < settings.prune_threshold
-    drop[guest[distance < (_LEAST_SEPARATION if settings.adaptive else _PAPER_SEPARATION)]] = True
+    drop[companion[distance < (_LEAST_SEPARATION if settings.adaptive else _PAPER_SEPARATION)]] = True
     if settings.adaptive:
         # A new source must live up to its detection once it is fitted.
         needed = np.where(
@@ -40,26 +40,26 @@ def prune_sources(scene: Scene) -> Sources:
             _EVIDENCE_TO_STAY * settings.threshold,
             settings.prune_threshold,
         )
-        drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), host, guest, distance)
+        drop |= _lacks_evidence(scene, over_noise / np.maximum(needed, 1e-9), primary, companion, distance)
         drop |= _is_part_of_galaxy(scene)
     drop &= ~sources.saturated
     # At the rim of a saturated star, a faint source would only be making up for an error in the star's flux.
-    rim = np.flatnonzero(sources.saturated[host])
-    faint = sources.flux[guest[rim]].sum(1) < _FAINTEST_AT_RIM * sources.flux[host[rim]].sum(1)
-    drop[guest[rim[(distance[rim] < HOLE_RADIUS) | faint & (distance[rim] < HOLE_RADIUS + 1)]]] = True
+    rim = np.flatnonzero(sources.saturated[primary])
+    faint = sources.flux[companion[rim]].sum(1) < _FAINTEST_AT_RIM * sources.flux[primary[rim]].sum(1)
+    drop[companion[rim[(distance[rim] < HOLE_RADIUS) | faint & (distance[rim] < HOLE_RADIUS + 1)]]] = True
 
     close = (
-        drop[guest]
-        & ~drop[host]
-        & ~sources.saturated[host]
+        drop[companion]
+        & ~drop[primary]
+        & ~sources.saturated[primary]
         & (distance < _MERGE_WITHIN * scene.model.psf.width)
     )
     nearest_first = np.flatnonzero(close)[np.argsort(distance[close])]
-    once = nearest_first[np.unique(guest[nearest_first], return_index=True)[1]]
+    once = nearest_first[np.unique(companion[nearest_first], return_index=True)[1]]
     # In order of row, neighbours in the list share their pixels in the processor's cache.
     kept = np.flatnonzero(~drop)
     kept = kept[np.argsort(sources.pixels[0][kept].astype(np.uint16) // 4, kind="stable")]
-    return scene.data.confined(_merged(sources, host[once], guest[once])[kept])
+    return scene.data.confined(_merged(sources, primary[once], companion[once])[kept])
 
 
 def drop_dark_sources(scene: Scene) -> Sources:
@@ -68,7 +68,9 @@ def drop_dark_sources(scene: Scene) -> Sources:
     return sources[(sources.flux > 0).any(1) | sources.saturated]
 
 
-def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, distance: Array) -> Array:
+def _lacks_evidence(
+    scene: Scene, over_noise: Array, primary: Array, companion: Array, distance: Array
+) -> Array:
     """Which sources save too little χ², once stronger neighbours may adjust.
 
     `over_noise` is their S/N against the pixel noise, in units of what they need.
@@ -76,19 +78,21 @@ def _lacks_evidence(scene: Scene, over_noise: Array, host: Array, guest: Array, 
     sources = scene.model.sources
     alone = signal_to_noise(sources.flux, sources.values_in(scene.noise.weighting.flux_weight), scene.colours)
     # A source is not in doubt for its own model's error, but only for that of a brighter neighbour.
-    tails = np.where(np.bincount(guest, distance < 3 * scene.model.psf.width, len(sources)) > 0, TAILS, 0.1)
+    tails = np.where(
+        np.bincount(companion, distance < 3 * scene.model.psf.width, len(sources)) > 0, TAILS, 0.1
+    )
     alone /= scatter_at(scene, scene.noise.scatter, sources, tails)
-    distinctness = np.exp(np.bincount(guest, np.log(scene.view.distinctness(distance)), len(sources)))
+    distinctness = np.exp(np.bincount(companion, np.log(scene.view.distinctness(distance)), len(sources)))
     over_scatter = alone / (_EVIDENCE_TO_STAY * scatter_threshold(scene))
     share = np.sqrt(distinctness_by_colour(scene, distinctness))
     weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
     # Of two weak neighbours, the stronger may be needed once the other has gone.
-    weak[host[weak[host] & weak[guest] & (distance < 2 * scene.model.psf.width)]] = False
+    weak[primary[weak[primary] & weak[companion] & (distance < 2 * scene.model.psf.width)]] = False
     return weak
 
 
 def _is_part_of_galaxy(scene: Scene) -> Array:
-    """A smooth profile lacks a galaxy's arms and knots, which are about as bright as the disc under them."""
+    """Which sources are arms or knots of a galaxy: those about as bright as the disc under them."""
     sources, psf, discs = scene.model.sources, scene.model.psf, scene.model.discs
     if discs is None:
         return np.zeros(len(sources), bool)
@@ -103,11 +107,14 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
     return is_part
 
 
-def _merged(sources: Sources, host: Array, guest: Array) -> Sources:
-    """Hosts take their guests' flux, and move to the centre of light."""
-    host_light, guest_light = (sources.flux[rows].clip(0).sum(1) for rows in (host, guest))
-    pull = guest_light / (guest_light + host_light + 1e-30)
-    dx, dy = (np.bincount(host, pull * (a[guest] - a[host]), len(sources)) for a in (sources.x, sources.y))
+def _merged(sources: Sources, primary: Array, companion: Array) -> Sources:
+    """Primaries take their companions' flux, and move to the centre of light."""
+    primary_light, companion_light = (sources.flux[rows].clip(0).sum(1) for rows in (primary, companion))
+    share = companion_light / (companion_light + primary_light + 1e-30)
+    dx, dy = (
+        np.bincount(primary, share * (a[companion] - a[primary]), len(sources))
+        for a in (sources.x, sources.y)
+    )
     dflux = np.zeros_like(sources.flux)
-    np.add.at(dflux, host, sources.flux[guest])
+    np.add.at(dflux, primary, sources.flux[companion])
     return sources.moved(dx, dy, dflux)

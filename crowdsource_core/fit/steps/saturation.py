@@ -28,18 +28,21 @@ def fit_wings(
     The image is a residual if the stars are already `subtracted`.
     """
     bands = len(image)
-    normal, pull = np.zeros((len(stars), 2 * bands + 2, 2 * bands + 2)), np.zeros((len(stars), 2 * bands + 2))
+    normal, gradient = (
+        np.zeros((len(stars), 2 * bands + 2, 2 * bands + 2)),
+        np.zeros((len(stars), 2 * bands + 2)),
+    )
     for band in range(bands):
         products = _products_in(image[band], weight[band], psf, band, stars, subtracted)
         which = np.array([band, bands, bands + 1, bands + 2 + band])
         scale = np.where([False, True, True, False], stars.flux[:, band, None] * move, 1)
         normal[:, which[:, None], which] += products[..., :4] * scale[..., None] * scale[:, None]
-        pull[:, which] += products[..., 4] * scale
+        gradient[:, which] += products[..., 4] * scale
     along = np.einsum("nii->ni", normal)
     along += along * 1e-9 + 1e-40
     along[:, bands : bands + 2] += 1
     covariance = np.linalg.inv(normal)[:, : bands + 2]
-    steps = np.einsum("nij,nj->ni", covariance, pull)
+    steps = np.einsum("nij,nj->ni", covariance, gradient)
     errors = np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
     steps = np.nan_to_num(steps, posinf=0, neginf=0)
     shift = steps[:, -2:].clip(-1, 1)
@@ -71,7 +74,7 @@ def fitted_from_wings(
 
 
 def has_wings(stars: Sources, errors: Array, least: Array | float) -> Array:
-    """A hole with no wings around it is a defect, not a star."""
+    """Which holes have a star's wings around them. The others are defects."""
     return (stars.flux - np.reshape(least, (-1, 1)) * errors[:, :-2]).max(1) > 0
 
 

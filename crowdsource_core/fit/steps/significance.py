@@ -4,9 +4,9 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.fetching import fetch_ahead
 from ..kernels.interpolation import locate
 from ..kernels.mesh import MAD_TO_SIGMA, smoothed
+from ..kernels.prefetch import fetch_ahead
 from ..kernels.simd import (
     constant,
     kernel,

@@ -30,7 +30,7 @@ def estimate_sky(scene: Scene) -> Model:
 
 
 def find_nebulosity(scene: Scene) -> Noise:
-    """Nebulosity is residual light that is smooth on the scale of the PSF; noise and confusion are not."""
+    """Map the residual light that is smooth on the scale of the PSF, as noise and confusion are not."""
     band = scene.data.sigma.argmin()
     starless, weight = scene.starless[band], scene.derived(_off_galaxies, scene.data, scene.model.discs)[band]
     coarse, fine = scene.data.mesh(32), scene.data.mesh(_FINE_CELL * scene.model.psf.width)

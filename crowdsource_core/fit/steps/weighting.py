@@ -48,7 +48,7 @@ def reweight(scene: Scene) -> Noise:
 
 
 def unfiltered_weights(scene: Scene, top: Array, left: Array, size: int) -> Image:
-    """In some boxes, weights for the same noise but no filter, which would take the large scales away."""
+    """The weights in some boxes for the same noise but no filter, which would take the large scales away."""
     noise, weight = scene.noise, cut_boxes(scene.data.weight, top, left, size)
     if noise.whitening is None:
         return weight
@@ -76,6 +76,6 @@ def model_variance(scene: Scene) -> Image:
 
 @kernel
 def _limit_to_light(variance: Image, light: Image) -> None:
-    """No model is wrong by more than its light."""
+    """Limit the model's variance to the square of its light, since no model is wrong by more."""
     for i in range(len(variance)):
         variance[i] = min(abs(variance[i]), light[i] * light[i])

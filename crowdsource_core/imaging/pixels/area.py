@@ -31,7 +31,7 @@ def nominal_area(image: FitsImage, astrometry: Astrometry | None) -> float:
 
 
 def pixel_area(image: FitsImage, area: FitsImage | None, astrometry: Astrometry | None) -> PixelArea | None:
-    """From an AREA extension, or else from the WCS. None if a pixel holds the light that fell on it."""
+    """The pixels' areas, from an AREA extension or the WCS; None if pixels hold the light that they got."""
     nominal = nominal_area(image, astrometry)
     if area is not None and (known := area.pixels > 0).any():
         relative, unit = np.where(known, area.pixels, np.nan), parse_unit(area.header.get("BUNIT"))
@@ -46,7 +46,7 @@ def pixel_area(image: FitsImage, area: FitsImage | None, astrometry: Astrometry 
 
 
 def _is_surface_brightness(image: FitsImage, astrometry: Astrometry) -> bool:
-    """By its unit. HST's frames are in electrons, but are flattened so that an even sky stays even."""
+    """Whether the unit is a surface brightness. HST's frames are in electrons, but are flattened as one."""
     if (unit := parse_unit(image.header.get("BUNIT"))) is not None:
         parts = unit.decompose()
         if any(
@@ -61,7 +61,7 @@ def _is_surface_brightness(image: FitsImage, astrometry: Astrometry) -> bool:
 
 
 def _is_raw_frame(image: FitsImage, astrometry: Astrometry | None) -> bool:
-    """Drizzling takes the distortion out and keeps the flux, but leaves the frame's cards behind."""
+    """Whether an image keeps its distortion. Drizzling takes that out, but leaves the frame's cards."""
     is_drizzled = image.header.get("DRIZCORR") == "COMPLETE" or "NDRIZIM" in image.header
     return not is_drizzled and (astrometry is None or astrometry.wcs.has_distortion)
 

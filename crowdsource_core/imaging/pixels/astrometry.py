@@ -28,7 +28,7 @@ class Astrometry:
     frame: Any
 
     def to_icrs(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Degrees; NaN where a pixel is off the sky."""
+        """The RA and Dec of pixels, in degrees; NaN where one is off the sky."""
         if not len(x):
             return np.empty(0), np.empty(0)
         world = self.wcs.all_pix2world(x, y, 0)
@@ -59,7 +59,7 @@ class Astrometry:
 
 
 def read_astrometry(image: FitsImage, path: Path) -> Astrometry | None:
-    """None if the image has no celestial WCS, or, with a warning, one that cannot be used."""
+    """The image's celestial WCS; None if it has none or, with a warning, one that cannot be used."""
     if not any(str(image.header.get(f"CTYPE{axis}", ""))[4:5] == "-" for axis in (1, 2)):
         return None
     header = with_plain_wcs(image)
@@ -96,7 +96,7 @@ def with_plain_wcs(image: FitsImage) -> fits.Header:
 
 
 def _equinox(image: FitsImage) -> float | None:
-    """EPOCH is the old name of EQUINOX, but it also numbers unWISE's visits, and dates other images."""
+    """The year of the equinox. EPOCH is its old name, but also numbers unWISE's visits and dates images."""
     header = image.header
     equinox, epoch = (number(str(header.get(key)).upper().lstrip("BJ")) for key in ("EQUINOX", "EPOCH"))
     if _YEARS[0] < equinox < _YEARS[1]:
@@ -126,7 +126,7 @@ def _parse(header: fits.Header, path: Path) -> WCS:
 
 
 def _frame(wcs: WCS) -> Any:
-    """By the name of the axis: astropy would go by RADESYS, which ecliptic grids carry too."""
+    """The frame, by the name of the axis: astropy would go by RADESYS, which ecliptic grids carry too."""
     kind = wcs.wcs.lngtyp.strip()
     if kind == "RA":
         return utils.wcs_to_celestial_frame(wcs)

@@ -29,7 +29,7 @@ def cell_medians(image: Array, mesh: Mesh) -> Image:
 
 
 def without_sky(image: Image) -> Image:
-    """NaN stays NaN."""
+    """The image less its sky. NaN stays NaN."""
     mesh = mesh_over(image)
     light = image - mesh.to_curved(cell_medians(image, mesh))
     return light - mesh.to_curved(cell_medians(light, mesh))  # on a slope, the first medians are less sure

@@ -55,14 +55,14 @@ def mapped_variance(noise: FitsImage, power: int, image: FitsImage, scale: float
 
 
 def variance_of(values: Array, power: int, scale: float) -> Image:
-    """In multiples of `scale` squared; NaN wherever the error is not a positive number."""
+    """The variance in multiples of `scale` squared; NaN wherever the error is not a positive number."""
     with np.errstate(all="ignore"):
         variance = ((values.astype(float) / np.float64(scale) ** (2 / power)) ** power).astype(np.float32)
     return np.where((values > 0) & (variance > 0) & np.isfinite(variance), variance, np.nan)
 
 
 def bad_pixels(mask: FitsImage, extension: str) -> Array:
-    """Any bit marks a fault, except in JWST's and Rubin's files, where most of them only inform."""
+    """Where a mask marks faults. Any bit does, except in JWST's and Rubin's files, where most only inform."""
     bits = [mask.header[f"MP_{name}"] for name in _RUBIN_FAULTS if f"MP_{name}" in mask.header]
     bits += [0] * (extension == "DQ" and mask.header.get("TELESCOP") == "JWST")
     if not bits:

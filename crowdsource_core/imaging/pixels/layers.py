@@ -103,7 +103,7 @@ def path_and_hdu(name: FileName) -> tuple[Path, int | Extension | None]:
 
 @contextmanager
 def opening(path: Path) -> Iterator[None]:
-    """A file that cannot be opened is bad input."""
+    """Turn the error of a file that cannot be opened into an InputError."""
     try:
         yield
     except OSError as error:

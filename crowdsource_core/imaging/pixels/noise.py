@@ -34,7 +34,7 @@ class Noise(NamedTuple):
     """The white noise that was found, over that which was given."""
 
     def weight(self, light: Image) -> Image:
-        """Weights that fell as the square of the light would leave a star's flux to its wings."""
+        """The pixels' weights. If they fell as the square of the light, a star's wings would set its flux."""
         sigma = np.sqrt(self.background)
         # A faint source is to be judged against the noise that there would be without it.
         variance = self.background + (self.shot + self.misfit * sigma) * (light - _FAINT * sigma).clip(0)
@@ -68,7 +68,7 @@ def first_guess(light: Image, floor: float) -> Image:
 def measure_noise(
     residual: Image, model: Image, psf: Image, variance: Image | None, floor: float, is_relative: bool
 ) -> Noise:
-    """`variance` is the user's, if any. It stands unless it `is_relative` or the pixels are correlated.
+    """Measure a band's noise. The user's `variance` stands, unless it `is_relative` or pixels are correlated.
 
     Only white noise is measured. The fit finds the rest, which is like confusion, for itself.
     """
@@ -94,7 +94,7 @@ def measure_noise(
 
 
 def least_noise(pixels: Image) -> float:
-    """Single precision sets a floor. In an image with no noise at all, the PSF's errors set one."""
+    """The floor that single precision sets on the noise; or, in an image with none, the PSF's errors."""
     known = np.abs(pixels[np.isfinite(pixels)])
     brightest = max(float(np.quantile(known, 0.999)) if known.size else 0, 1)
     if scatter(differences(pixels, 2)) > 1e-5 * brightest:
@@ -145,7 +145,7 @@ def _source_terms(residual: Image, model: Image, variance: Image) -> tuple[float
 
 
 def _matched_variance(pulls: Image, psf: Image) -> float:
-    """1 for white noise of unit variance."""
+    """The variance of the matched filter, which is 1 for white noise of unit variance."""
     taps = resized(psf, 7) / np.linalg.norm(resized(psf, 7))
     filtered: Array = correlate(np.pad(np.nan_to_num(pulls), 9)[None], taps[None])[0, 9:-9, 9:-9]
     return scatter(filtered[np.isfinite(pulls)]) ** 2

@@ -37,7 +37,7 @@ _BYTES_A_PIXEL = 110
 _GRID_TOLERANCE = 0.2  # pixels
 
 
-class Told(NamedTuple):
+class BandInputs(NamedTuple):
     """What the user says of one band."""
 
     image: Layer
@@ -84,22 +84,22 @@ class Band:
 
     @property
     def unit(self) -> str:
-        """Of the catalog's fluxes."""
+        """The unit of the catalog's fluxes."""
         return "nmgy" if self.in_nanomaggies else str(self.header.get("BUNIT", ""))
 
 
-def read_bands(told: Sequence[Told]) -> list[Band]:
-    first = told[0].image
-    check_image_size(first.name, first.shape[0], first.shape[1], len(told))
-    for each in told:
+def read_bands(inputs: Sequence[BandInputs]) -> list[Band]:
+    first = inputs[0].image
+    check_image_size(first.name, first.shape[0], first.shape[1], len(inputs))
+    for each in inputs:
         for layer in each[:4]:
             if isinstance(layer, Layer) and layer.shape != first.shape:
                 cause = "{1}×{0} pixels against {3}×{2}".format(*layer.shape, *first.shape)
                 raise _different_grids(layer.name, first.name, cause)
     reader, bands = LayerReader(), list[Band]()
-    for each in told:
+    for each in inputs:
         image, companions = reader.read(each.image, COMPANIONS)
-        _check_memory(image, len(told))
+        _check_memory(image, len(inputs))
         astrometry = read_astrometry(image, each.image.path)
         for earlier in bands:
             _check_wcs(image, astrometry, earlier.name, earlier.astrometry)
@@ -108,7 +108,7 @@ def read_bands(told: Sequence[Told]) -> list[Band]:
 
 
 def _band(
-    told: Told,
+    inputs: BandInputs,
     image: FitsImage,
     companions: dict[str, FitsImage],
     astrometry: Astrometry | None,
@@ -119,9 +119,9 @@ def _band(
         _check_wcs(other, read_astrometry(other, layer.path), image.name, astrometry)
         return other
 
-    saturation = number(image.header.get("SATURATE")) if told.saturation is None else told.saturation
+    saturation = number(image.header.get("SATURATE")) if inputs.saturation is None else inputs.saturation
     pixels, scale, pedestal = _scaled(image, saturation)
-    given, power = (told.sigma, SIGMA) if told.invvar is None else (told.invvar, WEIGHT)
+    given, power = (inputs.sigma, SIGMA) if inputs.invvar is None else (inputs.invvar, WEIGHT)
     if given is None:
         variance, used = own_variance(image, companions, pixels, scale)
     elif isinstance(given, Layer):
@@ -132,14 +132,14 @@ def _band(
         raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
     pixels = without_padding(pixels if variance is None else np.where(np.isnan(variance), np.nan, pixels))
     if "MASK" in companions and hides_every_source(pixels, bad_pixels(companions["MASK"], "MASK")):
-        if not told.mask:
+        if not inputs.mask:
             raise InputError(
                 f"{image.name}: its MASK hides every source, so it may mark sources and not bad pixels;"
                 " name the bad pixels with --mask"
             )
         companions = {name: each for name, each in companions.items() if name != "MASK"}
     masks = [(companions[name], name) for name in MASK_EXTENSIONS if name in companions]
-    for mask, extension in masks + ([(aligned(told.mask), "")] if told.mask else []):
+    for mask, extension in masks + ([(aligned(inputs.mask), "")] if inputs.mask else []):
         pixels[masked := bad_pixels(mask, extension)] = np.nan
         if masked.mean() > 0.5 and extension != "DQ":
             name = f"{mask.name}[{extension}]" if extension else mask.name
@@ -154,7 +154,7 @@ def _band(
         variance,
         scale,
         pedestal,
-        choose_zero_point(image, told.zero_point, nominal_area(image, astrometry)),
+        choose_zero_point(image, inputs.zero_point, nominal_area(image, astrometry)),
         with_plain_wcs(image),
         astrometry,
         pixel_area(image, companions.get("AREA"), astrometry),
@@ -163,7 +163,7 @@ def _band(
 
 
 def _check_memory(image: FitsImage, bands: int) -> None:
-    """The system would end the process with no word of why."""
+    """Refuse images too large for the memory, since the system would end the process without a word."""
     needed, there = _BYTES_A_PIXEL * image.pixels.size * bands / 1e9, memory_limit() / 1e9
     if needed > there:
         sizes = f"the fit needs about {needed:.3g} GB of memory, and may use {there:.3g}"

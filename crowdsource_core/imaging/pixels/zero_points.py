@@ -31,12 +31,12 @@ class ZeroPoint(NamedTuple):
 
     @property
     def nanomaggies(self) -> float:
-        """In a unit flux."""
+        """The nanomaggies in a unit flux."""
         return 10 ** (0.4 * (NANOMAGGY - self.magnitude))
 
 
 def choose_zero_point(image: FitsImage, given: float | None, steradians: float) -> ZeroPoint | None:
-    """A unit outranks a card, which whoever converted the pixels will often have left as it was.
+    """Choose an image's zero point. A unit outranks a card, which is often left over from other pixels.
 
     `steradians` is the area of a pixel, or NaN. Only MAGZP converts fluxes, or a value given in its place.
     """
@@ -73,7 +73,7 @@ def _warn(image: FitsImage, message: str) -> None:
 
 
 def _of_cards(image: FitsImage, system: str | None) -> Iterator[ZeroPoint]:
-    """Pipelines fill the rarer cards with 0, 99 or a word when they could not calibrate."""
+    """The zero points in the cards. A pipeline that fails may put 0, 99 or a word in the rarer ones."""
     for card in ZERO_POINT_CARDS:
         for text in (value for keyword, value in image.header.items() if keyword.upper() == card):
             if abs(value := number(text)) < _LARGEST and (value or card == "MAGZP"):

@@ -17,7 +17,7 @@ _MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its ow
 
 
 def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) -> tuple[Stars, BandPsf]:
-    """From an image less its sky; and the stars that are to improve it."""
+    """The stars of an image less its sky, and a first PSF from them."""
     if given and (given.elsewhere or not refine or not is_undersampled(given.stamp)):
         return Stars.none(), given
     stars = find_stars(light, fwhm).take(slice(MOST_STARS))
@@ -51,7 +51,7 @@ def improved_psf(
     band: int,
     residual: Image,
 ) -> BandPsf:
-    """From each star's residual plus its own model, with any rows that crowd its core."""
+    """Build the PSF again from each star's residual plus its own model, and any rows that crowd its core."""
     if not len(stars.x):
         return psf
     assert fitted.psf is not None and fitted.psf_centres is not None
@@ -74,7 +74,7 @@ def improved_psf(
 
 
 def _towards_profile(stack: Image, stars: Stars, around: Image) -> Image:
-    """As the stars sink into what lies `around` them, their stack gives way to a profile of their width."""
+    """Blend a stack with a profile of the stars' width, the more as they sink into what is `around`."""
     trust = 1 / (1 + (_EVEN_CONTRAST / stars.contrast(scatter(around))) ** 2)
     width = SIGMA_TO_FWHM * np.average(stars.sigma, weights=stars.height**2)
     return (trust * stack + (1 - trust) * moffat(width / _MOFFAT_AS_MEASURED)).astype(np.float32)

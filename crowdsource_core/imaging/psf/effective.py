@@ -41,7 +41,7 @@ def is_undersampled(stamp: Image) -> bool:
 
 
 def sharp_part(fine: Image) -> Image:
-    """Of a PSF at FINE points across a pixel, the centre. It fades so slowly that the rest is smooth."""
+    """The centre of a PSF at FINE points across a pixel. It fades so slowly that the rest is smooth."""
     return resized(fine, SHARP_RADIUS * FINE) * _fade(radii(SHARP_RADIUS * FINE) / FINE)
 
 
@@ -72,9 +72,9 @@ def fit_effective(
             freedom = np.clip(stars.misfit() / _VARIATION * _OFF_PROFILE, _OFF_GIVEN, _OFF_PROFILE)
             covariance = _covariance(prior * (_OFF_PROFILE if given is None else freedom), fwhm)
         if step < _STEPS:
-            normal, pull = stars.equations(scale)
-            pull += normal @ amounts[_KEPT]
-            amounts[_KEPT] = np.linalg.solve(np.eye(len(normal)) + covariance @ normal, covariance @ pull)
+            normal, gradient = stars.equations(scale)
+            gradient += normal @ amounts[_KEPT]
+            amounts[_KEPT] = np.linalg.solve(np.eye(len(normal)) + covariance @ normal, covariance @ gradient)
     sharp = resized(scale * sharp, SHARP_RADIUS * FINE).astype(np.float32)
     return BandPsf(rest + resized(sharp[::FINE, ::FINE], len(stamp) // 2), sharp), stars.flux[:, 0]
 
@@ -89,7 +89,7 @@ class _Stars:
         self._floor = (noise**2 + 1e-10 * (self._data**2).max(1) + 1e-30)[:, None]
 
     def fit(self, psf: Array) -> None:
-        """Each star's flux, place and sky, under a PSF on the fine grid."""
+        """Fit each star's flux, place and sky, under a PSF on the fine grid."""
         planes = np.array([psf, *(-FINE * np.array(np.gradient(psf)[::-1])), np.full_like(psf, psf.max())])
         self._weight = self._known / (self._floor + (_VARIATION * self._data) ** 2)
         for _ in range(3):
@@ -119,7 +119,7 @@ class _Stars:
         return design.T @ design, design.T @ (self._left * root).ravel()
 
     def _solve(self, planes: Array) -> Array:
-        """Returns the steps in x and y."""
+        """Solve for each star's parameters, and return its steps in x and y."""
         points = np.arange(1 - SHARP_RADIUS, SHARP_RADIUS) - self._offsets.T[..., None]
         across, down = self._sampling = sampling_matrix(FINE * points, _REACH * FINE)
         own = self._own = (down[:, None] @ planes @ across[:, None].swapaxes(2, 3)).reshape(len(down), 4, -1)
@@ -142,7 +142,7 @@ def _profile(fwhm: float) -> Array:
 
 
 def _covariance(departure: Array, fwhm: float) -> Array:
-    """Of the blobs, which go together over about the width of the core."""
+    """The covariance of the blobs, which go together over about the width of the core."""
     places, at_knots = (_KNOTS + 1j * _KNOTS[:, None])[_KEPT], np.searchsorted(_POINTS, _KNOTS)
     size, apart = np.abs(departure[np.ix_(at_knots, at_knots)][_KEPT]) / 4, np.abs(places - places[:, None])
     sigma = fwhm / SIGMA_TO_FWHM

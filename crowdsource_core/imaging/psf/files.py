@@ -27,7 +27,7 @@ _STANDARD_SAMPLING = 4  # of STScI's grids, which do not state it
 
 
 def read_psfs(name: FileName) -> list[PsfFile]:
-    """One PSF; or one for each plane, of a cube that is no grid."""
+    """Read one PSF; or one for each plane, of a cube that is no grid."""
     path, wanted = path_and_hdu(name)
     if models := psfex_models(path, wanted):
         return [lambda band, _: psfex_psf(path, models, band)]

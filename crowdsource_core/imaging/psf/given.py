@@ -58,7 +58,7 @@ class GivenPsf:
     """Where its width and its centre are measured."""
 
     def on_pixels(self, binning: int) -> BandPsf:
-        """For the image's pixels once they are binned."""
+        """The PSF on the image's pixels once they are binned."""
         stamps, sharp = self._stamps(binning, 1), None
         usual = np.tensordot(self._mixture(*self.place), stamps, 1)
         if (self.oversampling or 1) * binning > 1 and is_undersampled(usual):
@@ -73,7 +73,7 @@ class GivenPsf:
         return at(self.place[0] / binning, self.place[1] / binning)
 
     def _stamps(self, binning: int, fine: int, radius: int | None = None) -> Image:
-        """Of each plane: centred, odd and square, at `fine` points across a binned pixel."""
+        """A stamp of each plane: centred, odd and square, at `fine` points across a binned pixel."""
         sampling, shape = self.oversampling or 1, self.planes.shape[1:]
         radius = radius or int(np.clip(np.ceil(max(shape) / (sampling * binning) / 2), 3, _LARGEST_RADIUS))
         points = sampling * binning * np.arange(-radius * fine, radius * fine + 1) / fine
@@ -88,7 +88,7 @@ class GivenPsf:
 
     @cached_property
     def fwhm(self) -> float:
-        """In the image's pixels, measured as its stars are: a quarter of a pixel from the centre of one."""
+        """The FWHM in the image's pixels, measured as a star's is: a quarter of a pixel off centre."""
         stamp = np.tensordot(self._mixture(*self.place), self._stamps(1, FINE)[:, 1::FINE, 1::FINE], 1)
         area = np.sum(stamp > stamp.max() / 2)
         padded = np.pad(stamp, 20 + 3 * int(np.sqrt(area)))
@@ -96,7 +96,7 @@ class GivenPsf:
         return SIGMA_TO_FWHM * peak.sigma if peak else 2 * float(np.sqrt(area / np.pi))
 
     def checked_against(self, stars: Stars, image: str) -> "GivenPsf":
-        """Stars a whole number of times narrower tell its sampling, and wider ones how it was blurred."""
+        """The PSF as the stars show it: narrower ones tell its sampling, and wider ones its blur."""
         if len(stars.x) < ENOUGH_STARS:
             return self
         if 0.8 < (ratio := self.fwhm / stars.fwhm) < 1.25:
@@ -114,10 +114,10 @@ class GivenPsf:
         return self
 
     def _as_stars_show(self, stars: Stars) -> "GivenPsf":
-        """No header says whether a PSF has been summed over the pixel, but that makes it wider."""
+        """The PSF summed over the pixel or not, whichever has the stars' width. No header tells."""
         other = replace(self, is_effective=not self.is_effective)
-        doubt = SIGMA_TO_FWHM * np.std(stars.sigma) / np.sqrt(len(stars.x))
-        return other if abs(other.fwhm - stars.fwhm) + 3 * doubt < abs(self.fwhm - stars.fwhm) else self
+        uncertainty = SIGMA_TO_FWHM * np.std(stars.sigma) / np.sqrt(len(stars.x))
+        return other if abs(other.fwhm - stars.fwhm) + 3 * uncertainty < abs(self.fwhm - stars.fwhm) else self
 
     def _blurred_to(self, fwhm: float) -> "GivenPsf":
         sampling, blurred, variance = self.oversampling or 1, self, 0.0

@@ -79,7 +79,7 @@ def _places(file: FitsImage) -> Array:
 
 
 def _nodes(header: Header, prefix: str, count: int) -> list[float]:
-    """A card has one node, as IPSFX01 does, or those of one chip, as NIRCam's IPSFXA5 does."""
+    """The grid's nodes on one axis. A card has one, as IPSFX01 does, or a chip's, as IPSFXA5 does."""
     keywords = sorted(keyword for keyword in header if keyword.startswith(prefix))
     return [float(word) - 1 for keyword in keywords for word in str(header[keyword]).split()][:count]
 

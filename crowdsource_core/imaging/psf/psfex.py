@@ -28,7 +28,7 @@ _POSITION = re.compile(r"([XY])\w*_IMAGE\w*")
 
 
 def psfex_models(path: Path, wanted: int | Extension | None) -> list[Model]:
-    """Empty if the file is anything else, of which the reader of images will then say what is wrong."""
+    """The PSFEx models in a file; none if it is anything else, which the reader of images will explain."""
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
             if hdus[0].header.get("NAXIS"):
@@ -79,7 +79,7 @@ def _of_chip(path: Path, models: Sequence[Model], band: Band) -> Model:
 
 
 def _given_psf(name: str, model: Model) -> GivenPsf:
-    """Its planes are the terms of a polynomial in x and y, counted from 1."""
+    """A PSFEx model, whose planes are the terms of a polynomial in x and y, counted from 1."""
     planes = np.asarray(model[_MASK], float)
     if planes.ndim == 1:
         planes = planes.reshape(-1, model["PSFAXIS2"], model["PSFAXIS1"])

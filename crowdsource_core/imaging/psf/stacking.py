@@ -165,7 +165,7 @@ def _with_far_wings(radius: Array, means: Array, errors: Array, fwhm: float) -> 
 
 
 def _centred(psf: Array, fwhm: float) -> Image:
-    """A position is the centre of the light in the core."""
+    """The PSF, shifted so that the centre of the light in its core is on its middle pixel."""
     window = np.exp(-0.5 * (radii(RADIUS) / (fwhm / SIGMA_TO_FWHM)) ** 2)
     y, x = np.ogrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]
     dx, dy = (np.clip(2 * np.sum(psf * window * along) / np.sum(psf * window), -1, 1) for along in (x, y))

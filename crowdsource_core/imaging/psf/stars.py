@@ -126,7 +126,7 @@ def _seen_share(peak: Peak, known: Array) -> float:
 
 
 def _stellar_locus(stars: Stars, fwhm: float | None) -> Array:
-    """Bright peaks count for more: faint ones may be galaxies, and their widths are noisy."""
+    """Which peaks share the stars' width. Bright ones count for more: faint ones are noisy, or galaxies."""
     size = np.log(stars.sigma)
     alike = np.exp(-0.5 * ((size[:, None] - size) / (_LOCUS_WIDTH / 2)) ** 2)
     votes = alike @ (1 / (np.arange(len(size)) + 10))

@@ -19,7 +19,7 @@ _COARSE = 4
 
 
 def survey_stars(band: Band) -> Stars:
-    """Wide stars may be lost in the noise of single pixels, so a coarser image gets its say too."""
+    """Find stars in the image and in a coarser one, since wide stars may be lost in the pixels' noise."""
     stars = find_stars(without_sky(band.pixels))
     if len(stars.x) >= 20 and stars.fwhm < 2 * _COARSE:
         return stars

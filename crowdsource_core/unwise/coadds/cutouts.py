@@ -54,7 +54,7 @@ def held_tiles(base: str) -> dict[str, set[str]]:
 
 
 def held_over_epochs(base: str, epochs: Epochs) -> dict[str, set[str]]:
-    """Likewise, those that have an image in any of some epochs."""
+    """The tiles that have an image in any of some epochs, and the bands of each."""
     if is_remote(root := root_of(base)):
         return held_tiles(root)
     held: dict[str, set[str]] = {}
@@ -67,7 +67,7 @@ def held_over_epochs(base: str, epochs: Epochs) -> dict[str, set[str]]:
 
 
 def usual_gaps(coadds: Coadds) -> list[str]:
-    """Those of the warnings that CUTOUT_NOTE stands for: none, unless this is such a cutout."""
+    """The warnings that CUTOUT_NOTE stands for: none, unless this is such a cutout."""
     never_sent = [f"-{band}-n-u.fits" for band in coadds.bands] + [f"-{MASK}"]
     gaps = [message for message in coadds.warnings if any(ending in message for ending in never_sent)]
     is_cutout = min(coadds.frame.shape) < TILE_PIXELS and len(gaps) == len(never_sent)

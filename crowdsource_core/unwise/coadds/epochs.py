@@ -43,14 +43,14 @@ def open_epochs(
 
 
 def chosen_epochs(epochs: Epochs) -> list[int] | None:
-    """In order; None for all."""
+    """The epochs that were asked for, in order; None for all."""
     if (isinstance(epochs, str) and epochs != "all") or not len(epochs):
         raise InputError(f'epochs must be "all" or a list of numbers, not {epochs!r}')
     return None if isinstance(epochs, str) else sorted(set(epochs))
 
 
 def parse_epochs(text: str) -> Epochs:
-    """From "all", or a list such as 0,4-9."""
+    """The epochs in "all", or in a list such as 0,4-9."""
     if text.strip().lower() == "all":
         return "all"
     ranges = [
@@ -66,7 +66,7 @@ def parse_epochs(text: str) -> Epochs:
 
 
 def count_epochs(base: str, tile: str, epochs: Epochs) -> int:
-    """As far as that is known before any is read: a server with no atlas gives 0."""
+    """The number of epochs, as far as it is known before any is read: a server with no atlas gives 0."""
     if chosen := chosen_epochs(epochs):
         return len(chosen)
     if is_remote(root := root_of(base)):
@@ -108,7 +108,7 @@ def each_epoch(base: str, tile: str, bands: Sequence[str], epochs: Sequence[int]
 
 
 def _absences(folder: str, tile: str, listed: Sequence[str], coadds: Coadds | None) -> Iterator[str]:
-    """Not every tile has every epoch. But the atlas, or an emptied folder, shows that one is lost."""
+    """Warnings of lost epochs. Not every tile has every epoch, so only the atlas or an empty folder tells."""
     found = (
         [band for band, cards in zip(coadds.bands, coadds.headers, strict=True) if cards] if coadds else []
     )
@@ -142,7 +142,7 @@ def mjd_ranges(coadds: Coadds) -> np.ndarray:
 
 
 def mean_mjd(ranges: np.ndarray) -> float:
-    """Of the bands that have dates."""
+    """The mean date of the bands that have dates."""
     middles = ranges.mean(1)
     return float(np.nanmean(middles)) if np.isfinite(middles).any() else np.nan
 

@@ -92,10 +92,22 @@ def read_coadds(
     epoch: int | None = None,
     astrometry: str | os.PathLike[str] | None = None,
 ) -> Coadds:
-    """Read a tile from a folder or fsspec URL, or one `epoch` of the time-resolved coadds there.
+    """Read the coadds of a tile. An absent mask or coverage map gives an InputWarning.
 
-    The files may be gzipped or fpacked, and in `base/149/1497p015/`, `base/1497p015/` or `base` itself. An
-    absent mask or coverage map gives an InputWarning. `astrometry` names a table of corrected CRPIX.
+    Args:
+        base: A folder, an archive or an fsspec URL. The files may be gzipped or fpacked, and be in
+            `base/149/1497p015/`, `base/1497p015/` or `base` itself.
+        tile: A tile's id.
+        bands: The bands to read.
+        epoch: One epoch of the time-resolved coadds in `base`.
+        astrometry: A table of corrected CRPIX.
+
+    Returns:
+        The images as (bands, rows, columns), in Vega nanomaggies, with their `frame` and `headers`.
+
+    Example:
+        >>> read_coadds("coadds", "1497p015", ["w2"]).image.shape
+        (1, 128, 128)
     """
     check_bands(bands)
     offsets = read_astrometry(astrometry, bands).of_tile(tile_frame(tile).tile) if astrometry else None
@@ -206,7 +218,7 @@ def _unweight_dead_pixels(
 
 
 def _narrowed(plane: NDArray) -> NDArray:
-    """Coverage has 16 bits, as in the survey's files, except where it needs more: at the ecliptic poles."""
+    """Coverage in 16 bits, as in the survey's files, unless it needs more, as at the ecliptic poles."""
     return plane.astype(np.int16) if plane.dtype == np.int32 and _fits_16_bits(plane) else plane
 
 

@@ -161,7 +161,7 @@ class TileFiles:
         return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
 
     def _bases(self, ending: str) -> list[str]:
-        """An epoch of the time-resolved coadds shares the full-depth mask."""
+        """The folders in which a file is sought. An epoch shares the full-depth mask."""
         if ending != MASK:
             return [self._base]
         if epoch_of(self._base) is None:
@@ -169,7 +169,7 @@ class TileFiles:
         return [self._base, *full_depth_bases(self._base.rpartition("/")[0])]
 
     def _topic(self, ending: str) -> tuple[str, str]:
-        """All the epochs under a base have the same habits, and both bands do."""
+        """The key under which a habit of naming is remembered. A base's epochs and bands share it."""
         return re.sub(r"/e\d{3}$", "/e", self._base), re.sub(r"^w\d-", "", ending)
 
 

@@ -32,7 +32,7 @@ _FRAME = {
 
 
 def check_zero_point(image: FitsImage) -> None:
-    """Another one is refused, not converted: the card is often stale, and the weights may not follow it."""
+    """Refuse another zero point. Converting is unsafe: the card may be stale, or not hold for the weights."""
     for keyword, value in image.header.items():
         if (
             (_ANY_ZERO_POINT.fullmatch(keyword.upper()) and not abs(number(value) - ZERO_POINT) < 1e-4)
@@ -46,7 +46,7 @@ def check_zero_point(image: FitsImage) -> None:
 
 
 def check_wcs(image: FitsImage, wanted: Mapping[str, Any], reference: str) -> None:
-    """Each card that places the pixels, in any of the standard's notations, must give the wanted grid."""
+    """Refuse a header unless all its cards, in any of the standard's notations, give the wanted grid."""
     if difference := next(_differences(image.header, {**wanted, "LONPOLE": 180.0}, reference), None):
         raise InputError(f"{image.name}: different WCS ({difference})")
 

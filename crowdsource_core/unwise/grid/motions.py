@@ -20,7 +20,7 @@ def north(frame: TileFrame, x: Array | float, y: Array | float) -> Array:
 
 
 def towards_sun(mjd: Array) -> Array:
-    """From the Earth to the barycentre, in au: what a parallax of one radian adds to a direction."""
+    """The vector from the Earth to the barycentre, in au: what a parallax of a radian adds to a direction."""
     import erfa
 
     known = np.isfinite(mjd)

@@ -44,18 +44,33 @@ _CHUNK = 16384  # positions at a time, so that the temporaries stay in cache
 
 
 def tile_ids() -> list[str]:
-    """Every tile id, in alphabetical order."""
+    """Every tile's id, in alphabetical order.
+
+    Example:
+        >>> len(tile_ids())
+        18240
+    """
     return sorted(_numbers())
 
 
 def tile_frame(tile: str) -> TileFrame:
-    """The pixel grid of a full tile."""
+    """The pixel grid of a full tile, given its id.
+
+    Example:
+        >>> [round(float(degrees), 1) for degrees in tile_frame("1497p015").to_sky(1023.5, 1023.5)]
+        [149.7, 1.5]
+    """
     number = _number(tile)
     return TileFrame(tile, float(_RA[number]), float(_DEC[number]))
 
 
 def neighbours(tile: str) -> list[str]:
-    """The other tiles that share some sky with this one."""
+    """The ids of the other tiles that share some sky with a tile.
+
+    Example:
+        >>> "1512p015" in neighbours("1497p015")
+        True
+    """
     frame = tile_frame(tile)
     return [
         other.tile
@@ -65,14 +80,24 @@ def neighbours(tile: str) -> list[str]:
 
 
 def primary_tile(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.str_]:
-    """For each position, the tile whose nearest edge it is farthest from."""
+    """The id of the tile that owns each position, in degrees: that whose nearest edge it is farthest from.
+
+    Example:
+        >>> primary_tile([149.7, 151.2], [1.5, 1.5]).tolist()
+        ['1497p015', '1512p015']
+    """
     if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
         raise InputError("positions need a finite RA and a Dec between -90 and 90 degrees")
     return _names()[_owners(ra, dec)]
 
 
 def is_primary(tile: str, ra: ArrayLike, dec: ArrayLike) -> NDArray[np.bool_]:
-    """Whether each position belongs to this tile. Every position belongs to exactly one."""
+    """Whether each position, in degrees, belongs to a tile. Every position belongs to exactly one.
+
+    Example:
+        >>> is_primary("1497p015", [149.7, 151.2], [1.5, 1.5]).tolist()
+        [True, False]
+    """
     return _owners(ra, dec) == _number(tile)
 
 
@@ -98,7 +123,12 @@ def tiles_around(tile: str) -> list[str]:
 
 
 def tiles_in_cone(ra: float, dec: float, radius: float) -> list[str]:
-    """The tiles with any pixel within `radius` of a position, all in degrees."""
+    """The ids of the tiles with any pixel within `radius` of a position, all in degrees.
+
+    Example:
+        >>> tiles_in_cone(149.7, 1.5, 0.1)
+        ['1497p015']
+    """
     if not (np.isfinite(ra) and abs(dec) <= 90 and radius >= 0):
         raise InputError(f"cone {ra:g} {dec:g} {radius:g}: Dec must be within ±90 and the radius at least 0")
     surely = set(_centres_within(ra, dec, radius))
@@ -116,7 +146,7 @@ def _numbers() -> dict[str, int]:
 
 @cache
 def _names() -> NDArray[np.str_]:
-    """RA and Dec in tenths of a degree, rounded down. Formatting them one by one would slow each start."""
+    """The ids of all tiles, from their RA and Dec. Formatting them one by one would slow each start."""
     ra, dec = (np.abs(np.floor(10 * angle)).astype(np.uint32) for angle in (_RA, _DEC))
     letters = ord("0") + (10_000 * ra + dec)[:, None] // 10 ** np.arange(7, -1, -1, dtype=np.uint32) % 10
     letters[:, 4] = np.where(_DEC < 0, ord("m"), ord("p"))
@@ -198,7 +228,7 @@ def _corners(frame: TileFrame) -> tuple[NDArray[np.float64], NDArray[np.float64]
 
 
 def _is_beyond_an_edge(frame: TileFrame, other: TileFrame) -> bool:
-    """Two convex figures are apart if, and only if, an edge of one of them separates them."""
+    """Whether an edge of a tile has all of another beyond it, as one does if the two are apart."""
     corners = frame.to_pixel(*_corners(other))
     return any(axis.max() < -0.5 or axis.min() > TILE_PIXELS - 0.5 for axis in corners)
 

@@ -46,9 +46,21 @@ def scan_geometry(frame: TileFrame, x: float, y: float) -> ScanGeometry:
 def coadd_psf(
     band: str, frame: TileFrame, x: float, y: float, radius: int = 162, psf_dir: Path | None = None
 ) -> NDArray[np.float32]:
-    """The PSF at pixel (`x`, `y`), `2 * radius + 1` pixels a side, summing to 1 in its central 19×19.
+    """The PSF of a coadd at a place.
 
-    It comes from the official models in `psf_dir`, or else from the built-in one.
+    Args:
+        band: Its name, such as "w1".
+        frame: The pixel grid of the tile or cutout.
+        x, y: The place on that grid, in pixels from 0.
+        radius: The pixels on each side of the centre; at least 9.
+        psf_dir: A folder of the official PSF models; by default the built-in ones are used.
+
+    Returns:
+        A square of `2 * radius + 1` pixels, whose central 19×19 sum to 1.
+
+    Example:
+        >>> round(float(coadd_psf("w1", tile_frame("1497p015"), 1024, 1024, radius=9).sum()), 3)
+        1.0
     """
     if radius < FLUX_RADIUS:
         raise InputError(f"the PSF radius must be at least {FLUX_RADIUS} px, not {radius}")
@@ -68,7 +80,7 @@ def flux_box(psf: NDArray[np.floating]) -> NDArray[np.floating]:
 
 
 def _shifted(psf: NDArray[np.float32], dx: float, dy: float) -> NDArray[np.float32]:
-    """By Lanczos interpolation: a spline falls short of the shift of so narrow a PSF."""
+    """Shift a PSF by Lanczos interpolation: a spline falls short of the shift of so narrow a one."""
     from scipy.ndimage import convolve1d
 
     for axis, shift in enumerate((dy, dx)):
@@ -80,6 +92,6 @@ def _shifted(psf: NDArray[np.float32], dx: float, dy: float) -> NDArray[np.float
 
 @lru_cache(maxsize=4)
 def _turnable_model(band: str, psf_dir: Path | None, version: object) -> TurnableImage:
-    """`version` is only a cache key: a long-lived worker must notice a replaced file."""
+    """A band's model, ready to turn. `version` is a cache key, so that a worker notices a replaced file."""
     image = model_image(band, psf_dir)
     return TurnableImage((image + image[::-1, ::-1]) / 2)  # WISE scans each field in both directions

@@ -87,7 +87,7 @@ def _ring_sums(coefficients: NDArray[np.float64], half: int) -> NDArray[np.float
 
 @borrowing
 def _sum_up_to(sums: NDArray[np.float64], ring: int, outwards: float, sector: float) -> float:
-    """So far `outwards` from a ring to the next."""
+    """The running sum up to a sector, interpolated so far `outwards` from a ring to the next."""
     whole = math.floor(sector)
     laps, index, total = whole // _SECTORS, np.uintp(whole % _SECTORS), 0.0
     for line, share in ((np.uintp(ring), 1 - outwards), (np.uintp(ring + 1), outwards)):

@@ -24,13 +24,13 @@ def visit_dates(ra: float, dec: float) -> NDArray:
 
 
 def towards_sun(mjd: float) -> NDArray:
-    """On a circular orbit; the Sun passed the equinox at MJD 51623.8."""
+    """The direction of the Sun, from a circular orbit on which it passed the equinox at MJD 51623.8."""
     turn = 2 * np.pi * (mjd - 51623.8) / _YEAR
     return np.array([np.cos(turn), np.sin(turn)]) @ _ECLIPTIC
 
 
 def with_changes(sources: Columns, density: float, seed: int) -> Columns:
-    """`kind` gains "mover", "variable" and "transient". `density` is the sources in a square degree."""
+    """Make some sources movers, variables and transients. `density` is the sources in a square degree."""
     kind, w1 = sources["kind"].astype("U9"), to_magnitude(sources["flux_w1"])
     chance, size, phase = (_uniform(sources["id"], seed, stream) for stream in range(3))
     is_star = (kind == "point") & (w1 < 16)
@@ -65,7 +65,7 @@ def places_at(sources: Columns, mjd: float, ref_mjd: float) -> tuple[NDArray, ND
 
 
 def fluxes_at(sources: Columns, band: str, mjd: float) -> NDArray:
-    """A variable swings about its flux every three years. A transient flares above it, once."""
+    """The fluxes at a date. A variable swings about its own every three years, and a transient flares."""
     flux, amplitude, phase = sources[f"flux_{band}"], sources["amplitude"], sources["phase"]
     swing = flux * amplitude * np.sin(2 * np.pi * (mjd / (3 * _YEAR) + phase))
     age = (mjd - _SURVEYS[1][0]) / _YEAR - 10 * phase
@@ -74,7 +74,7 @@ def fluxes_at(sources: Columns, band: str, mjd: float) -> NDArray:
 
 
 def _uniform(ids: NDArray, seed: int, stream: int) -> NDArray:
-    """A hash, so that overlapping tiles agree."""
+    """A number from 0 to 1 for each source, from a hash, so that overlapping tiles agree."""
     bits = ids.astype(np.uint64) * np.uint64(3) + np.uint64(stream + (seed << 58) % 2**63)
     for factor in (0x9E3779B97F4A7C15, 0xD1342543DE82EF95, 0x9E3779B97F4A7C15):
         bits *= np.uint64(factor)

@@ -40,10 +40,19 @@ def simulate_epochs(
     every: int = 1,
     **options: Any,
 ) -> pa.Table:
-    """`simulate_tiles` with the visits of WISE in `out/coadds/e000` and so on, and their mean in `fulldepth`.
+    """Simulate tiles with the visits of WISE in `out/coadds/e000` and so on, and their mean in `fulldepth`.
 
-    Only `every` so many visits are made. The truth gains `pmra`, `pmdec`, `parallax` and `ref_mjd`, and the
-    kinds "mover", "variable" and "transient".
+    Args:
+        out, tiles, field, size, centre, seed, options: As for `simulate_tiles`.
+        every: Only one in so many visits is made.
+
+    Returns:
+        The true sources, with `pmra` and `pmdec` in mas a year, `parallax` in mas, `ref_mjd`, and the further
+        kinds "mover", "variable" and "transient".
+
+    Example:
+        >>> "pmra" in simulate_epochs("visits", ["1497p015"], size=64, every=8).column_names
+        True
     """
     chosen = SimulationOptions(**options)
     patches = [Patch.of(tile, field, size, seed, centre, chosen) for tile in tiles]

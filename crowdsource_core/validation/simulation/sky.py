@@ -157,7 +157,7 @@ def _draw_cell(band: int, cell: int, field: Field, seed: int, resolved_share: fl
 
 
 def _with_galaxies(cell: dict[str, NDArray], field: Field, rng: np.random.Generator) -> dict[str, NDArray]:
-    """Most faint sources of the sparse field become galaxies, and as many in a square degree of any other."""
+    """Make galaxies of most of the sparse field's faint sources, and as many a square degree elsewhere."""
     w1, count = to_magnitude(cell["flux_w1"]), len(cell["id"])
     sparse, own = (
         np.interp(w1, list(each.counts), np.log(list(each.counts.values())))

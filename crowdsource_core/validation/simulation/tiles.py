@@ -116,11 +116,25 @@ def simulate_coadds(
     centre: tuple[float, float] | None = None,
     **options: Any,
 ) -> tuple[Coadds, pa.Table]:
-    """A square of `size` pixels from a "sparse", "plane" or "bulge" tile, and the true sources in it.
+    """Simulate a square of a tile. The sky depends only on `field` and `seed`, so overlapping tiles agree.
 
-    The square is as near to `centre` (RA, Dec) as the tile allows, or else in the tile's middle. The
-    sky depends only on `field` and `seed`, so tiles agree where they overlap. In the table, `kind` is
-    "point", "red", "resolved" or "galaxy", and `clean` marks sources away from edges, holes and masks.
+    Args:
+        tile: A tile's id.
+        field: "sparse", "plane" or "bulge".
+        size: The square's side, in pixels.
+        seed: Of the sky and the noise.
+        centre: The RA and Dec, in degrees, that the square is as near to as the tile allows; by default it is
+            in the tile's middle.
+        options: `psf_dir`, `psf_mismatch`, `resolved_share` and `realistic`, as in `SimulationOptions`.
+
+    Returns:
+        The coadds, and the true sources. Their `kind` is "point", "red", "resolved" or "galaxy", and `clean`
+        marks those away from edges, holes and masks.
+
+    Example:
+        >>> coadds, truth = simulate_coadds("1497p015", size=64)
+        >>> coadds.image.shape
+        (2, 64, 64)
     """
     patch = Patch.of(tile, field, size, seed, centre, SimulationOptions(**options))
     frame, sources, light = patch.frame, patch.sources, patch.light()
@@ -140,9 +154,16 @@ def simulate_tiles(
     seed: int = 1,
     **options: Any,
 ) -> pa.Table:
-    """Write tiles under `out/coadds`, and their true sources, each once, to `out/truth.parquet`.
+    """Write simulated tiles under `out/coadds`, and their true sources, each once, to `out/truth.parquet`.
 
-    Returns that table. The arguments are those of `simulate_coadds`.
+    Args:
+        out: A folder.
+        tiles: Their ids.
+        field, size, centre, seed, options: As for `simulate_coadds`.
+
+    Example:
+        >>> simulate_tiles("fake", ["1497p015"], size=64) == read_catalog("fake/truth.parquet")
+        True
     """
     for tile in tiles:
         _cutout(tile_frame(tile), size, centre)  # refuse a bad tile before writing any

@@ -36,7 +36,12 @@ class SkyMap(NamedTuple):
 
 
 def write_maps(run: str | os.PathLike[str]) -> list[Path]:
-    """Write the HEALPix maps of a run, finished or not, in its folder `maps`."""
+    """Write the HEALPix maps of a run, finished or not, in its folder `maps`, and return their paths.
+
+    Example:
+        >>> {path.parent.name for path in write_maps("run")}
+        {'maps'}
+    """
     folder = RunFolder(run)
     bands, inputs = folder.plan()["settings"]["bands"], _inputs(folder)
     tallies, completeness = _measure(folder)
@@ -58,7 +63,7 @@ def write_maps(run: str | os.PathLike[str]) -> list[Path]:
 
 
 def current_maps(folder: RunFolder) -> Iterator[SkyMap]:
-    """Those in the folder, which are written afresh if its tiles have changed."""
+    """The maps in the folder, which are written afresh if its tiles have changed."""
     for path in _current_files(folder) or write_maps(folder.path):
         with fits.open(path, memmap=False) as hdus:
             header, values = hdus[1].header, hdus[1].data.field(0).astype(np.float32)
@@ -67,7 +72,7 @@ def current_maps(folder: RunFolder) -> Iterator[SkyMap]:
 
 
 def current_completeness(folder: RunFolder, band: str) -> Completeness | None:
-    """From the maps if they are up to date, or else from the tiles. Nothing is written."""
+    """A band's completeness, from the maps if they are up to date, or else the tiles. Nothing is written."""
     if not _current_files(folder):
         return _measure(folder)[1].get(band)
     saved, names = load_arrays(folder.maps / _CURVES), [f"{name}_{band}" for name in Completeness._fields]

@@ -15,9 +15,19 @@ from flows.store.run_folder import RunFolder
 def detection_chance(
     run: str | os.PathLike[str], ra: ArrayLike, dec: ArrayLike, magnitude: ArrayLike, band: str = BLUE
 ) -> NDArray[np.float64]:
-    """The chance that an unmasked star of that Vega magnitude has a row; NaN where the run cannot tell.
+    """The chance that an unmasked star has a row in a run's catalog.
 
-    The arguments broadcast together. The run must have artificial stars.
+    Args:
+        run: A run folder with artificial stars.
+        ra, dec, magnitude: Degrees and Vega magnitudes, as numbers or arrays that broadcast together.
+        band: That of the magnitudes.
+
+    Returns:
+        Chances from 0 to 1; NaN where the run cannot tell.
+
+    Example:
+        >>> detection_chance("run", 150.5, 2.27, [15, 23]).round().tolist()
+        [1.0, 0.0]
     """
     folder, band = RunFolder(run), band.lower()
     if band not in (bands := folder.plan()["settings"]["bands"]):

@@ -91,7 +91,7 @@ def _of_rows(rows: dict[str, NDArray], bands: Sequence[str]) -> Sums:
 
 
 def _of_area(frame: TileFrame, footprint: Footprint, bands: Sequence[str]) -> Sums:
-    """It is sampled at the centres of finer pixels, so one that is wholly covered gets exactly 1."""
+    """Sum a tile's area in each pixel, by the centres of finer ones. One wholly covered gets exactly 1."""
     height, width = frame.shape
     spacing = max(max(frame.shape) / _SAMPLES_ACROSS, 2) * PIXEL_ARCSEC / 3600
     finer = max(round(np.log2(np.sqrt(SQUARE_DEGREES) / spacing)), 0)
@@ -112,7 +112,7 @@ def _of_area(frame: TileFrame, footprint: Footprint, bands: Sequence[str]) -> Su
 
 
 def _footprint(folder: RunFolder, tile: str, table: pa.Table, bands: Sequence[str]) -> Footprint:
-    """Earlier releases kept none. Then the image counts as covered, and its rows' flags as its mask."""
+    """A tile's footprint. If its release kept none, the image counts as covered, and flags give its mask."""
     try:
         return Footprint.load(folder.footprint(tile))
     except FileNotFoundError:

@@ -43,7 +43,7 @@ class Changes:
 
 
 def changes_of(folder: RunFolder, tile: str, bands: Sequence[str], tiles: int) -> Changes:
-    """One of a run's `tiles` gets its share of the diagram's points."""
+    """A tile's movers, variables and transients. Each of the run's `tiles` gets its share of the points."""
     by_band = "flux", "dflux_total", "qf", "fracflux", "flags_info", "flags_unwise", "rchi2_curve"
     names = [
         "primary",

@@ -47,7 +47,12 @@ class Listing(NamedTuple):
 
 
 def write_report(run: str | os.PathLike[str]) -> Path:
-    """Write `report.html` in a run folder, finished or not, and return its path."""
+    """Write a page about a run, finished or not, in its folder, and return the page's path.
+
+    Example:
+        >>> write_report("run").name
+        'report.html'
+    """
     folder = RunFolder(run)
     plan, status = folder.plan(), read_status(run)
     Kind("a report", (".html",), names_its_maker).check(folder.report)

@@ -126,7 +126,7 @@ def sky_map(
 
 
 def _scale(image: NDArray, log: bool) -> Normalize:
-    """No narrower than a change that would matter, so that a uniform sky looks uniform."""
+    """A map's colour scale. It spans at least a change that would matter, so a uniform sky looks uniform."""
     values = np.log10(image[image > 0]) if log else image[np.isfinite(image)]
     low, high = np.percentile(values, [0.5, 99.5]) if values.size else (0, 1)
     spare = max(0.4 - (high - low), 0) / 2

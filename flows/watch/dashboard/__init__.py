@@ -19,7 +19,7 @@ _ANSWER_SECONDS = 60
 
 
 def add_survey_page(client: Client) -> str | None:
-    """Returns the page's address, or None if the scheduler runs without a dashboard."""
+    """Add the Survey page, and return its address; or None if the scheduler has no dashboard."""
     if not client.run_on_scheduler(_add_routes, callback_timeout=_ANSWER_SECONDS):
         return None
     return f"{client.dashboard_link.removesuffix('status')}survey"

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from crowdsource_core.fit.kernels.fetching import aligned
+from crowdsource_core.fit.kernels.prefetch import aligned
 from crowdsource_core.fit.kernels.simd import _transposer, constant, load, store, totals
 
 GALAXIES = Path(__file__).parents[1] / "test_galaxies.py"
@@ -47,3 +47,16 @@ def test_galaxies_are_drawn_rightly_on_a_processor_with_narrow_registers():
     command = [sys.executable, "-m", "pytest", "-q", f"{GALAXIES}::test_a_stamp_is_the_inverse_transform"]
     run = subprocess.run(command, env=plain, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout
+
+
+def test_bounds_are_checked_when_asked_for(tmp_path):
+    script = """
+import numpy as np
+from crowdsource_core.fit.kernels.simd import kernel, load8, total
+read = kernel(lambda pixels, start: total(load8(pixels, start)))
+print(read(np.ones(9, np.float32), 1))
+read(np.ones(9, np.float32), 2)
+"""
+    variables = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    ended = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
+    assert ended.stdout == "8.0\n" and ended.stderr.endswith("IndexError: a vector is out of bounds\n")

@@ -72,7 +72,7 @@ def test_a_damaged_table_is_not_done_and_the_printed_remedy_mends_it(done, crowd
 def test_damage_that_left_no_trace_is_found_by_a_read_and_mended_by_a_plain_rerun(done, crowdsource):
     folder, sound = RunFolder(done.out), done.catalog()
     damage(folder.table(TILE), "flipped")
-    folder.verdicts.record_parquet(folder.table(TILE))
+    folder.integrity.record_parquet(folder.table(TILE))
     assert crowdsource("merge", done.out)[0] == 2
     assert list(flows.read_status(done.out).failed) == [TILE]
     assert done.rerun().done == done.tiles and done.catalog() == sound

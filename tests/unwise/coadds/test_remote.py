@@ -14,7 +14,7 @@ from astropy.table import Table
 from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.download_cache import DownloadCache
-from crowdsource_core.io.remote import Manner, downloading
+from crowdsource_core.io.remote import DownloadPolicy, downloading
 from crowdsource_core.unwise.coadds.epochs import each_epoch
 from crowdsource_core.unwise.coadds.reading import read_coadds, write_coadds
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
@@ -100,9 +100,12 @@ def test_a_reader_who_may_not_list_finds_other_spellings_and_does_without_a_mask
     server.root, server.absent = server.root.parent, 403  # which moto never answers for an absent key
     s3_at(server.url)
     base = "s3://served" if kind == "s3" else f"{server.url}/served"
-    for manner in (Manner(), *[Manner(cache=DownloadCache(tmp_path / "cache", 10**6, 0))] * 2):
+    for policy in (
+        DownloadPolicy(),
+        *[DownloadPolicy(cache=DownloadCache(tmp_path / "cache", 10**6, 0))] * 2,
+    ):
         with (
-            downloading(manner),
+            downloading(policy),
             pytest.warns(InputWarning, match="msk.fits.gz: no such file, or access denied"),
         ):
             np.testing.assert_array_equal(read_coadds(base, TILE).image, coadds.image)
@@ -182,7 +185,7 @@ def test_the_real_atlas(file_server, shared_data):
 
 def test_the_cache_serves_a_file_until_it_is_replaced_or_the_copy_is_damaged(server, coadds, tmp_path):
     def read():
-        with downloading(Manner(cache=DownloadCache(tmp_path / "cache", 10**6, time.time()))):
+        with downloading(DownloadPolicy(cache=DownloadCache(tmp_path / "cache", 10**6, time.time()))):
             return requests_of(server, lambda: read_coadds(server.url, TILE).image)
 
     assert [read()[1], read()[1]] == [9, 0]
@@ -194,7 +197,7 @@ def test_the_cache_serves_a_file_until_it_is_replaced_or_the_copy_is_damaged(ser
 
 def test_a_cache_that_cannot_be_written_costs_only_downloads(server, coadds, tmp_path):
     (tmp_path / "file").touch()
-    with downloading(Manner(cache=DownloadCache(tmp_path / "file", 10**6, 0))):
+    with downloading(DownloadPolicy(cache=DownloadCache(tmp_path / "file", 10**6, 0))):
         np.testing.assert_array_equal(read_coadds(server.url, TILE).image, coadds.image)
 
 

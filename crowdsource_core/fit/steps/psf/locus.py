@@ -52,7 +52,7 @@ class Locus:
         return terms, self.likeliest_error(squares), is_star
 
     def likeliest_error(self, squares: Array) -> float:
-        """From the squared departures in the modes of the second order."""
+        """The PSF's likeliest error, from the squared departures in the modes of the second order."""
         telling = np.argsort(self.noise[:, SECOND_ORDER.start])[:_TELLING]
         variance = (
             self.noise[telling, SECOND_ORDER] + _ERRORS[:, None, None] ** 2 * self.by_error[SECOND_ORDER]
@@ -63,13 +63,13 @@ class Locus:
         return float(np.exp(np.log(_ERRORS) @ likelihood / likelihood.sum()))
 
     def _commonest(self, shapes: Array) -> Array:
-        """Stars are alike and galaxies are not, so this finds the stars even where they are the fewer."""
+        """The commonest shape. Galaxies differ, so it is the stars' even where they are the fewer."""
         spread = (self.noise[: len(shapes)] + (2 * USUAL_ERROR) ** 2 * self.by_error)[:, SECOND_ORDER]
         votes = np.log1p(self._odds((shapes[:, None] - shapes) ** 2, spread)).sum(1)
         return shapes[np.argmax(votes - (shapes**2).sum(1) / _OUTLIERS**2)]
 
     def _odds(self, squares: Array, variance: Array) -> Array:
-        """Of a star, given its squared departures in the modes of the second order."""
+        """The odds that each source is a star, given its squared departures in the second-order modes."""
         spread, broad = (1 + (squares / each) @ np.full(3, 1 / FREEDOM) for each in (variance, _OUTLIERS**2))
         ratio, volume = broad / spread, variance[..., 0] * variance[..., 1] * variance[..., 2]
         return self.odds * _OUTLIERS**3 * np.exp((FREEDOM + 3) / 2 * np.log(ratio)) / np.sqrt(volume)
@@ -87,14 +87,14 @@ def _smooth_fit(polynomials: Array, seen: Array, weight: Array) -> tuple[Array, 
     design = (polynomials[:, 1:] - centre) * prior
     strengths, axes = np.linalg.eigh(design.T * share @ design)
     design = design @ axes
-    pull = totals[:, None] * ((seen - level).T * share @ design)
+    gradient = totals[:, None] * ((seen - level).T * share @ design)
     variances = _AMPLITUDES[:, None, None] ** 2
     gain = 1 + variances * np.outer(totals, strengths.clip(0))
     posterior = variances / gain
-    evidence = (posterior * pull**2 - np.log(gain)).sum(2) / 2
+    evidence = (posterior * gradient**2 - np.log(gain)).sum(2) / 2
     evidence[0] = 2  # a uniform PSF needs no more than to be nearly as good
-    posterior = posterior[evidence.argmax(0), np.arange(len(pull))]
-    slopes = prior * (posterior * pull @ axes.T)
+    posterior = posterior[evidence.argmax(0), np.arange(len(gradient))]
+    slopes = prior * (posterior * gradient @ axes.T)
     return np.vstack([level - slopes @ centre, slopes.T]), share[:, None] * (
         design**2 @ posterior.T * totals + 1
     )

@@ -21,7 +21,7 @@ RADIUS = 10
 _SHAPE_PRIOR = 0.05
 _DETAIL_PRIOR = 0.1  # of the wings' strength and of each pixel: the two official WISE models differ so much
 _WINGS = slice(3, 5)  # of the modes
-_DOUBTFUL_WING_CHANGE = 0.15, 0.2
+_UNCERTAIN_WING_CHANGE = 0.15, 0.2
 _CONFUSED_WINGS = 0.022  # their noise once a change is as likely mimicked as true, from simulated fields
 _FREE_RADIUS = 6.6  # pixels
 
@@ -40,7 +40,7 @@ def _smooth_modes(psf: Image, width: float) -> Image:
 
 
 def _pixel_modes(psf: Image, width: float) -> Image:
-    """Each pixel takes its light from those around it, so that detail cannot set the scale of the fluxes."""
+    """A mode for each pixel, which takes its light from those around it and so cannot set the flux scale."""
     rows, columns = np.nonzero(radii(len(psf) // 2) < _FREE_RADIUS)
     along, amounts = np.arange(len(psf), dtype=np.float32), _DETAIL_PRIOR * psf[rows, columns]
     bells = np.exp(-((along - along[:, None]) ** 2).clip(max=40 * width**2) / (2 * width**2))
@@ -80,9 +80,9 @@ def fit_change(start: Image, current: Image, taps: Image, stack: Stack, width: f
     amounts, by_light, by_wings = solved[:, 0], solved[:, 1], solved[:, 2:]
     # Undetected neighbours mimic brighter wings, the more so where the wings are hard to measure.
     noise = np.sqrt(by_wings[_WINGS][0, 0])
-    doubt = np.clip(15 * noise, *np.divide(_DOUBTFUL_WING_CHANGE, _DETAIL_PRIOR))
+    uncertainty = np.clip(15 * noise, *np.divide(_UNCERTAIN_WING_CHANGE, _DETAIL_PRIOR))
     variance = light @ by_light
-    if np.abs(amounts[_WINGS].cumsum()).max() < doubt:
+    if np.abs(amounts[_WINGS].cumsum()).max() < uncertainty:
         # They are held at zero, and the share of the change that is likely true is left as an error.
         unheeded = by_wings @ np.linalg.solve(by_wings[_WINGS], amounts[_WINGS])
         mimicked = (noise * _DETAIL_PRIOR / _CONFUSED_WINGS) ** 2  # confusion makes both it and the variance

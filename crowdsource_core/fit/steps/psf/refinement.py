@@ -82,17 +82,24 @@ def _taken_for_stars(scene: Scene) -> tuple[Sources, Image]:
     sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
     if not scene.settings.adaptive:
         return sources, np.zeros((0, scene.data.bands, (2 * RADIUS + 1) ** 2), np.float32)
-    hosts, guests = population.close_pairs(sources, RARE)
-    rows = np.concatenate([hosts, np.setdiff1d(np.flatnonzero(sources.extended), np.append(hosts, guests))])
-    merged = joined(sources[hosts], sources[guests], population.colour, psf) + sources[rows[len(hosts) :]]
+    primaries, companions = population.close_pairs(sources, RARE)
+    rows = np.concatenate(
+        [primaries, np.setdiff1d(np.flatnonzero(sources.extended), np.append(primaries, companions))]
+    )
+    merged = (
+        joined(sources[primaries], sources[companions], population.colour, psf)
+        + sources[rows[len(primaries) :]]
+    )
     stars = as_points(merged, psf)
     taken = (merged.shape[:, 0] < np.log(psf.width / 2)) & (stars.flux > _least_flux(scene)).any(1)
     stars, spectra = stars[taken], scene.view.spectra(2 * _MIDDLE)
-    top, left, pairs = stars.y - _MIDDLE, stars.x - _MIDDLE, np.count_nonzero(taken[: len(hosts)])
+    top, left, pairs = stars.y - _MIDDLE, stars.x - _MIDDLE, np.count_nonzero(taken[: len(primaries)])
     change = stamps_at(sources[rows[taken]], spectra, top, left) - stamps_at(stars, spectra, top, left)
-    change[:pairs] += stamps_at(sources[guests[taken[: len(hosts)]]], spectra, top[:pairs], left[:pairs])
+    change[:pairs] += stamps_at(
+        sources[companions[taken[: len(primaries)]]], spectra, top[:pairs], left[:pairs]
+    )
     change = resized(change[..., 1:, 1:], RADIUS).reshape(len(stars), scene.data.bands, (2 * RADIUS + 1) ** 2)
-    return stars + sources.without(np.append(rows, guests)), change
+    return stars + sources.without(np.append(rows, companions)), change
 
 
 def _least_flux(scene: Scene) -> Array:

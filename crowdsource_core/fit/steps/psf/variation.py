@@ -70,7 +70,7 @@ def fit_variation(scene: Scene, band: int, stars: Sources, cutouts: Image, field
 
 
 def _variances(scene: Scene, band: int, stars: Sources, cutouts: Image, basis: Array) -> tuple[Array, Array]:
-    """Of each star's modes: from its surroundings and its own light; and from a unit error of the PSF."""
+    """The variances of each star's modes: from its surroundings and own light, and from a unit PSF error."""
     side, taps = round(np.sqrt(len(basis))), scene.noise.weighting.taps[band]
     squares = resized((basis.T**2).reshape(-1, side, side), side // 2 + len(taps))
     blurred = correlate(squares.reshape(1, -1, squares.shape[-1]), taps[None] ** 2).reshape(squares.shape)

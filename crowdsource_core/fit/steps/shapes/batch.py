@@ -38,7 +38,7 @@ class Batch:
 def cut_batch(
     scene: Scene, rows: slice, members: Array, near: Array, top: Array, left: Array, size: int, scatter: Array
 ) -> Batch:
-    """`members` and `near` have a row for each group, of rows of the scene's sources or −1."""
+    """Cut out the boxes of some groups. Their `members` and those `near` are rows of the sources, or −1."""
     if size >= max(_UNFILTERED * scene.model.psf.width, BOXES[2]):
         weight = unfiltered_weights(scene, top, left, size)
         scene = scene.having(replace(scene.noise, weighting=scene.noise.plain))
@@ -58,7 +58,7 @@ def cut_batch(
 
 
 def _stamps_of(scene: Scene, neighbours: Sources) -> tuple[Image, Array]:
-    """With their derivatives at their fluxes, and their first rows and columns. A galaxy does not move."""
+    """The neighbours' stamps with their derivatives, and their first rows and columns. No galaxy moves."""
     table, top, left, entry = scene.stamps(neighbours)
     stamps = np.ascontiguousarray(table.swapaxes(0, 1)[entry])
     flux = neighbours.flux.clip(0) * ~neighbours.extended[:, None]

@@ -1,4 +1,4 @@
-"""The step that turns doubtful sources into points, pairs or galaxies."""
+"""The step that makes each source that may not be one star into a point, a pair or a galaxy."""
 
 import numpy as np
 
@@ -13,47 +13,49 @@ from ...model.sources import Sources
 from ..peaks import curvatures
 from ..significance import TAILS, joint_scatter, scatter_at
 from .groups import Groups, fitted_boxes
-from .judgement import Verdicts, judge
+from .model_selection import Selection, select_models
 
 _WORTH_TRYING, _WORTH_TRYING_EARLY = 2.3, 3.0  # sigma, of the residual's curvature
 _SIGMAS_ACROSS = 7  # a box that holds fewer of a galaxy's is about to limit its size
 
 
-def judge_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Verdicts | None:
-    """What explains each doubtful source best; if `thorough`, every galaxy too."""
+def select_shapes(scene: Scene, passno: int, *, thorough: bool = False) -> Selection | None:
+    """Select the best model of each source that may not be one star; if `thorough`, every galaxy too."""
     sources, psf, population = scene.model.sources, scene.model.psf, Population.of(scene)
     scatter = scatter_at(scene, joint_scatter(scene), sources, np.where(sources.extended, 1, TAILS))
-    paired, guests = population.close_pairs(sources, max(population.galaxy_share, RARE))
-    alone = _is_doubtful(scene, population, (_WORTH_TRYING if thorough else _WORTH_TRYING_EARLY) * scatter)
+    paired, companions = population.close_pairs(sources, max(population.galaxy_share, RARE))
+    alone = _may_be_extended(
+        scene, population, (_WORTH_TRYING if thorough else _WORTH_TRYING_EARLY) * scatter
+    )
     alone |= sources.extended if thorough else is_large(sources, psf)
     broad = _is_broad(scene, population)
     alone |= broad
-    alone[paired] = alone[guests] = False
-    hosts = np.concatenate([paired, np.flatnonzero(alone)])
-    starts = joined(sources[paired], sources[guests], population.colour, psf)
+    alone[paired] = alone[companions] = False
+    primaries = np.concatenate([paired, np.flatnonzero(alone)])
+    starts = joined(sources[paired], sources[companions], population.colour, psf)
     starts += as_galaxies(sources[alone], np.log(psf.width * np.where(broad[alone], 4, 0.5))[:, None])
-    guests = np.pad(guests, (0, len(hosts) - len(guests)), constant_values=-1)
-    boxes, verdicts = fitted_boxes(scene, starts), []
-    while len(hosts):  # until none has outgrown its box
+    companions = np.pad(companions, (0, len(primaries) - len(companions)), constant_values=-1)
+    boxes, selections = fitted_boxes(scene, starts), []
+    while len(primaries):  # until none has outgrown its box
         order = np.argsort(boxes, kind="stable")
-        hosts, guests, boxes = hosts[order], guests[order], boxes[order]
-        groups = Groups.around(scene, population, hosts, guests, boxes, scatter[hosts])
-        verdict = judge(groups, starts[order], passno)
-        needed = fitted_boxes(scene, verdict.sources)
-        is_tight = _SIGMAS_ACROSS * major_sigma(verdict.sources) > boxes
-        outgrown = is_tight & (needed > boxes) & (verdict.merit > 0)
-        verdicts.append(verdict[~outgrown & (verdict.merit > 0)])
-        hosts, guests, boxes = hosts[outgrown], guests[outgrown], needed[outgrown]
-        starts = verdict.sources[outgrown]
-    return sum(verdicts[1:], verdicts[0]) if verdicts else None
+        primaries, companions, boxes = primaries[order], companions[order], boxes[order]
+        groups = Groups.around(scene, population, primaries, companions, boxes, scatter[primaries])
+        selection = select_models(groups, starts[order], passno)
+        needed = fitted_boxes(scene, selection.sources)
+        is_tight = _SIGMAS_ACROSS * major_sigma(selection.sources) > boxes
+        outgrown = is_tight & (needed > boxes) & (selection.merit > 0)
+        selections.append(selection[~outgrown & (selection.merit > 0)])
+        primaries, companions, boxes = primaries[outgrown], companions[outgrown], needed[outgrown]
+        starts = selection.sources[outgrown]
+    return sum(selections[1:], selections[0]) if selections else None
 
 
-def _is_doubtful(scene: Scene, population: Population, sigmas: Array) -> Array:
+def _may_be_extended(scene: Scene, population: Population, sigmas: Array) -> Array:
     """Which sources leave a residual curved by so many sigma, of which a galaxy could be the cause."""
     sources, colour = scene.model.sources, population.colour
     flux_weight = sources.values_in(scene.noise.weighting.flux_weight)
-    bar = np.sqrt(colour**2 @ flux_weight) * sigmas
-    rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * bar)
+    threshold = np.sqrt(colour**2 @ flux_weight) * sigmas
+    rows = np.flatnonzero((sources.flux * flux_weight.T) @ colour > 2 * threshold)
     colours = np.tile(colour, (len(rows), 1))
     _, least, most = curvatures(scene.matched_residual, sources.x[rows], sources.y[rows], colours)
     taps = scene.view.matched_filter[scene.data.sigma.argmin()]
@@ -61,12 +63,12 @@ def _is_doubtful(scene: Scene, population: Population, sigmas: Array) -> Array:
     bend = np.diff(resized(taps, len(taps) // 2 + 1), 2)[1:-1]
     least, most = np.where(sources.extended[rows] & (least + most < 0), [-most, -least], [least, most])
     rise = np.maximum(most, (most + least) / np.sqrt(2)) / np.sqrt(np.sum(bend**2) - np.sum(bend * taps) ** 2)
-    curved = rise > bar[rows]
+    curved = rise > threshold[rows]
     rows, light = rows[curved], (rise / (colour @ flux_weight[:, rows] + 1e-30))[curved]
     chance = population.chance_of_companion(sources[rows], light, 1.5 * population.width)
-    doubtful = np.zeros(len(sources), bool)
-    doubtful[rows] = chance**2 < population.share_at(sources[rows])
-    return doubtful & ~sources.saturated
+    candidates = np.zeros(len(sources), bool)
+    candidates[rows] = chance**2 < population.share_at(sources[rows])
+    return candidates & ~sources.saturated
 
 
 def _is_broad(scene: Scene, population: Population) -> Array:
@@ -85,20 +87,20 @@ def _is_broad(scene: Scene, population: Population) -> Array:
     return broad
 
 
-def reshaped(scene: Scene, verdicts: Verdicts | None) -> Sources:
-    """Of changes that would explain the same light, only the best is made."""
-    if verdicts is None:
+def reshaped(scene: Scene, selections: Selection | None) -> Sources:
+    """The sources once the selected models are applied. Of rivals for the same light, only the best is."""
+    if selections is None:
         return scene.model.sources
-    sources, width, fitted = scene.model.sources, scene.model.psf.width, verdicts.sources
-    size, is_new = major_sigma(fitted), np.isfinite(verdicts.merit)
-    rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources[verdicts.hosts]) + 0.2 * width))
-    rank = np.where(is_new, -1 / verdicts.merit, fitted.flux @ scene.colours[0])
+    sources, width, fitted = scene.model.sources, scene.model.psf.width, selections.sources
+    size, is_new = major_sigma(fitted), np.isfinite(selections.merit)
+    rivals = np.flatnonzero(is_new | (size > 1.2 * major_sigma(sources[selections.primaries]) + 0.2 * width))
+    rank = np.where(is_new, -1 / selections.merit, fitted.flux @ scene.colours[0])
     beaten = is_outranked(*(each[rivals] for each in (fitted.x, fitted.y, rank, 2 * (width + size))))
-    made = verdicts[np.bincount(rivals[beaten], minlength=len(size)) == 0]
+    made = selections[np.bincount(rivals[beaten], minlength=len(size)) == 0]
 
     step = np.zeros((len(sources), scene.data.bands + 2))
     step[made.neighbours] = made.steps * ~sources.extended[made.neighbours, None]
     dx, dy = step[:, -2:].clip(-0.5, 0.5).T
-    moved = sources.moved(dx, dy, step[:, :-2]).with_rows(made.hosts, made.sources)
-    staying = moved.without(made.guests[made.guests >= 0])
-    return scene.data.confined(staying + made.companions[np.flatnonzero(made.companions.flux.any(1))])
+    moved = sources.moved(dx, dy, step[:, :-2]).with_rows(made.primaries, made.sources)
+    staying = moved.without(made.companions[made.companions >= 0])
+    return scene.data.confined(staying + made.new_companions[np.flatnonzero(made.new_companions.flux.any(1))])

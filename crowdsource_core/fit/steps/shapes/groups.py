@@ -35,12 +35,12 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Groups:
-    """Hosts, each perhaps with a guest, cut out in boxes. A row of −1 is no source."""
+    """Primaries, each perhaps with a companion, cut out in boxes. A row of −1 is no source."""
 
     scene: Scene
     population: Population
-    hosts: Array
-    guests: Array
+    primaries: Array
+    companions: Array
     neighbours: Array
     """Those of all the groups in turn."""
     owners: Array
@@ -51,13 +51,19 @@ class Groups:
 
     @classmethod
     def around(
-        cls, scene: Scene, population: Population, hosts: Array, guests: Array, sizes: Array, scatter: Array
+        cls,
+        scene: Scene,
+        population: Population,
+        primaries: Array,
+        companions: Array,
+        sizes: Array,
+        scatter: Array,
     ) -> "Groups":
-        """In order of their boxes' `sizes`. The weights are divided by the square of each one's `scatter`."""
-        sources, members = scene.model.sources, np.column_stack([hosts, guests])
-        top, left = corners(sources[hosts], sizes)
+        """Cut out groups, in order of box size, with their weights divided by `scatter` squared."""
+        sources, members = scene.model.sources, np.column_stack([primaries, companions])
+        top, left = corners(sources[primaries], sizes)
         most = np.minimum(_MOST_NEIGHBOURS[0] * sizes // BOXES[0], _MOST_NEIGHBOURS[1])
-        reach = 3 * population.width + 2 * major_sigma(sources[hosts])
+        reach = 3 * population.width + 2 * major_sigma(sources[primaries])
         order = np.argsort(sources.y, kind="stable")  # the list is nearly in this order
         near = _neighbours(sources.x, sources.y, order[~sources.saturated[order]], members, reach, most)
         batches = []
@@ -67,15 +73,15 @@ class Groups:
                 cut_batch(scene, own, members[own], near[own], top[own], left[own], size, scatter[own])
             )
         owners, slots = np.nonzero(near >= 0)
-        return cls(scene, population, hosts, guests, near[owners, slots], owners, top, left, batches)
+        return cls(scene, population, primaries, companions, near[owners, slots], owners, top, left, batches)
 
-    def fit(self, *members: Sources, bar: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
-        """Start from these sources, which keep their kinds, in the groups that may reach χ² `bar`."""
-        bands, bars = self.scene.data.bands, np.minimum(bar, np.full(len(self.hosts), 1e300))
-        if bars.max() < 0:
+    def fit(self, *members: Sources, cutoff: Array | float = np.inf, only_fluxes: bool = False) -> Fitted:
+        """Start from these sources, which keep their kinds, in the groups that may reach χ² `cutoff`."""
+        bands, cutoffs = self.scene.data.bands, np.minimum(cutoff, np.full(len(self.primaries), 1e300))
+        if cutoffs.max() < 0:
             still = np.zeros((len(self.neighbours), bands + 2))
-            return Fitted(list(members), np.full(len(bars), np.inf), still)
-        start = np.empty((len(bars), len(members), bands + 2 + members[0].shape.shape[1]))
+            return Fitted(list(members), np.full(len(cutoffs), np.inf), still)
+        start = np.empty((len(cutoffs), len(members), bands + 2 + members[0].shape.shape[1]))
         for values, member in zip(start.swapaxes(0, 1), members, strict=True):
             values[:, :bands], values[:, bands + 2 :] = member.flux, member.shape
             values[:, bands], values[:, bands + 1] = member.x - self.left, member.y - self.top
@@ -89,7 +95,9 @@ class Groups:
         for batch in self.batches:
             rows, limits = batch.rows, batch.limits(bands, self.population.width, of_size)
             prior = Prior(mean[rows], free[rows], *limits)
-            fits.append(fit_locally(batch.boxes, bars[rows], batch.spectra, kind[rows], start[rows], prior))
+            fits.append(
+                fit_locally(batch.boxes, cutoffs[rows], batch.spectra, kind[rows], start[rows], prior)
+            )
         found, variance, chi2, steps = map(np.concatenate, zip(*fits, strict=True))
         found = np.where(np.isfinite(found), found, start)
         fitted = [self._from(member, found[:, k], variance[:, k]) for k, member in enumerate(members)]
@@ -120,17 +128,17 @@ def refit_galaxies(scene: Scene) -> Sources:
 
 @kernel
 def _neighbours(x: Array, y: Array, by_row: Array, members: Array, reach: Array, most: Array) -> Array:
-    """For each host, the nearest rows within its reach, or −1."""
+    """For each primary, the nearest rows within its reach, or −1."""
     out, rank, rows = np.full((len(members), most.max()), -1), np.empty(most.max()), y[by_row]
     for i in range(len(members)):
-        host, guest = members[i, 0], members[i, 1]
+        primary, companion = members[i, 0], members[i, 1]
         rank[:] = reach[i] ** 2
-        for place in range(np.searchsorted(rows, y[host] - reach[i]), len(rows)):
-            if rows[place] > y[host] + reach[i]:
+        for place in range(np.searchsorted(rows, y[primary] - reach[i]), len(rows)):
+            if rows[place] > y[primary] + reach[i]:
                 break
             other, slot = by_row[place], most[i] - 1
-            square = (x[other] - x[host]) ** 2 + (y[other] - y[host]) ** 2
-            if square < rank[slot] and other != host and other != guest:
+            square = (x[other] - x[primary]) ** 2 + (y[other] - y[primary]) ** 2
+            if square < rank[slot] and other != primary and other != companion:
                 while slot and square < rank[slot - 1]:
                     rank[slot], out[i, slot] = rank[slot - 1], out[i, slot - 1]
                     slot -= 1

@@ -12,20 +12,20 @@ from crowdsource_core.fit.steps.peaks import local_maxima
 from .visits import Visits
 
 THRESHOLD = 4.0
-"""Sigma. Noise gives a few hundred leads in a subregion."""
+"""Sigma. Noise gives a few hundred candidates in a subregion."""
 _WINDOWS = 1, 3, 8  # visits
 _FAST, _FASTEST = 1.5, 4.0
 """Pixels a year. Barnard's star makes 3.8, and such a source is sought only if it shows in a single visit."""
 _STEP = 0.5  # pixels of spread between one trial track and the next
 
 
-class Lead(NamedTuple):
+class Candidate(NamedTuple):
     row: int
     column: int
     window: int
 
 
-class Leads:
+class Candidates:
     """A *window* is a run of visits whose significance is summed."""
 
     def __init__(self, visits: Visits) -> None:
@@ -47,7 +47,7 @@ class Leads:
         self._velocities, self._noise = _trial_velocities(visits)
         self._speeds = np.abs(self._velocities)
 
-    def strongest_first(self) -> list[Lead]:
+    def strongest_first(self) -> list[Candidate]:
         significance = self._visits.significance
         best, window = np.empty((2, *significance.shape[2:]), np.float32)
         for top in range(0, len(best), 16):  # in strips, which stay in the processor's cache
@@ -58,21 +58,23 @@ class Leads:
         x, y = local_maxima(best / np.float32(THRESHOLD**2), MARGIN, *(side - MARGIN for side in best.shape))
         row, column = np.rint([y, x]).astype(np.intp)
         order = np.argsort(-best[row, column], kind="stable")
-        return list(map(Lead, row[order], column[order], window[row, column][order].astype(np.intp)))
+        return list(map(Candidate, row[order], column[order], window[row, column][order].astype(np.intp)))
 
-    def strength(self, lead: Lead) -> float:
-        """As it is now: less, if a stronger lead has been followed to the same source."""
-        sums = (self._sums[:, lead.window] * self._visits.significance[..., lead.row, lead.column]).sum(1)
+    def strength(self, candidate: Candidate) -> float:
+        """A candidate's significance now, which falls once a stronger one has led to the same source."""
+        sums = (
+            self._sums[:, candidate.window] * self._visits.significance[..., candidate.row, candidate.column]
+        ).sum(1)
         return float(np.linalg.norm(sums.clip(0)))
 
-    def best_track(self, lead: Lead) -> tuple[float, complex, complex]:
-        """Its Δχ², its place at the date of the positions, and its velocity."""
-        visits, then = self._visits, self._years[lead.window]
-        shows_alone = self._is_single[lead.window] and self.strength(lead) > THRESHOLD + 1
+    def best_track(self, candidate: Candidate) -> tuple[float, complex, complex]:
+        """The Δχ² of the best trial track, its place at the date of the positions, and its velocity."""
+        visits, then = self._visits, self._years[candidate.window]
+        shows_alone = self._is_single[candidate.window] and self.strength(candidate) > THRESHOLD + 1
         count = np.searchsorted(self._speeds, _FASTEST if shows_alone else _FAST)
         if not count:
             return 0.0, 0j, 0j
-        place, years = complex(lead.column, lead.row), visits.dates.years - then
+        place, years = complex(candidate.column, candidate.row), visits.dates.years - then
         scores = _sum_along(visits.significance, visits.gains, place, self._velocities[:count], years)
         scores = ((scores / self._noise[:count]).clip(0) ** 2).sum(1)
         velocity = self._velocities[scores.argmax()]

@@ -27,7 +27,7 @@ _FAINTEST = 0.02  # of the pixel noise
 
 
 @dataclass(frozen=True)
-class Stilled:
+class MotionRemoved:
     cutout: Observation
     """Slow movers are points in it. Fast ones and transients are absent, so they blend with nothing."""
     transient_light: Image
@@ -37,7 +37,7 @@ class Stilled:
 
 
 @dataclass(frozen=True)
-class Still:
+class StaticFit:
     """A finished static fit, with what is known so far of its sources' changes."""
 
     scene: Scene
@@ -48,7 +48,9 @@ class Still:
     """How many sources the static fit found. The transients and the fast movers follow them."""
 
 
-def stilled(cutout: Observation, scene: Scene, series: Series, visits: Visits, changes: Changes) -> Stilled:
+def remove_motion(
+    cutout: Observation, scene: Scene, series: Series, visits: Visits, changes: Changes
+) -> MotionRemoved:
     data, psf, spread = scene.data, scene.model.psf, visits.dates.spread(changes.motion)
     kept = (spread > SMEARED) & changes.movers.inside(*data.box, BORDER)
     changes = replace(changes, movers=changes.movers[kept], motion=changes.motion[kept])
@@ -63,20 +65,20 @@ def stilled(cutout: Observation, scene: Scene, series: Series, visits: Visits, c
     weight = np.where(on_track, np.minimum(data.weight, visits.total_weight), np.inf)[:, *data.box]
     weight = np.minimum(cutout.weight, weight)
     weight /= 1 + weight * (_STREAK_ERROR * smear[:, *data.box]) ** 2
-    return Stilled(replace(cutout, image=image, weight=weight), transients, changes, is_fast)
+    return MotionRemoved(replace(cutout, image=image, weight=weight), transients, changes, is_fast)
 
 
-def restored(scene: Scene, absent: Stilled) -> Still:
-    """The fit of a stilled cutout, with the fast movers and the transients put back.
+def restore_movers(scene: Scene, removed: MotionRemoved) -> StaticFit:
+    """The fit of a cutout from which motion was removed, with the fast movers and the transients put back.
 
     Nothing is fitted again: the epochs have told them from their neighbours better than one image could.
     """
-    changes, is_fast, found = absent.changes, absent.is_fast, scene.model.sources
-    hosts = nearest(changes.transients, found, _SAME_SOURCE)
-    rows, excess = hosts[hosts >= 0], changes.transients.flux[hosts >= 0]
-    added = changes.transients[hosts < 0] + scene.data.confined(changes.movers[is_fast])
+    changes, is_fast, found = removed.changes, removed.is_fast, scene.model.sources
+    counterparts = nearest(changes.transients, found, _SAME_SOURCE)
+    rows, excess = counterparts[counterparts >= 0], changes.transients.flux[counterparts >= 0]
+    added = changes.transients[counterparts < 0] + scene.data.confined(changes.movers[is_fast])
     sources = found.with_rows(rows, found[rows].moved(0, 0, excess)) + added
-    light = absent.transient_light + _drawn(changes.movers[is_fast], scene)
+    light = removed.transient_light + _drawn(changes.movers[is_fast], scene)
     data = replace(scene.data, image=scene.data.image + light * (scene.data.weight > 0))
     scene = replace(scene, data=data).having(sources)
 
@@ -86,7 +88,7 @@ def restored(scene: Scene, absent: Stilled) -> Still:
     fast = np.arange(len(sources)) >= len(sources) - is_fast.sum()
     motion[fast], is_transient[fast] = changes.motion[is_fast], False
     is_transient[rows] = excess.sum(1) > found.flux[rows].sum(1)
-    return Still(scene.having(draw_wings(scene)), motion, fast, is_transient, len(found))
+    return StaticFit(scene.having(draw_wings(scene)), motion, fast, is_transient, len(found))
 
 
 def nearest(sources: Sources, others: Sources, reach: float) -> Array:

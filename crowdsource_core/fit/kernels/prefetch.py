@@ -27,14 +27,14 @@ def aligned(shape: tuple[int, ...]) -> Image:
 
 @borrowing
 def fetch_run(images: Image, start: int, length: int) -> None:
-    """From a flat index."""
+    """Prefetch a run of pixels from a flat index."""
     for pixel in range(start, start + length, _LINE):
         prefetch(images, pixel)
 
 
 @borrowing
 def fetch_box(images: Image, start: int, size: int) -> None:
-    """Its first pixel has that flat index."""
+    """Prefetch a square box whose first pixel has that flat index."""
     for _ in range(size):
         fetch_run(images, start, size)
         prefetch(images, start + size - 1)
@@ -50,7 +50,7 @@ def fetch_ahead(images: Image, band: int, top: Array, left: Array, now: int, siz
 
 @kernel
 def values_at(images: Image, rows: Array, columns: Array) -> Image:
-    """(bands, pixels)."""
+    """The values at some pixels, as (bands, pixels)."""
     bands, height, width = images.shape
     count = len(rows)
     out, pixels = np.empty((bands, count), np.float32), (rows * width + columns).clip(0, height * width - 1)

@@ -12,7 +12,7 @@ _ENOUGH_PIXELS = 1000
 _ENOUGH_CONTRAST = 150
 
 
-def doubts(field: Field, learnt: Bootstrap) -> Iterator[str]:
+def quality_warnings(field: Field, learnt: Bootstrap) -> Iterator[str]:
     for i, (band, noise, stars) in enumerate(zip(field.bands, learnt.noise, learnt.stars, strict=True)):
         if not (weight := learnt.observation.weight[i]).any():
             continue

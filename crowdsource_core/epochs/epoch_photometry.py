@@ -13,9 +13,9 @@ from crowdsource_core.fit.steps.saturation import WING_ERROR, fit_wings
 
 from .differences import Matches, Reference
 from .measurement import Measured, drawn_change, measure_epoch, standing_out
+from .motion_removal import StaticFit
 from .noise import rescaled, shares_of_bands, with_calibration_errors
 from .series import Series
-from .stilling import Still
 from .summaries import Tracks, Variability, fit_tracks, variability
 
 MOVING = 25.0
@@ -43,17 +43,17 @@ class _Expected:
     free: Array
 
 
-def follow_sources(still: Still, series: Series, matches: Matches, held: Array) -> Histories:
-    """Two passes: the first finds which sources change, and the second fits about those changes.
+def measure_histories(static_fit: StaticFit, series: Series, matches: Matches, held: Array) -> Histories:
+    """Measure each source in each epoch, in two passes: the second fits about what the first has found.
 
     The `held` sources keep to the tracks that they come with.
     """
-    scene, sources = still.scene, still.scene.model.sources
+    scene, sources = static_fit.scene, static_fit.scene.model.sources
     reference, rest = Reference.of(scene, series), as_points(sources, scene.model.psf)
     first = _Expected(
-        series.dates.shifts(still.motion),
+        series.dates.shifts(static_fit.motion),
         np.zeros((len(series), *rest.flux.shape), np.float32),
-        still.motion.any(1) | still.is_transient,
+        static_fit.motion.any(1) | static_fit.is_transient,
     )
     histories = _one_pass(scene, reference, matches, rest, first)
 
@@ -84,7 +84,7 @@ def _one_pass(
     measured = rescaled(measured, rest.flux * ~rest.saturated[:, None], dates)
     tracks = fit_tracks(measured, dates)
     share = shares_of_bands(measured, rest.flux)
-    tracks.variance[:, 2] *= np.average(matches.unrest.of_parallax[:, *rest.pixels].T, 1, share)
+    tracks.variance[:, 2] *= np.average(matches.excess.of_parallax[:, *rest.pixels].T, 1, share)
     # An error of the frame may drift with the calibrators' own motions, or alternate with the scan.
     tracks.variance[...] += recurring[:, None] / np.mean(np.abs(dates.levers) ** 2, axis=0).clip(0.01)
     return Histories(measured, expected.shifts, tracks, variability(measured))
@@ -100,7 +100,7 @@ def _measured(
     faintest = _FAINTEST_WING * reference.series.sigma
     change = drawn_change(rest, now, psf, scene.model.psf.wings, reference.image, faintest)
     difference, weight = reference.difference(*reference.read(epoch), match, change)
-    weight /= matches.unrest.of_epochs
+    weight /= matches.excess.of_epochs
 
     shape, points = (len(now), len(weight) + 2), is_near & ~now.saturated
     value, variance = np.zeros(shape), np.full(shape, np.inf)
