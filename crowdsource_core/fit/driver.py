@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from crowdsource_core.arrays import WHOLE, Box
 from crowdsource_core.parallel import map_on_cores
 
@@ -93,5 +95,7 @@ class _OnCores:
 
 def run_job(job: Job[Any, Result], cores: int = 1) -> Result:
     """Run a job on this machine: in turn, or with a pool for its subregions."""
+    # Once glibc has seen so large a block freed, it reuses freed images in place of asking for new pages.
+    np.empty(31 * 2**20, np.uint8)
     with one_blas_thread():  # or the stages in a pool's threads would undo each other's limits
         return run_stages(_OnCores(job, cores))

@@ -1,4 +1,4 @@
-"""What the last release's docs show, the next keeps. It may add to that, but nothing that a user must give."""
+"""What the last release's docs show, the next keeps. It may add, but nothing that a user must give."""
 
 import json
 import runpy

@@ -5,6 +5,7 @@ e₁ and e₂, as far as it has them. Its second moments are then σ² [[s + e�
 s² = 1 + e₁² + e₂². Any further parameters are the kind's own.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,12 +103,14 @@ def add_kind(kind: Kind) -> int:
             others(kind, shape, grid, factors)
 
     KINDS.append(kind)
+    shape_counts.cache_clear()
     if spectrum:
         choose.__qualname__ = f"fill_spectrum_{number}"  # numba would confuse namesakes from its cache
         fill_spectrum = borrowing(choose)
     return number
 
 
+@cache
 def shape_counts() -> Array:
     """The number of parameters in the shape of each kind."""
     return np.array([len(kind.parameters) for kind in KINDS])

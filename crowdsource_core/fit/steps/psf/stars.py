@@ -36,7 +36,8 @@ def stacked(cutouts: Image, psf: Image, noise: Array | None = None) -> Stack:
 
     The `cutouts` come brightest first, with NaN for no data. Their `noise` is measured if it is not given.
     """
-    peak, known, cutouts = psf.max(), np.isfinite(cutouts), np.nan_to_num(cutouts)
+    peak, known = psf.max(), np.isfinite(cutouts)
+    cutouts = np.where(known, cutouts, 0)
     cutouts = (cutouts - np.outer(cutouts @ psf / (psf @ psf), psf)) / peak
     shape = psf / peak
     core = np.abs(shape) > 0.05
