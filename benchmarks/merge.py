@@ -57,7 +57,7 @@ def nearest_tiles(millions: float) -> list[str]:
 
 def make_run(path: Path, tiles: list[str], template: pa.Table, rows: int) -> RunFolder:
     folder = RunFolder(path)
-    folder.extend_plan({"settings": {"bands": ["w1", "w2"]}}, tiles)
+    folder.extend_plan({"settings": {"coadds": "", "bands": ["w1", "w2"], "fit": {}}}, tiles)
     for tile in tiles:
         folder.table(tile).parent.mkdir(parents=True, exist_ok=True)
         write_catalog(make_table(tile, template, rows), folder.table(tile))
