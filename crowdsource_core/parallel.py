@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import pickle
+import shutil
 import signal
 import sys
 import threading
@@ -9,7 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
+
+from .errors import writing
 
 T = TypeVar("T")
 
@@ -39,17 +45,24 @@ def map_on_cores(function: Callable[[Any], T], items: Sequence[Any], cores: int)
 
 
 def _map_in_processes(function: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
-    """Map in forked workers, which inherit the function and its images, so neither is pickled."""
-    others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _start_worker, (function,)) as pool:
+    """Map in forked workers, which inherit the function and its images, so neither is pickled.
+
+    The results come back in files: the pool would wait for ever for one that a dying worker half sent.
+    """
+    others, fork = set(multiprocessing.active_children()), multiprocessing.get_context("fork")
+    with (
+        TemporaryDirectory(prefix="crowdsource-parts-") as folder,
+        ProcessPoolExecutor(cores, fork, _start_worker, (function, folder)) as pool,
+    ):
+        files = [Path(folder, str(index)) for index in range(len(items))]
         try:
             # Workers that are forked while Ctrl-C is blocked leave it to this process for good.
             usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
-                futures = [pool.submit(_call_inherited, item) for item in items]
+                futures = [pool.submit(_save_result, *each) for each in zip(items, files, strict=True)]
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, usual)
-            return [future.result() for future in futures]
+            return [_taken(future.result()) for future in futures]
         except BrokenExecutor:
             raise MemoryError("a process of the fit was killed; try fewer --threads") from None
         except BaseException:
@@ -58,17 +71,27 @@ def _map_in_processes(function: Callable[[Any], T], items: Sequence[Any], cores:
             raise
 
 
-def _start_worker(function: Callable[[Any], Any]) -> None:
+def _start_worker(function: Callable[[Any], Any], folder: str) -> None:
     _inherited.set(function)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(folder,), daemon=True).start()
 
 
-def _call_inherited(item: Any) -> Any:
-    return _inherited.get()(item)
+def _save_result(item: Any, file: Path) -> Path:
+    content = pickle.dumps(_inherited.get()(item), pickle.HIGHEST_PROTOCOL)
+    with writing(file):
+        file.write_bytes(content)
+    return file
 
 
-def _end_with_parent() -> None:
+def _taken(file: Path) -> Any:
+    content = file.read_bytes()
+    file.unlink()
+    return pickle.loads(content)
+
+
+def _end_with_parent(folder: str) -> None:
     """End this worker when its parent does. If that is killed, the pool would wait for work for ever."""
     if parent := multiprocessing.parent_process():
         parent.join()
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)

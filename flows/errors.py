@@ -1,6 +1,6 @@
 """What stops a whole run, as opposed to one tile."""
 
-from crowdsource_core.io.atomic import NO_ROOM
+from crowdsource_core.errors import NO_ROOM
 
 
 class RunStopped(RuntimeError):

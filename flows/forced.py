@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
 from crowdsource_core.catalog.files import CATALOG, catalog_format, read_catalog, write_catalog
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, writing
 from crowdsource_core.fit.settings import FitSettings
-from crowdsource_core.io.atomic import writing
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.unwise.coadds.epochs import Epochs, count_epochs

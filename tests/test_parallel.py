@@ -84,3 +84,16 @@ os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGINT))
 with forking(): print(sorted(map_on_cores(lambda _: is_child(), [1, 2], 2)))
 """
     assert python(script).communicate() == ("[True, True]\n", "")
+
+
+def test_a_child_that_dies_while_it_hands_over_a_result_is_an_error():
+    script = """
+import threading
+class Fatal:
+    def __reduce__(self):
+        threading.Timer(0.005, os.kill, (os.getpid(), 9)).start()
+        return int, ()
+with forking(): map_on_cores(lambda _: [bytes(50_000_000), Fatal()], range(12), 2)
+"""
+    with python(script) as parent:
+        assert parent.communicate(timeout=60)[1].splitlines()[-1].startswith("MemoryError: a process")

@@ -1,6 +1,5 @@
-"""Files that appear whole or not at all, and errors that name the file which could not be written."""
+"""Files that appear whole or not at all."""
 
-import errno
 import fcntl
 import os
 import re
@@ -13,12 +12,11 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
-NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+from crowdsource_core.errors import writing
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 _PARTIAL = re.compile(r"\.(?P<name>.+)\.(?:(?P<host>[0-9a-f]{8})-)?[0-9a-f]{8}\.partial")
 _ABANDONED_SECONDS = 3600
-_PROBE = 2**16  # bytes; more than a block of any disk
 
 
 @contextmanager
@@ -35,18 +33,6 @@ def written_atomically(path: Path) -> Iterator[Path]:
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def writing(path: Path, shown: Path | None = None) -> Iterator[None]:
-    """Name the file, or `shown` in its place, in the error of a block that finds no room to write it."""
-    try:
-        yield
-    except OSError as error:
-        cause = error.errno or _cause_of_short_write(path)
-        if cause and (error.filename == str(path) or (cause in NO_ROOM and not error.filename)):
-            raise OSError(cause, os.strerror(cause), str(shown or path)) from error
-        raise
 
 
 def sweep(folder: Path) -> None:
@@ -66,13 +52,3 @@ def sweep(folder: Path) -> None:
 def _sweep_once(folder: Path, second: int) -> None:
     """Sweep a folder at most once a second, since an export writes thousands of files to one."""
     sweep(folder)
-
-
-def _cause_of_short_write(path: Path) -> int | None:
-    """The number of the error behind a short write, which NumPy and astropy report without it."""
-    try:
-        with path.open("ab") as file:
-            file.write(bytes(_PROBE))
-    except OSError as error:
-        return error.errno if error.errno in NO_ROOM else None
-    return None

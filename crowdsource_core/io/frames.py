@@ -38,6 +38,9 @@ _EQUINOX_PHRASE = r"(?:[bj]|equinox[\s=:]*)(\d{4}(?:\.\d+)?)"
 _EQUINOX = re.compile(
     rf"{_EQUINOX_PHRASE}|(?:^\S*?(?<![\d.])|[(\[])(1855|1875|1900|1950|2000)(?:\.0)?(?![\d-])"
 )
+_FRAME_WORD = re.compile(
+    r"icrs|(eq_|ecl_)?fk[45]|(super)?galactic|ecliptic|[bj]\d{4}(\.\d*)?|equinox|equatorial|coordinates"
+)
 _FRAME_KEYS = "frame", "coordsys", "coosys", "coordinatesystem", "coordinates", "system"
 _CATALOG_EPOCHS = 1991.25, 2015, 2015.5, 2016, 2017.5  # Hipparcos's and Gaia's; no one precesses to them
 _DATE = re.compile(r"\d{4}-(0\d|1[0-2])-[0-3]\d")
@@ -116,9 +119,12 @@ def _of_rows(table: UserTable) -> list[Statement]:
 
 def _in_keyword(value: Any) -> Statement:
     """The frame and the equinox in a value such as "B1950 (FK4)", "eq_FK5" or "galactic"."""
-    text = str(value or "").lower()
-    frame, equinox = re.search(r"fk[45]", text), re.search(_EQUINOX_PHRASE, text)
-    return Statement(_frame_in(frame[0] if frame else text), year(equinox[1]) if equinox else None)
+    words = re.findall(r"[a-z0-9._]+", str(value or "").lower().partition("/")[0])
+    if not all(map(_FRAME_WORD.fullmatch, words)):  # such as a system that is an eclipsing binary
+        return Statement()
+    return Statement(
+        next(filter(None, map(_frame_in, words)), None), next(filter(None, map(year, words)), None)
+    )
 
 
 def _of_column(table: UserTable, name: str) -> Iterator[Statement]:

@@ -20,13 +20,12 @@ _PMRA = rf"{_MOTION}(?:ra|alpha|α)(?:cos(?:dec?|d|δ)|star)?|ra{_MOTION}"
 _PMDEC = rf"{_MOTION}(?:dec?l?|delta|δ)|dec{_MOTION}"
 _PML, _PMB = rf"{_MOTION}(?:l|glon)(?:cosb)?", rf"{_MOTION}(?:b|glat)"
 _PARALLAX = r"parallax|plx(?:value)?"
-_ERROR = r"(?:d|e|sig)(?:{0})|(?:{0})err(?:or)?"
+_ERROR = r"(?:d|e|sig)(?:{0})|(?:{0})(?:err(?:or)?1?|unc(?:ertainty)?)"
 _UNIT_IN_BRACKETS = re.compile(r"(.*?)(?:[\[(]([^\[(]*)[\])])?")
 _UNIT_AS_ENDING = r"(?P<angle>[mu]as|arcsec|as|deg)?(?P<rate>(?:per|p)?y(?:ea)?r?1?)?"
-_QUALIFIER = re.compile(
-    r"[def]|err(or)?\d?|sig(ma)?|unc|std|i?var|corr?|cov|flag|qual|over|snr|prec|bibcode|factor"
-)
-"""A word that makes a column something other than the quantity in its name."""
+# Other words in a name may say whose quantity it is, as in gaia_pmra and pmra_1, or make it another.
+_NO_OWNER = re.compile(r"[a-z]|err(or)?|sig(ma)?|unc|std|i?var|corr?|cov|flag|dist|delta|diff")
+_OWNER_AS_ENDING = re.compile(r"\d+|[xy]|(gaia|hip|tyc(ho)?|ucac|simbad|sdss|wise|icrs)?(e?dr)?\d?")
 _PLACEHOLDERS = 99, 999, 9999, 99999, 999999
 _FASTEST, _NEAREST = 11_000, 1000  # mas a year and mas, beyond Barnard's star and Proxima
 _LEAST_SIGMAS = 3
@@ -58,16 +57,12 @@ class Places(NamedTuple):
 
 def read_motions(table: UserTable, places: Places) -> Motions | None:
     """Read a table's motions, if any. A value within three errors of zero is noise, and is not followed."""
-    is_equatorial = not frame_of_name(places.column)
-    in_galactic = not _find(table, _PMRA, places) and bool(_find(table, _PML, places))
-    if in_galactic and frame_of_name(places.column) != "galactic":
-        raise InputError(
-            f"{table.name}: its motions are Galactic but its positions are not; give pmra and pmdec"
-        )
+    is_equatorial, pairs = not frame_of_name(places.column), _find(table, _PMRA, places)
+    in_galactic = not pairs and all(_find(table, each, places) for each in (_PML, _PMB))
     along, across = (_PML, _PMB) if in_galactic else (_PMRA, _PMDEC)
-    (pmra, dpmra), (pmdec, dpmdec), (parallax, dparallax) = (
-        _with_errors(table, spellings, unit, places)
-        for spellings, unit in ((along, "mas/yr"), (across, "mas/yr"), (_PARALLAX, "mas"))
+    owner = pairs[0].owner if pairs else ()
+    (pmra, dpmra), (pmdec, dpmdec) = (
+        _with_errors(table, each, "mas/yr", places, owner) for each in (along, across)
     )
     if pmra is None or pmdec is None:
         if pmra is not None or pmdec is not None:
@@ -75,6 +70,7 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
                 f"{table.name}: has a proper motion along one axis only; call the two pmra and pmdec"
             )
         return None
+    parallax, dparallax = _with_errors(table, _PARALLAX, "mas", places, owner)
     parallax = np.zeros(len(pmra)) if parallax is None else parallax
     with np.errstate(divide="ignore", invalid="ignore"):
         moves = (np.hypot(pmra, pmdec) > 0) & ~(np.hypot(pmra / dpmra, pmdec / dpmdec) < _LEAST_SIGMAS)
@@ -88,6 +84,13 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
         message = f"{table.name}: has proper motions but no ref_epoch or ref_mjd, so {rows} do not move"
         warnings.warn(message, InputWarning, stacklevel=3)
     moves &= np.isfinite(years + pmra + pmdec)
+    if moves.any() and len(pairs) > 1:
+        names = f"{pairs[0].name} and {pairs[1].name}"
+        raise InputError(f"{table.name}: has both {names}; call the pair to follow pmra and pmdec")
+    if moves.any() and in_galactic and frame_of_name(places.column) != "galactic":
+        raise InputError(
+            f"{table.name}: its motions are Galactic but its positions are not; give pmra and pmdec"
+        )
     pmra, pmdec = np.where(moves, pmra, 0), np.where(moves, pmdec, 0)
     return Motions(
         *(_turned_to_icrs(pmra, pmdec, places) if is_equatorial or in_galactic else (pmra, pmdec)),
@@ -96,50 +99,59 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
     )
 
 
+class _Column(NamedTuple):
+    name: str
+    unit: str
+    """That which its name ends in, if any."""
+    owner: tuple[str, ...]
+    """The other words of its name."""
+
+
 def _with_errors(
-    table: UserTable, spellings: str, unit: str, places: Places
+    table: UserTable, spellings: str, unit: str, places: Places, owner: tuple[str, ...]
 ) -> tuple[Array | None, Array | float]:
-    """A quantity, if the table has it, and its errors or else NaN."""
-    if not (found := _find(table, spellings, places)):
+    """A quantity of some owner, if the table has it, and its errors or else NaN."""
+    values, errors, inverse = (
+        next((each for each in _find(table, pattern, places) if each.owner in (owner, ())), None)
+        for pattern in (spellings, _ERROR.format(spellings), f"(?:{spellings})ivar")
+    )
+    if values is None:
         return None, np.nan
-    values = _in_unit(table, *_only(table, found), unit)
-    if len(errors := _find(table, _ERROR.format(spellings), places)) == 1:
-        return values, _in_unit(table, *errors[0], unit)
-    inverse = _find(table, f"(?:{spellings})ivar", places)
+    if errors:
+        return _in_unit(table, *values[:2], unit), _in_unit(table, *errors[:2], unit)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return values, table.numbers(inverse[0][0]) ** -0.5 if inverse else np.nan
+        return _in_unit(table, *values[:2], unit), table.numbers(inverse.name) ** -0.5 if inverse else np.nan
 
 
-def _find(table: UserTable, spellings: str, places: Places) -> list[tuple[str, str]]:
-    """The columns of some spellings, each with the unit that its name may end in.
-
-    A name with more words, such as `gaia_pmra` or `pmra_1`, counts only if no column has the plain one.
-    """
-    plain, marked = list[tuple[str, str]](), list[tuple[str, str]]()
+def _find(table: UserTable, spellings: str, places: Places) -> list[_Column]:
+    """The columns of some spellings. Names with an owner count only if no column has the plain one."""
+    columns = []
     for name in table.names:
         stem, in_brackets = _UNIT_IN_BRACKETS.fullmatch(name).groups()  # type: ignore[union-attr]
         words = re.findall(r"[^\W_]+", stem)
         for start, stop in sorted(combinations(range(len(words) + 1), 2), key=lambda span: span[0] - span[1]):
             if found := re.fullmatch(f"(?:{spellings}){_UNIT_AS_ENDING}", "".join(words[start:stop])):
                 in_name = f"{found['angle']}{'/yr' * bool(found['rate'])}" if found["angle"] else ""
-                others = words[:start] + words[stop:]
-                if not any(map(_QUALIFIER.fullmatch, others)) and not _is_position(table, name, places):
-                    (marked if others else plain).append((name, in_brackets or in_name))
+                before, after = words[:start], words[stop:]
+                is_owned = not any(map(_NO_OWNER.fullmatch, before)) and all(
+                    map(_OWNER_AS_ENDING.fullmatch, after)
+                )
+                if is_owned and not _is_position(table, name, places):
+                    columns.append(_Column(name, in_brackets or in_name, (*before, *after)))
                 break
-    return plain[:1] or marked
+    return [each for each in columns if not each.owner][:1] or columns
 
 
 def _is_position(table: UserTable, name: str, places: Places) -> bool:
-    """The `ra_pm` and `dec_pm` of AllWISE and CatWISE are positions, from a fit with motion."""
-    same = {"rapm": places.lon, "decpm": places.lat}.get(bare(name))
+    """Whether a column is the `ra_pm` or `dec_pm` of AllWISE and CatWISE, from their fit with motion."""
+    same = {"rapm": places.lon, "decpm": places.lat}.get(bare(name).removesuffix("deg"))
     return same is not None and bool(np.median(np.nan_to_num(abs(table.numbers(name) - same))) < 0.01)
 
 
-def _only(table: UserTable, found: list[tuple[str, str]]) -> tuple[str, str]:
-    if len(found) > 1:
-        names = " and ".join(name for name, _ in found[:2])
-        raise InputError(f"{table.name}: has both {names}; give the plain name to the one to follow")
-    return found[0]
+def _dates_other_places(table: UserTable, epoch: _Column, places: Places) -> bool:
+    """Whether an epoch is that of other positions, as `gaia_ref_epoch` is of `gaia_ra` in a cross-match."""
+    theirs = {"".join(epoch.owner) + "ra", "ra" + "".join(epoch.owner)}
+    return bool(epoch.owner and table.first_of(theirs)) and bare(places.column) not in theirs
 
 
 def _in_unit(table: UserTable, column: str, in_name: str, unit: str) -> Array:
@@ -166,9 +178,11 @@ def _epochs(table: UserTable, places: Places, pmra: Array, pmdec: Array, moves: 
 def _dates(table: UserTable, places: Places, moves: Array) -> Array | None:
     """The year of each row, from a column. Only rows that move need one: the Legacy Surveys give others 0."""
     for spellings in ("refepoch", "refmjd", "epra", "obstime", "epoch"):
-        found = _find(table, spellings, places)
-        if found and (spellings.startswith("ref") or re.match(spellings + "(yr|mjd)?$", bare(found[0][0]))):
-            values = years_in(table, name := _only(table, found)[0])
+        found = [
+            each for each in _find(table, spellings, places) if not _dates_other_places(table, each, places)
+        ]
+        if found and (spellings.startswith("ref") or re.match(spellings + "(yr|mjd)?$", bare(found[0].name))):
+            values = years_in(table, name := found[0].name)
             days = np.where(values > _MJD_ZERO, values - _MJD_ZERO, values)
             is_mjd = spellings == "refmjd" or (
                 spellings != "refepoch" and np.nanmax(values, initial=0) > 10_000

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from crowdsource_core.arrays import Array
-
-from .atomic import writing
+from crowdsource_core.errors import writing
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Array]) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from crowdsource_core.errors import InputError
-from crowdsource_core.io.atomic import NO_ROOM, written_atomically
+from crowdsource_core.errors import NO_ROOM, InputError
+from crowdsource_core.io.atomic import written_atomically
 
 _SUMMARY = "summary.json"
 

@@ -11,8 +11,8 @@ from secrets import token_hex
 import numpy as np
 
 from crowdsource_core.catalog.provenance import provenance_of
+from crowdsource_core.errors import writing
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
-from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import PIXEL_RADIANS, unit_vectors
 from crowdsource_core.unwise.grid.tiles import primary_depth, primary_tile, tile_frame, tiles_around
 from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial_index

@@ -9,8 +9,7 @@ from tempfile import TemporaryDirectory
 
 from distributed import Security
 
-from crowdsource_core.errors import InputError
-from crowdsource_core.io.atomic import writing
+from crowdsource_core.errors import InputError, writing
 from flows.config.settings import Cluster, Tls
 from flows.errors import one_line
 from flows.store.run_folder import KEYS_PREFIX

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from crowdsource_core.arrays import Columns
 from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.catalog.provenance import Provenance, provenance, with_provenance
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, writing
 from crowdsource_core.fit.driver import Job, run_job
 from crowdsource_core.fit.regions.subregion_fit import Cutout, FitResult
 from crowdsource_core.fit.regions.subregions import plan_subregions
-from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.coadds.epochs import open_epochs
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs

@@ -13,8 +13,8 @@ import numpy as np
 import zarr
 
 from crowdsource_core.arrays import Array
+from crowdsource_core.errors import writing
 from crowdsource_core.fit.regions.subregions import Subregion
-from crowdsource_core.io.atomic import writing
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.images import ARRAYS, TileImages
 
@@ -65,7 +65,10 @@ class _StagedArray:
 
     def _chunk(self, array: zarr.Array, index: int) -> Array:
         rows, columns = self._subregions[index].shape
-        return np.asarray(array[index])[..., :rows, :columns]
+        try:
+            return np.asarray(array[index])[..., :rows, :columns]
+        except ValueError:
+            raise OSError(errno.EIO, "a staged chunk is cut short", str(self._path)) from None
 
     def _whole(self, array: zarr.Array) -> Array:
         whole = np.empty((*array.shape[1:-2], *(span.stop for span in self._subregions[-1].box)), array.dtype)

@@ -79,19 +79,17 @@ def test_given_weights_set_the_errors(field, fit):
     ],
 )
 def test_a_lopsided_psf_of_any_sampling_on_an_oblong_image(
-    field, fit, save, recwarn, side, oversampling, inputs
+    field, fit, save, recwarn, side, oversampling, told
 ):
     stars = field(lopsided=True)
-    psf = save(
-        7 * stars.psf(side, oversampling), **({"OVERSAMP": oversampling} if inputs == "header" else {})
-    )
-    options = {"oversampling": oversampling} if inputs == "option" else {}
+    psf = save(7 * stars.psf(side, oversampling), **({"OVERSAMP": oversampling} if told == "header" else {}))
+    options = {"oversampling": oversampling} if told == "option" else {}
     table = fit(stars.image, psf=psf, settings=FitSettings(refine_psf=False), **options)
     stars.assert_measured(table, tolerance=0.01)
     rows, _ = stars.match(table)
     assert abs(np.median([rows["x"] - stars.x, rows["y"] - stars.y], axis=1)).max() < 0.02
     assert len(table) == len(stars.x)
-    guessed = oversampling > 1 and not inputs
+    guessed = oversampling > 1 and not told
     assert ["oversampled 3 times" in str(each.message) for each in recwarn] == [True] * guessed
 
 

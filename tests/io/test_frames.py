@@ -270,3 +270,42 @@ def test_a_galactic_longitude_is_never_in_hours(read):
 def test_dates_as_astropy_writes_them_in_fits(read):
     table = Table({"ra": [1], "dec": [2], "pmra": [300], "pmdec": [0], "ref_epoch": Time(["J2016"])})
     assert read(table, form="fits").motions.mjd == pytest.approx([MJD_2016], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ra,dec,system\n150.125,62.25,PSR B1913+16\n150.125,62.25,eclipsing binary\n",
+        "ra,dec,frame,coordinates\n150.125,62.25,obj2013.fits,J204200.0+203000\n",
+        "# Coordinates: Galactic bulge field\nra,dec\n150.125,62.25\n",
+    ],
+)
+def test_free_text_is_no_frame(read, text):
+    assert_placed(read(text))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "hip_plx,gaia_plx",
+        "plx_source,mu_L",
+        "pmra_dispersion,pmdec_dispersion",
+        "n_pmRA,n_pmDE",
+        "RAPMdeg,DEPMdeg",
+    ],
+)
+def test_columns_that_only_mention_a_motion(read, names):
+    assert read(f"ra,dec,{names},ref_epoch\n1,2,1,2,2016\n").motions is None
+
+
+def test_a_motion_has_the_errors_and_the_parallax_of_its_own_catalog(read):
+    names = "sy_pmra,sy_pmraerr1,sy_pmra_str,sy_pmdec,sy_pmdecerr1,dist_plx,sy_plx,ref_epoch"
+    motions = read(f"ra,dec,{names}\n1,2,300,1,a,-40,1,500,25,2016\n1,2,100,200,b,0,200,500,0,2016\n").motions
+    np.testing.assert_allclose(motions[:3], [[300, 0], [-40, 0], [25, 0]])
+
+
+def test_the_epoch_of_a_match_does_not_date_the_tables_own_positions(read):
+    text = "ra,dec,gaia_ra,gaia_dec,gaia_pmra,gaia_pmdec,gaia_ref_epoch\n1,2,1,2,300,-40,2016\n"
+    with pytest.warns(InputWarning, match="no ref_epoch"):
+        assert read(text).motions.pmra == [0]
+    assert read(text, "gaia_ra", "gaia_dec").motions.pmra == [300]

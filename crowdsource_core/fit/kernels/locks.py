@@ -13,11 +13,14 @@ PATIENCE = 180.0  # seconds; the process that holds a lock may have frozen
 
 def lock_kernel(folders: Iterable[Path], name: str) -> Any:
     """Wait until no other process is compiling `name`, and return the lock; or None if there can be none."""
-    from filelock import FileLock  # only a cold start needs it
+    from filelock import FileLock, Timeout  # only a cold start needs it
 
     for folder in folders:
         with suppress(OSError):
-            (lock := FileLock(folder / f"{name}.lock", preserve_lock_file=True)).acquire(PATIENCE)
+            try:
+                (lock := FileLock(folder / f"{name}.lock", preserve_lock_file=True)).acquire(PATIENCE)
+            except Timeout:
+                return None
             return lock
     return None
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.errors import InputError
-from crowdsource_core.io.atomic import writing
+from crowdsource_core.errors import InputError, writing
 
 from ..grid.frame import TileFrame
 from .epochs import mean_mjd, mjd_ranges

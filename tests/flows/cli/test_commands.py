@@ -73,7 +73,7 @@ def folder(tmp_path, sky):
         (
             "tile 1497p015 --coadds COADDS --out a.fits"
             " --residuals COADDS/149/1497p015/unwise-1497p015-w1-img-m.fits",
-            "is not a file of residuals",
+            "is not a file of our residuals",
         ),
         ("tile 1497p015 --coadds COADDS --out a.csv", "must end in .parquet or .fits"),
         ("tile 1497p015 --coadds COADDS --out /dev/null/a.fits", "cannot be written"),
