@@ -69,7 +69,10 @@ FLAG_RULES = {
     ),
     "flags_info": (
         FlagRule(InfoFlag.BRIGHT_OFF_EDGE, "bright star off the edge of the tile"),
-        FlagRule(InfoFlag.RESOLVED_GALAXY, "resolved galaxy in HyperLeda"),
+        FlagRule(
+            InfoFlag.RESOLVED_GALAXY,
+            "resolved galaxy in HyperLeda; or faint enough to be a knot of a large galaxy",
+        ),
         FlagRule(InfoFlag.BIG_OBJECT, "LMC, SMC or M31"),
         FlagRule(InfoFlag.BRIGHT_STAR_CENTRE, "may be the centre of a bright star"),
         FlagRule(InfoFlag.SATURATED, "saturated, so given no weight"),
@@ -127,6 +130,7 @@ def outcome_flags(columns: Columns) -> Array:
     """The bits of `flags_info` that follow from how the fit went, for each source and band."""
     flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
     flags |= columns["poorly_fitted"] * InfoFlag.POOR_FIT.value
+    flags |= columns["on_galaxy"][:, None] * InfoFlag.RESOLVED_GALAXY.value
     flags |= columns["saturated"] * InfoFlag.SATURATED.value
     flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
     flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value

@@ -4,6 +4,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
 
+from ..large.rows import with_large_columns
 from ..model.defects import touches_defect
 from ..model.scene import Scene
 from ..model.shapes import shape_columns
@@ -30,7 +31,7 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
         columns[name][unmeasured] = np.nan
     snr = columns["flux"].clip(0) / columns["dflux"].astype(float)
     defective = touches_defect(scene.data.defects, sources, scene.model.psf, columns)
-    return (
+    columns = (
         columns
         | shape_columns(sources)
         | {
@@ -42,3 +43,4 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
             "poorly_fitted": is_poorly_fitted(scene, sources, scatter),
         }
     )
+    return with_large_columns(columns, scene, sources)

@@ -117,3 +117,5 @@ def shape_counts() -> Array:
 
 
 POINT, SATURATED, GALAXY = map(add_kind, (Kind(), SaturatedStar(), Galaxy()))
+LARGE_GALAXY = add_kind(Kind())
+"""The row of a galaxy that was fitted on the whole image. A subregion draws only its nucleus, as a point."""

@@ -19,6 +19,7 @@ from ..settings import FitSettings
 from .data import Data
 from .drawing import GalaxyLight, add_points
 from .image_groups import ImageGroup
+from .large_galaxy import LargeGalaxy
 from .psf import Psf
 from .psf_field import PsfField
 from .shapes import is_large
@@ -52,6 +53,9 @@ class Model:
     psf_change: Image | None = None
     """What refinement has added to `first_psf`."""
     psf_field: PsfField | None = None
+    large_galaxies: tuple[LargeGalaxy, ...] = ()
+    given_light: Image | None = None
+    """Theirs, if there are any. It is part of the wings."""
 
 
 class PsfErrors(NamedTuple):

@@ -8,8 +8,10 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
+from ..large.fitting import find_large_galaxies
 from ..loop import learn_psf
 from ..model.kinds import SATURATED
+from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import Psf, envelope, psf_at
 from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
@@ -37,6 +39,7 @@ class Calibration:
     """The band, row and column of the saturated pixels that the observation does not mark."""
     psf_errors: PsfErrors | None = None
     """What that change leaves, if so little that a subregion may leave out its first refinement."""
+    large_galaxies: tuple[LargeGalaxy, ...] = ()
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
@@ -45,15 +48,18 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
     observation = marked(observation, unmarked)
     stars = _saturated_stars(observation, psf, subregions, unmarked)
+    galaxies = find_large_galaxies(observation, central) if settings.adaptive else ()
+    found = Calibration(stars, None, unmarked, large_galaxies=galaxies)
     if len(subregions) == 1:
-        return Calibration(stars, None, unmarked)  # the subregion sees every star itself
+        return found  # the subregion sees every star itself
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
+    found = replace(found, bright_stars=stars + peaks)
     if (mosaic := _mosaic(observation, central, peaks, settings, len(subregions))) is None:
-        return Calibration(stars + peaks, None, unmarked)
+        return found
     learnt = learn_psf(mosaic)
     errors = learnt.noise.psf_errors
     is_good = settings.adaptive and errors.are_small
-    return Calibration(stars + peaks, learnt.model.psf_change, unmarked, errors if is_good else None)
+    return replace(found, psf_change=learnt.model.psf_change, psf_errors=errors if is_good else None)
 
 
 def _saturated_stars(

@@ -7,6 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ..kernels.pairs import close_pairs
+from ..large.rows import with_large_rows
 from ..loop import refit_fluxes, run_forced_passes
 from ..model.data import BORDER
 from ..model.sources import Sources
@@ -23,7 +24,7 @@ def force_subregion(cutout: Cutout, targets: Sources, *, find_neighbours: bool) 
     """
     subregion = cutout.subregion
     rows = np.flatnonzero(targets.inside(*subregion.box, BORDER + 0.5))
-    scene = (fitted_scene if find_neighbours else first_scene)(cutout)
+    scene = fitted_scene(cutout) if find_neighbours else with_large_rows(first_scene(cutout))
     found = scene.model.sources
     sources, others = claimed(
         scene.data.confined(to_canvas(targets[rows], subregion)), found[~found.saturated]

@@ -6,9 +6,11 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
 
+from ..large.rows import with_large_rows
 from ..loop import run_passes
 from ..measure.columns import columns_of
 from ..model.data import BORDER, MARGIN
+from ..model.large_galaxy import PROFILE_ERROR, light_of
 from ..model.psf import psf_at
 from ..model.scene import Scene
 from ..model.sources import Sources
@@ -58,7 +60,7 @@ def fit_subregion(cutout: Cutout) -> FitResult:
 
 
 def fitted_scene(cutout: Cutout) -> Scene:
-    return run_passes(first_scene(cutout), cutout.calibration.psf_errors)
+    return with_large_rows(run_passes(first_scene(cutout), cutout.calibration.psf_errors))
 
 
 def stitchable_result(scene: Scene, cutout: Cutout, more: Columns) -> FitResult:
@@ -85,21 +87,28 @@ def from_canvas(sources: Sources, subregion: Subregion) -> Sources:
 
 
 def first_scene(cutout: Cutout) -> Scene:
-    """The scene before any pass: it holds the saturated stars, and the light of bright stars beyond it."""
+    """The scene before any pass: the saturated stars, and the light of large or bright neighbours."""
     calibration, subregion = cutout.calibration, cutout.subregion
     psf = psf_at(cutout.psf, *subregion.centre, len(cutout.observation.image))
     change, stars = calibration.psf_change, calibration.bright_stars
-    scene = Scene.empty(
-        marked(cutout.observation, calibration.unmarked, subregion.origin),
-        psf if change is None else psf.corrected(change),
-        cutout.settings,
-    )
+    observation = marked(cutout.observation, calibration.unmarked, subregion.origin)
+    galaxies = [each.moved(*np.negative(subregion.origin)) for each in calibration.large_galaxies]
+    galaxies = [each for each in galaxies if each.touches(observation.shape)]
+    if galaxies:
+        variance = (PROFILE_ERROR * light_of(galaxies, observation.image)) ** 2
+        observation = replace(
+            observation, weight=np.divide(observation.weight, 1 + observation.weight * variance)
+        )
+    scene = Scene.empty(observation, psf if change is None else psf.corrected(change), cutout.settings)
+    galaxies = [each.moved(MARGIN, MARGIN) for each in galaxies]
     inside = stars.inside(*subregion.box, BORDER)
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~inside
     model = replace(
         scene.model,
         sources=scene.data.confined(to_canvas(stars[inside & stars.saturated], subregion)),
         outside_stars=to_canvas(stars[outside], subregion),
+        large_galaxies=tuple(galaxies),
+        given_light=light_of(galaxies, scene.data.image) if galaxies else None,
     )
     return scene.having(draw_wings(scene.having(model)))
 

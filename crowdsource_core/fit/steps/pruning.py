@@ -15,7 +15,7 @@ _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
 _FAINTEST_AT_RIM = 0.05  # of the saturated star
-_KNOT = 2.5  # times the disc: the brightest in the spirals at hand
+KNOT = 2.5  # times the disc: the brightest in the spirals at hand
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -101,7 +101,7 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
         point_flux(sources, psf) * psf.centre.max((1, 2)) @ colour,
         colour @ sources.values_in(discs),
     )
-    is_part = peak < _KNOT * under
+    is_part = peak < KNOT * under
     galaxies = sources[large]
     is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
     return is_part

@@ -18,7 +18,7 @@ _FAINTEST_HALO = 10
 def draw_wings(scene: Scene) -> Model:
     model, scatter = scene.model, scene.pixel_scatter
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
-    wings = np.zeros_like(scene.data.image)
+    wings = np.zeros_like(scene.data.image) if model.given_light is None else model.given_light.copy()
     boxes = np.full(len(sources), psf.stamp_size + 8)
     boxes[sources.extended] = drawn_boxes(sources[sources.extended], psf)
     for size in np.unique(boxes).tolist():

@@ -115,7 +115,7 @@ def _bright_stars(scene: Scene, sources: Sources, band: int) -> Array:
     row, column = stars.pixels
     seen = cut_boxes(scene.data.weight[band : band + 1], row - 6, column - 6, 13) > 0
     usable = are_whole(seen.mean((1, 2, 3)))
-    usable &= ~stars.saturated & ~scene.data.no_deblend[row, column] & stars.inside(*scene.data.box, -RADIUS)
+    usable &= stars.is_point & ~scene.data.no_deblend[row, column] & stars.inside(*scene.data.box, -RADIUS)
     return brightest[usable][:_MOST_STARS]
 
 
