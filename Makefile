@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint check test all-tests benchmark
+.PHONY: install demo lint check test all-tests slow-tests checked-tests benchmark
 
 install: .venv/installed
 
@@ -28,10 +28,14 @@ check: lint
 
 test: lint all-tests
 
-# The quick tests run with every index of every kernel checked.
-all-tests: install
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+all-tests: slow-tests checked-tests
+
+slow-tests: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
+
+# The quick tests, with every index of every kernel checked.
+checked-tests: install
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m "not slow"
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py benchmark-work

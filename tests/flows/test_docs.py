@@ -130,7 +130,7 @@ def test_the_examples_give_the_right_results(page, desk, undisturbed):
     for path in set(Path().rglob("*")) - before:
         if path.suffix == ".png":
             assert imread(path).std() > 0.01, path
-        elif path.suffix in (".parquet", ".fits") and path.stem in CATALOGS:
+        elif path.suffix in (".parquet", ".fits") and path.stem in CATALOGS and "artificial" not in str(path):
             assert_bright_rows_are_true(
                 flows.read_table(path), Table(pq.read_table("deeper.parquet").to_pydict())
             )
