@@ -6,10 +6,13 @@ python benchmarks/worker_memory.py WORK EPOCHS     also `--epochs all`, on time-
 
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import flows
+
+MAKE_KEYS = Path(__file__).parents[1] / "deploy/make-certificates.sh"
 
 
 def main() -> None:
@@ -25,8 +28,10 @@ def main() -> None:
     shutil.rmtree(runs := work / "runs", ignore_errors=True)
     for field in TILES:
         shutil.copytree(coadds(work, field, 2048), base := runs / "coadds", dirs_exist_ok=True)
-    with connect(flows.Cluster(workers=1, dashboard="127.0.0.1:0"), runs / "logs") as client:
-        cluster = flows.Cluster(scheduler=client.scheduler.address)
+    subprocess.run([MAKE_KEYS, runs / "tls"], check=True, capture_output=True)
+    keys = {"ca_file": runs / "tls/ca.pem", "cert": runs / "tls/cert.pem", "key": runs / "tls/key.pem"}
+    with connect(flows.Cluster(workers=1, dashboard="127.0.0.1:0", tls=keys), runs / "logs") as client:
+        cluster = flows.Cluster(scheduler=client.scheduler.address, tls=keys)
         (pid,) = client.run(lambda: Path("/proc/self").resolve().name).values()
 
         def report(stage: str) -> None:

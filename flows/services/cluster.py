@@ -128,6 +128,8 @@ def _join(address: str, security: Security | None) -> Client:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         joined.add_done_callback(lambda late: None if late.exception() else _leave(late.result()))
         cause = one_line(error) or "it does not answer"
+        if "ssl_context" in cause:
+            cause = "it needs its keys: name them in [cluster.tls], or their folder in TLS_DIR"
         raise InputError(f"{address}: cannot connect to a Dask scheduler ({cause})") from None
 
 

@@ -13,6 +13,7 @@ from distributed import Client, Security
 
 import flows
 from crowdsource_core.errors import InputError
+from flows.services.cluster import connect
 
 
 def listening_ports(process):
@@ -102,3 +103,10 @@ def test_a_schedules_own_server_shows_its_password_on_a_terminal_and_obeys_it(jo
 def test_the_dashboard_cannot_leave_loopback(tmp_path):
     with pytest.raises(InputError, match=r"cluster.dashboard: .*must be on 127.0.0.1"):
         flows.load_survey(coadds=tmp_path, tiles="all", out=tmp_path, cluster={"dashboard": "0.0.0.0:8787"})
+
+
+def test_a_scheduler_whose_keys_were_not_given_says_how_to_give_them(tmp_path, monkeypatch):
+    monkeypatch.setenv("TLS_DIR", str(tmp_path / "absent"))
+    settings = flows.Cluster(scheduler="tls://127.0.0.1:9")
+    with pytest.raises(InputError, match=r"needs its keys.*TLS_DIR"), connect(settings, tmp_path):
+        pass
