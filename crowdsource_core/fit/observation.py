@@ -77,6 +77,11 @@ class Observation:
     def shape(self) -> tuple[int, int]:
         return self.image.shape[1], self.image.shape[2]
 
+    @property
+    def typical_weight(self) -> Array:
+        """The median weight of each band."""
+        return np.median(np.nan_to_num(self.weight[:, ::16, ::16]), axis=(1, 2))
+
     def levelled(self) -> tuple["Observation", Array]:
         """The observation in single precision, and the pedestal that was taken from each band for that."""
         if not any(pedestals := list(map(pedestal_of, self.image))):

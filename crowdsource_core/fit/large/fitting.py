@@ -25,7 +25,7 @@ _SKY = np.array([np.ones(CELLS**2), _ROWS, _COLUMNS])
 
 def find_large_galaxies(observation: Observation, psf: Psf) -> tuple[LargeGalaxy, ...]:
     """Each is fitted with the light of those before it taken away."""
-    band = int(np.median(np.nan_to_num(observation.weight[:, ::16, ::16]), axis=(1, 2)).argmax())
+    band = int(observation.typical_weight.argmax())
     image, found, tried = observation.image.copy(), list[LargeGalaxy](), list[Candidate]()
     image[~((observation.weight > 0) & np.isfinite(image))] = np.nan
     for x, y, cell, scatter in list(broad_peaks(image[band], psf)):

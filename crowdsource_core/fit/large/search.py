@@ -11,7 +11,7 @@ from ..kernels.mesh import MAD_TO_SIGMA
 from ..model.psf import Psf
 
 _CELL = 7  # PSF sigmas; a median over this hides all but the brightest stars
-_SURROUNDINGS = 7  # cells across the patch that gives a cell its sky
+_SURROUNDINGS = 7  # cells across the inner of two rings that give a peak its sky
 _BREADTH = 0.05  # of a peak, in the cells beside it: a star's wings and a small galaxy fall faster
 _PEAK, _SHOULDERS = 8, 3  # times the scatter of the cells, for a peak and for the cells beside it
 _STAR_WINGS = 3  # times the model's: real wings are wrong by tens of per cent
@@ -33,7 +33,7 @@ def broad_peaks(image: Image, psf: Psf) -> Iterator[tuple[int, int, int, float]]
         padded = np.pad(cells, 1, constant_values=-np.inf)
         around = np.lib.stride_tricks.sliding_window_view(np.where(np.isnan(padded), -np.inf, padded), (3, 3))
         row, column = np.nonzero(cells >= around.max((2, 3)))
-        # The cells on a ring, two to a side, show the sky and its scatter without the peak's own light.
+        # The cells on two rings show the sky and its scatter without the peak's own light.
         ring = np.rint(_SURROUNDINGS / 2 * _DIRECTIONS * [[1], [1.3]]).ravel()
         rims = _values_at(cells, column[:, None] + ring.real, row[:, None] + ring.imag)
         sky = medians(rims)

@@ -100,7 +100,7 @@ def _is_spike(stars: Sources, radius: Array, psf: Psf) -> Array:
 
 def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     """The brightest unsaturated peaks, brightest first, with fluxes good to about a tenth."""
-    typical_weight = np.median(np.nan_to_num(observation.weight[:, ::16, ::16]), axis=(1, 2))
+    typical_weight = observation.typical_weight
     band = int(typical_weight.argmax())
     image, (height, width) = np.ascontiguousarray(observation.image[band]), observation.shape
     level = np.nanmedian(image[::16, ::16]) + _BRIGHT_PEAK / np.sqrt(typical_weight[band] + 1e-30)
