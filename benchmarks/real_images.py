@@ -25,6 +25,7 @@ from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.unwise import fit_tile, force_tile, read_coadds
 
 GLIMPSE_MILLIJANSKY = 1e9 * np.radians(1.2 / 3600) ** 2  # of one MJy/sr in a pixel
+M2_CENTRE, M2_CORE = (212, 925), 150  # pixels
 M2_SCORED, M2_FAINTEST = ((315, 405), (635, 725)), 22.317
 SHARED_OPTIONS: dict[str, Any] = {}
 Shown = tuple[np.ndarray, np.ndarray]
@@ -156,8 +157,8 @@ def stripe82(data: Path) -> Shown:
 
 
 def m2(data: Path) -> Shown:
-    """A star is shredded if five rows lie within 3 px of it. SDSS fills a saturated core row by row, which
-    leaves a dip above or below its peak."""
+    """A bright star outside the cluster's core is shredded if seven rows lie within 4 px of it. Its height is
+    taken from a mean of 5 × 5 pixels, since SDSS fills a saturated core in far too low."""
     fitted, table, _ = fit(data / "sdss/frame-r-002583-2-0136.fits.bz2")
     table["mag"] = to_magnitude(table["flux_b1"])
 
@@ -169,18 +170,14 @@ def m2(data: Path) -> Shown:
 
     ours, hst = scored(table), scored(Table.read(data / "sdss/m2_hst.csv"))
     found, real = (np.mean(KDTree(a).query(b, p=np.inf)[0] < 0.5) for a, b in ((ours, hst), (hst, ours)))
-    image = fitted.data[0]
-    peaks = np.argwhere((image == ndimage.maximum_filter(image, 7)) & (image > image.max() / 3))[:, ::-1]
-    x, y = peaks[(peaks.min(1) > 4) & (peaks[:, 0] < image.shape[1] - 4) & (peaks[:, 1] < len(image) - 4)].T
-    above, below = (
-        image[y + side * np.array([[1], [2]]), x + np.array([[[-1]], [[0]], [[1]]])].sum(0)
-        for side in (1, -1)
-    )
-    peaks = np.column_stack([x, y])[(above[0] < above[1]) | (below[0] < below[1])]
-    shredded = np.sum(KDTree(pixels(table)).query_ball_point(peaks, 3, return_length=True) >= 5)
+    smooth = ndimage.uniform_filter(fitted.data[0], 5)
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 9)) & (smooth > fitted.data[0].max() / 20)
+    peaks = np.argwhere(is_peak)[:, ::-1]
+    peaks = peaks[np.hypot(*(peaks - M2_CENTRE).T) > M2_CORE]
+    shredded = np.sum(KDTree(pixels(table)).query_ball_point(peaks, 4, return_length=True) >= 7)
     print(
         f"  F1 {2 * found * real / (found + real):.3f} ({found:.3f} of stars, {real:.3f} of rows);",
-        f"{shredded} of {len(peaks)} saturated stars shredded",
+        f"{shredded} of {len(peaks)} bright stars shredded",
     )
     return shown(fitted, 260, 600, 200)
 

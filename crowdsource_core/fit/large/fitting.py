@@ -1,159 +1,186 @@
-"""The fit of large galaxies together with the sky, on pixels that are binned by their medians."""
+"""The fit of a large galaxy together with the sky, on binned pixels.
+
+The sky is a plane and clouds with the spectrum of interstellar dust, whose strength is measured. So a flux
+has a small error on blank sky, and a large one in nebulosity.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.mesh import MAD_TO_SIGMA
-from ..model.large_galaxy import PROFILE_ERROR, LargeGalaxy
-from ..model.psf import Psf
-from ..observation import Observation
-from .profile import CELLS, Box, half_light_radii
-from .search import Candidate, block_medians, broad_peaks, candidate_at, medians
+from ..kernels.mesh import MAD_TO_SIGMA, middle
+from ..model.large_galaxy import CELLS, LargeGalaxy, Start
+from ..steps.psf.locus import FREEDOM
+from .profile import BinnedBox
 
-LEAST_RADIUS = 9  # PSF sigmas; a subregion measures a smaller galaxy well
-_CELLS_IN_RADIUS = 4.5
-_ROUNDS, _STEPS = 3, 6
-_NUDGE = 0.02
-_MOST_MISFIT, _MOST_GRAIN = 0.2, 0.5  # shares of its light: clouds are less regular, and clusters less smooth
-_LEAST_CONTRAST = 10  # at the half-light radius, over the scatter of the binned sky; simulated clouds reach 8
-_LEAST_SEEN = 0.3  # of its box; with less, the sky around it is unknown
-_FLUX_ERROR = 0.04  # what a smooth profile of another form leaves
-_ROWS, _COLUMNS = np.mgrid[-1 : 1 : CELLS * 1j, -1 : 1 : CELLS * 1j].reshape(2, -1)
-_SKY = np.array([np.ones(CELLS**2), _ROWS, _COLUMNS])
-
-
-def find_large_galaxies(observation: Observation, psf: Psf) -> tuple[LargeGalaxy, ...]:
-    """Each is fitted with the light of those before it taken away."""
-    band = int(observation.typical_weight.argmax())
-    image, found, tried = observation.image.copy(), list[LargeGalaxy](), list[Candidate]()
-    image[~((observation.weight > 0) & np.isfinite(image))] = np.nan
-    for x, y, cell, scatter in list(broad_peaks(image[band], psf)):
-        if any(galaxy.distance(x, y) < 1 for galaxy in found):
-            continue
-        candidate = candidate_at(image[band], psf, band, x, y, cell, scatter)
-        if not candidate or candidate.radius < 0.7 * LEAST_RADIUS * psf.width:
-            continue
-        if any(np.hypot(candidate.x - each.x, candidate.y - each.y) < 3 * psf.width for each in tried):
-            continue  # as seen in finer cells
-        tried.append(candidate)
-        if galaxy := _fit(image, psf, band, candidate):
-            galaxy.add_light(image, -1)
-            found.append(galaxy)
-    return tuple(found)
+_ALONG = (np.arange(CELLS) + 0.5) / CELLS
+_ORDERS = np.array([0, 0, 1, 2, 3, 4, 5, 6])
+_WAVES = np.where(np.arange(8)[:, None] == 1, 2 * _ALONG - 1, np.cos(np.pi * np.outer(_ORDERS, _ALONG)))
+_PAIRS = (_WAVES[:, None] * _WAVES).reshape(-1, CELLS)
+_IS_CLOUD = ~np.isin(np.arange(_WAVES.shape[0] ** 2), [0, 1, len(_WAVES)])
+_STIFFNESS = np.hypot(*np.meshgrid(_ORDERS, _ORDERS)).clip(1).ravel() ** 3 * _IS_CLOUD
+_BLOCK = 4  # cells
+_CLUMPING = 8
+_LEAST_ROUGHNESS = 0.03
+_FLUX_ERROR = 0.01  # what a smooth profile of another form leaves of a disc
+_OUTSKIRTS_ERROR = 0.06  # the same of de Vaucouleurs' profile, which has a seventh of its light beyond the box
+_OWN = 9  # parameters of the geometry
+_UNIT = np.eye(_OWN)
+# The priors, as rows over the geometry: the bulge is a quarter of the disc, and flattened much as it is.
+_PRIORS = np.vstack([_UNIT[:5], _UNIT[5:8] - _UNIT[2:5] * [[1], [0.7], [0.7]], _UNIT[8]])
+_BULGE_SIZE = -1.4
 
 
-def _fit(image: Image, psf: Psf, band: int, candidate: Candidate) -> LargeGalaxy | None:
-    bands, size = len(image), np.log(candidate.radius)
-    geometry, flux = np.array([candidate.x, candidate.y, 0, 0, size, size - 1.2]), np.zeros((bands, 2))
-    radius = candidate.radius
-    for _ in range(_ROUNDS):
-        box = Box(psf.stamps, int(np.ceil(radius / _CELLS_IN_RADIUS)))
-        corner = np.rint(geometry[:2]).astype(int) - box.side // 2
-        if np.isfinite((pixels := _cut(image, corner, box.side))[band]).mean() < _LEAST_SEEN:
-            return None
-        geometry[:2] -= corner
-        # The median of a residual is free of the stars, and unlike that of the image it keeps a cusp's light.
-        left = pixels - box.light(geometry, flux) if flux.any() else pixels
-        cells = block_medians(left, box.binning).reshape(bands, -1)
-        cells += np.einsum("bc,cbp->bp", flux, box.binned(geometry[None])[0])
-        geometry, flux, errors, residual, scatter = _descend(box, cells, geometry, flux)
-        local, geometry = geometry, geometry + np.pad(corner, (0, 4))
-        share = flux[band] / (flux[band].sum() + 1e-30)
-        radius = np.exp(np.log(half_light_radii(geometry)) @ np.sqrt(share) / (np.sqrt(share).sum() + 1e-30))
-        is_on_image = (geometry[:2] > 0).all() and (geometry[1::-1] < np.array(image.shape[1:]) - 1).all()
-        if not (is_on_image and 0.7 * LEAST_RADIUS * psf.width < radius < max(image.shape) / 2):
-            return None
-        inner = _brighter_half(model := flux[band] @ box.binned(local[None])[0, :, band])
-        misfit, contrast = (
-            medians(np.abs(residual[band, inner]) / model[inner]),
-            model[inner].min() / scatter[band],
-        )
-        if not (misfit < 2 * _MOST_MISFIT and contrast > _LEAST_CONTRAST / 3):
-            return None
-    light = box.light(local, flux)
-    inner_pixels = _brighter_half(light[band].ravel())
-    steps = np.abs(np.diff(pixels[band] - light[band], append=np.nan)).ravel()
-    grain = (medians(steps[inner_pixels]) - medians(steps[~inner_pixels])) / np.median(
-        light[band].ravel()[inner_pixels]
+class Cells(NamedTuple):
+    """Binned pixels and their inverse variances, as (bands, CELLS, CELLS)."""
+
+    light: Image
+    weight: Image
+
+    @classmethod
+    def binned(cls, pixels: Image, weight: Image, binning: int) -> "Cells":
+        side = pixels.shape[-1] // binning
+        sums = [each.reshape(-1, side, binning, side * binning).sum(2) for each in (pixels * weight, weight)]
+        light, total = (each.reshape(-1, side, side, binning) @ np.ones(binning, np.float32) for each in sums)
+        return cls(light / np.maximum(total, np.float32(1e-30)), total)
+
+
+class Fitted(NamedTuple):
+    galaxy: LargeGalaxy
+    significance: float
+    """Its light over the error that noise and clouds would give a galaxy of that very shape."""
+    misfit: float
+    """The scatter of its brighter half about the profile, as a share of the light."""
+
+
+def first_guess(start: Start, bands: int) -> LargeGalaxy:
+    size = np.log(start.radius)
+    geometry = np.array([start.x, start.y, size, 0, 0, size + _BULGE_SIZE, 0, 0, 0.6])
+    return LargeGalaxy(start, geometry, np.zeros((bands, 2)), 1, np.zeros(2, int))
+
+
+def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, steps: int) -> Fitted:
+    """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
+    geometry, flux, bands = galaxy.moved(*-galaxy.corner).geometry, galaxy.flux, len(galaxy.flux)
+    start = galaxy.start
+    seen, roughness, misfit = left.weight > 0, galaxy.roughness, 0.0
+    noise, band = 1 / np.where(seen, left.weight, 1e-30), int(left.weight.sum((1, 2)).argmax())
+    place = max(0.7, start.radius / 10) if start.is_listed else 3 * start.radius
+    mean = np.array([start.x - galaxy.corner[0], start.y - galaxy.corner[1], np.log(start.radius), 0, 0, _BULGE_SIZE, 0, 0, 0.6])
+    precision = np.array([place, place, 0.3 if start.is_listed else 1, 0.6, 0.6, 0.35, 0.2, 0.2, 0.3]) ** -2.0
+    units = np.array([max(galaxy.binning, start.radius / 3)] * 2 + [0.4] * 7)
+    sky, clouds = np.zeros((bands, len(_STIFFNESS))), np.zeros(bands)
+    sky[:, 0] = _typical(left.light, seen)
+    for step in range(steps + 1):
+        planes = box.planes(geometry, flux)
+        model = np.einsum("bc,bcyx->byx", flux.astype(np.float32), planes[:, :2])
+        if not step:
+            cells = left.light + model
+        residual = cells - model - (_WAVES.T @ sky.reshape(bands, 8, 8) @ _WAVES).astype(np.float32)
+        light = model.clip(0) if flux.any() else residual.clip(0)
+        outer = seen & (light[band] <= _typical(light, seen)[band])
+        scatter = MAD_TO_SIGMA * _typical(np.abs(residual), outer)
+        excess = (scatter**2 - _typical(noise, outer)).clip(0)
+        variance = noise + excess[:, None, None]
+        if flux.any() and (inner := seen[band] & brighter_half(model[band])).any():
+            misfit = MAD_TO_SIGMA * middle(np.abs(residual[band][inner] / model[band][inner]))
+            of_noise = middle(variance[band][inner] / model[band][inner] ** 2)
+            roughness = float(np.sqrt(misfit**2 - min(of_noise, misfit**2)).clip(_LEAST_ROUGHNESS, 0.3))
+        variance += (roughness * light) ** 2
+        # What stands out at the very centre is no stray source, but a bulge that the model still lacks.
+        outliers = residual**2 * (flux.any() & (light[band] < 0.5 * light[band].max()))
+        trust = seen * (FREEDOM + 1) / (FREEDOM + outliers / variance)
+        # Clouds finer than the sky's terms are noise, but noise that the cells of a block share.
+        blocks = Cells.binned(residual, trust.astype(np.float32), _BLOCK)
+        shared = (_BLOCK * MAD_TO_SIGMA * _typical(np.abs(blocks.light), outer[:, 2::_BLOCK, 2::_BLOCK])) ** 2
+        weight = (trust / (variance + _CLUMPING * (shared - scatter**2).clip(0)[:, None, None])).astype(np.float32)
+        clouds = np.maximum(clouds, 1e-3 * scatter**2 + 1e-30) if step else scatter**2 + 1e-30
+        system = _without_sky(planes, residual, weight, sky, clouds)
+        normal, gradient = np.zeros((_OWN + 2 * bands,) * 2), np.zeros(_OWN + 2 * bands)
+        normal[:_OWN, :_OWN] = _PRIORS.T * precision @ _PRIORS
+        gradient[:_OWN] = _PRIORS.T @ (precision * (mean - _PRIORS @ geometry))
+        own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(np.arange(_OWN), (bands, 1))])
+        for rows, products in zip(own, system.products, strict=True):
+            normal[rows[:, None], rows] += products[:-1, :-1]
+            gradient[rows] += products[:-1, -1]
+        change, covariance = _step(normal, gradient, flux.ravel(), units)
+        moves = np.column_stack([-change[own], np.ones(bands)])
+        sky = sky + (system.followed @ moves[..., None])[..., 0]
+        clouds = (sky**2 @ _STIFFNESS) / system.measured
+        geometry, flux = _limited(geometry + change[:_OWN], galaxy.binning), (flux + change[_OWN:].reshape(bands, 2)).clip(0)
+    of_bands = [slice(at, at + 2) for at in range(_OWN, len(normal), 2)]
+    of_profile = np.hypot(_FLUX_ERROR, roughness / 10) * flux.sum(1), _OUTSKIRTS_ERROR * geometry[8] * flux[:, 1]
+    errors = np.sqrt(np.abs([covariance[at, at].sum() for at in of_bands]) + np.square(of_profile).sum(0))
+    significance = np.sqrt(max(flux[band] @ normal[of_bands[band], of_bands[band]] @ flux[band], 0))
+    galaxy = replace(
+        galaxy,
+        geometry=geometry + np.pad(galaxy.corner, (0, 7)),
+        flux=flux,
+        roughness=roughness,
+        error=np.where(seen.any((1, 2)), errors, np.nan),
     )
-    if not (misfit < _MOST_MISFIT and contrast > _LEAST_CONTRAST and grain < _MOST_GRAIN):
-        return None
-    if radius < LEAST_RADIUS * psf.width:
-        return None
-    light -= light.min((1, 2), keepdims=True)  # what wraps round the box is sky
-    total = flux.sum(1)
-    return LargeGalaxy(
-        x=geometry[0],
-        y=geometry[1],
-        ellipticity=complex(*geometry[2:4]),
-        radius=radius,
-        flux=np.where(np.isfinite(errors), total, np.nan),
-        error=np.hypot(errors, np.hypot(_FLUX_ERROR, misfit / 2) * total),
-        bulge_fraction=flux[:, 1] / (total + 1e-30),
-        light=light,
-        corner=(int(corner[0]), int(corner[1])),
-    )
+    return Fitted(galaxy, float(significance), float(misfit))
 
 
-def _descend(
-    box: Box, cells: Array, geometry: Array, flux: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Take robust Gauss-Newton steps. Gives the geometry, fluxes, errors, residual and scatter."""
-    seen, cells, bands = np.isfinite(cells), np.nan_to_num(cells), len(cells)
-    is_outer = np.hypot(_ROWS, _COLUMNS) > 0.6
-    is_outer = np.where((seen & is_outer).sum(1, keepdims=True) > CELLS, seen & is_outer, seen)
-    level = np.nan_to_num(medians(np.where(is_outer, cells, np.nan)))
-    sky, units = np.outer(level, [1, 0, 0]), np.array([box.binning] * 2 + [0.3] * 4)
-    nudges = _NUDGE * units * np.eye(7, 6, -1)
-    for step in range(_STEPS + 1):
-        drawn = box.binned(geometry + nudges)
-        parts = drawn[0].swapaxes(0, 1)
-        model = np.einsum("bc,bcp->bp", flux, parts)
-        residual = cells - model - sky @ _SKY
-        scatter = MAD_TO_SIGMA * np.nan_to_num(medians(np.where(is_outer, np.abs(residual), np.nan))) + 1e-12
-        light = model if flux.any() else residual.clip(0)
-        variance = scatter[:, None] ** 2 + (PROFILE_ERROR * light) ** 2
-        weight = seen / (variance + flux.any() * residual**2 / 9)
-        slopes = np.einsum("bc,gcbp->bgp", flux, drawn[1:] - drawn[0]) / _NUDGE
-        normal, gradient = np.diag([1.0] * 6 + [1e-30] * (5 * bands)), np.zeros(6 + 5 * bands)
-        for band in range(bands):
-            design, own = (
-                np.concatenate([slopes[band], parts[band], _SKY]),
-                np.r_[:6, 6 + 5 * band : 11 + 5 * band],
-            )
-            normal[np.ix_(own, own)] += (design * weight[band]) @ design.T
-            gradient[own] += design @ (weight[band] * residual[band])
-        scale = np.diag(normal) ** -0.5
-        covariance = np.linalg.inv(normal * np.outer(scale, scale) + 1e-5 * np.eye(len(scale))) * np.outer(
-            scale, scale
-        )
-        if step == _STEPS:
-            break
-        change = covariance @ gradient
-        change /= max(np.abs(change[:6]).max(), 1)
-        linear = change[6:].reshape(bands, 5)
-        geometry, flux, sky = (
-            geometry + change[:6] * units,
-            (flux + linear[:, :2]).clip(0),
-            sky + linear[:, 2:],
-        )
-        geometry[2:4] /= max(np.hypot(*geometry[2:4]) / 4, 1)
-        geometry[5] = np.clip(geometry[5], geometry[4] - 2.5, geometry[4] + 0.7)
-    of_totals = np.array([covariance[at : at + 2, at : at + 2].sum() for at in range(6, len(scale), 5)])
-    errors = np.where(seen.any(1), 3 * np.sqrt(np.abs(of_totals)), np.nan)
-    return geometry, flux, errors, np.where(seen, residual, np.nan), scatter
-
-
-def _cut(image: Image, corner: Array, side: int) -> Image:
-    """A box with that first x and y; NaN off the image."""
-    box, (left, top) = np.full((len(image), side, side), np.nan, np.float32), corner
-    part = image[:, max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]
-    box[:, max(-top, 0) :, max(-left, 0) :][:, : part.shape[1], : part.shape[2]] = part
-    return box
-
-
-def _brighter_half(light: Array) -> Array:
+def brighter_half(light: Array) -> Array:
     """The pixels that hold the brighter half of the light."""
-    ordered = np.sort(light)
-    return light >= ordered[np.searchsorted(ordered.clip(0).cumsum(), ordered.clip(0).sum() / 2)]
+    ordered = np.sort(light, axis=None).clip(0)
+    return (light >= ordered[np.searchsorted(total := ordered.cumsum(), total[-1] / 2)]) & (light > 0)
+
+
+class _System(NamedTuple):
+    """Each band's equations, once its sky may follow any change of the galaxy."""
+
+    products: Array
+    """Of the planes and the residual with each other."""
+    followed: Array
+    """The change of the sky that fits each of those."""
+    measured: Array
+    """How many of the clouds' terms the data, and not their prior, have set."""
+
+
+def _without_sky(planes: Image, residual: Image, weight: Image, sky: Array, clouds: Array) -> _System:
+    bands, terms = len(planes), len(_STIFFNESS)
+    design = np.concatenate([planes, residual[:, None]], axis=1).astype(float)
+    weighted = design * weight[:, None]
+    with_sky = (_WAVES @ weighted @ _WAVES.T).reshape(bands, -1, terms).swapaxes(1, 2)
+    of_sky = (_PAIRS @ weight @ _PAIRS.T).reshape(bands, 8, 8, 8, 8).swapaxes(2, 3).reshape(bands, terms, terms)
+    prior = _STIFFNESS / clouds[:, None] + 1e-9 * weight.sum((1, 2))[:, None] + 1e-300
+    with_sky[..., -1] -= prior * sky
+    inverse = np.linalg.inv(of_sky + prior[..., None] * np.eye(terms))
+    followed = inverse @ with_sky
+    design, weighted = (each.reshape(bands, -1, CELLS**2) for each in (design, weighted))
+    products = weighted @ design.swapaxes(1, 2) - with_sky.swapaxes(1, 2) @ followed
+    return _System(products, followed, ((1 - prior * inverse.diagonal(0, 1, 2)) @ _IS_CLOUD).clip(0.5))
+
+
+def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Array, Array]:
+    """A step of at most one unit that leaves no flux negative, and the covariance."""
+    scale = np.sqrt(np.abs(normal.diagonal()) + 1e-300)
+    normal, gradient = normal / np.outer(scale, scale) + 1e-6 * np.eye(len(scale)), gradient / scale
+    damping, held = np.pad((units * scale[:_OWN]) ** -2, (0, len(flux))), np.zeros(len(scale))
+    for _ in range(3):
+        step = np.linalg.solve(normal + np.diag(damping + held), gradient - held * scale * np.pad(flux, (_OWN, 0))) / scale
+        is_dark, longest = (flux + step[_OWN:] < 0) & (held[_OWN:] == 0), np.abs(step[:_OWN] / units).max()
+        if not is_dark.any() and longest <= 1:
+            break
+        held[_OWN:][is_dark], damping = 1e6, damping * (1 + 10 * (longest > 1) * longest**2)
+    return step / max(longest, 1), np.linalg.inv(normal) / np.outer(scale, scale)
+
+
+def _limited(geometry: Array, binning: int) -> Array:
+    """The geometry within what the box can show."""
+    geometry[:2] = geometry[:2].clip(CELLS * binning / 4, 3 * CELLS * binning / 4)
+    shapes = geometry[2:8].reshape(2, 3)
+    shapes[:, 1:] /= np.maximum(np.hypot(shapes[:, 1:2], shapes[:, 2:]) / 5, 1)
+    shapes[:, 0] = shapes[:, 0].clip(-2, np.log(CELLS * binning / 5))
+    geometry[8] = geometry[8].clip(0, 1)
+    return geometry
+
+
+def _typical(images: Image, where: Array) -> Array:
+    """The median of some cells of each band, or 0."""
+    return np.array([middle(image[own]) if own.any() else 0.0 for image, own in zip(images, where, strict=True)])

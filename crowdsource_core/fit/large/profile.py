@@ -1,57 +1,177 @@
-"""A bulge and a disc with one geometry, drawn through their spectra on a box and on its binned pixels."""
+"""The light of a large galaxy, drawn through its spectrum: on binned pixels for its fit, or on the image."""
+
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Array, Box, Image
 
+from ..kernels.boxes import paste
 from ..kernels.interpolation import resized
-from ..model.spergel import half_light_table
+from ..kernels.simd import borrowing, kernel
+from ..model.large_galaxy import CELLS, FADE, LargeGalaxy
 
-CELLS = 48
-"""The binned pixels across a box."""
-INDICES = np.array([1.5, 0.55])
-"""Spergel's a of the disc, an exponential, and of the bulge, which is near Sérsic's n = 3."""
-
-
-def half_light_radii(geometry: Array) -> Array:
-    """Those of the disc and the bulge, along the major axis. `geometry` is x, y, e₁, e₂ and each ln σ."""
-    e = np.hypot(*geometry[2:4])
-    return (
-        np.exp(geometry[4:]) * np.sqrt(e + np.hypot(1, e)) * np.interp(np.log(INDICES), *half_light_table())
-    )
+_GRID = CELLS + 2 * FADE
+_LARGEST = 4 * _GRID  # pixels that are drawn by one transform
+# The scale lengths, in half-light radii, and the shares of exponential discs. The first alone is the disc.
+# The rest add up to de Vaucouleurs' curve of growth within 0.3%, out to ten radii.
+_SCALES = np.array([0.5958, 0.0163, 0.0753, 0.269, 0.8835, 3.1609], np.float32)
+_SHARES = np.array([-1, 0.0159, 0.0991, 0.2864, 0.3969, 0.2017], np.float32)
 
 
-class Box:
-    """A square of CELLS × `binning` pixels. Positions count from its first pixel."""
+@dataclass(frozen=True)
+class BinnedBox:
+    """Draws on CELLS × CELLS binned pixels. Positions count from the first pixel of the box."""
 
-    def __init__(self, psf: Image, binning: int) -> None:
-        self.binning, self.side = binning, CELLS * binning
-        stamps = resized(psf, radius := min(psf.shape[-1] // 2, self.side // 2 - 1))
-        spectra = np.fft.rfft2(stamps, (self.side, self.side))
-        self._k = 2 * np.pi * np.fft.rfftfreq(self.side), 2 * np.pi * np.fft.fftfreq(self.side)[:, None]
-        self._psf = (spectra * np.exp(1j * radius * (self._k[0] + self._k[1]))).astype(np.complex64)
-        low = np.fft.fftfreq(CELLS, 1 / CELLS).astype(int)
-        self._low_k = self._k[0][: CELLS // 2 + 1], self._k[1][low]
+    kx: Array
+    ky: Array
+    """The frequencies that the cells hold. If they are binned, those that alias to them follow."""
+    blur: Array
+    """The spectrum of each band's PSF and of the binning."""
+
+    @classmethod
+    def of(cls, psf: Image, binning: int) -> "BinnedBox":
+        kx, ky = _frequencies(_GRID, binning)
+        if binning > 1:  # without its aliases, a bulge would ring across the whole box
+            kx, ky = (np.r_[k, k - np.copysign(np.float32(2 * np.pi / binning), k)] for k in (kx, ky))
         along, down = (
-            np.sinc(k * binning / (2 * np.pi)) * np.exp(0.5j * k * (binning - 1)) for k in self._low_k
+            np.sinc(k * binning / (2 * np.pi)) * np.exp(1j * k * ((binning - 1) / 2 - FADE * binning))
+            for k in (kx, ky[:, None])
         )
-        self._low_psf = (self._psf[:, low, : CELLS // 2 + 1] * along * down / binning**2).astype(np.complex64)
+        blur = _psf_spectra(psf, _GRID * binning, kx, ky) * (along * down / binning**2)
+        return cls(kx, ky, blur.astype(np.complex64))
 
-    def light(self, geometry: Array, flux: Array) -> Image:
-        """Each band on the box's own pixels. `flux` is (bands, components)."""
-        spectra = np.tensordot(flux.astype(np.float32), _spectra(geometry[None], *self._k)[0], 1)
-        return np.fft.irfft2(spectra * self._psf).astype(np.float32, copy=False)
-
-    def binned(self, geometries: Array) -> Array:
-        """Components of unit flux, as means of the binned pixels: (geometries, components, bands, cells)."""
-        spectra = _spectra(geometries, *self._low_k)[:, :, None] * self._low_psf
-        return np.fft.irfft2(spectra).reshape(*spectra.shape[:3], -1)
+    def planes(self, geometry: Array, flux: Array) -> Image:
+        """Each component at unit flux, and the light's derivatives by the geometry: (bands, planes, y, x)."""
+        down, across = _synthesis()
+        return (down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 11)).view(np.float32) @ across
 
 
-def _spectra(geometries: Array, kx: Array, ky: Array) -> Array:
-    x, y, e1, e2 = geometries[:, :4].T.astype(np.float32)[..., None, None]
-    kx, ky, index = kx.astype(np.float32), ky.astype(np.float32), INDICES.astype(np.float32)[:, None, None]
-    square = np.sqrt(1 + e1**2 + e2**2) * (kx**2 + ky**2) + e1 * (kx**2 - ky**2) + 2 * e2 * kx * ky
-    variance = np.exp(2 * geometries[:, 4:, None, None]).astype(np.float32)
-    shift = np.exp(-1j * kx * x) * np.exp(-1j * ky * y)
-    return (1 + variance * square[:, None] / (2 * index)) ** -index * shift[:, None]
+def add_light(images: Image, galaxy: LargeGalaxy, psf: Image, scale: float = 1) -> None:
+    box, light = light_of(galaxy, psf, images.shape[1:])
+    images[:, *box] += scale * light
+
+
+def light_of(galaxy: LargeGalaxy, psf: Image, shape: tuple[int, ...]) -> tuple[Box, Image]:
+    """The part of an image that a galaxy touches, and its light there."""
+    side, first = _GRID * galaxy.binning, galaxy.corner - FADE * galaxy.binning
+    (left, top), (right, bottom) = first.clip(0), np.minimum(first + side, shape[::-1])
+    x, y = np.arange(left, right) - first[0], np.arange(top, bottom) - first[1]
+    geometry, flux = galaxy.moved(*-first).geometry, galaxy.flux
+    # Of a box too large for one transform, a coarse one draws all but the fine detail of the centre.
+    size, step = min(side, _LARGEST), side / _LARGEST
+    kx, ky = _frequencies(size, 1)
+    start = np.rint(geometry[:2]).astype(int) - size // 2 if side > size else np.zeros(2, int)
+    detail = _light_spectra(geometry - np.pad(start, (0, 7)), flux, psf, size, kx, ky)
+    light = np.zeros((len(flux), len(y), len(x)), np.float32)
+    if side > size:
+        detail *= 1 - _low_pass(kx, ky, step)
+        kx, ky = _frequencies(size, step)
+        coarse = _light_spectra(geometry, flux, psf, side, kx, ky) * _low_pass(kx, ky, step)
+        down, across = _waves(kx, ky, x, y, side)
+        light += (down @ coarse).view(np.float32) @ across
+    fine = np.ascontiguousarray(np.fft.irfft2(detail))
+    paste(light, fine[None], start[1:] - y[0], start[:1] - x[0])
+    along, down = ((np.minimum(at + 1, side - at) / (FADE * galaxy.binning)).clip(0, 1) for at in (x, y))
+    return (slice(top, bottom), slice(left, right)), light * np.outer(down, along).astype(np.float32)
+
+
+def _light_spectra(geometry: Array, flux: Array, psf: Image, side: int, kx: Array, ky: Array) -> Array:
+    spectra = _spectra(geometry, flux, kx, ky, _psf_spectra(psf, side, kx, ky), len(ky), 2)
+    return (spectra * flux.astype(np.float32)[..., None, None]).sum(1)
+
+
+def _low_pass(kx: Array, ky: Array, step: float) -> Array:
+    return np.exp(-((step / 2) ** 4) * (kx**2 + ky[:, None] ** 2) ** 2)
+
+
+@cache
+def _frequencies(size: int, step: float) -> tuple[Array, Array]:
+    """Those of a real transform of so many samples, `step` pixels apart, along x and y."""
+    kx, ky = (2 * np.pi * each(size, step).astype(np.float32) for each in (np.fft.rfftfreq, np.fft.fftfreq))
+    return kx, ky
+
+
+def _psf_spectra(psf: Image, side: int, kx: Array, ky: Array) -> Array:
+    """The spectrum of the part of each stamp that a box of that side holds."""
+    stamps = resized(psf, radius := min(psf.shape[-1] // 2, 3 * side // 8))
+    along, down = (
+        np.exp(-1j * np.outer(k, np.arange(-radius, radius + 1, dtype=np.float32))) for k in (kx, ky)
+    )
+    return down @ (stamps @ np.ascontiguousarray(along.T).view(np.float32)).view(np.complex64)
+
+
+def _waves(kx: Array, ky: Array, x: Array, y: Array, side: int) -> tuple[Array, Array]:
+    """Two matrices that take half a spectrum to some pixels: the first is complex, and the second real."""
+    twice = np.r_[1, np.full(len(kx) - 2, 2), 1] / side**2
+    across = (twice * np.exp(-1j * np.outer(x, kx))).astype(np.complex64).view(np.float32)
+    return np.exp(1j * np.outer(y, ky)).astype(np.complex64), np.ascontiguousarray(across.T)
+
+
+@cache
+def _synthesis() -> tuple[Array, Array]:
+    cells = np.arange(FADE, FADE + CELLS)
+    return _waves(*_frequencies(_GRID, 1), cells, cells, _GRID)
+
+
+@kernel
+def _spectra(geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, size: int, planes: int) -> Array:
+    """Half spectra of the first so many of `BinnedBox.planes`, with any aliases folded in."""
+    half, count = size // 2 + 1, len(kx)
+    out = np.zeros((len(blur), planes, size, half), np.complex64)
+    real, points = np.empty((10, count), np.float32), np.empty((2, count), np.complex64)
+    factors, along = np.empty(count, np.float32), np.exp(-1j * kx * geometry[0]).astype(np.complex64)
+    for row in range(len(ky)):
+        for part in range(2):
+            _profile(geometry[2 + 3 * part :], np.float32(part * geometry[8]), part, kx, ky[row], real[5 * part :])
+        down = np.complex64(np.exp(-1j * ky[row] * geometry[1]))
+        for band in range(len(blur)):
+            disc, bulge = np.float32(flux[band, 0]), np.float32(flux[band, 1])
+            for i in range(count):
+                points[0, i] = blur[band, row, i] * along[i] * down
+                points[1, i] = np.complex64(-1j) * points[0, i]
+            for plane in range(planes):
+                is_shift = 2 <= plane < 4
+                if is_shift:
+                    for i in range(count):
+                        factors[i] = (disc * real[0, i] + bulge * real[5, i]) * (kx[i] if plane == 2 else ky[row])
+                else:
+                    scale = np.float32(1) if plane < 2 else disc if plane < 7 else bulge
+                    source = real[5 * plane if plane < 2 else plane - 3 if plane < 7 else plane - 1]
+                    for i in range(count):
+                        factors[i] = scale * source[i]
+                for first in range(0, count, half):
+                    _add_product(out[band, plane, row % size], points[int(is_shift), first:], factors[first:])
+    return out
+
+
+@borrowing
+def _add_product(target: Array, values: Array, factors: Image) -> None:
+    for i in range(len(target)):
+        target[i] += complex(values[i].real * factors[i], values[i].imag * factors[i])
+
+
+@borrowing
+def _profile(shape: Array, fracdev: np.float32, part: int, kx: Array, ky: np.float32, out: Image) -> None:
+    """One row of a component's spectrum, and of its derivatives by ln r, e₁, e₂ and `fracdev`."""
+    one, square, e1, e2 = np.float32(1), np.float32(np.exp(2 * shape[0])), np.float32(shape[1]), np.float32(shape[2])
+    s = np.sqrt(one + e1 * e1 + e2 * e2)
+    value, moment, slope, by_form = out[0], out[1], out[2], out[4]
+    for i in range(len(kx)):
+        moment[i] = square * ((s + e1) * kx[i] * kx[i] + (s - e1) * ky * ky + (e2 + e2) * kx[i] * ky)
+        value[i] = slope[i] = by_form[i] = 0
+    for term in range(len(_SCALES) if part else 1):
+        scale, change = _SCALES[term] * _SCALES[term], _SHARES[term]
+        share = fracdev * change + np.float32(term == 0)
+        for i in range(len(kx)):
+            inverse = one / (one + scale * moment[i])
+            light = inverse * np.sqrt(inverse)
+            value[i] += share * light
+            by_form[i] += change * light
+            slope[i] -= np.float32(1.5) * scale * share * light * inverse
+    for i in range(len(kx)):
+        total = (kx[i] * kx[i] + ky * ky) / s
+        out[1, i] = (slope[i] + slope[i]) * moment[i]
+        out[3, i] = slope[i] * square * (e2 * total + (ky + ky) * kx[i])
+        out[2, i] = slope[i] * square * (e1 * total + kx[i] * kx[i] - ky * ky)

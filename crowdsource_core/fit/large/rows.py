@@ -1,4 +1,4 @@
-"""A large galaxy within a subregion: the light that it is given, and its row."""
+"""A large galaxy's row in a subregion."""
 
 from dataclasses import replace
 
@@ -8,60 +8,81 @@ from crowdsource_core.arrays import Array, Columns
 
 from ..model.drawing import draw_cores
 from ..model.kinds import LARGE_GALAXY
+from ..model.large_galaxy import LargeGalaxy
 from ..model.scene import Scene
+from ..model.shapes import axis_ratio, point_flux, position_angle
 from ..model.sources import Sources
-from ..steps.pruning import KNOT
-from .profile import INDICES
+from .foreground import NUCLEUS
 
-_NUCLEUS = 2  # PSF sigmas
 _PLACE_ERROR = 0.03  # of its radius: arms pull the centre about
+_BODY = 3  # half-light radii: they hold 96% of a disc, as a catalog's isophote does
+_INDICES = 0.5, -0.6  # Spergel's, of a disc and of a bulge
 
 
 def with_large_rows(scene: Scene) -> Scene:
     """Give each large galaxy whose centre is here a row, which also takes in any sources at its nucleus.
 
-    The row is drawn as the point that fits the galaxy best, and the given light is less by as much.
+    The row is drawn as the point that fits the galaxy best, and the given light lends it that much.
     """
-    model, galaxies = scene.model, list(scene.model.large_galaxies)
+    model = scene.model
     if model.given_light is None:
         return scene
-    sources, given = model.sources, model.given_light.copy()
-    for number, galaxy in enumerate(galaxies):
-        row = Sources.at(
-            np.array([galaxy.x]), np.array([galaxy.y]), np.ones((1, len(given))), kind=LARGE_GALAXY
-        )
+    sources, lent = model.sources, np.zeros_like(model.given_light)
+    for galaxy in model.large_galaxies:
+        row = Sources.at(np.array([galaxy.x]), np.array([galaxy.y]), np.ones((1, len(lent))), kind=LARGE_GALAXY)
         if not row.inside(*scene.data.box)[0]:
             continue
-        is_nucleus = np.hypot(sources.x - galaxy.x, sources.y - galaxy.y) < _NUCLEUS * model.psf.width
-        nucleus, point = sources[is_nucleus], draw_cores(row, model.psf, given)
-        given += draw_cores(nucleus, model.psf, given)
-        flux = np.einsum("byx,byx->b", given, point) / np.einsum("byx,byx->b", point, point)
-        given -= flux[:, None, None] * point
-        sources = sources[~is_nucleus] + replace(row, flux=flux[None].astype(float))
-        galaxies[number] = replace(galaxy, flux=galaxy.flux + nucleus.flux.sum(0))
-    wings = model.wings + (given - model.given_light)
-    return scene.having(
-        replace(model, sources=sources, wings=wings, given_light=given, large_galaxies=tuple(galaxies))
-    )
+        at_nucleus, half, ((top,), (left,)) = is_nucleus(sources, [galaxy], model.psf.width), model.psf.stamp_size // 2 + 4, row.pixels
+        near = np.s_[:, top - half : top + half + 1, left - half : left + half + 1]
+        point = draw_cores(row.moved(half - left, half - top), model.psf, lent[near])
+        flux = (model.given_light[near] * point).sum((1, 2)) / (point**2).sum((1, 2))
+        lent[near] += flux[:, None, None] * point
+        flux = flux + point_flux(sources[at_nucleus], model.psf).sum(0)
+        sources = sources[~at_nucleus] + replace(row, flux=flux[None])
+    return scene.having(replace(model, sources=sources, wings=model.wings - lent, lent_light=lent))
+
+
+def is_nucleus(sources: Sources, galaxies: "list[LargeGalaxy] | tuple[LargeGalaxy, ...]", width: float) -> Array:
+    near = [np.hypot(sources.x - each.x, sources.y - each.y) < NUCLEUS * width for each in galaxies]
+    return np.any(near, axis=0)
 
 
 def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Columns:
     """The columns, with each large galaxy's own flux and shape, and `on_galaxy` for what may be its knots."""
-    galaxies, given = scene.model.large_galaxies, scene.model.given_light
-    if given is None:
-        return columns | {"on_galaxy": np.zeros(len(sources), bool)}
+    galaxies, count = scene.model.large_galaxies, len(sources)
+    columns = columns | {
+        "on_galaxy": np.zeros(count, bool),
+        "cut_by_edge": np.zeros(count, bool),
+        "bulge_fraction": np.full(sources.flux.shape, np.nan, np.float32),
+    }
+    if not galaxies:
+        return columns
     columns = {name: values.copy() for name, values in columns.items()}
     for row in np.flatnonzero(sources.kind == LARGE_GALAXY):
         galaxy = galaxies[np.argmin([each.distance(sources.x[row], sources.y[row]) for each in galaxies])]
-        is_seen = np.isfinite(columns["flux_model"][row])
-        columns["flux_model"][row] = np.where(is_seen, galaxy.flux, np.nan)
-        columns["dflux_model"][row] = np.where(is_seen, galaxy.error, np.nan)
-        columns["extended"][row], columns["radius"][row] = True, galaxy.radius
-        columns["axis_ratio"][row] = galaxy.axis_ratio
-        columns["position_angle"][row] = (np.angle(galaxy.ellipticity, deg=True) / 2 + 90) % 180
-        columns["spergel_index"][row] = np.interp(galaxy.bulge_fraction.mean(), [0, 1], INDICES) - 1
+        describe(columns, row, galaxy)
         for name in ("dx_total", "dy_total"):
             columns[name][row] = np.hypot(columns[name][row], _PLACE_ERROR * galaxy.radius)
-    peak = np.nan_to_num(sources.flux * scene.model.psf.centre.max((1, 2))) @ scene.colours[0]
-    is_faint: Array = peak < KNOT * scene.colours[0] @ sources.values_in(given)
-    return columns | {"on_galaxy": is_faint & (sources.kind != LARGE_GALAXY)}
+    light, points = scene.colours[0] @ np.nan_to_num(columns["flux"].T), scene.model.sources
+    for galaxy in galaxies:
+        # No knot outshines the centre, which may lie in another subregion.
+        centre = _central_share(galaxy, scene.model.psf.width) @ (scene.colours[0] @ galaxy.flux)
+        columns["on_galaxy"] |= (galaxy.distance(sources.x, sources.y) < _BODY) & (light < centre)
+    columns["on_galaxy"] &= sources.kind != LARGE_GALAXY
+    return columns
+
+
+def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
+    """Put a galaxy's flux and shape in a row of the columns."""
+    whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
+    columns["flux_model"][row], columns["dflux_model"][row] = whole + unseen, galaxy.error + unseen
+    columns["bulge_fraction"][row] = galaxy.flux[:, 1] / (whole + 1e-30) + unseen
+    columns["extended"][row], columns["cut_by_edge"][row] = True, galaxy.is_cut
+    columns["radius"][row], columns["axis_ratio"][row] = galaxy.radius, axis_ratio(galaxy.shape)[0]
+    columns["position_angle"][row] = position_angle(galaxy.shape)[0]
+    columns["spergel_index"][row] = np.interp(galaxy.flux[:, 1].sum(), [0, whole.sum()], _INDICES)
+
+
+def _central_share(galaxy: LargeGalaxy, psf_width: float) -> Array:
+    """Roughly the share of each component that a PSF at its centre would find."""
+    return 1 / (1 + np.exp(2 * galaxy.shapes[:, 0]) / (4 * psf_width**2))

@@ -1,112 +1,93 @@
-"""Where large galaxies may be: broad peaks that no star explains."""
-
-from collections.abc import Iterator
-from typing import NamedTuple
+"""Where large galaxies may be: in the patches of a catalog's mask, and at broad peaks that no star explains."""
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.holes import find_holes
 from ..kernels.mesh import MAD_TO_SIGMA
 from ..model.psf import Psf
+from ..model.large_galaxy import Start
+from ..kernels.sampling import DIRECTIONS, centred, medians, values_at
 
-_CELL = 7  # PSF sigmas; a median over this hides all but the brightest stars
-_SURROUNDINGS = 7  # cells across the inner of two rings that give a peak its sky
+_MASK_RADII = 2.5  # half-light radii in a catalog's isophote, for a typical disc
+_CELL = 3.5  # PSF sigmas; a median over this hides the faint stars
+_SURROUNDINGS = 3.5  # cells to the inner of two rings that give a peak its sky
 _BREADTH = 0.05  # of a peak, in the cells beside it: a star's wings and a small galaxy fall faster
 _PEAK, _SHOULDERS = 8, 3  # times the scatter of the cells, for a peak and for the cells beside it
 _STAR_WINGS = 3  # times the model's: real wings are wrong by tens of per cent
-_DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
+_LEAST_RING = 3.5  # PSF sigmas to the ring that holds most of the light
+_ALONG_DISC = 0.7  # the quantile of a ring that shows a tilted disc, and still no star
 
 
-class Candidate(NamedTuple):
-    x: float
-    y: float
-    radius: float
-    """Roughly that which holds half of its light."""
+def listed_galaxies(mask: Array | None) -> list[Start]:
+    """The middle of each round part of the mask, largest first."""
+    if mask is None:
+        return []
+    step = max(int(np.sqrt(np.count_nonzero(mask)) / 400), 1)
+    return [
+        Start(x * step, y * step, radius * step / _MASK_RADII, True)
+        for x, y, radius in zip(*find_holes(mask[::step, ::step]), strict=True)
+    ]
 
 
-def broad_peaks(image: Image, psf: Psf) -> Iterator[tuple[int, int, int, float]]:
-    """The x and y of each peak of medians, its cell's side, and the scatter of the cells around it."""
-    step = max(round(_CELL * psf.width / 4), 1)
-    cells, cell = block_medians(image[::step, ::step], 4), 4 * step
+def broad_peaks(image: Image, psf: Psf, band: int) -> list[Start]:
+    """The peaks of medians, at every scale, that are too wide for a star. Pixels with no data are NaN."""
+    step = max(round(_CELL * psf.width / 2), 1)
+    cells, cell, found = _block_medians(image[step // 2 :: step, step // 2 :: step]), 2 * step, list[Start]()
     while min(cells.shape) >= 4:
-        padded = np.pad(cells, 1, constant_values=-np.inf)
-        around = np.lib.stride_tricks.sliding_window_view(np.where(np.isnan(padded), -np.inf, padded), (3, 3))
-        row, column = np.nonzero(cells >= around.max((2, 3)))
-        # The cells on two rings show the sky and its scatter without the peak's own light.
-        ring = np.rint(_SURROUNDINGS / 2 * _DIRECTIONS * [[1], [1.3]]).ravel()
-        rims = _values_at(cells, column[:, None] + ring.real, row[:, None] + ring.imag)
-        sky = medians(rims)
-        excess = cells[row, column] - sky
-        beside = around[row, column].reshape(-1, 9)
-        shoulders = np.minimum(beside[:, :4], beside[:, :4:-1]).max(1, initial=-np.inf) - sky  # on both sides
-        below = medians(np.where(rims <= sky[:, None], sky[:, None] - rims, np.nan))
-        scatter = MAD_TO_SIGMA * np.maximum(below, medians(np.abs(np.diff(cells)).ravel()) / np.sqrt(2))
-        broad = np.flatnonzero(
-            (excess > _PEAK * scatter) & (shoulders > np.maximum(_SHOULDERS * scatter, _BREADTH * excess))
-        )
-        for peak in broad[np.argsort(-excess[broad])]:
-            yield column[peak] * cell + cell // 2, row[peak] * cell + cell // 2, cell, scatter[peak]
-        cells, cell = block_medians(cells, 2), 2 * cell
+        column, row, scatter = _peaks_of(cells)
+        places = centred(image, (column + 0.5) * cell - 0.5 + 1j * ((row + 0.5) * cell - 0.5), cell)
+        radii, light = _radii(image, psf, band, places, scatter)
+        for at in sorted(np.flatnonzero(radii), key=lambda at: -light[at]):
+            if all(abs(places[at] - complex(each.x, each.y)) > min(each.radius, radii[at]) for each in found):
+                found.append(Start(places[at].real, places[at].imag, radii[at], False))
+        cells, cell = _block_medians(cells), 2 * cell
+    return sorted(found, key=lambda start: -start.radius)
 
 
-def candidate_at(
-    image: Image, psf: Psf, band: int, x: int, y: int, cell: int, scatter: float
-) -> Candidate | None:
-    """The galaxy that a broad peak may be; None if a star would do, or it is small."""
-    place = complex(x, y)
-    for reach in (cell, cell / 2, cell / 2):  # towards the centre of its light, with stars clipped
-        offsets = (reach * np.linspace(0.25, 1, 4)[:, None] * _DIRECTIONS).ravel()
-        light = _values_at(image, (place + offsets).real, (place + offsets).imag)
-        if np.isfinite(light).mean() < 0.5:
-            return None
-        ordered = np.sort(light[np.isfinite(light)])
-        low, high = ordered[len(ordered) * 3 // 10], ordered[len(ordered) * 9 // 10]
-        share = np.nan_to_num(light.clip(low, high) - low)
-        place += share @ offsets / (share.sum() + 1e-30)
-    near = np.mgrid[-3:4, -3:4].reshape(2, -1) * max(psf.width, 1)
-    core = _values_at(image, place.real + near[0], place.imag + near[1])
-    if np.isnan(core).mean() > 0.2:  # saturated, or off the image
-        return None
-    distance = (
-        3 * psf.width * 1.25 ** np.arange(int(np.log(max(image.shape) / (3 * psf.width)) / np.log(1.25)))
-    )
-    rings = place + distance[:, None] * _DIRECTIONS
-    profile = medians(_values_at(image, rings.real, rings.imag))
+def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
+    """The column and row of each broad peak, and the scatter of the cells around it."""
+    padded = np.pad(np.where(np.isnan(cells), -np.inf, cells), 1, constant_values=-np.inf)
+    lines = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
+    row, column = np.nonzero(cells >= np.maximum(np.maximum(lines[:, :-2], lines[:, 2:]), lines[:, 1:-1]))
+    beside = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))[row, column].reshape(-1, 9)
+    shoulders = np.minimum(beside[:, :4], beside[:, :4:-1]).max(1, initial=-np.inf)  # on both sides
+    least = MAD_TO_SIGMA * medians(np.abs(np.diff(cells[:: len(cells) // 32 + 1])).ravel()) / np.sqrt(2)
+    # The cells on two rings show the sky and its scatter without the peak's own light.
+    ring = (_SURROUNDINGS * DIRECTIONS * [[1], [1.3]]).ravel()
+    rims = values_at(cells, (column + 1j * row)[:, None] + ring)
+    sky = medians(rims)
+    below = medians(np.where(rims <= sky[:, None], sky[:, None] - rims, np.nan))
+    scatter, excess = np.maximum(MAD_TO_SIGMA * below, least), cells[row, column] - sky
+    broad = (excess > _PEAK * scatter) & (shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess))
+    return column[broad], row[broad], scatter[broad]
+
+
+def _radii(image: Image, psf: Psf, band: int, places: Array, scatter: Array) -> tuple[Array, Array]:
+    """Roughly each one's half-light radius and light. The radius is 0 if it is small, or a star would do."""
+    near = np.array([1, 1j]) @ np.mgrid[-2:3, -2:3].reshape(2, -1) * max(psf.width, 1)
+    core = values_at(image, places[:, None] + near)
+    count = max(int(np.log(max(image.shape) / psf.width / 2) / np.log(1.25)), 5)
+    distance = 2 * psf.width * 1.25 ** np.arange(count)
+    rings, stamp = distance[:, None] * DIRECTIONS, psf.stamps[band]
+    profile = medians(values_at(image, places[:, None, None] + rings), _ALONG_DISC)
+    of_star = np.nan_to_num(medians(values_at(stamp, len(stamp) // 2 * (1 + 1j) + rings), _ALONG_DISC)) / stamp.max()
     # An exponential's light in a ring peaks near its half-light radius, whatever the sky.
-    fall = np.nan_to_num(profile[:-3] - profile[3:])
-    stop = np.argmax(np.append(fall, 0) <= 0.02 * fall.max(initial=0))
-    if not stop:
-        return None
-    ring = np.argmax((fall * distance[:-3] ** 2)[:stop])
-    if fall[ring] < _PEAK * scatter:
-        return None
-    stamp, offsets = psf.stamps[band], rings[ring] - place
-    wings = np.nan_to_num(
-        _values_at(stamp, offsets.real + len(stamp) // 2, offsets.imag + len(stamp) // 2)
-    ).mean()
-    if fall[ring] < _STAR_WINGS * (np.nanmax(core) - profile[ring]) * wings / stamp.max():
-        return None
-    return Candidate(place.real, place.imag, distance[ring])
+    fall = np.nan_to_num(profile[:, :-3] - profile[:, 3:])
+    is_inner = np.logical_and.accumulate(fall > 2 * scatter[:, None], axis=1)
+    wings = (medians(core, 1)[:, None] - profile[:, :-3]) * of_star[:-3]
+    light = (fall - wings) * (is_inner & (fall > _PEAK * scatter[:, None])) * distance[:-3] ** 2
+    ring = np.arange(len(places)), np.nan_to_num(light).argmax(1)
+    is_broad = (light[ring] > 0) & (fall[ring] > _STAR_WINGS * wings[ring])
+    is_broad &= (distance[ring[1]] > _LEAST_RING * psf.width) & (np.isnan(core).mean(1) < 0.2)
+    return distance[ring[1]] * is_broad, light[ring]
 
 
-def medians(values: Array) -> Array:
-    """The median along the last axis of the values that are not NaN; NaN if there is none."""
-    ordered, count = np.sort(values), np.isfinite(values).sum(-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, at.clip(0), -1)[..., 0] for at in ((count - 1) // 2, count // 2))
-    return (low + high) / 2
+def _block_medians(image: Image) -> Image:
+    """The median of each block of 2 × 2 pixels, or nearly if some are NaN."""
+    rows, columns = (side // 2 * 2 for side in image.shape)
+    a, b, c, d = (image[row:rows:2, column:columns:2] for row, column in np.ndindex(2, 2))
+    return (np.fmax(np.fmin(a, b), np.fmin(c, d)) + np.fmin(np.fmax(a, b), np.fmax(c, d))) / 2
 
 
-def block_medians(images: Array, side: int) -> Array:
-    """The `medians` of square blocks. Any pixels beyond the last whole block are left out."""
-    *planes, rows, columns = images.shape
-    rows, columns = rows // side, columns // side
-    blocks = images[..., : rows * side, : columns * side].reshape(*planes, rows, side, columns, side)
-    return medians(blocks.swapaxes(-3, -2).reshape(*planes, rows, columns, side**2))
-
-
-def _values_at(image: Array, x: Array, y: Array) -> Array:
-    """The nearest pixels; NaN off the image."""
-    row, column = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
-    inside = (row >= 0) & (row < image.shape[0]) & (column >= 0) & (column < image.shape[1])
-    return np.where(inside, image[row * inside, column * inside], np.nan)

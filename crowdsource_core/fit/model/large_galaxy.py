@@ -1,58 +1,89 @@
-"""A galaxy that was fitted on the whole image. Its light is given to each subregion that it touches."""
+"""A galaxy that was fitted on the whole image: a disc and a bulge with one centre."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Image
+from crowdsource_core.arrays import Array
 
-PROFILE_ERROR = 0.15
-"""Arms and bars make a galaxy differ from a smooth profile by about this share of its light."""
+from .shapes import axis_ratio
+
+CELLS = 48
+"""The binned pixels across the box in which it is fitted."""
+FADE = 8
+"""The binned pixels around that, in which its light fades out."""
+
+
+class Start(NamedTuple):
+    """What is known of a galaxy before its fit."""
+
+    x: float
+    y: float
+    radius: float
+    is_listed: bool
+    """Whether a catalog's mask says that there is one."""
 
 
 @dataclass(frozen=True)
 class LargeGalaxy:
-    x: float
-    y: float
-    ellipticity: complex
-    """e₁ + ie₂, as in `kinds.py`."""
-    radius: float
-    """The half-light radius along the major axis, in pixels."""
+    start: Start
+    geometry: Array
+    """x and y; then ln r, e₁ and e₂ of the disc, and of the bulge. Last is the bulge's form, from 0 for an exponential to 1
+    for de Vaucouleurs' profile. r is the geometric mean of the half-light ellipse's axes."""
     flux: Array
-    error: Array
-    bulge_fraction: Array
-    """These three are of each band."""
-    light: Image
-    corner: tuple[int, int]
-    """The x and y of the first pixel of its light."""
+    """(bands, components)."""
+    binning: int
+    corner: Array
+    """The x and y of the first pixel of its box."""
+    roughness: float = 0.15
+    """The share of its light by which arms, bars and dust make it differ from the smooth profile."""
+    error: Array | float = 0.0
+    """Of each band's whole flux; NaN in a band with no data."""
+    is_cut: bool = False
+    """Whether so much of it lies off the image that its flux is an extrapolation."""
 
     @property
-    def axis_ratio(self) -> float:
-        return 1 / (abs(self.ellipticity) + np.hypot(1, abs(self.ellipticity)))
+    def x(self) -> float:
+        return float(self.geometry[0])
+
+    @property
+    def y(self) -> float:
+        return float(self.geometry[1])
+
+    @property
+    def shapes(self) -> Array:
+        """ln r, e₁ and e₂ of each component."""
+        return self.geometry[2:8].reshape(2, 3)
+
+    @property
+    def shape(self) -> Array:
+        """Those of the whole galaxy, as one row. Each component counts by its light."""
+        light = self.flux.sum(0) + 1e-30
+        return (light / light.sum() @ self.shapes)[None]
+
+    @property
+    def radius(self) -> float:
+        """Its half-light radius along the major axis, in pixels."""
+        return float(np.exp(self.shape[0, 0]) / np.sqrt(axis_ratio(self.shape)[0]))
+
+    @property
+    def extent(self) -> float:
+        """The radius of its outer light: that of the disc, unless a wider bulge outshines that."""
+        radii, light = np.exp(self.shapes[:, 0]) / np.sqrt(axis_ratio(self.shapes)), self.flux.sum(0)
+        return float(radii**2 @ light / (radii @ light)) if light.any() else float(radii[0])
 
     def moved(self, dx: int, dy: int) -> "LargeGalaxy":
-        return replace(self, x=self.x + dx, y=self.y + dy, corner=(self.corner[0] + dx, self.corner[1] + dy))
+        step = np.array([dx, dy])
+        start = self.start._replace(x=self.start.x + dx, y=self.start.y + dy)
+        return replace(self, start=start, geometry=self.geometry + np.pad(step, (0, 7)), corner=self.corner + step)
+
+    def touches(self, shape: tuple[int, int]) -> bool:
+        """Whether any of its light falls on an image."""
+        first = self.corner - FADE * self.binning
+        return bool(((first < shape[::-1]) & (first + (CELLS + 2 * FADE) * self.binning > 0)).all())
 
     def distance(self, x: Array | float, y: Array | float) -> Array:
         """How far some places are from its centre, in half-light ellipses."""
-        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-0.5j * np.angle(self.ellipticity))
-        return np.hypot(turned.real, turned.imag / self.axis_ratio) / self.radius
-
-    def touches(self, shape: tuple[int, int]) -> bool:
-        return all(
-            -self.light.shape[-1] < start < side for start, side in zip(self.corner, shape[::-1], strict=True)
-        )
-
-    def add_light(self, images: Image, scale: float = 1) -> None:
-        left, top = self.corner
-        part = self.light[:, max(-top, 0) :, max(-left, 0) :]
-        target = images[:, max(top, 0) :, max(left, 0) :][:, : part.shape[1], : part.shape[2]]
-        target += scale * part[:, : target.shape[1], : target.shape[2]]
-
-
-def light_of(galaxies: Sequence[LargeGalaxy], like: Image) -> Image:
-    images = np.zeros(like.shape, np.float32)
-    for galaxy in galaxies:
-        galaxy.add_light(images)
-    return images
+        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-0.5j * np.arctan2(*self.shape[0, :0:-1]))
+        return np.hypot(turned.real, turned.imag / axis_ratio(self.shape)[0]) / self.radius

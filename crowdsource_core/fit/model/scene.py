@@ -53,9 +53,13 @@ class Model:
     psf_change: Image | None = None
     """What refinement has added to `first_psf`."""
     psf_field: PsfField | None = None
+    wing_error: float = 1.0
+    """The share by which the far wings of bright stars differ from the PSF, if enough of them have shown it."""
     large_galaxies: tuple[LargeGalaxy, ...] = ()
     given_light: Image | None = None
     """Theirs, if there are any. It is part of the wings."""
+    lent_light: Image | float = 0.0
+    """The part of that which their rows draw, and the wings therefore lack."""
 
 
 class PsfErrors(NamedTuple):

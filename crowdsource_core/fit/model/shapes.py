@@ -27,12 +27,17 @@ def major_angle(shape: Array) -> Array:
     return np.arctan2(shape[:, 2], shape[:, 1]) / 2
 
 
+def position_angle(shape: Array) -> Array:
+    """The same in degrees from +y towards −x."""
+    return (np.degrees(major_angle(shape)) + 90) % 180
+
+
 def shape_columns(sources: Sources) -> Columns:
-    """Shapes as a catalog gives them. The angle is in degrees from +y towards −x."""
+    """Shapes as a catalog gives them."""
     columns = {
         "radius": major_sigma(sources) * sources.by_kind(lambda kind, shape: kind.half_light_radius(shape)),
         "axis_ratio": axis_ratio(sources.shape),
-        "position_angle": (np.degrees(major_angle(sources.shape)) + 90) % 180 * sources.extended,
+        "position_angle": position_angle(sources.shape) * sources.extended,
         "spergel_index": sources.by_kind(lambda kind, shape: kind.spergel_index(shape)),
     }
     return {name: values.astype(np.float32) for name, values in columns.items()} | {

@@ -1,6 +1,8 @@
 """What must be measured over the whole image before its subregions are fitted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -8,8 +10,10 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
-from ..large.fitting import find_large_galaxies
+from ..large.galaxies import find_large_galaxies
+from ..large.stage import LargeObjects, fit_large_objects
 from ..loop import learn_psf
+from ..model.drawing import add_stamps
 from ..model.kinds import SATURATED
 from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import Psf, envelope, psf_at
@@ -17,8 +21,8 @@ from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
-from ..steps.saturation import LEAST_WINGS, fitted_from_wings
-from .holes import find_holes
+from ..steps.saturation import LEAST_WINGS, fit_wings, fitted_from_wings
+from ..kernels.holes import find_holes
 from .subregions import Subregion, plan_subregions
 from .unmarked import find_saturation, marked
 
@@ -31,15 +35,13 @@ _STARS_A_SUBREGION = 13  # in the mosaic: more would be fainter, and add little
 
 @dataclass(frozen=True)
 class Calibration:
-    bright_stars: Sources
-    """Stars whose wings reach into other subregions; the saturated ones also seed their own."""
+    large: LargeObjects
     psf_change: Image | None
     """To be added to the centre of the PSF."""
     unmarked: Array
     """The band, row and column of the saturated pixels that the observation does not mark."""
     psf_errors: PsfErrors | None = None
     """What that change leaves, if so little that a subregion may leave out its first refinement."""
-    large_galaxies: tuple[LargeGalaxy, ...] = ()
 
 
 def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
@@ -47,14 +49,19 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
     unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
     observation = marked(observation, unmarked)
-    stars = _saturated_stars(observation, psf, subregions, unmarked)
-    galaxies = find_large_galaxies(observation, central) if settings.adaptive else ()
-    found = Calibration(stars, None, unmarked, large_galaxies=galaxies)
+    psf_of = cache(lambda index: psf_at(psf, *subregions[index].centre, len(observation.image)))
+    stars = _saturated_stars(observation, psf_of, subregions, unmarked)
+    peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
+    large = LargeObjects(stars, peaks)
+    if settings.adaptive:
+        centres = np.array([each.centre for each in subregions])
+        large = fit_large_objects(
+            observation, lambda x, y: psf_of(int(np.hypot(*(centres - (x, y)).T).argmin())), stars, peaks, refine_psf=settings.refine_psf
+        )
+    found = Calibration(large, None, unmarked)
     if len(subregions) == 1:
         return found  # the subregion sees every star itself
-    peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
-    found = replace(found, bright_stars=stars + peaks)
-    if (mosaic := _mosaic(observation, central, peaks, settings, len(subregions))) is None:
+    if (mosaic := _mosaic(observation, central, large.peaks, settings, len(subregions))) is None:
         return found
     learnt = learn_psf(mosaic)
     errors = learnt.noise.psf_errors
@@ -63,7 +70,7 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
 
 
 def _saturated_stars(
-    observation: Observation, model: PsfModel, subregions: list[Subregion], unmarked: Array
+    observation: Observation, psf_of: Callable[[int], Psf], subregions: list[Subregion], unmarked: Array
 ) -> Sources:
     bands = len(observation.image)
     holes = find_holes(np.zeros(0) if observation.saturated is None else observation.saturated)
@@ -71,9 +78,9 @@ def _saturated_stars(
     # A hole that was found from the pixels has shown its wings already.
     least = LEAST_WINGS * ~np.isin(stars.pixels[0] + 1j * stars.pixels[1], unmarked[1] + 1j * unmarked[2])
     real, psf = np.zeros(len(stars), bool), None
-    for subregion in subregions:
+    for index, subregion in enumerate(subregions):
         if len(rows := np.flatnonzero(stars.inside(*subregion.primary) & ~stars.flux.any(1))):
-            psf = psf_at(model, *subregion.centre, bands)
+            psf = psf_of(index)
             fitted, kept = fitted_from_wings(
                 observation.image, observation.weight, psf, stars[rows], least[rows]
             )

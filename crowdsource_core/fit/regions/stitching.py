@@ -8,6 +8,7 @@ from crowdsource_core.arrays import Array, Columns
 
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
+from ..large.refit import refit_large_galaxies
 from .seams import SEAM, TWIN_REACH, settle
 from .subregion_fit import FitResult
 from .subregions import Subregion
@@ -38,6 +39,7 @@ def stitch_rows(parts: Sequence[Columns]) -> Columns:
 
 def with_images(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
     """The columns of a whole image, with the images of its subregions if they all kept theirs."""
+    refit_large_galaxies(columns, [patch for result in results for patch in result.patches])
     beyond = np.concatenate(
         [np.empty((0, 2)), *(each.beyond_edge for each in results if each.beyond_edge is not None)]
     )

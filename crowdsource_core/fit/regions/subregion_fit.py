@@ -1,16 +1,18 @@
 """The fit of one subregion, from its cutout to its columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
 
+from ..large.given import scene_with_given_light
+from ..large.refit import Patch, patches_of
 from ..large.rows import with_large_rows
 from ..loop import run_passes
 from ..measure.columns import columns_of
 from ..model.data import BORDER, MARGIN
-from ..model.large_galaxy import PROFILE_ERROR, light_of
 from ..model.psf import psf_at
 from ..model.scene import Scene
 from ..model.sources import Sources
@@ -52,6 +54,8 @@ class FitResult:
     """The hot and cold pixels that were given no weight."""
     beyond_edge: Array | None = None
     """The x and y of the unsaturated sources that were fitted just off the image, and so have no row."""
+    patches: Sequence[Patch] = ()
+    """What a subregion leaves around each large galaxy, until the stitch."""
 
 
 def fit_subregion(cutout: Cutout) -> FitResult:
@@ -88,27 +92,20 @@ def from_canvas(sources: Sources, subregion: Subregion) -> Sources:
 
 def first_scene(cutout: Cutout) -> Scene:
     """The scene before any pass: the saturated stars, and the light of large or bright neighbours."""
-    calibration, subregion = cutout.calibration, cutout.subregion
+    calibration, subregion, large = cutout.calibration, cutout.subregion, cutout.calibration.large
     psf = psf_at(cutout.psf, *subregion.centre, len(cutout.observation.image))
-    change, stars = calibration.psf_change, calibration.bright_stars
+    psf = large.wing_change.applied(psf) if large.wing_change else psf
+    psf = psf if calibration.psf_change is None else psf.corrected(calibration.psf_change)
     observation = marked(cutout.observation, calibration.unmarked, subregion.origin)
-    galaxies = [each.moved(*np.negative(subregion.origin)) for each in calibration.large_galaxies]
-    galaxies = [each for each in galaxies if each.touches(observation.shape)]
-    if galaxies:
-        variance = (PROFILE_ERROR * light_of(galaxies, observation.image)) ** 2
-        observation = replace(
-            observation, weight=np.divide(observation.weight, 1 + observation.weight * variance)
-        )
-    scene = Scene.empty(observation, psf if change is None else psf.corrected(change), cutout.settings)
-    galaxies = [each.moved(MARGIN, MARGIN) for each in galaxies]
+    scene = scene_with_given_light(observation, psf, cutout.settings, large, subregion.origin)
+    stars = large.stars + large.peaks
     inside = stars.inside(*subregion.box, BORDER)
     outside = stars.inside(*subregion.box, psf.stamps.shape[-1] // 2) & ~inside
     model = replace(
         scene.model,
         sources=scene.data.confined(to_canvas(stars[inside & stars.saturated], subregion)),
         outside_stars=to_canvas(stars[outside], subregion),
-        large_galaxies=tuple(galaxies),
-        given_light=light_of(galaxies, scene.data.image) if galaxies else None,
+        wing_error=large.wing_change.error if large.wing_change else 1.0,
     )
     return scene.having(draw_wings(scene.having(model)))
 
@@ -117,8 +114,9 @@ def result_of(scene: Scene, cutout: Cutout, rows: Array, *, move: bool = True) -
     subregion = cutout.subregion
     sources, columns = scene.model.sources[rows], columns_of(scene, rows, move=move)
     columns.update(x=sources.x + subregion.origin[0] - MARGIN, y=sources.y + subregion.origin[1] - MARGIN)
-    if not cutout.keep_images:
-        return FitResult(columns)
     own = subregion.primary_within(MARGIN)
+    patches = patches_of(scene, own, (subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN))
+    if not cutout.keep_images:
+        return FitResult(columns, patches=patches)
     model, sky, defects = (a[:, *own] for a in (scene.light, scene.model.sky, scene.data.defects))
-    return FitResult(columns, model, sky, scene.model.psf.stamps[None], defects=defects)
+    return FitResult(columns, model, sky, scene.model.psf.stamps[None], defects=defects, patches=patches)

@@ -17,23 +17,30 @@ from ..model.psf import Psf
 from ..model.sources import Sources
 from ..observation import Observation
 from ..steps.saturation import fitted_from_wings
+from .filled_cores import filled_cores
 
 _BRIGHT = 200  # times the pixel noise: no detector saturates lower
 _DIFFERENCE = np.diff(np.eye(9), 8)[:, 0] / 256  # passes only the finest ripple
 _ROUGH = 2  # times the ripple of a star
 _SPOILT = 0.25  # of the ceiling: where detectors stop being linear, and where filling begins
+_FEWEST_SPOILT = 3
 _MOST_PATCHES = 2000
 _MARGIN = 40
+_NO_PIXELS = np.empty((2, 0), np.intp)
 
 
 def find_saturation(observation: Observation, psf: Psf) -> Array:
     """The band, row and column of each such pixel: (3, pixels)."""
     found = [np.empty((3, 0), np.intp)]
     for band, (image, weight) in enumerate(zip(observation.image, observation.weight, strict=True)):
-        rough, ceiling = _rough_pixels(image, weight, psf.centre[band])
-        if rough.size:
-            pixels = _cores(image, weight, psf.of_band(band), rough, ceiling)
-            found.append(np.vstack([np.full(pixels.shape[1], band), pixels]))
+        own = psf.of_band(band)
+        rough, smooth, sky = _bright_pixels(image, weight, own)
+        ceiling = float(np.sort(image[*smooth])[-3:][0] - sky) if smooth.size else 0.0
+        pixels, count = _cores(image, weight, own, rough, ceiling)
+        # A flat top alone could be a cloud or a galaxy, so they are sought only where cores are known to be spoilt.
+        if count >= _FEWEST_SPOILT and (filled := filled_cores(image, smooth, sky, own, ceiling)).size:
+            pixels, _ = _cores(image, weight, own, np.hstack([rough, filled]), ceiling)
+        found.append(np.vstack([np.full(pixels.shape[1], band), pixels]))
     return np.hstack(found)
 
 
@@ -51,16 +58,16 @@ def marked(observation: Observation, pixels: Array, origin: tuple[int, int] = (0
     return replace(observation, weight=weight, saturated=saturated)
 
 
-def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float]:
-    """The rows and columns of the bright, rough pixels; and the height of the brightest smooth ones."""
+def _bright_pixels(image: Image, weight: Image, psf: Psf) -> tuple[Array, Array, float]:
+    """The rows and columns of those that are rough, and of those that are smooth; and the sky."""
     seen = (weight[::8, ::8] > 0) & np.isfinite(image[::8, ::8])
     if not seen.any():
-        return np.empty((2, 0), np.intp), 0.0
+        return _NO_PIXELS, _NO_PIXELS, 0.0
     sky, sigma = np.median(image[::8, ::8][seen]), np.median(weight[::8, ::8][seen]) ** -0.5
     bright = np.flatnonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma)
     bright = np.array(np.divmod(bright, max(image.shape[1] - 8, 1))) + 4
-    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf, _DIFFERENCE)).max() for axis in (0, 1))
-    most = _ROUGH * max(ripples) / psf.max()
+    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf.centre[0], _DIFFERENCE)).max() for axis in (0, 1))
+    most = _ROUGH * max(ripples) / psf.centre.max()
     usable = (weight > 0) & np.isfinite(image)
     is_rough, is_whole = _roughness(
         np.ascontiguousarray(image, np.float32),
@@ -69,8 +76,7 @@ def _rough_pixels(image: Image, weight: Image, psf: Image) -> tuple[Array, float
         float(most),
         *np.ascontiguousarray(bright),
     )
-    smooth = np.sort(image[*bright[:, is_whole & ~is_rough]] - sky)
-    return bright[:, is_rough], float(smooth[-3:][0]) if len(smooth) else 0.0
+    return bright[:, is_rough], bright[:, is_whole & ~is_rough], float(sky)
 
 
 @kernel
@@ -95,19 +101,23 @@ def _roughness(image: Image, usable: Array, sky: float, most: float, rows: Array
     return out
 
 
-def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) -> Array:
+def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) -> tuple[Array, int]:
+    """The rows and columns of the cores under some patches of pixels, and the number of those cores."""
+    if not rough.size:
+        return _NO_PIXELS, 0
     from scipy import ndimage  # slow to import, and most images have no rough pixel
 
     mask = np.zeros(image.shape, bool)
     mask[*rough] = True
     labels, _ = ndimage.label(ndimage.binary_dilation(mask, iterations=2))
-    cores = np.zeros_like(mask)
+    cores, count = np.zeros_like(mask), 0
     for label, spans in enumerate(ndimage.find_objects(labels)[:_MOST_PATCHES], 1):
         box = tuple(slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN) for span in spans)
         patch = ndimage.binary_fill_holes(ndimage.binary_dilation(mask[box] & (labels[box] == label)))
         if (core := _core(image[box], weight[box], psf, patch, ceiling)) is not None:
             cores[box] |= core
-    return np.array(np.nonzero(cores))
+            count += 1
+    return np.array(np.nonzero(cores)), count
 
 
 def _core(image: Image, weight: Image, psf: Psf, patch: Array, ceiling: float) -> Array | None:

@@ -13,12 +13,13 @@ from ..model.scene import Model, Scene
 
 _FAINTEST_WING = 0.1  # of the scatter of the pixels
 _FAINTEST_HALO = 10
+_BEYOND_ERROR = 5  # times the wings' error: a higher peak on them is a source
 
 
 def draw_wings(scene: Scene) -> Model:
     model, scatter = scene.model, scene.pixel_scatter
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
-    wings = np.zeros_like(scene.data.image) if model.given_light is None else model.given_light.copy()
+    wings = np.zeros_like(scene.data.image) if model.given_light is None else model.given_light - model.lent_light
     boxes = np.full(len(sources), psf.stamp_size + 8)
     boxes[sources.extended] = drawn_boxes(sources[sources.extended], psf)
     for size in np.unique(boxes).tolist():
@@ -29,7 +30,10 @@ def draw_wings(scene: Scene) -> Model:
 
     @cache
     def glare() -> Image:
-        light, points = wings.copy(), sources[~sources.extended]
+        share = np.float32(min(_BEYOND_ERROR * model.wing_error / (scene.settings.blend_threshold + 1e-9), 1))
+        light, points = share * wings, sources[~sources.extended]
+        if model.given_light is not None:
+            light += (1 - share) * model.given_light
         add_stamps(light, psf.core, points[points.saturated], level, exact=False)
         add_stamps(light, psf.halo, points[~points.saturated], _FAINTEST_HALO * scatter, exact=False)
         if ringing is not None:

@@ -51,7 +51,11 @@ def saturated_cores(light: Image, fwhm: float) -> Array:
             continue
         box = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in box)
         grown = ndimage.binary_dilation(labels[box] == label)
-        rim = light[box][grown & np.isfinite(light[box])]
+        # Only beside its widest part, since a bleed trail runs on into the dark.
+        depth = ndimage.distance_transform_edt(grown)
+        centre = np.reshape(ndimage.center_of_mass(depth > depth.max() - 0.5), (2, 1, 1))
+        is_near = np.hypot(*(np.indices(depth.shape) - centre)) < 1.5 * depth.max() + 1
+        rim = light[box][grown & is_near & np.isfinite(light[box])]
         if rim.size and np.quantile(rim, 0.25) > bright:
             found[box] |= grown
     return found

@@ -16,25 +16,25 @@ class Holes(NamedTuple):
 
 
 def find_holes(saturated: Array) -> Holes:
-    """The largest circles that fit in the patches, largest first. Round patches that touch count apart."""
+    """The middle of each patch and the largest circle there, largest first. Round ones that touch count apart."""
     if not saturated.any():
         return Holes(np.empty(0), np.empty(0), np.empty(0, int))
-    y, x, depth = _deepest_pixels(np.pad(np.pad(saturated, _BEYOND, "edge"), 1))
+    y, x, depth, ridge = _deepest_pixels(np.pad(np.pad(saturated, _BEYOND, "edge"), 1))
     free, holes = np.ones(len(x), bool), []
     for peak in np.argsort(-depth, kind="stable"):
         if free[peak]:
             reach = depth[peak] + 1
             near = np.arange(*np.searchsorted(y, [y[peak] - reach, y[peak] + reach + 1]))
-            near = near[free[near] & (np.hypot(x[near] - x[peak], y[near] - y[peak]) <= reach)]
-            plateau = near[depth[near] == depth[peak]]
+            near = near[np.hypot(x[near] - x[peak], y[near] - y[peak]) <= reach]
+            plateau = np.isin(ridge, ridge[near[free[near] & (depth[near] == depth[peak])]])
             holes.append((x[plateau].mean() - _BEYOND - 1, y[plateau].mean() - _BEYOND - 1, depth[peak]))
-            free[near] = False
+            free[near] = free[plateau] = False
     x, y, radius = np.array(holes).T
     return Holes(x.clip(0, saturated.shape[1] - 1), y.clip(0, saturated.shape[0] - 1), radius.astype(int))
 
 
-def _deepest_pixels(mask: Array) -> tuple[Array, Array, Array]:
-    """The rows, columns and depths of the pixels that outlast as many erosions as any of their neighbours."""
+def _deepest_pixels(mask: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows, columns and depths of the ridges that outlast all around them in erosion, and their labels."""
     width, depth = mask.shape[1], mask.astype(np.int16).ravel()
     pixels = alive = np.flatnonzero(depth)
     around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])
@@ -45,4 +45,11 @@ def _deepest_pixels(mask: Array) -> tuple[Array, Array, Array]:
         level += 1
         depth[alive] = level
     peaks = pixels[(depth[pixels[:, None] + around] <= depth[pixels, None]).all(1)]
-    return peaks // width, peaks % width, depth[peaks].astype(int)
+    # Level pixels take the least label among them, which is 0 if they lead up to deeper ones: a bleed trail.
+    neighbours, labels = peaks[:, None] + around, np.zeros(len(depth), np.int32)
+    neighbours = np.where(depth[neighbours] == depth[peaks, None], neighbours, peaks[:, None])
+    labels[peaks] = peaks
+    while ((least := labels[labels[neighbours].min(1)]) < labels[peaks]).any():
+        labels[peaks] = np.minimum(least, labels[peaks])
+    peaks = peaks[labels[peaks] > 0]
+    return peaks // width, peaks % width, depth[peaks].astype(int), labels[peaks]
