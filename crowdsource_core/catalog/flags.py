@@ -49,6 +49,7 @@ class InfoFlag(_Bits):
     OFF_IMAGE = 1 << 11
     COINCIDENT = 1 << 12
     POOR_FIT = 1 << 13
+    OVERFLOWS = 1 << 14
 
 
 class FlagRule(NamedTuple):
@@ -71,7 +72,7 @@ FLAG_RULES = {
         FlagRule(InfoFlag.BRIGHT_OFF_EDGE, "bright star off the edge of the tile"),
         FlagRule(
             InfoFlag.RESOLVED_GALAXY,
-            "resolved galaxy in HyperLeda; or faint enough to be a knot of a large galaxy",
+            "resolved galaxy in HyperLeda; or a possible knot of a large galaxy",
         ),
         FlagRule(InfoFlag.BIG_OBJECT, "LMC, SMC or M31"),
         FlagRule(InfoFlag.BRIGHT_STAR_CENTRE, "may be the centre of a bright star"),
@@ -90,6 +91,9 @@ FLAG_RULES = {
         ),
         FlagRule(
             InfoFlag.POOR_FIT, "its model leaves far more than noise, confusion and the PSF's error explain"
+        ),
+        FlagRule(
+            InfoFlag.OVERFLOWS, "a large galaxy that fills or overflows the image, so its flux is a guess"
         ),
     ),
 }
@@ -131,6 +135,7 @@ def outcome_flags(columns: Columns) -> Array:
     flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
     flags |= columns["poorly_fitted"] * InfoFlag.POOR_FIT.value
     flags |= columns["on_galaxy"][:, None] * InfoFlag.RESOLVED_GALAXY.value
+    flags |= columns["overflows"][:, None] * InfoFlag.OVERFLOWS.value
     flags |= columns["saturated"] * InfoFlag.SATURATED.value
     flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
     flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value

@@ -11,7 +11,7 @@ from .settings import FitSettings
 from .steps.bright_sources import refit_bright_sources
 from .steps.fitting import centroid_sources, fit_fluxes_in_place, fit_linear, recentre_stars, refit_if_bright
 from .steps.pace import begin_review, is_psf_known, is_psf_settled, is_review_due
-from .steps.pruning import drop_dark_sources
+from .steps.pruning import drop_dark_sources, prune_reshaped
 from .steps.psf.refinement import refine_psf
 from .steps.saturation import refit_saturated
 from .steps.shapes.choice import reshaped, select_shapes
@@ -110,7 +110,14 @@ _REVIEW = begin_review, _first_wings, whiten, _psf_and_shapes, draw_wings, find_
 ADAPTIVE = Schedule(
     positions=(refit_if_bright,),
     review=(when(is_review_due, *_REVIEW),),
-    finish=(*_LAST_SKY, _finish_shapes, fit_fluxes_in_place, refit_bright_sources, drop_dark_sources),
+    finish=(
+        *_LAST_SKY,
+        _finish_shapes,
+        prune_reshaped,
+        fit_fluxes_in_place,
+        refit_bright_sources,
+        drop_dark_sources,
+    ),
     fluxes=(*_FLUXES, refit_bright_sources),
     forced_review=(draw_wings, find_nebulosity, whiten, refine_psf, draw_wings, reweight),
     calibration=((draw_wings, whiten, *_NEW_PSF), (whiten, _refine_psf)),

@@ -167,7 +167,9 @@ def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: S
         for name, kind, *_ in (*BAND_COLUMNS, EPOCH_ERROR)
     }
     columns["flags_info"][:] = InfoFlag.OFF_IMAGE | InfoFlag.NO_DATA
-    columns |= {name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint", *GALAXY_SHAPE)}
+    columns |= {
+        name: np.full(count, np.nan) for name in ("rchi2_joint", "snr_joint", "p_extended", *GALAXY_SHAPE)
+    }
     columns["extended"] = np.zeros(count, bool)
     for name in columns.keys() & fitted.keys():
         columns[name][rows] = fitted[name]

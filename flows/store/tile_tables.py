@@ -25,8 +25,8 @@ def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) ->
     if table.column_names == columns:
         return upgraded(table)
     table = upgraded(read_checked(folder, folder.table(tile)) if columns else table)
-    if {"passno", "extended"} & set(table.column_names) == {"passno"}:
-        table = _as_points(table)
+    if {"passno", "p_extended"} & set(table.column_names) == {"passno"}:
+        table = _with_later_columns(table)
     return table if columns is None else table.select(columns)
 
 
@@ -49,17 +49,24 @@ def upgraded(table: pa.Table) -> pa.Table:
     return table
 
 
-def _as_points(table: pa.Table) -> pa.Table:
-    """A whole table from before there were galaxies: all its sources were fitted as points."""
+def _with_later_columns(table: pa.Table) -> pa.Table:
+    """A whole table of an earlier release. Before 0.3.0 all sources were fitted as points."""
     bands = [
         name.removeprefix("flags_info_") for name in table.column_names if name.startswith("flags_info_")
     ]
-    columns = {name: table[name].combine_chunks() for name in table.column_names}
-    columns |= {name: np.full(len(table), name == "axis_ratio") for name in ("extended", *GALAXY_SHAPE)}
+    unknown = np.full(len(table), np.nan)
+    columns = {name: np.full(len(table), name == "axis_ratio") for name in ("extended", *GALAXY_SHAPE)}
+    columns["p_extended"] = unknown
     for band in bands:
-        columns[f"flux_model_{band}"] = columns[f"flux_{band}"]
-        columns[f"dflux_model_{band}"] = columns[f"dflux_total_{band}"]
-    return table_of(columns, catalog_columns(bands)).replace_schema_metadata(table.schema.metadata)
+        columns[f"flux_model_{band}"] = table[f"flux_{band}"].combine_chunks()
+        columns[f"dflux_model_{band}"] = table[f"dflux_total_{band}"].combine_chunks()
+        columns[f"bulge_fraction_{band}"] = unknown
+    columns |= {name: table[name].combine_chunks() for name in table.column_names}
+    later = table_of(columns, catalog_columns(bands))
+    for field in table.schema:  # those of a fit over epochs
+        if field.name not in later.column_names:
+            later = later.append_column(field, table[field.name])
+    return later.replace_schema_metadata(table.schema.metadata)
 
 
 def frame_of(tile: str, table: pa.Table) -> TileFrame:

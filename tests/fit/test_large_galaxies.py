@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
-from crowdsource_core.fit.large.fitting import find_large_galaxies
-from crowdsource_core.fit.model.psf import Psf
+from crowdsource_core.fit.regions.calibration import calibrate
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
 
 SMALL = FitSettings(subregion_size=160)
@@ -111,4 +110,4 @@ def test_clouds_and_clusters_are_no_galaxies(field, seed):
     np.add.at(points, tuple(places), 100 * (1 + rng.pareto(1, 600)))
     cluster.image += [signal.fftconvolve(points, psf, "same") for psf in cluster.psf]
     for stars in (cloudy, cluster):
-        assert not find_large_galaxies(stars.observation(), Psf(stars.psf))
+        assert not calibrate(stars.observation(), stars.psf, FitSettings()).large.galaxies

@@ -97,7 +97,7 @@ class Mesh:
         bases = []
         for edges, side in zip((self.row_edges, self.column_edges), self.shape, strict=True):
             along = (np.arange(side).clip(edges[0], edges[-1]) - edges[0]) / (edges[-1] - edges[0])
-            powers = np.vander(along, min(max(len(edges) - 2, 1), 3))  # few cells get fewer
+            powers = np.vander(along, min(max(len(edges) - 2, 2), len(edges) - 1, 3))  # few cells get fewer
             cells = np.add.reduceat(powers[: edges[-1]], edges[:-1]) / np.diff(edges)[:, None]
             parts = np.hstack([_blend_matrix(edges, side), powers]), cells, np.linalg.pinv(cells)
             bases.append([part.astype(np.float32) for part in parts])
@@ -115,6 +115,12 @@ class Mesh:
     def _pixel_brackets(self) -> list[tuple[Array, Array, Array]]:
         edges = self.row_edges, self.column_edges
         return [_brackets(along, np.arange(side)) for along, side in zip(edges, self.shape, strict=True)]
+
+    @cached_property
+    def centres(self) -> tuple[Array, ...]:
+        """The y and x of each cell."""
+        middles = ((edges[1:] + edges[:-1] - 1) / 2 for edges in (self.row_edges, self.column_edges))
+        return np.meshgrid(*middles, indexing="ij")
 
     @property
     def cells(self) -> tuple[int, int]:

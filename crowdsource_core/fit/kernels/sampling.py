@@ -31,5 +31,3 @@ def centred(image: Array, places: Array, radius: float) -> Array:
         share = np.nan_to_num(light.clip(low, high) - low)
         places = places + share @ offsets / (share.sum(1) + 1e-30)
     return places
-
-

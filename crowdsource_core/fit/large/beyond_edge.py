@@ -7,16 +7,16 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import MAD_TO_SIGMA, middle
+from ..kernels.sampling import medians, values_at
 from ..model.data import BORDER
 from ..model.kinds import SATURATED
 from ..model.psf import Psf
 from ..model.sources import Sources
 from ..steps.psf.locus import FREEDOM
-from ..kernels.sampling import medians, values_at
 from .wings import has_far_wings
 
 _BLOCK, _DEPTH = 16, 8  # pixels along the edge and inward; the median of so many hides a faint star
-_GLOW = 6  # times the scatter of the blocks
+_GLOW = 9  # times the scatter of the blocks
 _MOST_GLOWS = 8
 _FARTHEST = 80  # pixels from the edge
 _SAMPLES = 1200
@@ -25,7 +25,9 @@ _LEAST_SPIKES = 6  # sigma
 _WING_ERROR = 0.1
 
 
-def stars_beyond_edge(image: Image, weight: Image, band: int, psf_at: Callable[[float, float], Psf]) -> Sources:
+def stars_beyond_edge(
+    image: Image, weight: Image, band: int, psf_at: Callable[[float, float], Psf]
+) -> Sources:
     """The images lack the light of the stars that lie on them, and are 0 where they have no weight."""
     stars = Sources.none(len(image))
     if not has_far_wings(psf_at(0, 0)):
@@ -40,21 +42,29 @@ def _glows(image: Image) -> list[tuple[complex, complex]]:
     """The places on the edge that are broadly brighter than the sky farther in, and the way in from each."""
     (rows, columns), found = image.shape, []
     sides = (0, 1, 1j), ((rows - 1) * 1j, 1, -1j), (0, 1j, 1), (columns - 1, 1j, -1)
-    for (origin, along, inward), view in zip(sides, (image, image[::-1], image.T, image.T[::-1]), strict=True):
+    for (origin, along, inward), view in zip(
+        sides, (image, image[::-1], image.T, image.T[::-1]), strict=True
+    ):
         if (count := view.shape[1] // _BLOCK) < 3 or len(view) < 7 * _DEPTH:
             continue
         edge, inner = (
-            medians(view[start : start + _DEPTH, : count * _BLOCK].T.reshape(count, -1)) for start in (0, 6 * _DEPTH)
+            medians(view[start : start + _DEPTH, : count * _BLOCK].T.reshape(count, -1))
+            for start in (0, 6 * _DEPTH)
         )
         around = np.lib.stride_tricks.sliding_window_view(np.pad(edge, 2, "reflect"), 5)
         level = medians(around[:, 1:4])
-        excess, scatter = level - np.fmin(inner, medians(edge)), MAD_TO_SIGMA * medians(np.abs(np.diff(edge))) / np.sqrt(2)
+        excess, scatter = (
+            level - np.fmin(inner, medians(edge)),
+            MAD_TO_SIGMA * medians(np.abs(np.diff(edge))) / np.sqrt(2),
+        )
         for block in np.flatnonzero((edge >= np.fmax.reduce(around, 1)) & (excess > _GLOW * scatter)):
             found.append((excess[block], origin + along * (block + 0.5) * _BLOCK, complex(inward)))
     return [glow[1:] for glow in sorted(found, key=lambda glow: -glow[0])[:_MOST_GLOWS]]
 
 
-def _star_behind(image: Image, weight: Image, band: int, psf: Psf, place: complex, inward: complex) -> Sources:
+def _star_behind(
+    image: Image, weight: Image, band: int, psf: Psf, place: complex, inward: complex
+) -> Sources:
     """The star that best explains a glow, if any does: first on a coarse grid, and then on finer ones."""
     turns = np.arange(_SAMPLES)  # a spiral that is densest at the edge
     fan = (2 + 70 * (turns / _SAMPLES) ** 0.8) * np.exp(1j * np.pi * (turns * 0.618034 % 1 - 0.5))
@@ -66,14 +76,21 @@ def _star_behind(image: Image, weight: Image, band: int, psf: Psf, place: comple
     centre, stamp = psf.stamps.shape[-1] // 2 * (1 + 1j), psf.stamps[band]
     back, aside = np.meshgrid(np.arange(BORDER + 1, _FARTHEST, 2), np.arange(-20, 21, 2))
     places = (place + inward * (1j * aside - back)).ravel()
-    for step, every in ((1, 3), (0.5, 1), (0, 1)):
+    for step, every in ((1, 4), (0.5, 1), (0, 1)):
         templates = np.nan_to_num(values_at(stamp, centre + samples[::every] - places[:, None]))
         cost = _fit(templates, light[band][::every], trust[band][::every])[1]
-        best = places[np.argsort(cost)[: 6 if every > 1 else 1]]
+        best = places[np.argsort(cost)[: 4 if every > 1 else 1]]
         places = (best[:, None] + step * np.array([1, 1j]) @ np.mgrid[-2:3, -2:3].reshape(2, -1)).ravel()
     offsets = samples - best[0]
     templates = [np.nan_to_num(values_at(each, centre + offsets)) for each in psf.stamps]
-    flux = np.clip([_fit(each, *data)[0][0] for each, *data in zip(np.array(templates)[:, None], light, trust, strict=True)], 0, None)
+    flux = np.clip(
+        [
+            _fit(each, *data)[0][0]
+            for each, *data in zip(np.array(templates)[:, None], light, trust, strict=True)
+        ],
+        0,
+        None,
+    )
     is_off = ((best[0] - place) / inward).real < -BORDER
     if is_off and _has_spikes(image[band], weight[band], flux[band] * stamp, best[0]):
         return Sources.at(best.real, best.imag, flux[None], kind=SATURATED)

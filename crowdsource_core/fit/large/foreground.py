@@ -19,7 +19,9 @@ _LEAST_SNR = 4
 _ARMS = 0.4  # of the galaxy's light: a lower peak may be an arm
 
 
-def foreground_light(left: Image, weight: Image, light: Image, galaxy: LargeGalaxy, psf: Psf, band: int) -> Image:
+def foreground_light(
+    left: Image, weight: Image, light: Image, galaxy: LargeGalaxy, psf: Psf, band: int
+) -> Image:
     """The light of the sharp peaks in a box, of which the galaxy's own `light` has been taken away."""
     radius, stars = int(np.ceil(2.5 * psf.width)), np.zeros_like(left)
     cores = resized(psf.centre, radius)
@@ -30,7 +32,9 @@ def foreground_light(left: Image, weight: Image, light: Image, galaxy: LargeGala
     if not (seen := weight[band, ::3, ::3] > 0).any():
         return stars
     scatter = MAD_TO_SIGMA * middle(np.abs(flux[band, ::3, ::3][seen])) + 1e-20
-    x, y = local_maxima(flux[band] / np.float32(_LEAST_SNR * scatter), radius + 1, *(len(left[0]) - radius - 1,) * 2)
+    x, y = local_maxima(
+        flux[band] / np.float32(_LEAST_SNR * scatter), radius + 1, *(len(left[0]) - radius - 1,) * 2
+    )
     peaks = Sources.at(x, y, np.zeros((len(x), len(left))))
     row, column = peaks.pixels
     peaks.flux[:] = _at_summits(flux, row, column, x - column, y - row).T.clip(0)

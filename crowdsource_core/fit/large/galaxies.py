@@ -8,105 +8,120 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.boxes import cut_boxes
 from ..kernels.mesh import middle
-from ..model.large_galaxy import CELLS, LargeGalaxy
+from ..kernels.sampling import DIRECTIONS, values_at
+from ..model.large_galaxy import BODY, CELLS, LargeGalaxy
 from ..model.psf import Psf
 from .fitting import Cells, Fitted, brighter_half, first_guess, fit_cells
 from .foreground import foreground_light
 from .profile import BinnedBox, add_light
 from .search import broad_peaks, listed_galaxies
 
-DEBUG=False
 _RADII_ACROSS = 10  # of a box
-_ROUNDS = 3
-_MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
+_MOST_ROUNDS, _SETTLED = 5, 0.1  # the second is the change of the flux in one, after which the next is slight
 _GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the light of bright stars and other galaxies; and of the foreground
-_LEAST_RADIUS, _LEAST_LISTED_RADIUS = 2.0, 1.3  # PSF sigmas
-
-
-def find_large_galaxies(image: Image, weight: Image, mask: Array | None, psf: Psf, band: int, given: Image) -> tuple[LargeGalaxy, ...]:
-    """Fit the candidates in turn. `given` is the light of the saturated stars, and gains each galaxy's."""
-    field, found = _Field(image, weight, given, psf, band), list[LargeGalaxy]()
-    left = np.where(weight[band] > 0, image[band] - given[band], np.nan)
-    for start in [*listed_galaxies(mask), *broad_peaks(left, psf, band)]:
-        if any(galaxy.distance(start.x, start.y) < 1 for galaxy in found):
-            continue
-        if galaxy := field.fit(first_guess(start, len(given)), _ROUNDS):
-            add_light(given, galaxy, psf.stamps)
-            found.append(galaxy)
-    galaxies=found
-    for number, galaxy in enumerate(found):  # each was fitted without those after it
-        if any(_overlap(galaxy, later) for later in galaxies[number + 1 :]):
-            add_light(given, galaxy, psf.stamps, -1)
-            galaxies[number] = field.fit(galaxy, 1) or galaxy
-            add_light(given, galaxies[number], psf.stamps)
-    return tuple(galaxies)
-
-
-def _overlap(first: LargeGalaxy, second: LargeGalaxy) -> bool:
-    return bool(np.hypot(first.x - second.x, first.y - second.y) < 3 * (first.extent + second.extent))
-
-
-def _grain(left: Image, weight: Image, light: Image, psf_width: float) -> float:
-    """How far a galaxy's brighter half is rougher on the scale of the PSF than the sky, as a share of its light."""
-    lag, left = round(1.2 * psf_width), np.where(weight > 0, left, np.nan)
-    bends = np.abs(left - (np.roll(left, lag, 0) + np.roll(left, -lag, 0) + np.roll(left, lag, 1) + np.roll(left, -lag, 1)) / 4)
-    inner, seen = brighter_half(light), np.isfinite(bends)
-    if not (inner & seen).any():
-        return 0.0
-    of_sky = middle(bends[seen][::5]) / middle(light[inner & seen])
-    return float(np.sqrt(max(middle(bends[inner & seen] / light[inner & seen]) ** 2 - of_sky**2, 0)))
+_LEAST_SEEN = 0.6  # of its outline
+# Of one that no mask lists, and of one that it does. Clouds in the simulated plane reach a significance of 10.
+_LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (12, 2)
+# Shares of the light. The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
+_MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
 
 
 @dataclass(frozen=True)
-class _Field:
+class Field:
+    """The whole images, which are 0 where they have no weight, and the light that is already explained."""
+
     image: Image
     weight: Image
     given: Image
     psf: Psf
     band: int
     """The deepest."""
-    _boxes: dict[int, BinnedBox] = field(default_factory=dict)
+    boxes: dict[int, BinnedBox] = field(default_factory=dict, repr=False)
 
-    def fit(self, galaxy: LargeGalaxy, rounds: int) -> LargeGalaxy | None:
-        """Find the foreground stars and fit the galaxy, in turn."""
-        for round_ in range(rounds):
-            galaxy = self._boxed(galaxy)
-            pixels, weight, given = (
-                cut_boxes(each, galaxy.corner[1:], galaxy.corner[:1], CELLS * galaxy.binning)[0]
-                for each in (self.image, self.weight, self.given)
-            )
-            local, light = galaxy.moved(*-galaxy.corner), np.zeros_like(pixels)
-            if galaxy.flux.any():
-                add_light(light, local, self.psf.stamps)
-            left = pixels - given - light
-            for image, seen in zip(left, weight[:, ::4, ::4] > 0, strict=True):
-                image -= middle(image[::4, ::4][seen]) if seen.any() else 0
-            stars = foreground_light(left, weight, light, local, self.psf, self.band)
-            weight /= 1 + weight * galaxy.binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
-            if galaxy.binning not in self._boxes:
-                self._boxes[galaxy.binning] = BinnedBox.of(self.psf.stamps, galaxy.binning)
-            cells = Cells.binned(left - stars, weight, galaxy.binning)
-            fitted = fit_cells(self._boxes[galaxy.binning], cells, galaxy, 3)
-            galaxy = fitted.galaxy
-            grain = _grain(left[self.band], weight[self.band], light[self.band], self.psf.width)
-            ok = self._is_galaxy(fitted, grain, round_ + 1 == rounds)
-            start=galaxy.start
-            if DEBUG and (not ok or round_+1==rounds or DEBUG>1):
-                print(f"  {'ok' if ok else '--'}{round_} L{start.is_listed:d} {start.x:.0f},{start.y:.0f} r0 {start.radius:.1f} -> {galaxy.x:.1f},{galaxy.y:.1f} r {galaxy.radius/self.psf.width:.1f}s b{galaxy.binning} F {galaxy.flux[self.band].round()} err {galaxy.error[self.band]/galaxy.flux[self.band].sum():.2f} sig {fitted.significance:.1f} mis {fitted.misfit:.2f} rough {galaxy.roughness:.2f} grain {grain:.3f} stars {np.minimum(stars,light)[self.band][brighter_half(light[self.band])].sum()/light[self.band][brighter_half(light[self.band])].sum():.2f}")
-            if not ok:
-                return None
-        return galaxy
 
-    def _boxed(self, galaxy: LargeGalaxy) -> LargeGalaxy:
-        """The galaxy with a box about its centre. The image is at least a third of one across."""
-        binning = min(_RADII_ACROSS * galaxy.extent, 3 * max(self.image.shape[1:])) / CELLS
-        binning = max(int(np.ceil(binning)), 1)
-        return replace(galaxy, binning=binning, corner=np.rint(galaxy.geometry[:2]).astype(int) - CELLS * binning // 2)
+def find_large_galaxies(whole: Field, mask: Array | None) -> tuple[LargeGalaxy, ...]:
+    """Fit the candidates in turn, and add each galaxy's light to what is given."""
+    band, stamps, found = whole.band, whole.psf.stamps, list[LargeGalaxy]()
+    left = np.where(whole.weight[band] > 0, whole.image[band] - whole.given[band], np.nan)
+    for start in [*listed_galaxies(mask), *broad_peaks(left, whole.psf, band)]:
+        is_new = all(galaxy.distance(start.x, start.y) > 1 for galaxy in found)
+        if is_new and (galaxy := _fitted(whole, first_guess(start, len(stamps)))):
+            add_light(whole.given, galaxy, stamps)
+            found.append(galaxy)
+    for number, galaxy in enumerate(found):  # each was fitted with those after it still there
+        if any(_overlap(galaxy, later) for later in found[number + 1 :]):
+            add_light(whole.given, galaxy, stamps, -1)
+            found[number] = _fitted(whole, galaxy) or galaxy
+            add_light(whole.given, found[number], stamps)
+    return tuple(found)
 
-    def _is_galaxy(self, fitted: Fitted, grain: float, is_final: bool) -> bool:
-        galaxy, (rows, columns), leeway = fitted.galaxy, self.image.shape[1:], 1 if is_final else 0.6
-        if not (0 <= galaxy.x <= columns - 1 and 0 <= galaxy.y <= rows - 1):
-            return False
-        if galaxy.start.is_listed:
-            return galaxy.extent > leeway * _LEAST_LISTED_RADIUS * self.psf.width and fitted.significance > 2 * leeway
-        return galaxy.radius > leeway * _LEAST_RADIUS * self.psf.width and fitted.significance > 12 * leeway and fitted.misfit * leeway**2 < _MOST_MISFIT and grain * leeway**2 < _MOST_GRAIN
+
+def _overlap(first: LargeGalaxy, second: LargeGalaxy) -> bool:
+    return bool(np.hypot(first.x - second.x, first.y - second.y) < BODY * (first.extent + second.extent))
+
+
+def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
+    """Find the foreground stars and fit the galaxy, in turn. A hopeless candidate is given up early."""
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        before = _boxed(galaxy, whole.image.shape[1:])
+        fitted, grain = _one_round(whole, before)
+        galaxy = fitted.galaxy
+        is_last = not rounds_left or abs(galaxy.flux.sum() - before.flux.sum()) < _SETTLED * before.flux.sum()
+        if not _is_galaxy(whole, fitted, grain, 1 if is_last else 0.6):
+            return None
+        if is_last:
+            break
+    seen = values_at(whole.weight[whole.band], galaxy.ellipse(BODY * DIRECTIONS)) > 0
+    return replace(galaxy, overflows=bool(seen.mean() < _LEAST_SEEN))
+
+
+def _boxed(galaxy: LargeGalaxy, shape: tuple[int, ...]) -> LargeGalaxy:
+    """The galaxy with a box about its centre. The image is at least a third of one across."""
+    binning = max(int(np.ceil(min(_RADII_ACROSS * galaxy.extent, 3 * max(shape)) / CELLS)), 1)
+    corner = np.rint(galaxy.geometry[:2]).astype(int) - CELLS * binning // 2
+    return replace(galaxy, binning=binning, corner=corner)
+
+
+def _one_round(whole: Field, galaxy: LargeGalaxy) -> tuple[Fitted, float]:
+    """A better fit, and the galaxy's `_grain`."""
+    band, psf, binning = whole.band, whole.psf, galaxy.binning
+    pixels, weight, given = (
+        cut_boxes(each, galaxy.corner[1:], galaxy.corner[:1], CELLS * binning)[0]
+        for each in (whole.image, whole.weight, whole.given)
+    )
+    local, light = galaxy.moved(*-galaxy.corner), np.zeros_like(pixels)
+    if galaxy.flux.any():
+        add_light(light, local, psf.stamps)
+    left = pixels - given - light
+    for image, seen in zip(left, weight[:, ::4, ::4] > 0, strict=True):
+        image -= middle(image[::4, ::4][seen]) if seen.any() else 0
+    stars = foreground_light(left, weight, light, local, psf, band)
+    # The pixels of a cell share these errors.
+    weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
+    if binning not in whole.boxes:
+        whole.boxes[binning] = BinnedBox.of(psf.stamps, binning)
+    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 3)
+    return fitted, 0.0 if galaxy.start.is_listed else _grain(left[band], weight[band], light[band], psf.width)
+
+
+def _grain(left: Image, weight: Image, light: Image, psf_width: float) -> float:
+    """How much rougher than the sky its brighter half is on the scale of the PSF, as a share of its light."""
+    lag, left = max(round(1.2 * psf_width), 1), np.where(weight > 0, left, np.nan)
+    bends = np.abs(left - sum(np.roll(left, step, axis) for step in (lag, -lag) for axis in (0, 1)) / 4)
+    if not (inner := brighter_half(light) & (seen := np.isfinite(bends))).any():
+        return 0.0
+    of_sky = middle(bends[seen][::5]) / middle(light[inner])
+    return float(np.sqrt(max(middle(bends[inner] / light[inner]) ** 2 - of_sky**2, 0)))
+
+
+def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> bool:
+    """Whether it is on the image, wide and sure; and, if no mask lists it, regular and smooth."""
+    galaxy, (rows, columns), is_listed = fitted.galaxy, whole.image.shape[1:], fitted.galaxy.start.is_listed
+    radius = galaxy.extent if is_listed else galaxy.radius
+    return (
+        0 <= galaxy.x <= columns - 1
+        and 0 <= galaxy.y <= rows - 1
+        and radius > leeway * _LEAST_RADIUS[is_listed] * whole.psf.width
+        and fitted.significance > leeway * _LEAST_SIGNIFICANCE[is_listed]
+        and (is_listed or leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1)
+    )

@@ -13,6 +13,8 @@ from .profile import light_of
 from .stage import LargeObjects
 from .streaks import ROUGHNESS
 
+_LIT = 5  # times the noise
+
 
 def scene_with_given_light(
     observation: Observation, psf: Psf, settings: FitSettings, large: LargeObjects, origin: tuple[int, int]
@@ -30,13 +32,17 @@ def scene_with_given_light(
     # The mask kept a galaxy in one piece, which its model now does.
     mask = observation.no_deblend
     mask = None if mask is None else mask & (light**2 * observation.weight < 1).all(0)
+    is_lit = (light**2 * observation.weight > _LIT**2).any(0)  # knots are blurred, and stars are not
+    sharp_only = is_lit if observation.sharp_only is None else is_lit | observation.sharp_only
     for streak in large.streaks:
         pixels, own = streak.moved(-origin[0], -origin[1]).light(observation.shape)
         light[pixels] += own
         variance[pixels] += (ROUGHNESS * own) ** 2
     weight = np.divide(observation.weight, 1 + observation.weight * variance)
-    scene = Scene.empty(replace(observation, weight=weight, no_deblend=mask), psf, settings)
-    given = np.zeros_like(scene.data.image)
-    given[:, *scene.data.box] = light
+    scene = Scene.empty(
+        replace(observation, weight=weight, no_deblend=mask, sharp_only=sharp_only), psf, settings
+    )
+    given, error = np.zeros((2, *scene.data.image.shape), np.float32)
+    given[:, *scene.data.box], error[:, *scene.data.box] = light, np.sqrt(variance)
     on_canvas = tuple(each.moved(MARGIN, MARGIN) for each in galaxies)
-    return scene.having(replace(scene.model, large_galaxies=on_canvas, given_light=given))
+    return scene.having(replace(scene.model, large_galaxies=on_canvas, given_light=given, given_error=error))

@@ -1,7 +1,7 @@
 """The light of a large galaxy, drawn through its spectrum: on binned pixels for its fit, or on the image."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -45,7 +45,8 @@ class BinnedBox:
     def planes(self, geometry: Array, flux: Array) -> Image:
         """Each component at unit flux, and the light's derivatives by the geometry: (bands, planes, y, x)."""
         down, across = _synthesis()
-        return (down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 11)).view(np.float32) @ across
+        lines = down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 11)
+        return (lines.view(np.float32).reshape(-1, len(across)) @ across).reshape(*lines.shape[:3], CELLS)
 
 
 def add_light(images: Image, galaxy: LargeGalaxy, psf: Image, scale: float = 1) -> None:
@@ -96,10 +97,15 @@ def _frequencies(size: int, step: float) -> tuple[Array, Array]:
 def _psf_spectra(psf: Image, side: int, kx: Array, ky: Array) -> Array:
     """The spectrum of the part of each stamp that a box of that side holds."""
     stamps = resized(psf, radius := min(psf.shape[-1] // 2, 3 * side // 8))
-    along, down = (
-        np.exp(-1j * np.outer(k, np.arange(-radius, radius + 1, dtype=np.float32))) for k in (kx, ky)
-    )
-    return down @ (stamps @ np.ascontiguousarray(along.T).view(np.float32)).view(np.complex64)
+    along, down = (_phases(k.tobytes(), radius) for k in (kx, ky))
+    return down.T @ (stamps @ along.view(np.float32)).view(np.complex64)
+
+
+@lru_cache(maxsize=32)
+def _phases(frequencies: bytes, radius: int) -> Array:
+    """exp(−ikx) for each pixel across a stamp and each frequency."""
+    offsets = np.arange(-radius, radius + 1, dtype=np.float32)
+    return np.exp(-1j * np.outer(offsets, np.frombuffer(frequencies, np.float32)))
 
 
 def _waves(kx: Array, ky: Array, x: Array, y: Array, side: int) -> tuple[Array, Array]:
@@ -116,7 +122,9 @@ def _synthesis() -> tuple[Array, Array]:
 
 
 @kernel
-def _spectra(geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, size: int, planes: int) -> Array:
+def _spectra(
+    geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, size: int, planes: int
+) -> Array:
     """Half spectra of the first so many of `BinnedBox.planes`, with any aliases folded in."""
     half, count = size // 2 + 1, len(kx)
     out = np.zeros((len(blur), planes, size, half), np.complex64)
@@ -124,7 +132,9 @@ def _spectra(geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, si
     factors, along = np.empty(count, np.float32), np.exp(-1j * kx * geometry[0]).astype(np.complex64)
     for row in range(len(ky)):
         for part in range(2):
-            _profile(geometry[2 + 3 * part :], np.float32(part * geometry[8]), part, kx, ky[row], real[5 * part :])
+            _profile(
+                geometry[2 + 3 * part :], np.float32(part * geometry[8]), part, kx, ky[row], real[5 * part :]
+            )
         down = np.complex64(np.exp(-1j * ky[row] * geometry[1]))
         for band in range(len(blur)):
             disc, bulge = np.float32(flux[band, 0]), np.float32(flux[band, 1])
@@ -135,7 +145,9 @@ def _spectra(geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, si
                 is_shift = 2 <= plane < 4
                 if is_shift:
                     for i in range(count):
-                        factors[i] = (disc * real[0, i] + bulge * real[5, i]) * (kx[i] if plane == 2 else ky[row])
+                        factors[i] = (disc * real[0, i] + bulge * real[5, i]) * (
+                            kx[i] if plane == 2 else ky[row]
+                        )
                 else:
                     scale = np.float32(1) if plane < 2 else disc if plane < 7 else bulge
                     source = real[5 * plane if plane < 2 else plane - 3 if plane < 7 else plane - 1]
@@ -155,7 +167,12 @@ def _add_product(target: Array, values: Array, factors: Image) -> None:
 @borrowing
 def _profile(shape: Array, fracdev: np.float32, part: int, kx: Array, ky: np.float32, out: Image) -> None:
     """One row of a component's spectrum, and of its derivatives by ln r, e₁, e₂ and `fracdev`."""
-    one, square, e1, e2 = np.float32(1), np.float32(np.exp(2 * shape[0])), np.float32(shape[1]), np.float32(shape[2])
+    one, square, e1, e2 = (
+        np.float32(1),
+        np.float32(np.exp(2 * shape[0])),
+        np.float32(shape[1]),
+        np.float32(shape[2]),
+    )
     s = np.sqrt(one + e1 * e1 + e2 * e2)
     value, moment, slope, by_form = out[0], out[1], out[2], out[4]
     for i in range(len(kx)):

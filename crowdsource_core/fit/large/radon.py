@@ -42,7 +42,10 @@ def _binned(image: Image, weight: Image, binning: int, out: Image) -> Image:
             total, least = np.float32(0), np.float32(3e38)
             for y in range(row * binning, (row + 1) * binning):
                 for x in range(column * binning, (column + 1) * binning):
-                    total, least = total + image[np.uintp(y), np.uintp(x)], min(least, weight[np.uintp(y), np.uintp(x)])
+                    total, least = (
+                        total + image[np.uintp(y), np.uintp(x)],
+                        min(least, weight[np.uintp(y), np.uintp(x)]),
+                    )
             out[0, row + 2, column + 2], out[1, row + 2, column + 2] = total, np.sqrt(least)
     return out
 
@@ -75,7 +78,12 @@ def _strong_segments(image: Image, threshold: float) -> Array:
     out = np.empty((4, len(strips)))
     for i, (strip, column) in enumerate(zip(strips, columns)):  # noqa: B905
         slope = slopes[strip, column]
-        out[0, i], out[1, i], out[2, i], out[3, i] = tops[strip], slope, column - slope / 2, best[strip, column] / sigma
+        out[0, i], out[1, i], out[2, i], out[3, i] = (
+            tops[strip],
+            slope,
+            column - slope / 2,
+            best[strip, column] / sigma,
+        )
     return out
 
 

@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from crowdsource_core.arrays import Box, Columns, Image
+from crowdsource_core.arrays import Box, Columns
 
 from ..kernels.boxes import cut_boxes
 from ..model.drawing import draw_cores
-from ..model.kinds import LARGE_GALAXY
 from ..model.large_galaxy import CELLS, LargeGalaxy
 from ..model.scene import Scene
 from .fitting import Cells, fit_cells
@@ -34,7 +34,9 @@ def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patc
     if model.given_light is None or not model.large_galaxies:
         return []
     sources = scene.light - (model.given_light - model.lent_light)
-    sources -= draw_cores(model.sources[is_nucleus(model.sources, model.large_galaxies, model.psf.width)], model.psf, sources)
+    sources -= draw_cores(
+        model.sources[is_nucleus(model.sources, model.large_galaxies, model.psf.width)], model.psf, sources
+    )
     left, weight = scene.data.image - model.given_light - sources, np.zeros_like(sources)
     weight[:, *primary] = scene.data.weight[:, *primary]
     for galaxy in model.large_galaxies:
@@ -58,6 +60,8 @@ def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
         galaxy, weight = own[0].galaxy, np.sum([patch.left.weight for patch in own], axis=0)
         light = np.sum([patch.left.light * patch.left.weight for patch in own], axis=0)
         cells = Cells(light / np.maximum(weight, np.float32(1e-30)), weight)
-        refitted = fit_cells(own[0].box, cells, galaxy, 2).galaxy
+        refitted, *_, excess = fit_cells(own[0].box, cells, galaxy, 1)
+        scale = 1 + excess / (refitted.flux.sum(1) + 1e-30)
+        refitted = replace(refitted, flux=refitted.flux * scale.clip(0.5, 2)[:, None])
         for row in rows[galaxy.distance(columns["x"][rows], columns["y"][rows]) < 0.5]:
             describe(columns, row, refitted)

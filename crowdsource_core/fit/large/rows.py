@@ -1,5 +1,6 @@
 """A large galaxy's row in a subregion."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +9,13 @@ from crowdsource_core.arrays import Array, Columns
 
 from ..model.drawing import draw_cores
 from ..model.kinds import LARGE_GALAXY
-from ..model.large_galaxy import LargeGalaxy
+from ..model.large_galaxy import BODY, LargeGalaxy
 from ..model.scene import Scene
 from ..model.shapes import axis_ratio, point_flux, position_angle
 from ..model.sources import Sources
 from .foreground import NUCLEUS
 
 _PLACE_ERROR = 0.03  # of its radius: arms pull the centre about
-_BODY = 3  # half-light radii: they hold 96% of a disc, as a catalog's isophote does
 _INDICES = 0.5, -0.6  # Spergel's, of a disc and of a bulge
 
 
@@ -29,10 +29,16 @@ def with_large_rows(scene: Scene) -> Scene:
         return scene
     sources, lent = model.sources, np.zeros_like(model.given_light)
     for galaxy in model.large_galaxies:
-        row = Sources.at(np.array([galaxy.x]), np.array([galaxy.y]), np.ones((1, len(lent))), kind=LARGE_GALAXY)
+        row = Sources.at(
+            np.array([galaxy.x]), np.array([galaxy.y]), np.ones((1, len(lent))), kind=LARGE_GALAXY
+        )
         if not row.inside(*scene.data.box)[0]:
             continue
-        at_nucleus, half, ((top,), (left,)) = is_nucleus(sources, [galaxy], model.psf.width), model.psf.stamp_size // 2 + 4, row.pixels
+        at_nucleus, half, ((top,), (left,)) = (
+            is_nucleus(sources, [galaxy], model.psf.width),
+            model.psf.stamp_size // 2 + 4,
+            row.pixels,
+        )
         near = np.s_[:, top - half : top + half + 1, left - half : left + half + 1]
         point = draw_cores(row.moved(half - left, half - top), model.psf, lent[near])
         flux = (model.given_light[near] * point).sum((1, 2)) / (point**2).sum((1, 2))
@@ -42,7 +48,7 @@ def with_large_rows(scene: Scene) -> Scene:
     return scene.having(replace(model, sources=sources, wings=model.wings - lent, lent_light=lent))
 
 
-def is_nucleus(sources: Sources, galaxies: "list[LargeGalaxy] | tuple[LargeGalaxy, ...]", width: float) -> Array:
+def is_nucleus(sources: Sources, galaxies: Sequence[LargeGalaxy], width: float) -> Array:
     near = [np.hypot(sources.x - each.x, sources.y - each.y) < NUCLEUS * width for each in galaxies]
     return np.any(near, axis=0)
 
@@ -52,7 +58,7 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
     galaxies, count = scene.model.large_galaxies, len(sources)
     columns = columns | {
         "on_galaxy": np.zeros(count, bool),
-        "cut_by_edge": np.zeros(count, bool),
+        "overflows": np.zeros(count, bool),
         "bulge_fraction": np.full(sources.flux.shape, np.nan, np.float32),
     }
     if not galaxies:
@@ -63,11 +69,11 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
         describe(columns, row, galaxy)
         for name in ("dx_total", "dy_total"):
             columns[name][row] = np.hypot(columns[name][row], _PLACE_ERROR * galaxy.radius)
-    light, points = scene.colours[0] @ np.nan_to_num(columns["flux"].T), scene.model.sources
+    light = np.nan_to_num(columns["flux"]) @ scene.colours[0]
     for galaxy in galaxies:
         # No knot outshines the centre, which may lie in another subregion.
         centre = _central_share(galaxy, scene.model.psf.width) @ (scene.colours[0] @ galaxy.flux)
-        columns["on_galaxy"] |= (galaxy.distance(sources.x, sources.y) < _BODY) & (light < centre)
+        columns["on_galaxy"] |= (galaxy.distance(sources.x, sources.y) < BODY) & (light < centre)
     columns["on_galaxy"] &= sources.kind != LARGE_GALAXY
     return columns
 
@@ -77,7 +83,8 @@ def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
     whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
     columns["flux_model"][row], columns["dflux_model"][row] = whole + unseen, galaxy.error + unseen
     columns["bulge_fraction"][row] = galaxy.flux[:, 1] / (whole + 1e-30) + unseen
-    columns["extended"][row], columns["cut_by_edge"][row] = True, galaxy.is_cut
+    columns["extended"][row], columns["overflows"][row] = True, galaxy.overflows
+    columns["p_extended"][row] = 1
     columns["radius"][row], columns["axis_ratio"][row] = galaxy.radius, axis_ratio(galaxy.shape)[0]
     columns["position_angle"][row] = position_angle(galaxy.shape)[0]
     columns["spergel_index"][row] = np.interp(galaxy.flux[:, 1].sum(), [0, whole.sum()], _INDICES)

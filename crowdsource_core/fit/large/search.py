@@ -6,9 +6,9 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.holes import find_holes
 from ..kernels.mesh import MAD_TO_SIGMA
-from ..model.psf import Psf
-from ..model.large_galaxy import Start
 from ..kernels.sampling import DIRECTIONS, centred, medians, values_at
+from ..model.large_galaxy import Start
+from ..model.psf import Psf
 
 _MASK_RADII = 2.5  # half-light radii in a catalog's isophote, for a typical disc
 _CELL = 3.5  # PSF sigmas; a median over this hides the faint stars
@@ -60,7 +60,9 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
     sky = medians(rims)
     below = medians(np.where(rims <= sky[:, None], sky[:, None] - rims, np.nan))
     scatter, excess = np.maximum(MAD_TO_SIGMA * below, least), cells[row, column] - sky
-    broad = (excess > _PEAK * scatter) & (shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess))
+    broad = (excess > _PEAK * scatter) & (
+        shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess)
+    )
     return column[broad], row[broad], scatter[broad]
 
 
@@ -72,7 +74,10 @@ def _radii(image: Image, psf: Psf, band: int, places: Array, scatter: Array) -> 
     distance = 2 * psf.width * 1.25 ** np.arange(count)
     rings, stamp = distance[:, None] * DIRECTIONS, psf.stamps[band]
     profile = medians(values_at(image, places[:, None, None] + rings), _ALONG_DISC)
-    of_star = np.nan_to_num(medians(values_at(stamp, len(stamp) // 2 * (1 + 1j) + rings), _ALONG_DISC)) / stamp.max()
+    of_star = (
+        np.nan_to_num(medians(values_at(stamp, len(stamp) // 2 * (1 + 1j) + rings), _ALONG_DISC))
+        / stamp.max()
+    )
     # An exponential's light in a ring peaks near its half-light radius, whatever the sky.
     fall = np.nan_to_num(profile[:, :-3] - profile[:, 3:])
     is_inner = np.logical_and.accumulate(fall > 2 * scatter[:, None], axis=1)
@@ -89,5 +94,3 @@ def _block_medians(image: Image) -> Image:
     rows, columns = (side // 2 * 2 for side in image.shape)
     a, b, c, d = (image[row:rows:2, column:columns:2] for row, column in np.ndindex(2, 2))
     return (np.fmax(np.fmin(a, b), np.fmin(c, d)) + np.fmin(np.fmax(a, b), np.fmax(c, d))) / 2
-
-

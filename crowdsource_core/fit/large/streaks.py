@@ -7,10 +7,10 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.mesh import MAD_TO_SIGMA
+from ..kernels.sampling import medians, values_at
 from ..model.psf import Psf
 from ..model.sources import Sources
 from .radon import ridge_segments
-from ..kernels.sampling import medians, values_at
 
 ROUGHNESS = 0.2
 """The share of its light by which a streak's pixels may differ from its model."""
@@ -39,7 +39,9 @@ class Streak:
         across = np.arange(-reach, reach + 1) / 2
         places = np.round(self.origin + self.direction * (along[:, None] + 1j * across))
         on = (places.real >= 0) & (places.real < shape[1]) & (places.imag >= 0) & (places.imag < shape[0])
-        row, column = np.divmod(np.unique((places.imag * shape[1] + places.real)[on].astype(np.intp)), shape[1])
+        row, column = np.divmod(
+            np.unique((places.imag * shape[1] + places.real)[on].astype(np.intp)), shape[1]
+        )
         turned = (column + 1j * row - self.origin) / self.direction
         light = np.interp(turned.real, along[::2], self.height) * np.interp(turned.imag, across, self.section)
         return (self.band, row, column), light.astype(np.float32)
@@ -53,7 +55,9 @@ def find_streaks(left: Image, weight: Image, psf: Psf, stars: Sources) -> tuple[
         image = np.where(trust > 0, image, np.nan) if segments else image
         while segments and (tried := tried + 1) <= _MOST_TRIED:
             middle, half = segments[0]
-            if (streak := _followed(image, band, middle, half, psf.width)) and _is_no_galaxy(streak, stars, image.shape, psf.width):
+            if (streak := _followed(image, band, middle, half, psf.width)) and _is_no_galaxy(
+                streak, stars, image.shape, psf.width
+            ):
                 pixels, light = streak.light(image.shape)
                 image[pixels[1:]] -= light
                 found.append(streak)
@@ -95,9 +99,19 @@ def _followed(image: Image, band: int, middle: complex, half: complex, psf_width
         slope = np.gradient(section, across)
         shifts = -(strip[own] @ slope) / (slope @ slope) / (height + 1e-30)
         parts = np.array_split(np.arange(stop - start), max((stop - start) // window, 2))
-        places, shifts, trust = np.nan_to_num([[along[own][part].mean(), medians(shifts[part]), min(height[part].mean(), 3 * noise)] for part in parts]).T
-        tilt, offset = np.linalg.lstsq((np.array([places, 1 + 0 * places]) * trust).T, shifts.clip(-2, 2) * trust)[0]
-        is_settled = abs(along[start] - first) + abs(along[stop - 1] - last) < window and abs(tilt) * (last - first) / 2 + abs(offset) < 0.2
+        places, shifts, trust = np.nan_to_num(
+            [
+                [along[own][part].mean(), medians(shifts[part]), min(height[part].mean(), 3 * noise)]
+                for part in parts
+            ]
+        ).T
+        tilt, offset = np.linalg.lstsq(
+            (np.array([places, 1 + 0 * places]) * trust).T, shifts.clip(-2, 2) * trust
+        )[0]
+        is_settled = (
+            abs(along[start] - first) + abs(along[stop - 1] - last) < window
+            and abs(tilt) * (last - first) / 2 + abs(offset) < 0.2
+        )
         first, last = along[start], along[stop - 1]
         if is_settled:
             break
@@ -105,8 +119,6 @@ def _followed(image: Image, band: int, middle: complex, half: complex, psf_width
     lit = height >= np.median(height)
     section = np.nan_to_num(medians((strip[own][lit] / (height[lit, None] + 1e-30)).T))[4:-4].clip(0)
     snr = np.median(height) / (noise + 1e-30) * np.sqrt(len(height) / (5 * psf_width))
-    import os
-    if os.environ.get('V'): print('streak',band,np.round(middle),np.angle(direction,deg=True).round(),len(height),snr.round(1),(height.max()/np.median(height)).round(1),(section.sum()/2/section.max()/2.5/psf_width).round(2))
     if not snr > _LEAST_SNR:
         return None
     return Streak(band, middle + direction * first, direction, height.astype(np.float32), section)

@@ -56,7 +56,12 @@ def fit_wing_change(left: Image, weight: Image, stars: Sources, psfs: Sequence[P
     factors, added, errors = np.ones((len(left), len(distance))), np.zeros((len(left), len(distance))), []
     for band, stamp in enumerate(psfs[0].stamps):
         halo = _round_halo(stamp, distance)
-        chance = (rings > 4) * (rings < radius) * (1 + 2 * np.abs(stamp / (halo[rings] + 1e-30) - 1).clip(0, 5)) / (rings + 10.0) ** 1.5
+        chance = (
+            (rings > 4)
+            * (rings < radius)
+            * (1 + 2 * np.abs(stamp / (halo[rings] + 1e-30) - 1).clip(0, 5))
+            / (rings + 10.0) ** 1.5
+        )
         total = chance.cumsum()
         pixels = np.unique(total.searchsorted((np.arange(_SAMPLES) + 0.5) / _SAMPLES * total[-1]))
         offsets, samples = np.array(np.divmod(pixels, len(stamp))) - radius, []
@@ -66,11 +71,21 @@ def fit_wing_change(left: Image, weight: Image, stars: Sources, psfs: Sequence[P
             seen = (row >= 0) & (row < left.shape[1]) & (column >= 0) & (column < left.shape[2])
             seen[seen] = weight[band, row[seen], column[seen]] > 0
             if flux > 0 and seen.sum() > _SAMPLES / 10:
-                light = flux * psfs[star].placed(band, radius + x - round(x), radius + y - round(y), *stamp.shape).take(pixels[seen])
+                light = flux * psfs[star].placed(
+                    band, radius + x - round(x), radius + y - round(y), *stamp.shape
+                ).take(pixels[seen])
                 ring, at = rings.take(pixels[seen]), (band, row[seen], column[seen])
                 shares, of_halo = hats[:, ring], flux * halo[ring]
                 sky = np.vstack([np.ones(len(ring)), offsets[:, seen] / radius, shares])
-                samples.append(_Star(left[at], 1 / weight[at], light, ring, np.vstack([shares * of_halo, shares * (light - of_halo), light, sky])))
+                samples.append(
+                    _Star(
+                        left[at],
+                        1 / weight[at],
+                        light,
+                        ring,
+                        np.vstack([shares * of_halo, shares * (light - of_halo), light, sky]),
+                    )
+                )
         if samples:
             amounts, error = _solve(samples)
             of_halo, of_rest = amounts.reshape(2, -1) @ hats
@@ -95,17 +110,22 @@ def _solve(stars: list[_Star]) -> tuple[Array, float]:
     """The terms that the stars share, and the error that is left."""
     shared = 2 * (len(_KNOTS) - 1)
     amounts, residuals = np.zeros(shared), [star.left - middle(star.left) for star in stars]
-    for round_ in range(4):
+    for round_ in range(3):
         normal, gradient, followed = np.eye(shared) / _PRIOR**2, np.zeros(shared), []
         for star, residual in zip(stars, residuals, strict=True):
             outer = star.light < middle(star.light)
             scatter = (MAD_TO_SIGMA * middle(np.abs(residual[outer]))) ** 2 if outer.any() else 0
-            variance = np.maximum(star.variance, scatter) + ((_PIXEL_ERROR if round_ else _PRIOR) * star.light) ** 2
+            variance = (
+                np.maximum(star.variance, scatter) + ((_PIXEL_ERROR if round_ else _PRIOR) * star.light) ** 2
+            )
             weighted = star.design * ((FREEDOM + 1) / (FREEDOM * variance + residual**2))
             products = weighted @ np.vstack([star.design, star.left]).T
             # Clouds can mimic a halo, so the sky of each ring may differ by as much as the pixels scatter.
             prior = np.r_[_PRIOR**-2, [1e-6 / middle(variance)] * 3, [4 / middle(variance)] * (shared // 2)]
-            own = np.linalg.solve(products[shared:, shared:-1] + np.diag(prior), np.delete(products[shared:], np.s_[shared:-1], 1))
+            own = np.linalg.solve(
+                products[shared:, shared:-1] + np.diag(prior),
+                np.delete(products[shared:], np.s_[shared:-1], 1),
+            )
             reduced = np.delete(products[:shared], np.s_[shared:-1], 1) - products[:shared, shared:-1] @ own
             normal, gradient = normal + reduced[:, :-1], gradient + reduced[:, -1]
             followed.append(own)
@@ -114,10 +134,14 @@ def _solve(stars: list[_Star]) -> tuple[Array, float]:
             star.left - np.r_[amounts, own @ np.r_[-amounts, 1]] @ star.design
             for star, own in zip(stars, followed, strict=True)
         ]
-    shares = np.concatenate([
-        (residual / star.light)[(star.light > _PLAIN * MAD_TO_SIGMA * middle(np.abs(residual))) & (star.distance > _KNOTS[0])]
-        for star, residual in zip(stars, residuals, strict=True)
-    ])
+    shares = np.concatenate(
+        [
+            (residual / star.light)[
+                (star.light > _PLAIN * MAD_TO_SIGMA * middle(np.abs(residual))) & (star.distance > _KNOTS[0])
+            ]
+            for star, residual in zip(stars, residuals, strict=True)
+        ]
+    )
     return amounts, MAD_TO_SIGMA * float(middle(np.abs(shares))) if len(shares) >= _FEWEST_PLAIN else 1.0
 
 
@@ -125,7 +149,9 @@ def _round_halo(stamp: Image, distance: Array) -> Array:
     """The stamp's median at each distance; 0 beyond its sides."""
     radius, places = len(stamp) // 2, distance[:, None] * np.exp(2j * np.pi * np.arange(61) / 61)
     padded = resized(stamp, len(distance))
-    return middle(padded[*np.rint([places.imag, places.real]).astype(int) + len(distance)].T) * (distance <= radius)
+    return middle(padded[*np.rint([places.imag, places.real]).astype(int) + len(distance)].T) * (
+        distance <= radius
+    )
 
 
 @cache

@@ -9,6 +9,7 @@ from ..model.defects import touches_defect
 from ..model.scene import Scene
 from ..model.shapes import shape_columns
 from ..steps.significance import scatter_by_band
+from .extent import measure_extent
 from .quality import is_poorly_fitted
 from .statistics import measure
 from .uncertainty import total_errors
@@ -25,6 +26,9 @@ def columns_of(scene: Scene, rows: Array, *, move: bool) -> Columns:
     columns["dflux"][unseen] = columns["dflux_total"][unseen]
     for name in ("dflux_total", "dflux_model"):
         columns[name] = np.maximum(columns[name], columns["dflux"])
+    extent = measure_extent(scene, sources, columns)
+    columns["dflux_model"] = np.hypot(columns["dflux_model"], extent.missed, dtype=np.float32)
+    columns["p_extended"] = extent.chance
     unmeasured = np.isnan(columns["dflux_total"])
     columns["flux_model"] = sources.flux.astype(np.float32)
     for name in ("flux", "flux_model", "dflux_model"):

@@ -9,6 +9,7 @@ from ..kernels.boxes import cut_boxes
 from ..kernels.interpolation import LOBES, locate, phase_table, resized
 from ..kernels.simd import kernel, load8, positive, total, zeros8
 from ..model.galaxies import central_stamps
+from ..model.kinds import LARGE_GALAXY
 from ..model.scene import Scene
 from ..model.sources import Sources
 
@@ -49,6 +50,11 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         flux[:, extended] = (s["rpw"][:, extended] + g["rpw"]) / g["ppw"]
         for of_residual, of_psf in _LINEAR.items():
             s[of_residual][:, extended] += g[of_residual] - flux[:, extended] * g[of_psf]
+        # The row of a large galaxy is drawn as a point, beside the rest of its light.
+        step = np.where(sources.kind == LARGE_GALAXY, s["rpw"] / s["ppw"], 0)
+        for of_residual, of_psf in _LINEAR.items():
+            s[of_residual] -= step * s[of_psf]
+        flux += step
         columns = _from_sums(s, flux, model.psf.light) | {"flux": flux}
     columns["fwhm"] = np.broadcast_to(fwhm[:, None], sums.shape[1:])
     columns["sky"] = sources.values_in(scene.model.sky)

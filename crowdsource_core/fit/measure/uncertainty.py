@@ -7,7 +7,6 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns, Image
 
 from ..kernels.simd import constant, kernel
-from ..model.population import Population
 from ..model.scene import Scene
 from ..model.shapes import point_flux, resolved_share
 from ..solver.blocks import normal_matrix
@@ -84,14 +83,10 @@ def _uncounted_psf_errors(scene: Scene) -> Array:
 
 
 def _whole_flux_errors(scene: Scene, errors: Array) -> Array:
-    """The errors of whole fluxes: a galaxy's profile may be wrong, and a point may be a small galaxy."""
-    sources, population = scene.model.sources, Population.of(scene)
-    snr = np.sqrt(np.nansum((sources.flux / errors) ** 2, axis=1))
-    # A PSF flux loses half as much as the PSF is too narrow, in second moment.
-    lost = population.hidden_spread(sources.flux @ population.colour, snr)[:, None] / 2
-    of_point = np.hypot(errors, lost * sources.flux)
+    """The errors of whole fluxes, with that of a galaxy's profile."""
+    sources = scene.model.sources
     profile = _PROFILE_ERROR * resolved_share(sources, scene.model.psf)[:, None] * sources.flux
-    return np.where(sources.extended[:, None], np.sqrt(sources.variance[:, :-2] + profile**2), of_point)
+    return np.where(sources.extended[:, None], np.sqrt(sources.variance[:, :-2] + profile**2), errors)
 
 
 @kernel

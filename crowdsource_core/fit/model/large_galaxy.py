@@ -1,16 +1,19 @@
 """A galaxy that was fitted on the whole image: a disc and a bulge with one centre."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from .shapes import axis_ratio
+from .shapes import axis_ratio, major_angle
 
 CELLS = 48
 """The binned pixels across the box in which it is fitted."""
+BODY = 3
+"""The half-light radii to its outline. They hold 96% of a disc, as a catalog's isophote does."""
 FADE = 8
 """The binned pixels around that, in which its light fades out."""
 
@@ -40,7 +43,7 @@ class LargeGalaxy:
     """The share of its light by which arms, bars and dust make it differ from the smooth profile."""
     error: Array | float = 0.0
     """Of each band's whole flux; NaN in a band with no data."""
-    is_cut: bool = False
+    overflows: bool = False
     """Whether so much of it lies off the image that its flux is an extrapolation."""
 
     @property
@@ -56,18 +59,18 @@ class LargeGalaxy:
         """ln r, e₁ and e₂ of each component."""
         return self.geometry[2:8].reshape(2, 3)
 
-    @property
+    @cached_property
     def shape(self) -> Array:
         """Those of the whole galaxy, as one row. Each component counts by its light."""
         light = self.flux.sum(0) + 1e-30
         return (light / light.sum() @ self.shapes)[None]
 
-    @property
+    @cached_property
     def radius(self) -> float:
         """Its half-light radius along the major axis, in pixels."""
         return float(np.exp(self.shape[0, 0]) / np.sqrt(axis_ratio(self.shape)[0]))
 
-    @property
+    @cached_property
     def extent(self) -> float:
         """The radius of its outer light: that of the disc, unless a wider bulge outshines that."""
         radii, light = np.exp(self.shapes[:, 0]) / np.sqrt(axis_ratio(self.shapes)), self.flux.sum(0)
@@ -76,14 +79,24 @@ class LargeGalaxy:
     def moved(self, dx: int, dy: int) -> "LargeGalaxy":
         step = np.array([dx, dy])
         start = self.start._replace(x=self.start.x + dx, y=self.start.y + dy)
-        return replace(self, start=start, geometry=self.geometry + np.pad(step, (0, 7)), corner=self.corner + step)
+        return replace(
+            self,
+            start=start,
+            geometry=np.append(self.geometry[:2] + step, self.geometry[2:]),
+            corner=self.corner + step,
+        )
 
     def touches(self, shape: tuple[int, int]) -> bool:
         """Whether any of its light falls on an image."""
         first = self.corner - FADE * self.binning
         return bool(((first < shape[::-1]) & (first + (CELLS + 2 * FADE) * self.binning > 0)).all())
 
+    def ellipse(self, points: Array) -> Array:
+        """The x + iy of some points, given as seen face-on and in half-light radii."""
+        flattened = self.radius * (points.real + 1j * points.imag * axis_ratio(self.shape)[0])
+        return complex(self.x, self.y) + flattened * np.exp(1j * major_angle(self.shape)[0])
+
     def distance(self, x: Array | float, y: Array | float) -> Array:
         """How far some places are from its centre, in half-light ellipses."""
-        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-0.5j * np.arctan2(*self.shape[0, :0:-1]))
+        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * major_angle(self.shape)[0])
         return np.hypot(turned.real, turned.imag / axis_ratio(self.shape)[0]) / self.radius

@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from ..kernels.mesh import Mesh, smoothed
+from ..kernels.mesh import Mesh, middle, smoothed
 from ..kernels.pairs import close_pairs
 from .data import Data
 from .psf import Psf
@@ -21,8 +21,7 @@ _CLOSE = 1.6  # PSF sigmas; a pair any wider leaves a curved residual if it is o
 _CELL = 24
 _BRIGHT = 100  # S/N
 _GALAXY_CROWDING = 0.01  # bright galaxies in the area of a PSF: the most that a deep image has
-_SIZE_SLOPE, _SIZE_SCATTER = 1 / 3, 0.4  # of ln σ against ln flux, as in surveys of galaxies
-_SEEN_SPREAD = 8.0  # the σ² that shows at 3σ, as a share of the PSF's, times the S/N
+_SIZE_SLOPE, SIZE_SCATTER = 1 / 3, 0.4  # of ln σ against ln flux, as in surveys of galaxies
 _FEWEST_GALAXIES = 8
 
 
@@ -41,7 +40,7 @@ class Population:
     """The ln σ of a galaxy of unit flux, if enough bright ones show it."""
     mesh: Mesh
     clustering: Image
-    """How many times denser than the mean the bright sources are, where that is beyond chance; else 1."""
+    """How many times denser than usual the bright sources are, where that is beyond chance; else 1."""
 
     @classmethod
     def of(cls, scene: Scene) -> "Population":
@@ -60,7 +59,8 @@ class Population:
         mesh = data.mesh(_CELL)
         counts = mesh.counts(sources.x[bright], sources.y[bright])
         near = 4 * smoothed(counts)
-        clustering = np.maximum((near - 2 * np.sqrt(near) - 1) / (4 * counts.mean() + 1e-9), 1)
+        usual = min(near.mean() + 1e-9, max(float(middle(near.ravel())), 1))
+        clustering = np.maximum((near - 2 * np.sqrt(near) - 1) / usual, 1)
         return cls(colours[0], np.sort(light), pixels, psf.width, most, share, level, mesh, clustering)
 
     def clustering_at(self, sources: Sources) -> Array:
@@ -99,17 +99,4 @@ class Population:
         """The mean of ln σ for galaxies of these fluxes, and its precision."""
         if self.size_level is None:
             return np.zeros(light.shape), 0.0
-        return self.size_level + _SIZE_SLOPE * np.log(np.maximum(light, 1e-30)), _SIZE_SCATTER**-2
-
-    def hidden_spread(self, light: Array, snr: Array) -> Array:
-        """The likely σ² of sources that pass for points, as a share of the PSF's."""
-        mean, precision = self.size_prior(light)
-        if not precision:
-            return np.zeros(len(light))
-        limit = np.log(self.width**2 * _SEEN_SPREAD / snr.clip(1)) / 2
-        hidden = self.galaxy_share / (1 + np.exp((1.7 * (mean - limit) / _SIZE_SCATTER).clip(-30, 30)))
-        return (
-            np.sqrt(hidden / (hidden + 1 - self.galaxy_share))
-            * np.exp(2 * np.minimum(mean, limit))
-            / self.width**2
-        )
+        return self.size_level + _SIZE_SLOPE * np.log(np.maximum(light, 1e-30)), SIZE_SCATTER**-2

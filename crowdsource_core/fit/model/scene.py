@@ -57,7 +57,9 @@ class Model:
     """The share by which the far wings of bright stars differ from the PSF, if enough of them have shown it."""
     large_galaxies: tuple[LargeGalaxy, ...] = ()
     given_light: Image | None = None
-    """Theirs, if there are any. It is part of the wings."""
+    """That of those and of streaks, if there are any. It is part of the wings."""
+    given_error: Image | float = 0.0
+    """How far the true light may differ from that."""
     lent_light: Image | float = 0.0
     """The part of that which their rows draw, and the wings therefore lack."""
 

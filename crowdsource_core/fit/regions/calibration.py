@@ -8,21 +8,18 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
+from ..kernels.holes import find_holes
 from ..kernels.interpolation import resized
 from ..kernels.pairs import close_pairs
-from ..large.galaxies import find_large_galaxies
-from ..large.stage import LargeObjects, fit_large_objects
+from ..large.stage import LargeObjects, SubregionPsfs, fit_large_objects
 from ..loop import learn_psf
-from ..model.drawing import add_stamps
 from ..model.kinds import SATURATED
-from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import Psf, envelope, psf_at
 from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
-from ..steps.saturation import LEAST_WINGS, fit_wings, fitted_from_wings
-from ..kernels.holes import find_holes
+from ..steps.saturation import LEAST_WINGS, fitted_from_wings
 from .subregions import Subregion, plan_subregions
 from .unmarked import find_saturation, marked
 
@@ -54,10 +51,8 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     peaks = _bright_peaks(observation, central, _MOST_BRIGHT_STARS * len(subregions))
     large = LargeObjects(stars, peaks)
     if settings.adaptive:
-        centres = np.array([each.centre for each in subregions])
-        large = fit_large_objects(
-            observation, lambda x, y: psf_of(int(np.hypot(*(centres - (x, y)).T).argmin())), stars, peaks, refine_psf=settings.refine_psf
-        )
+        psfs = SubregionPsfs(psf_of, np.array([each.centre for each in subregions]))
+        large = fit_large_objects(observation, psfs, stars, peaks, refine_psf=settings.refine_psf)
     found = Calibration(large, None, unmarked)
     if len(subregions) == 1:
         return found  # the subregion sees every star itself

@@ -24,10 +24,14 @@ def filled_cores(image: Image, bright: Array, sky: float, psf: Psf, ceiling: flo
         rim = np.fmin(rim, values_at(image, places + _NARROWEST * psf.width * direction) - sky)
         is_broad = (rim > 0.4 * height) & (height < ceiling / 2)  # stars must be able to outshine it
         places, height, rim = places[is_broad], height[is_broad], rim[is_broad]
-    is_steep = medians(values_at(image, places[:, None] + 12 * psf.width * DIRECTIONS[::2])) - sky < height / 3
+    is_steep = (
+        medians(values_at(image, places[:, None] + 12 * psf.width * DIRECTIONS[::2])) - sky < height / 3
+    )
     places, rim = places[is_steep], rim[is_steep]
     places, rim = (each[np.argsort(-rim)[:5000]] for each in (places, rim))
-    places = places[~is_outranked(places.real.copy(), places.imag.copy(), rim, np.full(len(rim), 4 * psf.width))]
+    places = places[
+        ~is_outranked(places.real.copy(), places.imag.copy(), rim, np.full(len(rim), 4 * psf.width))
+    ]
     found = [np.empty((2, 0), np.intp)]
     for place in places:
         if radius := _top_radius(image, place, psf, ceiling):

@@ -66,7 +66,9 @@ def _bright_pixels(image: Image, weight: Image, psf: Psf) -> tuple[Array, Array,
     sky, sigma = np.median(image[::8, ::8][seen]), np.median(weight[::8, ::8][seen]) ** -0.5
     bright = np.flatnonzero(image[4:-4, 4:-4] > sky + _BRIGHT * sigma)
     bright = np.array(np.divmod(bright, max(image.shape[1] - 8, 1))) + 4
-    ripples = (np.abs(np.apply_along_axis(np.convolve, axis, psf.centre[0], _DIFFERENCE)).max() for axis in (0, 1))
+    ripples = (
+        np.abs(np.apply_along_axis(np.convolve, axis, psf.centre[0], _DIFFERENCE)).max() for axis in (0, 1)
+    )
     most = _ROUGH * max(ripples) / psf.centre.max()
     usable = (weight > 0) & np.isfinite(image)
     is_rough, is_whole = _roughness(

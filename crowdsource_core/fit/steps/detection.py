@@ -49,7 +49,7 @@ def _significant_peaks(scene: Scene, numerator: Image, passno: int, share: float
     if settings.adaptive:
         scatter = share * local_scatter(scene, images, scene.colours)
     threshold = scatter_threshold(scene) if settings.adaptive else settings.threshold
-    thresholds = scatter * (threshold * penalties).astype(np.float32)[:, None, None]
+    thresholds = scatter * (threshold * penalties[:, None, None]).astype(np.float32)
     strength = strongest(images, *scene.data.scatter_mesh.rows_to_blend(thresholds))
 
     # A star just off the image peaks out there. It starts on the edge, and the fit moves it.

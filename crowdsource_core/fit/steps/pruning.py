@@ -10,12 +10,12 @@ from ..model.shapes import is_large, major_sigma, point_flux
 from ..model.sources import Sources
 from .saturation import HOLE_RADIUS
 from .significance import TAILS, distinctness_by_colour, scatter_at, scatter_threshold, signal_to_noise
+from .wings import BEYOND_ERROR
 
 _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
 _FAINTEST_AT_RIM = 0.05  # of the saturated star
-KNOT = 2.5  # times the disc: the brightest in the spirals at hand
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -62,6 +62,17 @@ def prune_sources(scene: Scene) -> Sources:
     return scene.data.confined(_merged(sources, primary[once], companion[once])[kept])
 
 
+def prune_reshaped(scene: Scene) -> Sources:
+    """Drop the knots that the last choice of shapes has made, and merge the sources that it put on one spot."""
+    sources = scene.model.sources
+    sources = sources[~(_is_part_of_galaxy(scene) & sources.extended)]
+    first, second, _ = close_pairs(sources.x, sources.y, _LEAST_SEPARATION)
+    rank = np.where(sources.saturated, np.inf, sources.flux @ scene.colours[0])
+    primary, companion = np.where(rank[first] < rank[second], [second, first], [first, second])
+    once = np.unique(companion, return_index=True)[1]
+    return _merged(sources, primary[once], companion[once]).without(companion) if len(once) else sources
+
+
 def drop_dark_sources(scene: Scene) -> Sources:
     """Drop those with no flux in any band. A fit after the last pruning can take all of a faint source's."""
     sources = scene.model.sources
@@ -83,7 +94,9 @@ def _lacks_evidence(
     )
     alone /= scatter_at(scene, scene.noise.scatter, sources, tails)
     distinctness = np.exp(np.bincount(companion, np.log(scene.view.distinctness(distance)), len(sources)))
-    over_scatter = alone / (_EVIDENCE_TO_STAY * scatter_threshold(scene))
+    over_scatter = alone / scene.data.scatter_mesh.at(
+        _EVIDENCE_TO_STAY * scatter_threshold(scene), sources.x, sources.y
+    )
     share = np.sqrt(distinctness_by_colour(scene, distinctness))
     weak = np.minimum((over_noise * share).max(0), (over_scatter * share).max(0)) < 1
     # Of two weak neighbours, the stronger may be needed once the other has gone.
@@ -92,18 +105,23 @@ def _lacks_evidence(
 
 
 def _is_part_of_galaxy(scene: Scene) -> Array:
-    """Which sources are arms or knots of a galaxy: those about as bright as the disc under them."""
-    sources, psf, discs = scene.model.sources, scene.model.psf, scene.model.discs
-    if discs is None:
-        return np.zeros(len(sources), bool)
-    colour, large = scene.colours[0], np.flatnonzero(is_large(sources, psf))
-    peak, under = (
-        point_flux(sources, psf) * psf.centre.max((1, 2)) @ colour,
-        colour @ sources.values_in(discs),
-    )
-    is_part = peak < KNOT * under
-    galaxies = sources[large]
-    is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
+    """Which sources are arms or knots of a galaxy: those that do not outshine the disc under them.
+
+    A galaxy that was fitted on the whole image is known well enough to show fainter stars, but no such blurs.
+    """
+    sources, psf, colour = scene.model.sources, scene.model.psf, scene.colours[0]
+    is_part, given, discs = np.zeros(len(sources), bool), scene.model.given_light, scene.model.discs
+    if given is None and discs is None:
+        return is_part
+    peak = point_flux(sources, psf) * psf.centre.max((1, 2)) @ colour
+    if discs is not None:
+        is_part, large = peak < colour @ sources.values_in(discs), np.flatnonzero(is_large(sources, psf))
+        galaxies = sources[large]
+        is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
+    if given is not None:
+        is_part |= sources.extended & (
+            peak < colour @ sources.values_in(given + BEYOND_ERROR * scene.model.given_error)
+        )
     return is_part
 
 

@@ -19,6 +19,7 @@ from ..kernels.simd import (
     zeros8,
     zeros16,
 )
+from ..model.population import Population
 from ..model.scene import Scene
 from ..model.sources import Sources
 
@@ -101,10 +102,21 @@ def scatter_at(scene: Scene, scatter: Image, sources: Sources, tails: Array | fl
     return np.sqrt(sky_share * of_sky**2 + (1 - sky_share) * tails**2)
 
 
-def scatter_threshold(scene: Scene) -> float:
-    """Where sources are denser, a peak is that much likelier to be one, and needs that much less evidence."""
-    threshold, crowding = scene.settings.scatter_threshold, scene.crowding
-    return float(np.sqrt(max(threshold**2 - 2 * np.log(max(crowding / _SPARSE, 0.6)), threshold**2 / 2)))
+def scatter_threshold(scene: Scene) -> Image:
+    """The threshold in each cell of the scatter mesh.
+
+    Where sources are denser, as in a cluster, a peak is that much likelier to be one and needs less evidence.
+    """
+    threshold, (y, x) = scene.settings.scatter_threshold, scene.data.scatter_mesh.centres
+    population = Population.of(scene)
+    odds = max(scene.crowding / _SPARSE, 0.6) * population.mesh.at(
+        population.clustering, x.ravel(), y.ravel()
+    )
+    return (
+        np.sqrt(np.maximum(threshold**2 - 2 * np.log(odds), threshold**2 / 2))
+        .reshape(x.shape)
+        .astype(np.float32)
+    )
 
 
 def joint_scatter(scene: Scene) -> Image:

@@ -11,6 +11,7 @@ from ..model.data import Data
 from ..model.scene import Model, Noise, Scene
 
 _FINE_CELL = 7  # PSF sigmas
+_STEEP = 8  # times the scatter of the pixels, from one cell to the next
 _CLOUDS_OVER_GRAIN = 0.8  # blank sky gives 0.25, and the confusion of the bulge 0.45
 
 
@@ -24,6 +25,11 @@ def estimate_sky(scene: Scene) -> Model:
     for band, (starless, weight) in enumerate(zip(scene.starless, weights, strict=True)):
         medians = coarse.medians(starless, weight, stride=stride)
         (coarse.to_curved if scene.settings.adaptive else coarse.to_pixels)(medians, sky[band])
+        # On a slope a cell's pixels spread far more than the noise, and their median is that much less sure.
+        steps = np.concatenate([np.diff(medians, axis=axis).ravel() for axis in (0, 1)])
+        if scene.settings.adaptive and np.abs(steps).sum() > _STEEP * scene.pixel_scatter[band] * len(steps):
+            for _ in range(2):
+                sky[band] += coarse.to_curved(coarse.medians(starless - sky[band], weight, stride=stride))
         if scene.noise.nebulosity is not None:
             sky[band] += scene.noise.nebulosity * fine.to_pixels(fine.medians(starless - sky[band], weight))
     return replace(scene.model, sky=sky)

@@ -17,7 +17,7 @@ from ..model.shapes import point_flux, resolved_share
 from ..model.view import Weighting
 from ..model.whitening import measure_whitening
 
-_PROFILE_ERROR = 0.06  # at the peak of a large galaxy: it keeps the spirals at hand whole
+_PROFILE_ERROR = 0.03  # at a galaxy's peak: how far Spergel's profile differs from Sérsic's
 _HIDDEN_SIZES = 10  # times the noise, if all sources are galaxies: it gives the least scatter of faint fluxes
 
 

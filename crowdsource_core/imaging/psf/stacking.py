@@ -20,6 +20,7 @@ _PAD = LOBES + 2
 _WING_SLOPES = -np.geomspace(3, 16, 20)  # from that of diffraction to next to no wings
 _LEAST_RING_SNR = 4
 _CAUTION = 3  # a departure must have this many times the power of the noise
+_GOOD_STAR = 0.02  # its noise, as a share of its peak
 _NEIGHBOUR = 5  # sigma
 _MOST_CONTRAST = 8  # of a diffraction spike over the round profile
 
@@ -79,7 +80,9 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre
         if not np.isfinite(noise).any():
             break
         residuals, noise = residuals[np.isfinite(noise)], noise[np.isfinite(noise)]
-        noise = np.maximum(noise, np.sort(noise)[:4][-1])  # or the brightest star would outvote the rest
+        # Or the brightest star would outvote the rest. It may outvote those that are mostly noise.
+        best = np.sort(noise)[:4]
+        noise = np.maximum(noise, best[best <= max(_GOOD_STAR * psf.max(), best[0])][-1])
         stack = stacked(residuals.reshape(len(noise), -1), psf.ravel(), noise)
         # `_regularised` measures the correlation of the pixels for itself.
         change, variance = stack.mean.reshape(psf.shape), stack.variance.reshape(psf.shape) / 2
