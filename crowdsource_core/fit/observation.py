@@ -80,7 +80,7 @@ class Observation:
     @property
     def typical_weight(self) -> Array:
         """The median weight of each band."""
-        return np.median(np.nan_to_num(self.weight[:, ::16, ::16]), axis=(1, 2))
+        return np.median(np.nan_to_num(self.weight[:, ::16, ::16]).clip(0), axis=(1, 2))
 
     def levelled(self) -> tuple["Observation", Array]:
         """The observation in single precision, and the pedestal that was taken from each band for that."""

@@ -11,18 +11,21 @@ from ..kernels.mesh import middle
 from ..kernels.sampling import DIRECTIONS, values_at
 from ..model.large_galaxy import BODY, CELLS, LargeGalaxy
 from ..model.psf import Psf
-from .fitting import Cells, Fitted, brighter_half, first_guess, fit_cells
+from .cells import Cells, brighter_half
+from .fitting import Fitted, first_guess, fit_cells
 from .foreground import foreground_light
 from .profile import BinnedBox, add_light
 from .search import broad_peaks, listed_galaxies
 
 _RADII_ACROSS = 10  # of a box
-_MOST_ROUNDS, _SETTLED = 5, 0.1  # the second is the change of the flux in one, after which the next is slight
-_GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the light of bright stars and other galaxies; and of the foreground
+_MOST_ROUNDS, _SETTLED = 5, 0.1  # of the flux: after a round that changes it less, the next does little
+_GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the given light, and of the foreground stars
 _LEAST_SEEN = 0.6  # of its outline
-# Of one that no mask lists, and of one that it does. Clouds in the simulated plane reach a significance of 10.
-_LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (12, 2)
-# Shares of the light. The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
+# Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
+_LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (18, 2)
+# A cloud has no cusp. Simulated ones reach a bulge of 0.04 and a contrast of 60.
+_LEAST_BULGE, _LEAST_CONTRAST = 0.08, 80
+# The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
 _MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
 
 
@@ -100,7 +103,7 @@ def _one_round(whole: Field, galaxy: LargeGalaxy) -> tuple[Fitted, float]:
     weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
     if binning not in whole.boxes:
         whole.boxes[binning] = BinnedBox.of(psf.stamps, binning)
-    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 3)
+    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 4)
     return fitted, 0.0 if galaxy.start.is_listed else _grain(left[band], weight[band], light[band], psf.width)
 
 
@@ -115,13 +118,15 @@ def _grain(left: Image, weight: Image, light: Image, psf_width: float) -> float:
 
 
 def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> bool:
-    """Whether it is on the image, wide and sure; and, if no mask lists it, regular and smooth."""
+    """Whether it is on the image, wide and sure; and, if no mask lists it, unlike a cloud or a cluster."""
     galaxy, (rows, columns), is_listed = fitted.galaxy, whole.image.shape[1:], fitted.galaxy.start.is_listed
     radius = galaxy.extent if is_listed else galaxy.radius
+    has_bulge = galaxy.flux[whole.band, 1] > _LEAST_BULGE * galaxy.flux[whole.band].sum() or leeway < 1
+    is_regular = leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1
     return (
         0 <= galaxy.x <= columns - 1
         and 0 <= galaxy.y <= rows - 1
         and radius > leeway * _LEAST_RADIUS[is_listed] * whole.psf.width
         and fitted.significance > leeway * _LEAST_SIGNIFICANCE[is_listed]
-        and (is_listed or leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1)
+        and (is_listed or (is_regular and (has_bulge or fitted.contrast > _LEAST_CONTRAST)))
     )

@@ -6,7 +6,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import correlate
 from ..kernels.mesh import MAD_TO_SIGMA, middle
-from ..kernels.simd import kernel
+from ..kernels.simd import inlined, kernel
 
 _LENGTH = 32  # binned pixels along a segment
 _CLIP = 1.5  # sigma, so that a star counts for no more than a faint trail does
@@ -87,7 +87,7 @@ def _strong_segments(image: Image, threshold: float) -> Array:
     return out
 
 
-@kernel
+@inlined
 def _line_sums(sums: Image) -> Image:
     """The sums down the rows of the first plane, for each shift from the first row to the last.
 

@@ -13,7 +13,8 @@ from ..kernels.boxes import cut_boxes
 from ..model.drawing import draw_cores
 from ..model.large_galaxy import CELLS, LargeGalaxy
 from ..model.scene import Scene
-from .fitting import Cells, fit_cells
+from .cells import Cells
+from .fitting import fit_cells
 from .profile import BinnedBox
 from .rows import describe, is_nucleus
 
@@ -60,7 +61,7 @@ def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
         galaxy, weight = own[0].galaxy, np.sum([patch.left.weight for patch in own], axis=0)
         light = np.sum([patch.left.light * patch.left.weight for patch in own], axis=0)
         cells = Cells(light / np.maximum(weight, np.float32(1e-30)), weight)
-        refitted, *_, excess = fit_cells(own[0].box, cells, galaxy, 1)
+        refitted, *_, excess = fit_cells(own[0].box, cells, galaxy, 2)
         scale = 1 + excess / (refitted.flux.sum(1) + 1e-30)
         refitted = replace(refitted, flux=refitted.flux * scale.clip(0.5, 2)[:, None])
         for row in rows[galaxy.distance(columns["x"][rows], columns["y"][rows]) < 0.5]:

@@ -73,7 +73,8 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
     for galaxy in galaxies:
         # No knot outshines the centre, which may lie in another subregion.
         centre = _central_share(galaxy, scene.model.psf.width) @ (scene.colours[0] @ galaxy.flux)
-        columns["on_galaxy"] |= (galaxy.distance(sources.x, sources.y) < BODY) & (light < centre)
+        is_inside = galaxy.distance(sources.x, sources.y) * galaxy.radius < BODY * galaxy.extent
+        columns["on_galaxy"] |= is_inside & (light < centre)
     columns["on_galaxy"] &= sources.kind != LARGE_GALAXY
     return columns
 

@@ -53,12 +53,15 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
     row, column = np.nonzero(cells >= np.maximum(np.maximum(lines[:, :-2], lines[:, 2:]), lines[:, 1:-1]))
     beside = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))[row, column].reshape(-1, 9)
     shoulders = np.minimum(beside[:, :4], beside[:, :4:-1]).max(1, initial=-np.inf)  # on both sides
-    least = MAD_TO_SIGMA * medians(np.abs(np.diff(cells[:: len(cells) // 32 + 1])).ravel()) / np.sqrt(2)
+    least = MAD_TO_SIGMA * medians(np.abs(np.diff(cells[:: len(cells) // 32 + 1], 2)).ravel()) / np.sqrt(6)
     # The cells on two rings show the sky and its scatter without the peak's own light.
     ring = (_SURROUNDINGS * DIRECTIONS * [[1], [1.3]]).ravel()
     rims = values_at(cells, (column + 1j * row)[:, None] + ring)
     sky = medians(rims)
     below = medians(np.where(rims <= sky[:, None], sky[:, None] - rims, np.nan))
+    # A tilted galaxy that reaches the rings makes them uneven, but alike on opposite sides.
+    sides = rims.reshape(-1, 2, 2, len(DIRECTIONS) // 2)
+    below = np.fmin(below, medians(np.abs(sides[:, :, 0] - sides[:, :, 1]).reshape(-1, len(DIRECTIONS))))
     scatter, excess = np.maximum(MAD_TO_SIGMA * below, least), cells[row, column] - sky
     broad = (excess > _PEAK * scatter) & (
         shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess)

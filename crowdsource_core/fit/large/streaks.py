@@ -119,7 +119,8 @@ def _followed(image: Image, band: int, middle: complex, half: complex, psf_width
     lit = height >= np.median(height)
     section = np.nan_to_num(medians((strip[own][lit] / (height[lit, None] + 1e-30)).T))[4:-4].clip(0)
     snr = np.median(height) / (noise + 1e-30) * np.sqrt(len(height) / (5 * psf_width))
-    if not snr > _LEAST_SNR:
+    breadth = section.sum() / (2 * np.sqrt(2 * np.pi) * psf_width * section.max() + 1e-30)
+    if not snr > _LEAST_SNR * max(breadth, 1) ** 3:  # the filaments of a cloud are broader than the PSF
         return None
     return Streak(band, middle + direction * first, direction, height.astype(np.float32), section)
 

@@ -23,6 +23,8 @@ def stands_out(scene: Scene, peaks: Peaks, blend_threshold: float) -> Array:
         return np.einsum("kbn,nb->kn", both, peaks.colour)
 
     cores, wings, glare = map(smoothed_and_raw, (scene.cores, scene.model.wings, scene.model.glare()))
+    if scene.model.given_light is not None:  # it counts by its error, which is in the glare
+        wings -= smoothed_and_raw(scene.model.given_light)
     smoothed_limit, raw_limit = for_model * np.maximum(cores + wings, glare) + for_glare * glare
     excess = peaks.sources.flux * peaks.distinctness[:, None]
     smoothed = np.einsum(

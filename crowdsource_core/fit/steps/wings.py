@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Image
 
 from ..model.drawing import add_stamps
 from ..model.galaxies import drawn_boxes
+from ..model.kinds import LARGE_GALAXY
 from ..model.scene import Model, Scene
 
 _FAINTEST_WING = 0.1  # of the scatter of the pixels
@@ -19,6 +20,8 @@ BEYOND_ERROR = 5  # times the error of wings or of given light: a higher peak on
 def draw_wings(scene: Scene) -> Model:
     model, scatter = scene.model, scene.pixel_scatter
     sources, psf, level = model.sources, model.psf, _FAINTEST_WING * scatter
+    if model.given_light is not None:
+        sources = sources[sources.kind != LARGE_GALAXY]  # their wings are given
     wings = np.zeros_like(scene.data.image)
     boxes = np.full(len(sources), psf.stamp_size + 8)
     boxes[sources.extended] = drawn_boxes(sources[sources.extended], psf)
