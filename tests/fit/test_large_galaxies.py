@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
-from crowdsource_core.fit.regions.calibration import calibrate
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
+from crowdsource_core.fit.regions.calibration import calibrate
 
 SMALL = FitSettings(subregion_size=160)
 

@@ -12,7 +12,7 @@ from ..steps.psf.locus import FREEDOM
 _BLOCK = 4  # cells
 _CLUMPING = 8  # times the variance that a block shares: it gives honest errors in simulated nebulosity
 _CONFUSION = 0.45  # the most of the cells' scatter that confusion leaves in a block
-_ROUGHNESS = 0.01, 0.3  # the least and the most
+_ROUGHNESS = 0.045, 0.3  # the least and the most
 
 
 class Cells(NamedTuple):

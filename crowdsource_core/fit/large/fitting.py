@@ -12,12 +12,12 @@ from .cells import Cells, brighter_half, cell_noise, typical
 from .profile import BinnedBox
 from .sky import Sky
 
-_OWN = 9  # parameters of the geometry
+_OWN = 10  # parameters of the geometry
 _UNIT = np.eye(_OWN)
 # The priors are of these sums of them. The bulge is about a quarter of the disc, and somewhat rounder.
-_PRIORS = np.vstack([_UNIT[:5], _UNIT[5:8] - _UNIT[2:5] * [[1], [0.7], [0.7]], _UNIT[8]])
+_PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.4]]])
+_FORMS = np.array([5, 9])
 _SETTLED = 0.15  # of the longest step
-_DISC_ERROR, _BULGE_ERROR = 0.005, 0.04  # of a flux: de Vaucouleurs' profile has a seventh beyond the box
 
 
 class Fitted(NamedTuple):
@@ -59,33 +59,48 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         for rows, products in zip(own, equations.products, strict=True):
             normal[rows[:, None], rows] += products[:-1, :-1]
             gradient[rows] += products[:-1, -1]
+        # A form that is at its limit, and would pass it, is held there.
+        forms, is_rising = geometry[_FORMS], gradient[_FORMS] > 0
+        held = _FORMS[((forms <= 0) & ~is_rising) | ((forms >= 1) & is_rising)]
+        normal[held, held] *= 1e6
         change, covariance = _step(normal, gradient, flux.ravel(), units)
         sky = sky.after(equations, change[own], 1e-3 * noise.scatter**2)
-        geometry, flux = _limited(geometry + change[:_OWN], galaxy.binning), (flux + change[own[:, :2]]).clip(0)
+        geometry, flux = (
+            _limited(geometry + change[:_OWN], galaxy.binning),
+            (flux + change[own[:, :2]]).clip(0),
+        )
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
         if step and is_settled and np.abs(change[:_OWN] / units).max() < _SETTLED:
             break
 
     of_fluxes = own[:, :2, None], own[:, None, :2]
-    of_profile = np.hypot(_DISC_ERROR, roughness / 10) * flux.sum(1), _BULGE_ERROR * geometry[-1] * flux[:, 1]
-    error = np.sqrt(np.abs(covariance[of_fluxes].sum((1, 2))) + np.square(of_profile).sum(0))
     local = replace(local, geometry=geometry, flux=flux, roughness=roughness)
+    error = np.hypot(np.sqrt(np.abs(covariance[of_fluxes].sum((1, 2)))), _profile_error(local))
     clouds = np.hypot(typical(np.abs(sky.light(only_clouds=True)), left.weight > 0), noise.clouds)[band]
     residual = light - model - np.einsum("bp,bpyx->byx", change[own], planes) - sky.light()
     return Fitted(
         galaxy=replace(local.moved(*galaxy.corner), error=np.where(left.weight.any((1, 2)), error, np.nan)),
         significance=float(np.sqrt(max(flux[band] @ normal[of_fluxes][band] @ flux[band], 0))),
-        contrast=float(model[band].min(where=brighter_half(model[band]), initial=model[band].max()) / (clouds + 1e-30)),
+        contrast=float(
+            model[band].min(where=brighter_half(model[band]), initial=model[band].max()) / (clouds + 1e-30)
+        ),
         misfit=noise.misfit,
         excess=(noise.is_plain * residual).sum((1, 2)),
     )
 
 
+def _profile_error(galaxy: LargeGalaxy) -> Array:
+    """What arms, and outskirts of another form, do to each flux. The sky takes a tenth of a faint elliptical."""
+    whole = galaxy.flux.sum(1)
+    of_outskirts = np.interp(galaxy.bulge_flux / (whole + 1e-30), [0, 0.4, 0.6], [0.002, 0.005, 0.12])
+    return np.hypot(galaxy.roughness / 10, of_outskirts) * whole
+
+
 def _prior(start: Start) -> tuple[Array, Array]:
     """The mean and the precision of each of the _PRIORS. A mask gives a galaxy's place well, and its size."""
     place, size = (max(0.7, start.radius / 10), 0.3) if start.is_listed else (3 * start.radius, 1)
-    mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, np.log(0.25), 0, 0, 0.6])
-    return mean, np.array([place, place, size, 0.6, 0.6, 0.35, 0.2, 0.2, 0.3]) ** -2.0
+    mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, 0, np.log(0.25), 0, 0, 0.6])
+    return mean, np.array([place, place, size, 0.6, 0.6, 0.15, 0.35, 0.2, 0.2, 0.3]) ** -2.0
 
 
 def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Array, Array]:
@@ -106,8 +121,8 @@ def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Ar
 def _limited(geometry: Array, binning: int) -> Array:
     """The geometry within what the box can show."""
     geometry[:2] = geometry[:2].clip(CELLS * binning / 4, 3 * CELLS * binning / 4)
-    shapes = geometry[2:8].reshape(2, 3)
-    shapes[:, 1:] /= np.maximum(np.hypot(shapes[:, 1:2], shapes[:, 2:]) / 5, 1)
+    shapes = geometry[2:].reshape(2, 4)
+    shapes[:, 1:3] /= np.maximum(np.hypot(shapes[:, 1:2], shapes[:, 2:3]) / 5, 1)
     shapes[:, 0] = shapes[:, 0].clip(-2, np.log(CELLS * binning / 5))
-    geometry[-1] = geometry[-1].clip(0, 1)
+    shapes[:, 3] = shapes[:, 3].clip(0, 1)
     return geometry

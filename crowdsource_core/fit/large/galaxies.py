@@ -121,7 +121,7 @@ def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> boo
     """Whether it is on the image, wide and sure; and, if no mask lists it, unlike a cloud or a cluster."""
     galaxy, (rows, columns), is_listed = fitted.galaxy, whole.image.shape[1:], fitted.galaxy.start.is_listed
     radius = galaxy.extent if is_listed else galaxy.radius
-    has_bulge = galaxy.flux[whole.band, 1] > _LEAST_BULGE * galaxy.flux[whole.band].sum() or leeway < 1
+    has_bulge = galaxy.bulge_flux[whole.band] > _LEAST_BULGE * galaxy.flux[whole.band].sum() or leeway < 1
     is_regular = leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1
     return (
         0 <= galaxy.x <= columns - 1

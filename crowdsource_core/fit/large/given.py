@@ -29,7 +29,7 @@ def scene_with_given_light(
     for galaxy in galaxies:
         box, own = light_of(galaxy, psf.stamps, observation.shape)
         light[:, *box] += own
-        variance[:, *box] += (galaxy.roughness * min(_FINE * psf.width / galaxy.extent, 1) * own) ** 2
+        variance[:, *box] += (galaxy.roughness * min(_FINE * psf.width / galaxy.extent, 1) ** 2 * own) ** 2
     # The mask kept a galaxy in one piece, which its model now does.
     mask = observation.no_deblend
     mask = None if mask is None else mask & (light**2 * observation.weight < 1).all(0)

@@ -14,8 +14,8 @@ from ..model.large_galaxy import CELLS, FADE, LargeGalaxy
 
 _GRID = CELLS + 2 * FADE
 _LARGEST = 4 * _GRID  # pixels that are drawn by one transform
-# The scale lengths, in half-light radii, and the shares of exponential discs. The first alone is the disc.
-# The rest add up to de Vaucouleurs' curve of growth within 0.3%, out to ten radii.
+# The scale lengths, in half-light radii, of exponential discs; and the shares that turn the first into de
+# Vaucouleurs' profile, whose curve of growth they follow within 0.3% out to ten radii.
 _SCALES = np.array([0.5958, 0.0163, 0.0753, 0.269, 0.8835, 3.1609], np.float32)
 _SHARES = np.array([-1, 0.0159, 0.0991, 0.2864, 0.3969, 0.2017], np.float32)
 
@@ -45,7 +45,7 @@ class BinnedBox:
     def planes(self, geometry: Array, flux: Array) -> Image:
         """Each component at unit flux, and the light's derivatives by the geometry: (bands, planes, y, x)."""
         down, across = _synthesis()
-        lines = down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 11)
+        lines = down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 12)
         return (lines.view(np.float32).reshape(-1, len(across)) @ across).reshape(*lines.shape[:3], CELLS)
 
 
@@ -64,7 +64,7 @@ def light_of(galaxy: LargeGalaxy, psf: Image, shape: tuple[int, ...]) -> tuple[B
     size, step = min(side, _LARGEST), side / _LARGEST
     kx, ky = _frequencies(size, 1)
     start = np.rint(geometry[:2]).astype(int) - size // 2 if side > size else np.zeros(2, int)
-    detail = _light_spectra(geometry - np.pad(start, (0, 7)), flux, psf, size, kx, ky)
+    detail = _light_spectra(geometry - np.pad(start, (0, 8)), flux, psf, size, kx, ky)
     light = np.zeros((len(flux), len(y), len(x)), np.float32)
     if side > size:
         detail *= 1 - _low_pass(kx, ky, step)
@@ -132,9 +132,7 @@ def _spectra(
     factors, along = np.empty(count, np.float32), np.exp(-1j * kx * geometry[0]).astype(np.complex64)
     for row in range(len(ky)):
         for part in range(2):
-            _profile(
-                geometry[2 + 3 * part :], np.float32(part * geometry[8]), part, kx, ky[row], real[5 * part :]
-            )
+            _profile(geometry[2 + 4 * part :], kx, ky[row], real[5 * part :])
         down = np.complex64(np.exp(-1j * ky[row] * geometry[1]))
         for band in range(len(blur)):
             disc, bulge = np.float32(flux[band, 0]), np.float32(flux[band, 1])
@@ -149,8 +147,8 @@ def _spectra(
                             kx[i] if plane == 2 else ky[row]
                         )
                 else:
-                    scale = np.float32(1) if plane < 2 else disc if plane < 7 else bulge
-                    source = real[5 * plane if plane < 2 else plane - 3 if plane < 7 else plane - 1]
+                    scale = np.float32(1) if plane < 2 else disc if plane < 8 else bulge
+                    source = real[5 * plane if plane < 2 else plane - 3 if plane < 8 else plane - 2]
                     for i in range(count):
                         factors[i] = scale * source[i]
                 for first in range(0, count, half):
@@ -165,8 +163,8 @@ def _add_product(target: Array, values: Array, factors: Image) -> None:
 
 
 @borrowing
-def _profile(shape: Array, fracdev: np.float32, part: int, kx: Array, ky: np.float32, out: Image) -> None:
-    """One row of a component's spectrum, and of its derivatives by ln r, e₁, e₂ and `fracdev`."""
+def _profile(shape: Array, kx: Array, ky: np.float32, out: Image) -> None:
+    """One row of a component's spectrum, and of its derivatives by ln r, e₁, e₂ and its form."""
     one, square, e1, e2 = (
         np.float32(1),
         np.float32(np.exp(2 * shape[0])),
@@ -178,9 +176,9 @@ def _profile(shape: Array, fracdev: np.float32, part: int, kx: Array, ky: np.flo
     for i in range(len(kx)):
         moment[i] = square * ((s + e1) * kx[i] * kx[i] + (s - e1) * ky * ky + (e2 + e2) * kx[i] * ky)
         value[i] = slope[i] = by_form[i] = 0
-    for term in range(len(_SCALES) if part else 1):
+    for term in range(len(_SCALES)):
         scale, change = _SCALES[term] * _SCALES[term], _SHARES[term]
-        share = fracdev * change + np.float32(term == 0)
+        share = np.float32(shape[3]) * change + np.float32(term == 0)
         for i in range(len(kx)):
             inverse = one / (one + scale * moment[i])
             light = inverse * np.sqrt(inverse)

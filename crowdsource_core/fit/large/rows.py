@@ -83,12 +83,12 @@ def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
     """Put a galaxy's flux and shape in a row of the columns."""
     whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
     columns["flux_model"][row], columns["dflux_model"][row] = whole + unseen, galaxy.error + unseen
-    columns["bulge_fraction"][row] = galaxy.flux[:, 1] / (whole + 1e-30) + unseen
+    columns["bulge_fraction"][row] = galaxy.bulge_flux / (whole + 1e-30) + unseen
     columns["extended"][row], columns["overflows"][row] = True, galaxy.overflows
     columns["p_extended"][row] = 1
     columns["radius"][row], columns["axis_ratio"][row] = galaxy.radius, axis_ratio(galaxy.shape)[0]
     columns["position_angle"][row] = position_angle(galaxy.shape)[0]
-    columns["spergel_index"][row] = np.interp(galaxy.flux[:, 1].sum(), [0, whole.sum()], _INDICES)
+    columns["spergel_index"][row] = np.interp(galaxy.bulge_flux.sum(), [0, whole.sum()], _INDICES)
 
 
 def _central_share(galaxy: LargeGalaxy, psf_width: float) -> Array:

@@ -35,15 +35,22 @@ def broad_peaks(image: Image, psf: Psf, band: int) -> list[Start]:
     """The peaks of medians, at every scale, that are too wide for a star. Pixels with no data are NaN."""
     step = max(round(_CELL * psf.width / 2), 1)
     cells, cell, found = _block_medians(image[step // 2 :: step, step // 2 :: step]), 2 * step, list[Start]()
+    finer = image[step // 2 :: step, step // 2 :: step]
     while min(cells.shape) >= 4:
         column, row, scatter = _peaks_of(cells)
         places = centred(image, (column + 0.5) * cell - 0.5 + 1j * ((row + 0.5) * cell - 0.5), cell)
-        radii, light = _radii(image, psf, band, places, scatter)
+        radii, light = _radii(image, finer, cell, psf, band, places, scatter)
         for at in sorted(np.flatnonzero(radii), key=lambda at: -light[at]):
-            if all(abs(places[at] - complex(each.x, each.y)) > min(each.radius, radii[at]) for each in found):
-                found.append(Start(places[at].real, places[at].imag, radii[at], False))
-        cells, cell = _block_medians(cells), 2 * cell
+            start = Start(places[at].real, places[at].imag, radii[at], False)
+            if not any(_is_alike(start, each) for each in found):
+                found.append(start)
+        finer, cells, cell = cells, _block_medians(cells), 2 * cell
     return sorted(found, key=lambda start: -start.radius)
+
+
+def _is_alike(first: Start, second: Start) -> bool:
+    least, most = sorted([first.radius, second.radius])
+    return bool(np.hypot(first.x - second.x, first.y - second.y) < least and most < 3 * least)
 
 
 def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
@@ -57,11 +64,17 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
     # The cells on two rings show the sky and its scatter without the peak's own light.
     ring = (_SURROUNDINGS * DIRECTIONS * [[1], [1.3]]).ravel()
     rims = values_at(cells, (column + 1j * row)[:, None] + ring)
-    sky = medians(rims)
-    below = medians(np.where(rims <= sky[:, None], sky[:, None] - rims, np.nan))
-    # A tilted galaxy that reaches the rings makes them uneven, but alike on opposite sides.
-    sides = rims.reshape(-1, 2, 2, len(DIRECTIONS) // 2)
-    below = np.fmin(below, medians(np.abs(sides[:, :, 0] - sides[:, :, 1]).reshape(-1, len(DIRECTIONS))))
+    # Opposite sides are alike under a tilted galaxy that reaches the rings, and on a slope their means are.
+    one, other = (
+        rims.reshape(-1, 2, 2, len(DIRECTIONS) // 2)
+        .swapaxes(1, 2)
+        .reshape(-1, 2, len(DIRECTIONS))
+        .swapaxes(0, 1)
+    )
+    pairs = np.where(np.isnan(one + other).all(1, keepdims=True), np.fmin(one, other), (one + other) / 2)
+    sky = medians(pairs)
+    below = np.sqrt(2) * medians(np.where(pairs <= sky[:, None], sky[:, None] - pairs, np.nan))
+    below = np.fmin(below, medians(np.abs(one - other)))
     scatter, excess = np.maximum(MAD_TO_SIGMA * below, least), cells[row, column] - sky
     broad = (excess > _PEAK * scatter) & (
         shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess)
@@ -69,21 +82,28 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
     return column[broad], row[broad], scatter[broad]
 
 
-def _radii(image: Image, psf: Psf, band: int, places: Array, scatter: Array) -> tuple[Array, Array]:
+def _radii(
+    image: Image, finer: Image, cell: int, psf: Psf, band: int, places: Array, scatter: Array
+) -> tuple[Array, Array]:
     """Roughly each one's half-light radius and light. The radius is 0 if it is small, or a star would do."""
     near = np.array([1, 1j]) @ np.mgrid[-2:3, -2:3].reshape(2, -1) * max(psf.width, 1)
     core = values_at(image, places[:, None] + near)
     count = max(int(np.log(max(image.shape) / psf.width / 2) / np.log(1.25)), 5)
     distance = 2 * psf.width * 1.25 ** np.arange(count)
     rings, stamp = distance[:, None] * DIRECTIONS, psf.stamps[band]
-    profile = medians(values_at(image, places[:, None, None] + rings), _ALONG_DISC)
+    # The wider rings are read from cells of half the size, in which a faint disc stands above the noise.
+    around, is_wide = places[:, None, None] + rings, distance > 1.5 * cell
+    wide = values_at(finer, (around[:, is_wide] + 0.5 + 0.5j) * 2 / cell - 0.5 - 0.5j)
+    across = np.roll(wide, len(DIRECTIONS) // 2, -1)
+    samples = values_at(image, around[:, ~is_wide]), np.where(np.isnan(across), wide, (wide + across) / 2)
+    profile = medians(np.concatenate(samples, axis=1), _ALONG_DISC)
     of_star = (
         np.nan_to_num(medians(values_at(stamp, len(stamp) // 2 * (1 + 1j) + rings), _ALONG_DISC))
         / stamp.max()
     )
     # An exponential's light in a ring peaks near its half-light radius, whatever the sky.
     fall = np.nan_to_num(profile[:, :-3] - profile[:, 3:])
-    is_inner = np.logical_and.accumulate(fall > 2 * scatter[:, None], axis=1)
+    is_inner = np.logical_and.accumulate((fall > 2 * scatter[:, None]) | ~is_wide[:-3], axis=1)
     wings = (medians(core, 1)[:, None] - profile[:, :-3]) * of_star[:-3]
     light = (fall - wings) * (is_inner & (fall > _PEAK * scatter[:, None])) * distance[:-3] ** 2
     ring = np.arange(len(places)), np.nan_to_num(light).argmax(1)

@@ -32,8 +32,8 @@ class Start(NamedTuple):
 class LargeGalaxy:
     start: Start
     geometry: Array
-    """x and y; then ln r, e₁ and e₂ of the disc, and of the bulge. Last is the bulge's form, from 0 for an exponential to 1
-    for de Vaucouleurs' profile. r is the geometric mean of the half-light ellipse's axes."""
+    """x and y; then ln r, e₁, e₂ and the form of the disc, and of the bulge. r is the geometric mean of the
+    half-light ellipse's axes. A form runs from 0 for an exponential to 1 for de Vaucouleurs' profile."""
     flux: Array
     """(bands, components)."""
     binning: int
@@ -56,8 +56,8 @@ class LargeGalaxy:
 
     @property
     def shapes(self) -> Array:
-        """ln r, e₁ and e₂ of each component."""
-        return self.geometry[2:8].reshape(2, 3)
+        """ln r, e₁, e₂ and the form of each component."""
+        return self.geometry[2:].reshape(2, 4)
 
     @cached_property
     def shape(self) -> Array:
@@ -75,6 +75,11 @@ class LargeGalaxy:
         """The radius of its outer light: that of the disc, unless a wider bulge outshines that."""
         radii, light = np.exp(self.shapes[:, 0]) / np.sqrt(axis_ratio(self.shapes)), self.flux.sum(0)
         return float(radii**2 @ light / (radii @ light)) if light.any() else float(radii[0])
+
+    @property
+    def bulge_flux(self) -> Array:
+        """In each band, the bulge and the part of the disc that has de Vaucouleurs' profile."""
+        return self.flux @ [self.shapes[0, 3], 1]
 
     def moved(self, dx: int, dy: int) -> "LargeGalaxy":
         step = np.array([dx, dy])

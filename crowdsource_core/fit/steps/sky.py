@@ -27,7 +27,10 @@ def estimate_sky(scene: Scene) -> Model:
         (coarse.to_curved if scene.settings.adaptive else coarse.to_pixels)(medians, sky[band])
         # On a slope a cell's pixels spread far more than the noise, and their median is that much less sure.
         steps = np.concatenate([np.diff(medians, axis=axis).ravel() for axis in (0, 1)])
-        if scene.settings.adaptive and np.abs(steps).sum() / max(len(steps), 1) > _STEEP * scene.pixel_scatter[band]:
+        if (
+            scene.settings.adaptive
+            and np.abs(steps).sum() / max(len(steps), 1) > _STEEP * scene.pixel_scatter[band]
+        ):
             for _ in range(2):
                 sky[band] += coarse.to_curved(coarse.medians(starless - sky[band], weight, stride=stride))
         if scene.noise.nebulosity is not None:
