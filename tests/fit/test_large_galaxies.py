@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
+from crowdsource_core.fit.large.profile import BinnedBox
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import calibrate
 
@@ -23,6 +24,11 @@ def disc(stars, x, y, flux, radius, ratio=0.6, angle=30, index=1):
     for image, psf, amount in zip(stars.image, stars.psf, flux, strict=True):
         image += amount * signal.fftconvolve(light / light.sum(), psf, "same")[200:520, 200:520]
     return stars
+
+
+def clouds(rng):
+    smooth = sum(scale * ndimage.gaussian_filter(rng.normal(size=(320, 320)), scale) for scale in (3, 8, 20))
+    return 20 * np.exp(2.5 * smooth).astype(np.float32)
 
 
 @pytest.fixture
@@ -93,6 +99,66 @@ def test_a_knot_is_marked_and_a_bright_star_in_front_is_not(draw):
     assert central(columns, 175, 150)["on_galaxy"] and not central(columns, 140, 165)["on_galaxy"]
 
 
+@pytest.mark.parametrize(("radius", "index", "limit"), [(5, 1, 0.02), (7, 2, 0.05), (10, 4, 0.1)])
+def test_a_smaller_galaxy_of_any_profile_gets_its_flux(field, radius, index, limit):
+    stars = disc(field(), 160.3, 161.2, [4e5, 2e5], radius, index=index)
+    row = central(fit_image(stars.observation(), stars.psf).columns, 160.3, 161.2)
+    np.testing.assert_allclose(row["flux_model"], [4e5, 2e5], rtol=limit)
+    assert row["p_extended"] == 1 and (row["bulge_fraction"] > 0.15).all() == (index > 1)
+
+
+def test_a_red_bulge_leaves_the_whole_colour_right(field):
+    stars = disc(disc(field(), 160, 160, [2.7e5, 1.5e5], 9), 160, 160, [3e4, 1.5e5], 2, index=2)
+    row = central(fit_image(stars.observation(), stars.psf).columns, 160, 160)
+    np.testing.assert_allclose(row["flux_model"], 3e5, rtol=0.04)
+    np.testing.assert_allclose(row["bulge_fraction"], [0.1, 0.5], atol=0.07)
+
+
+def test_a_star_beside_the_nucleus_keeps_its_own_flux(draw):
+    stars = disc(draw([164.2], [160], [[3e4, 3e4]], (320, 320)), 160, 160, [1e5, 1e5], 6)
+    columns = fit_image(stars.observation(), stars.psf).columns
+    np.testing.assert_allclose(central(columns, 164.2, 160)["flux_model"], 3e4, rtol=0.03)
+    np.testing.assert_allclose(central(columns, 160, 160)["flux_model"], 1e5, rtol=0.03)
+
+
+def test_a_faint_disc_on_a_slope_does_not_go_into_the_sky(field):
+    stars = disc(field(), 150, 170, [4e4, 4e4], 30, ratio=0.9)
+    stars.image += 0.02 * np.arange(320, dtype=np.float32)
+    columns = fit_image(stars.observation(), stars.psf).columns
+    np.testing.assert_allclose(central(columns, 150, 170)["flux_model"], 4e4, rtol=0.1)
+
+
+@pytest.mark.parametrize(("side", "overflows"), [(110, True), (320, False)])
+def test_a_galaxy_that_overflows_the_image_is_marked(field, side, overflows):
+    stars, first = disc(field(), 160, 160, [2e6, 2e6], 35), 160 - side // 2
+    image = stars.image[:, first : first + side, first : first + side]
+    row = central(fit_image(Observation(image, np.ones_like(image)), stars.psf).columns, side // 2, side // 2)
+    assert row["extended"] and row["overflows"] == overflows
+
+
+def test_a_mask_finds_a_galaxy_among_clouds_and_its_error_allows_for_them(field):
+    stars = disc(field(), 160, 160, [3e4, 3e4], 7)
+    stars.image += clouds(np.random.default_rng(7))
+    mask = np.hypot(*(np.indices((320, 320)) - 160)) < 18
+    row = central(fit_image(stars.observation(no_deblend=mask), stars.psf).columns, 160, 160)
+    assert (abs(row["flux_model"] - 3e4) < 3 * row["dflux_model"]).all()
+    assert (row["dflux_model"] > 0.02 * 3e4).all() and (row["dflux_model"] < 0.4 * 3e4).all()
+
+
+def test_the_kernel_gives_the_derivatives_of_the_binned_light(draw):
+    box, flux = BinnedBox.of(draw([], [], np.empty((0, 2))).psf, 3), np.array([[3.0, 1], [2, 2]])
+    geometry = np.array([70.3, 73.1, 2.3, 0.3, -0.2, 0.1, 1.0, 0.1, 0.2, 0.6])
+
+    def light(step):
+        return np.einsum("bc,bcyx->byx", flux, box.planes(geometry + step, flux)[:, :2])
+
+    for step, derivative in zip(
+        0.02 * np.eye(10), box.planes(geometry, flux)[:, 2:].swapaxes(0, 1), strict=True
+    ):
+        plain = (light(step) - light(-step)) / 0.04
+        np.testing.assert_allclose(derivative, plain, atol=0.01 * np.abs(plain).max())
+
+
 def test_a_band_with_no_data_there_has_no_flux(field):
     stars = disc(field(), 160, 160, [6e5, 3e5], 25)
     weight = np.ones_like(stars.image) * [[[1]], [[0]]]
@@ -103,8 +169,7 @@ def test_a_band_with_no_data_there_has_no_flux(field):
 @pytest.mark.parametrize("seed", range(5))
 def test_clouds_and_clusters_are_no_galaxies(field, seed):
     rng, cloudy = np.random.default_rng(seed), field()
-    clouds = sum(scale * ndimage.gaussian_filter(rng.normal(size=(320, 320)), scale) for scale in (3, 8, 20))
-    cloudy.image += 20 * np.exp(2.5 * clouds).astype(np.float32)
+    cloudy.image += clouds(rng)
     points, cluster = np.zeros((320, 320)), field()
     places = (160 + 12 * rng.standard_t(4, (2, 600))).clip(10, 310).astype(int)
     np.add.at(points, tuple(places), 100 * (1 + rng.pareto(1, 600)))

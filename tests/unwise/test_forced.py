@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import flows
+from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.catalog.tables import to_astropy
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
@@ -160,6 +161,9 @@ def test_force_agrees_with_the_blind_fit_on_a_real_spiral_and_its_stars(shared_d
         blind = fit_tile(read_coadds(tmp_path, "0016p227")).table.to_pandas()
         forced = force_tile(blind, tmp_path, "0016p227").to_pandas()
     inner = blind[np.hypot(blind["x"] - 59, blind["y"] - 62) < 15]
+    knots = inner[inner["flux_model_w1"] < 1000]
+    assert (knots["flags_info_w1"] & InfoFlag.RESOLVED_GALAXY.value != 0).all()
+    inner = inner.drop(knots.index)
     assert inner["extended"].tolist() == [True, False, False]
     assert inner["flux_model_w1"].iloc[0] > 6e4
     for band in ("w1", "w2"):

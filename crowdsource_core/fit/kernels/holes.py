@@ -16,7 +16,7 @@ class Holes(NamedTuple):
 
 
 def find_holes(saturated: Array) -> Holes:
-    """The middle of each patch and the largest circle there, largest first. Round ones that touch count apart."""
+    """The largest circle in the middle of each patch, largest first. Round ones that touch count apart."""
     if not saturated.any():
         return Holes(np.empty(0), np.empty(0), np.empty(0, int))
     y, x, depth, ridge = _deepest_pixels(np.pad(np.pad(saturated, _BEYOND, "edge"), 1))
@@ -34,7 +34,7 @@ def find_holes(saturated: Array) -> Holes:
 
 
 def _deepest_pixels(mask: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows, columns and depths of the ridges that outlast all around them in erosion, and their labels."""
+    """The rows, columns, depths and labels of the ridges that outlast all around them in erosion."""
     width, depth = mask.shape[1], mask.astype(np.int16).ravel()
     pixels = alive = np.flatnonzero(depth)
     around = np.array([-width, -1, 1, width, -width - 1, -width + 1, width - 1, width + 1])

@@ -82,12 +82,9 @@ def _star_behind(
         best = places[np.argsort(cost)[: 4 if every > 1 else 1]]
         places = (best[:, None] + step * np.array([1, 1j]) @ np.mgrid[-2:3, -2:3].reshape(2, -1)).ravel()
     offsets = samples - best[0]
-    templates = [np.nan_to_num(values_at(each, centre + offsets)) for each in psf.stamps]
+    templates = np.nan_to_num([values_at(each, centre + offsets) for each in psf.stamps])
     flux = np.clip(
-        [
-            _fit(each, *data)[0][0]
-            for each, *data in zip(np.array(templates)[:, None], light, trust, strict=True)
-        ],
+        [_fit(each, *data)[0][0] for each, *data in zip(templates[:, None], light, trust, strict=True)],
         0,
         None,
     )
@@ -98,7 +95,7 @@ def _star_behind(
 
 
 def _has_spikes(image: Image, weight: Image, star: Image, place: complex) -> bool:
-    """Whether the image has the ridges that the star would cast. A cloud or a galaxy can mimic only its halo."""
+    """Whether the image has the ridges that the star would cast. A cloud can mimic only its halo."""
     turns, centre = np.exp(2j * np.pi * np.arange(240) / 240), len(star) // 2 * (1 + 1j)
     offsets = (np.arange(12, 110, 2)[:, None] * turns).ravel()
     offsets = offsets[values_at(weight, place + offsets) > 0]

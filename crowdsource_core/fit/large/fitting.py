@@ -90,7 +90,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
 
 
 def _profile_error(galaxy: LargeGalaxy) -> Array:
-    """What arms, and outskirts of another form, do to each flux. The sky takes a tenth of a faint elliptical."""
+    """What arms and unseen outskirts do to each flux. The sky takes a tenth of a faint elliptical."""
     whole = galaxy.flux.sum(1)
     of_outskirts = np.interp(galaxy.bulge_flux / (whole + 1e-30), [0, 0.4, 0.6], [0.002, 0.005, 0.12])
     return np.hypot(galaxy.roughness / 10, of_outskirts) * whole

@@ -10,7 +10,7 @@ from ..kernels.simd import inlined, kernel
 
 _LENGTH = 32  # binned pixels along a segment
 _CLIP = 1.5  # sigma, so that a star counts for no more than a faint trail does
-_THRESHOLD = 5.8  # sigma; noise passes it once in some hundred tiles' worth of segments
+_THRESHOLD = 5.8  # sigma; a segment that passes it is then followed, and must prove itself
 _SHARP = np.pad(np.ones((1, 1, 1), np.float32), ((0, 0), (2, 2), (2, 2))) - np.float32(1 / 25)
 
 
@@ -25,7 +25,7 @@ def ridge_segments(image: Image, weight: Image, binning: int) -> list[tuple[comp
     if not (sample := np.abs(detail[::5, ::5]))[sample > 0].size:
         return []
     limit = _CLIP * MAD_TO_SIGMA * middle(sample[sample > 0])
-    detail, found = detail.clip(-limit, limit), []
+    detail, found = detail.clip(-limit, limit), list[tuple[float, complex, complex]]()
     for view, along, across in ((detail, 1j, 1), (np.ascontiguousarray(detail.T), 1, 1j)):
         row, slope, column, strength = _strong_segments(view, _THRESHOLD)
         ends = (along * (_LENGTH - 1) + across * slope) / 2
@@ -52,7 +52,7 @@ def _binned(image: Image, weight: Image, binning: int, out: Image) -> Image:
 
 @kernel
 def _strong_segments(image: Image, threshold: float) -> Array:
-    """The first row, the shift along x, the first column and the strength of the best segment at each place."""
+    """The first row, shift along x, first column and strength of the best segment at each place."""
     height, width = image.shape
     tops = np.minimum(np.arange(0, height - _LENGTH // 2, _LENGTH // 2), height - _LENGTH)
     best, slopes = np.zeros((len(tops), width), np.float32), np.zeros((len(tops), width), np.float32)
@@ -68,7 +68,7 @@ def _strong_segments(image: Image, threshold: float) -> Array:
                 for column in range(width):  # against the lines beside it, which a crowd lowers as much
                     ridge[column] = line[column + 2] - np.float32(0.5) * (line[column] + line[column + 4])
                 if slope == _LENGTH // 3:
-                    total, count = total + np.sum(np.abs(ridge)), count + np.count_nonzero(ridge)
+                    total, count = total + np.sum(np.abs(ridge)), count + int(np.count_nonzero(ridge))
                 for column in range(width):
                     is_better = ridge[column] > most[column]
                     most[column] = ridge[column] if is_better else most[column]
@@ -76,7 +76,8 @@ def _strong_segments(image: Image, threshold: float) -> Array:
     sigma = np.sqrt(np.pi / 2) * total / max(count, 1) + 1e-30
     strips, columns = np.nonzero(best > threshold * sigma)
     out = np.empty((4, len(strips)))
-    for i, (strip, column) in enumerate(zip(strips, columns)):  # noqa: B905
+    for i in range(len(strips)):
+        strip, column = int(strips[i]), int(columns[i])
         slope = slopes[strip, column]
         out[0, i], out[1, i], out[2, i], out[3, i] = (
             tops[strip],

@@ -22,7 +22,7 @@ _SOURCE_ERROR = 0.05  # of a small source's light
 
 
 class Patch(NamedTuple):
-    """What one subregion leaves of a galaxy's box, once the galaxy and all else but the sky are taken away."""
+    """One subregion's part of a galaxy's box, with the galaxy and all else but the sky taken away."""
 
     galaxy: LargeGalaxy
     box: BinnedBox

@@ -11,7 +11,7 @@ from ..model.drawing import draw_cores
 from ..model.kinds import LARGE_GALAXY
 from ..model.large_galaxy import BODY, LargeGalaxy
 from ..model.scene import Scene
-from ..model.shapes import axis_ratio, point_flux, position_angle
+from ..model.shapes import axis_ratio, major_sigma, point_flux, position_angle
 from ..model.sources import Sources
 from .foreground import NUCLEUS
 
@@ -58,13 +58,13 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
     galaxies, count = scene.model.large_galaxies, len(sources)
     columns = columns | {
         "on_galaxy": np.zeros(count, bool),
-        "overflows": np.zeros(count, bool),
+        "overflows": _outgrows_image(scene, sources),
         "bulge_fraction": np.full(sources.flux.shape, np.nan, np.float32),
     }
     if not galaxies:
         return columns
     columns = {name: values.copy() for name, values in columns.items()}
-    for row in np.flatnonzero(sources.kind == LARGE_GALAXY):
+    for row in np.flatnonzero(sources.kind == LARGE_GALAXY).tolist():
         galaxy = galaxies[np.argmin([each.distance(sources.x[row], sources.y[row]) for each in galaxies])]
         describe(columns, row, galaxy)
         for name in ("dx_total", "dy_total"):
@@ -77,6 +77,11 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
         columns["on_galaxy"] |= is_inside & (light < centre)
     columns["on_galaxy"] &= sources.kind != LARGE_GALAXY
     return columns
+
+
+def _outgrows_image(scene: Scene, sources: Sources) -> Array:
+    """Which of the subregion's own galaxies are over half as wide as it, and so lose light to its sky."""
+    return 4 * BODY * major_sigma(sources) > min(span.stop - span.start for span in scene.data.box)
 
 
 def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:

@@ -1,4 +1,4 @@
-"""Where large galaxies may be: in the patches of a catalog's mask, and at broad peaks that no star explains."""
+"""Where large galaxies may be: under a catalog's mask, and at broad peaks that no star explains."""
 
 import numpy as np
 
@@ -72,10 +72,10 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
         .swapaxes(0, 1)
     )
     pairs = np.where(np.isnan(one + other).all(1, keepdims=True), np.fmin(one, other), (one + other) / 2)
-    sky = medians(pairs)
+    sky = np.fmin(medians(pairs), np.where(np.isnan(pairs).all(1), medians(cells.ravel(), 0.1), np.nan))
     below = np.sqrt(2) * medians(np.where(pairs <= sky[:, None], sky[:, None] - pairs, np.nan))
     below = np.fmin(below, medians(np.abs(one - other)))
-    scatter, excess = np.maximum(MAD_TO_SIGMA * below, least), cells[row, column] - sky
+    scatter, excess = np.fmax(MAD_TO_SIGMA * below, least), cells[row, column] - sky
     broad = (excess > _PEAK * scatter) & (
         shoulders - sky > np.maximum(_SHOULDERS * scatter, _BREADTH * excess)
     )

@@ -1,6 +1,6 @@
 """The sky under a large galaxy: a plane, and clouds with the spectrum of interstellar dust.
 
-The strength of the clouds is measured, so a flux has a small error on blank sky and a large one in nebulosity.
+The clouds' strength is measured, so a flux has a small error on blank sky and a large one in nebulosity.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Sky:
         return _WAVES.T @ terms.reshape(-1, _SIDE, _SIDE).astype(np.float32) @ _WAVES
 
     def equations(self, planes: Image, weight: Image) -> "Equations":
-        """Those of some planes, of which the last is the residual, if the sky follows any change of theirs."""
+        """Those of some planes, the last being the residual, if the sky follows any change of theirs."""
         bands, weighted = len(planes), planes * weight[:, None]
         with_sky = (_WAVES @ weighted @ _WAVES.T).reshape(bands, -1, _TERMS).swapaxes(1, 2).astype(float)
         of_sky = (_PAIRS @ weight @ _PAIRS.T).reshape(bands, *[_SIDE] * 4).swapaxes(2, 3)

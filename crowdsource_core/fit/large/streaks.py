@@ -1,4 +1,4 @@
-"""Satellite trails, and the diffraction spikes that the PSF lacks: straight ridges, measured from the pixels."""
+"""Satellite trails, and the diffraction spikes that the PSF lacks, as the pixels show them."""
 
 from dataclasses import dataclass, replace
 
@@ -131,7 +131,7 @@ def _running_medians(values: Array, window: int) -> Array:
 
 
 def _is_no_galaxy(streak: Streak, stars: Sources, shape: tuple[int, ...], psf_width: float) -> bool:
-    """A trail is even, and a spike rises towards a bright star or the edge. A disc seen edge-on does neither."""
+    """A trail is even, and a spike rises towards a bright star or the edge. An edge-on disc does not."""
     top = streak.origin + streak.direction * streak.height.argmax()
     if streak.height.max() < _PEAKED * np.median(streak.height):
         return True

@@ -14,6 +14,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import resized
 from ..kernels.mesh import MAD_TO_SIGMA, middle
+from ..kernels.sampling import values_at
 from ..model.psf import CENTRE_RADIUS, Psf, radii
 from ..model.sources import Sources
 from ..steps.psf.locus import FREEDOM
@@ -56,37 +57,12 @@ def fit_wing_change(left: Image, weight: Image, stars: Sources, psfs: Sequence[P
     factors, added, errors = np.ones((len(left), len(distance))), np.zeros((len(left), len(distance))), []
     for band, stamp in enumerate(psfs[0].stamps):
         halo = _round_halo(stamp, distance)
-        chance = (
-            (rings > 4)
-            * (rings < radius)
-            * (1 + 2 * np.abs(stamp / (halo[rings] + 1e-30) - 1).clip(0, 5))
-            / (rings + 10.0) ** 1.5
-        )
-        total = chance.cumsum()
-        pixels = np.unique(total.searchsorted((np.arange(_SAMPLES) + 0.5) / _SAMPLES * total[-1]))
-        offsets, samples = np.array(np.divmod(pixels, len(stamp))) - radius, []
-        for star in np.argsort(-stars.flux[:, band])[:_MOST_STARS]:
-            x, y, flux = stars.x[star], stars.y[star], stars.flux[star, band]
-            row, column = offsets + [[round(y)], [round(x)]]
-            seen = (row >= 0) & (row < left.shape[1]) & (column >= 0) & (column < left.shape[2])
-            seen[seen] = weight[band, row[seen], column[seen]] > 0
-            if flux > 0 and seen.sum() > _SAMPLES / 10:
-                light = flux * psfs[star].placed(
-                    band, radius + x - round(x), radius + y - round(y), *stamp.shape
-                ).take(pixels[seen])
-                ring, at = rings.take(pixels[seen]), (band, row[seen], column[seen])
-                shares, of_halo = hats[:, ring], flux * halo[ring]
-                sky = np.vstack([np.ones(len(ring)), offsets[:, seen] / radius, shares])
-                samples.append(
-                    _Star(
-                        left[at],
-                        1 / weight[at],
-                        light,
-                        ring,
-                        np.vstack([shares * of_halo, shares * (light - of_halo), light, sky]),
-                    )
-                )
-        if samples:
+        pixels = _sampled_pixels(stamp, halo[rings])
+        samples = [
+            _samples_of(left[band], weight[band], stars[row], psfs[row[0]], band, pixels, halo, hats)
+            for row in np.argsort(-stars.flux[:, band])[:_MOST_STARS, None]
+        ]
+        if samples := [star for star in samples if star.light.any() and len(star.left) > _SAMPLES / 10]:
             amounts, error = _solve(samples)
             of_halo, of_rest = amounts.reshape(2, -1) @ hats
             factors[band], added[band] = 1 + of_rest, halo * (of_halo - of_rest)
@@ -104,6 +80,29 @@ class _Star:
     distance: Array
     design: Array
     """The halo's terms and the rest's; then the star's own: its flux, a plane, and rings of sky."""
+
+
+def _sampled_pixels(stamp: Image, halo: Array) -> Array:
+    """The flat indices of some of a stamp's pixels, most densely near its centre and on its spikes."""
+    rings, contrast = _rings(len(stamp) // 2), np.abs(stamp / (halo + 1e-30) - 1).clip(0, 5)
+    total = ((rings > 4) * (rings < len(stamp) // 2) * (1 + 2 * contrast) / (rings + 10.0) ** 1.5).cumsum()
+    return np.unique(total.searchsorted((np.arange(_SAMPLES) + 0.5) / _SAMPLES * total[-1]))
+
+
+def _samples_of(
+    left: Image, weight: Image, star: Sources, psf: Psf, band: int, pixels: Array, halo: Array, hats: Array
+) -> _Star:
+    side, place, flux = psf.stamps.shape[-1], complex(star.x[0], star.y[0]), star.flux[0, band]
+    offsets = np.array([1j, 1]) @ (np.array(np.divmod(pixels, side)) - side // 2)
+    trust = values_at(weight, np.round(place) + offsets)
+    pixels, offsets, trust = (each[trust > 0] for each in (pixels, offsets, trust))
+    middle_of_stamp = side // 2 * (1 + 1j) + place - np.round(place)
+    light = flux * psf.placed(band, middle_of_stamp.real, middle_of_stamp.imag, side, side).take(pixels)
+    ring = _rings(side // 2).take(pixels)
+    shares, of_halo = hats[:, ring], flux * halo[ring]
+    plane = np.ones(len(ring)), 2 * offsets.real / side, 2 * offsets.imag / side
+    design = np.vstack([shares * of_halo, shares * (light - of_halo), light, *plane, shares])
+    return _Star(values_at(left, np.round(place) + offsets), 1 / trust, light, ring, design)
 
 
 def _solve(stars: list[_Star]) -> tuple[Array, float]:

@@ -1,7 +1,7 @@
 """The chance that each source is a galaxy, and the light that one loses if it passes for a point.
 
 `spread_model` measures the share of a source's light that a PSF misses. A star's is zero but for noise, and a
-galaxy's follows the sizes that the field's bright galaxies have. The share of galaxies at each flux is fitted.
+galaxy's follows the sizes of the field's bright galaxies. The share of galaxies at each flux is fitted.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from ..steps.psf.locus import FREEDOM
 
 _SPREAD_OF_ALL = 0.033  # `spread_model` over the share that is missed, for a Gaussian
 _CUSPS = 1.8  # times that share is missed of real profiles, in simulations
-_COMPACT = 0.15  # the share of galaxies that no image resolves
+_COMPACT = 0.07  # the share of galaxies that no image resolves
 _DEVIATIONS = np.array([-1.47, -0.53, 0, 0.53, 1.47])  # five equally likely values of a normal variable
 _TELLING_SNR = 40  # above this, the choice of shapes tells a galaxy from a pair even in a crowd
 _RARE_GALAXIES = 0.028  # the share below which a pair is less and less in doubt
@@ -108,7 +108,7 @@ def _prior_odds(ratio: Array, brightness: Array, population: Population) -> Arra
 
 
 def _light_of_pieces(scene: Scene, sources: Sources) -> Array:
-    """The flux that each would gain if it and its like neighbours were one galaxy, which a crowd cannot rule out."""
+    """About the flux that each would gain if it and its like neighbours were one galaxy."""
     both = sources + scene.model.sources
     first, second, distance = close_pairs(both.x, both.y, _PIECES * scene.model.psf.width)
     own, other = np.sort([first, second], axis=0)

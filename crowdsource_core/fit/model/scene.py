@@ -54,7 +54,7 @@ class Model:
     """What refinement has added to `first_psf`."""
     psf_field: PsfField | None = None
     wing_error: float = 1.0
-    """The share by which the far wings of bright stars differ from the PSF, if enough of them have shown it."""
+    """The share by which the far wings of bright stars differ from the PSF; 1 if too few have shown it."""
     large_galaxies: tuple[LargeGalaxy, ...] = ()
     given_light: Image | None = None
     """That of those and of streaks, if there are any. It is part of the wings."""

@@ -37,7 +37,7 @@ def find_saturation(observation: Observation, psf: Psf) -> Array:
         rough, smooth, sky = _bright_pixels(image, weight, own)
         ceiling = float(np.sort(image[*smooth])[-3:][0] - sky) if smooth.size else 0.0
         pixels, count = _cores(image, weight, own, rough, ceiling)
-        # A flat top alone could be a cloud or a galaxy, so they are sought only where cores are known to be spoilt.
+        # A flat top could be a cloud or a galaxy, so they are sought only where other cores are spoilt.
         if count >= _FEWEST_SPOILT and (filled := filled_cores(image, smooth, sky, own, ceiling)).size:
             pixels, _ = _cores(image, weight, own, np.hstack([rough, filled]), ceiling)
         found.append(np.vstack([np.full(pixels.shape[1], band), pixels]))

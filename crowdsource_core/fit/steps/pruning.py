@@ -63,7 +63,7 @@ def prune_sources(scene: Scene) -> Sources:
 
 
 def prune_reshaped(scene: Scene) -> Sources:
-    """Drop the knots that the last choice of shapes has made, and merge the sources that it put on one spot."""
+    """Drop the knots that the last choice of shapes has made, and merge any sources that it joined."""
     sources = scene.model.sources
     sources = sources[~(_is_part_of_galaxy(scene) & sources.extended)]
     first, second, _ = close_pairs(sources.x, sources.y, _LEAST_SEPARATION)

@@ -6,7 +6,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Image
 
-from ..kernels.mesh import smoothed
+from ..kernels.mesh import Mesh, smoothed
 from ..model.data import Data
 from ..model.scene import Model, Noise, Scene
 
@@ -25,14 +25,8 @@ def estimate_sky(scene: Scene) -> Model:
     for band, (starless, weight) in enumerate(zip(scene.starless, weights, strict=True)):
         medians = coarse.medians(starless, weight, stride=stride)
         (coarse.to_curved if scene.settings.adaptive else coarse.to_pixels)(medians, sky[band])
-        # On a slope a cell's pixels spread far more than the noise, and their median is that much less sure.
-        steps = np.concatenate([np.diff(medians, axis=axis).ravel() for axis in (0, 1)])
-        if (
-            scene.settings.adaptive
-            and np.abs(steps).sum() / max(len(steps), 1) > _STEEP * scene.pixel_scatter[band]
-        ):
-            for _ in range(2):
-                sky[band] += coarse.to_curved(coarse.medians(starless - sky[band], weight, stride=stride))
+        if scene.settings.adaptive and _is_steep(medians, scene.pixel_scatter[band]):
+            sky[band] = _steep_sky(coarse, starless, weight)
         if scene.noise.nebulosity is not None:
             sky[band] += scene.noise.nebulosity * fine.to_pixels(fine.medians(starless - sky[band], weight))
     return replace(scene.model, sky=sky)
@@ -43,7 +37,9 @@ def find_nebulosity(scene: Scene) -> Noise:
     band = scene.data.sigma.argmin()
     starless, weight = scene.starless[band], scene.derived(_off_galaxies, scene.data, scene.model.discs)[band]
     coarse, fine = scene.data.mesh(32), scene.data.mesh(_FINE_CELL * scene.model.psf.width)
-    starless = starless - coarse.to_pixels(coarse.medians(starless, weight, stride=(2, 2)))
+    medians = coarse.medians(starless, weight, stride=(2, 2))
+    is_steep = _is_steep(medians, scene.pixel_scatter[band])
+    starless = starless - (_steep_sky(coarse, starless, weight) if is_steep else coarse.to_pixels(medians))
     smooth = fine.to_pixels(fine.medians(starless, weight, stride=(2, 1)))
     clouds, grain = (
         smoothed(coarse.medians(image, weight, absolute=True, stride=(4, 2)))
@@ -54,6 +50,19 @@ def find_nebulosity(scene: Scene) -> Noise:
     if scene.model.discs is not None and strength.any():  # the sky would take the outskirts of the galaxy
         strength *= smoothed(coarse.medians((weight == 0).astype(np.float32), scene.data.weight[band])) < 0.05
     return replace(scene.noise, nebulosity=coarse.to_pixels(strength) if strength.any() else None)
+
+
+def _is_steep(medians: Image, scatter: float) -> bool:
+    steps = np.abs(np.concatenate([np.diff(medians, axis=axis).ravel() for axis in (0, 1)]))
+    return bool(len(steps) and steps.mean() > _STEEP * scatter)
+
+
+def _steep_sky(mesh: Mesh, starless: Image, weight: Image) -> Image:
+    """On a slope a cell's pixels spread more than the noise, so the medians are taken again without it."""
+    sky = np.zeros_like(starless)
+    for _ in range(3):
+        sky += mesh.to_curved(mesh.medians(starless - sky, weight, stride=(2, 1)))
+    return sky
 
 
 def _off_galaxies(data: Data, discs: Image | None) -> Image:

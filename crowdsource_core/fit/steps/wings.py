@@ -38,7 +38,10 @@ def draw_wings(scene: Scene) -> Model:
     def glare() -> Image:
         # A peak must pass B times the glare, so light whose error is known counts by that error.
         scale = np.float32(BEYOND_ERROR / max(scene.settings.blend_threshold, BEYOND_ERROR * 1e-3))
-        light, points = min(scale * np.float32(model.wing_error), 1) * of_sources, sources[~sources.extended]
+        light, points = (
+            np.float32(min(float(scale) * model.wing_error, 1)) * of_sources,
+            sources[~sources.extended],
+        )
         if model.given_light is not None:
             light += scale * model.given_error
         add_stamps(light, psf.core, points[points.saturated], level, exact=False)

@@ -34,6 +34,8 @@ class PsfMismatch:
     """Fraction by which it is stretched along x, and squeezed along y."""
     wings: float = 1.0
     """Factor on its light beyond about 4 pixels."""
+    far_wings: float = 1.0
+    """A further factor beyond about 20 pixels, where the halo and the spikes are."""
 
     def apply(self, psf: Image) -> Image:
         if self == PsfMismatch():
@@ -45,6 +47,7 @@ class PsfMismatch:
         )
         outside_core = 1 - np.exp(-((np.hypot(offsets[:, None], offsets) / 4) ** 4))
         wrong = down @ psf @ across.T * (1 + (self.wings - 1) * outside_core)
+        wrong *= 1 + (self.far_wings - 1) * (1 - np.exp(-((np.hypot(offsets[:, None], offsets) / 20) ** 4)))
         return wrong / flux_box(wrong).sum()
 
 
@@ -65,13 +68,18 @@ def disc_as_points(
 
     `radius` holds half the light along the major axis, which is `angle` radians from +y towards −x.
     """
-    step = np.arange(count // 2)
-    scales = 8 * (step + 0.5) / len(step)
-    spiral = scales * np.exp(1j * np.pi * (3 - np.sqrt(5)) * step)
-    spiral, share = np.concatenate([spiral, -spiral]), np.tile(scales * np.exp(-scales), 2)
+    spiral, share = face_on_disc(count)
     offsets = np.outer(axis_ratio, spiral.real) + 1j * spiral.imag
     offsets *= (radius / _HALF_LIGHT_SCALES * np.exp(1j * angle))[:, None]
-    return offsets.real, offsets.imag, share / share.sum()
+    return offsets.real, offsets.imag, share
+
+
+def face_on_disc(count: int) -> tuple[NDArray, NDArray]:
+    """The x + iy of an exponential disc's points, in scale lengths, and their shares of the light."""
+    step = np.arange(count // 2)
+    scales = 8 * (step + 0.5) / len(step)
+    spiral, share = scales * np.exp(1j * np.pi * (3 - np.sqrt(5)) * step), scales * np.exp(-scales)
+    return np.concatenate([spiral, -spiral]), np.tile(share, 2) / (2 * share.sum())
 
 
 def observe(points: Image, margin: int, psf_at: Callable[[float, float], Image]) -> Image:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.catalog.magnitudes import to_flux, to_magnitude
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TileFrame, unit_vectors
+from crowdsource_core.validation.simulation.large_objects import with_large_objects
 
 _CELL_DEGREES = 0.1
 _BANDS_OF_CELLS = round(180 / _CELL_DEGREES)
@@ -59,11 +60,22 @@ FIELDS = {
 
 
 def sources_near(
-    frame: TileFrame, margin: float, field: Field, seed: int, resolved_share: float, realistic: bool = False
+    frame: TileFrame,
+    margin: float,
+    field: Field,
+    seed: int,
+    resolved_share: float,
+    realistic: bool = False,
+    large_objects: bool = False,
 ) -> pa.Table:
     """The sources within `margin` pixels of a frame, with their `x` and `y` in it."""
     places = _cells_near(frame, margin)
     cells = [_draw_cell(band, cell, field, seed, resolved_share) for band, cell in places]
+    if large_objects:
+        cells = [
+            with_large_objects(cell, _area(place[0]), np.random.default_rng([seed, *place, 3]))
+            for cell, place in zip(cells, places, strict=True)
+        ]
     if realistic:
         streams = (np.random.default_rng([seed, *place, 2]) for place in places)
         cells = [_with_galaxies(cell, field, rng) for cell, rng in zip(cells, streams, strict=True)]
@@ -107,6 +119,12 @@ def _cells_in_band(band: int) -> int:
     return int(np.ceil(360 / _CELL_DEGREES * np.sin(np.radians((band + 0.5) * _CELL_DEGREES))))
 
 
+def _area(band: int) -> float:
+    """Of each cell in a band, in square degrees."""
+    sin_south, sin_north = np.sin(np.radians(np.array([band, band + 1]) * _CELL_DEGREES - 90))
+    return 360 / _cells_in_band(band) * np.degrees(sin_north - sin_south)
+
+
 def _cells_near(frame: TileFrame, margin: float) -> list[tuple[int, int]]:
     """Every cell that touches the circle around a frame and its margin."""
     rows, columns = frame.shape
@@ -127,9 +145,8 @@ def _draw_cell(band: int, cell: int, field: Field, seed: int, resolved_share: fl
     rng = np.random.default_rng([seed, band, cell, 1])
     width = 360 / _cells_in_band(band)
     sin_south, sin_north = np.sin(np.radians(np.array([band, band + 1]) * _CELL_DEGREES - 90))
-    area = width * np.degrees(sin_north - sin_south)
     densities = [max(field.counts.values()), field.red_sources, field.large_galaxies]
-    kind = np.repeat(["point", "red", "galaxy"], rng.poisson(np.multiply(densities, area)))
+    kind = np.repeat(["point", "red", "galaxy"], rng.poisson(np.multiply(densities, _area(band))))
     count, red, galaxy = len(kind), kind == "red", kind == "galaxy"
 
     rank = rng.uniform(1e-9, densities[0], count)

@@ -25,8 +25,10 @@ from crowdsource_core.validation.simulation.drawing import (
     PsfMismatch,
     disc_as_points,
     draw_points,
+    face_on_disc,
     observe,
 )
+from crowdsource_core.validation.simulation.large_objects import spiral_shares, trail_as_points
 from crowdsource_core.validation.simulation.sky import FIELDS, Field, distance_inside, nebula, sources_near
 
 _FRAMES = 200
@@ -38,6 +40,7 @@ _PSF_EXTREMES = (
     PsfMismatch(width=0.99, ellipticity=0.015, wings=1.1),
     PsfMismatch(width=1.04, ellipticity=-0.01, wings=1.1),
 )
+_WRONG_FAR_WINGS = PsfMismatch(far_wings=1.25)
 _BULGE_SIZE = 0.25  # of its disc
 _CLEAN_BORDER = 5  # pixels
 
@@ -61,6 +64,8 @@ class SimulationOptions:
     """Share of the sources fainter than W1 = 12 that are discs of half-light radius 0.3 to 1.5 pixels."""
     realistic: bool = False
     """Faint sources are mostly galaxies, and the PSF is a little wrong and changes across the tile."""
+    large_objects: bool = False
+    """Spirals with arms and knots, very bright stars whose far wings differ from the model, and a trail."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,15 @@ class Patch:
             raise InputError(f"no simulated field {field!r}; the fields are {', '.join(FIELDS)}")
         frame = _cutout(tile_frame(tile), size, centre)
         margin = min(size, _PSF_RADIUS)  # sources this far off the edge still shine in
-        table = sources_near(frame, margin, FIELDS[field], seed, options.resolved_share, options.realistic)
+        table = sources_near(
+            frame,
+            margin,
+            FIELDS[field],
+            seed,
+            options.resolved_share,
+            options.realistic,
+            options.large_objects,
+        )
         sources = {name: table[name].to_numpy() for name in table.column_names}
         return cls(frame, FIELDS[field], sources, margin, seed, options)
 
@@ -125,7 +138,8 @@ def simulate_coadds(
         seed: Of the sky and the noise.
         centre: The RA and Dec, in degrees, that the square is as near to as the tile allows; by default it is
             in the tile's middle.
-        options: `psf_dir`, `psf_mismatch`, `resolved_share` and `realistic`, as in `SimulationOptions`.
+        options: `psf_dir`, `psf_mismatch`, `resolved_share`, `realistic` and `large_objects`, as in
+            `SimulationOptions`.
 
     Returns:
         The coadds, and the true sources. Their `kind` is "point", "red", "resolved" or "galaxy", and `clean`
@@ -201,9 +215,13 @@ def _source_light(
     def psf_at(extreme: PsfMismatch, x: float, y: float) -> Image:
         radius = int(np.clip(frame.shape[0] + margin, 24, _PSF_RADIUS))
         psf = coadd_psf(band, frame, x, y, radius, options.psf_dir)
+        psf = _WRONG_FAR_WINGS.apply(psf) if options.large_objects else psf
         return extreme.apply((options.psf_mismatch or PsfMismatch()).apply(psf))
 
-    x, y, flux = (np.concatenate(part) for part in zip(*_as_points(frame, sources, band), strict=True))
+    groups = list(_as_points(frame, sources, band, has_arms=options.large_objects))
+    if options.large_objects and band == DEFAULT_BANDS[0]:
+        groups.append(trail_as_points(frame, margin, seed))
+    x, y, flux = (np.concatenate(part) for part in zip(*groups, strict=True))
     points = draw_points(
         (frame.shape[0] + 2 * margin, frame.shape[1] + 2 * margin), x + margin, y + margin, flux
     )
@@ -219,7 +237,9 @@ def _source_light(
     return observe(points * (1 - share), margin, sharp) + observe(points * share, margin, soft)
 
 
-def _as_points(frame: TileFrame, sources: Columns, band: str) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+def _as_points(
+    frame: TileFrame, sources: Columns, band: str, *, has_arms: bool
+) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
     """Groups of x, y and flux. A disc takes more points the more its graininess would show."""
     x, y, flux, radius = (sources[name] for name in ("x", "y", f"flux_{band}", "half_light_radius"))
     counts = np.select([radius == 0, radius > 2, sources["flux_w1"] > to_flux(17)], [1, 40_000, 400], 24)
@@ -233,6 +253,8 @@ def _as_points(frame: TileFrame, sources: Columns, band: str) -> Iterator[tuple[
         bulge = sources["bulge_share"][discs]
         for size, part in ((1, 1 - bulge), (_BULGE_SIZE, bulge))[: 1 + bulge.any()]:
             dx, dy, share = disc_as_points(size * radius[discs], sources["axis_ratio"][discs], angle, count)
+            if has_arms and size == 1 and count == counts.max() > 400:
+                share = spiral_shares(*face_on_disc(count))
             light = np.outer(flux[discs] * part, share)
             yield (x[discs, None] + dx).ravel(), (y[discs, None] + dy).ravel(), light.ravel()
 

@@ -106,7 +106,7 @@ def test_a_url_needs_a_tile(tile, file_server):
 
 def test_a_real_cutout_is_as_deep_by_either_command(shared_data, tile, tmp_path):
     table, said = tile(archive := shared_data / "unwise_cutouts/agc14.tar.gz")
-    assert (len(said), len(table)) == (1, pytest.approx(156, abs=12))
+    assert (len(said), len(table)) == (1, pytest.approx(172, abs=12))
     with tarfile.open(archive) as opened:
         opened.extractall(tmp_path, filter="data")
     images = map(str, sorted(tmp_path.glob("*0016p227*img*")))
