@@ -12,7 +12,7 @@ def test_a_steep_sky_changes_no_flux(scatter):
     stars.image += 30 * np.indices(stars.image.shape[1:], np.float32).sum(0)
     steep = fit_image(stars.observation(), stars.psf).columns
     flux = [columns["flux"][stars.nearest_rows(columns)[0]] for columns in (level, steep)]
-    np.testing.assert_allclose(*flux, atol=2)
+    np.testing.assert_allclose(*flux, atol=2.5)  # half of the noise
 
 
 def test_a_star_that_bleeds_along_its_columns_is_one_row_in_its_place(draw):

@@ -159,6 +159,33 @@ def test_the_kernel_gives_the_derivatives_of_the_binned_light(draw):
         np.testing.assert_allclose(derivative, plain, atol=0.01 * np.abs(plain).max())
 
 
+@pytest.mark.parametrize(("x", "radius", "ratio"), [(160, 15, 0.08), (160, 35, 0.1), (20, 20, 0.1)])
+def test_a_thin_disc_is_one_row_with_its_flux(field, x, radius, ratio):
+    stars = disc(field(), x, 160, [3e5, 3e5], radius, ratio=ratio, angle=30 * (x > 20))
+    columns = fit_image(stars.observation(), stars.psf).columns
+    np.testing.assert_allclose(central(columns, x, 160)["flux_model"], 3e5, rtol=0.04)
+    assert len(columns["x"]) <= len(stars.x) + 2
+
+
+def test_a_companion_on_the_disc_keeps_its_row(field):
+    stars = disc(disc(field(), 160, 160, [1e6, 1e6], 30, ratio=0.9), 185, 160, [1e5, 1e5], 4)
+    columns = fit_image(stars.observation(), stars.psf).columns
+    np.testing.assert_allclose(central(columns, 185, 160)["flux_model"], 1e5, rtol=0.05)
+    assert (central(columns, 160, 160)["bulge_fraction"] < 0.1).all()
+
+
+@pytest.mark.parametrize("is_saturated", [False, True])
+def test_a_listed_galaxy_with_no_data_at_its_centre_keeps_a_row(field, is_saturated):
+    stars = disc(disc(field(), 160, 160, [3e5, 3e5], 14), 160, 160, [1e5, 1e5], 2, index=2)
+    distance = np.hypot(*(np.indices((320, 320)) - 160))
+    weight = np.ones_like(stars.image) * (distance > 4)
+    observation = stars.observation(
+        weight=weight, no_deblend=distance < 35, saturated=is_saturated & (distance <= 4)
+    )
+    row = central(fit_image(observation, stars.psf).columns, 160, 160)
+    assert row["extended"] and (abs(row["flux_model"] - 4e5) < np.maximum(3 * row["dflux_model"], 4e4)).all()
+
+
 def test_a_band_with_no_data_there_has_no_flux(field):
     stars = disc(field(), 160, 160, [6e5, 3e5], 25)
     weight = np.ones_like(stars.image) * [[[1]], [[0]]]

@@ -48,6 +48,12 @@ def test_a_grid_of_stars_and_a_disc_seen_edge_on_are_no_streaks(stars):
     assert not calibrate(stars.observation(), stars.psf, SMALL).large.streaks
 
 
+@pytest.mark.parametrize(("spacing", "flux"), [(6, 1e3), (12, 1e4)])
+def test_a_row_of_stars_is_no_streak(draw, spacing, flux):
+    x = np.arange(30, 230, spacing)
+    assert_only_the_stars_are_found(draw(x, 0 * x + 128, np.full((len(x), 2), flux), (256, 256)))
+
+
 def test_the_line_sums_follow_straight_lines():
     image, sums = np.random.default_rng(0).random((32, 128), np.float32), np.zeros((2, 32, 128), np.float32)
     sums[0] = image

@@ -16,7 +16,7 @@ _OWN = 10  # parameters of the geometry
 _UNIT = np.eye(_OWN)
 # The priors are of these sums of them. The bulge is about a quarter of the disc, and somewhat rounder.
 _PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.4]]])
-_FORMS = np.array([5, 9])
+_ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
 _SETTLED = 0.15  # of the longest step
 
 
@@ -24,6 +24,8 @@ class Fitted(NamedTuple):
     galaxy: LargeGalaxy
     significance: float
     """Its light over the error that noise and clouds would give a galaxy of that very shape."""
+    peak: float
+    """Of its brightest cell."""
     contrast: float
     """Its brightness at the half-light radius, over the scatter of the clouds around it."""
     misfit: float
@@ -63,6 +65,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         forms, is_rising = geometry[_FORMS], gradient[_FORMS] > 0
         held = _FORMS[((forms <= 0) & ~is_rising) | ((forms >= 1) & is_rising)]
         normal[held, held] *= 1e6
+        units[_ELLIPTICITIES] = 0.4 * np.hypot(1, np.hypot(*geometry[_ELLIPTICITIES].T))[:, None]
         change, covariance = _step(normal, gradient, flux.ravel(), units)
         sky = sky.after(equations, change[own], 1e-3 * noise.scatter**2)
         geometry, flux = (
@@ -84,6 +87,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         contrast=float(
             model[band].min(where=brighter_half(model[band]), initial=model[band].max()) / (clouds + 1e-30)
         ),
+        peak=float(model[band].max()),
         misfit=noise.misfit,
         excess=(noise.is_plain * residual).sum((1, 2)),
     )
@@ -100,7 +104,7 @@ def _prior(start: Start) -> tuple[Array, Array]:
     """The mean and the precision of each of the _PRIORS. A mask gives a galaxy's place well, and its size."""
     place, size = (max(0.7, start.radius / 10), 0.3) if start.is_listed else (3 * start.radius, 1)
     mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, 0, np.log(0.25), 0, 0, 0.6])
-    return mean, np.array([place, place, size, 0.6, 0.6, 0.15, 0.35, 0.2, 0.2, 0.3]) ** -2.0
+    return mean, np.array([place, place, size, 0.8, 0.8, 0.15, 0.35, 0.3, 0.3, 0.3]) ** -2.0
 
 
 def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Array, Array]:
@@ -122,7 +126,7 @@ def _limited(geometry: Array, binning: int) -> Array:
     """The geometry within what the box can show."""
     geometry[:2] = geometry[:2].clip(CELLS * binning / 4, 3 * CELLS * binning / 4)
     shapes = geometry[2:].reshape(2, 4)
-    shapes[:, 1:3] /= np.maximum(np.hypot(shapes[:, 1:2], shapes[:, 2:3]) / 5, 1)
+    shapes[:, 1:3] /= np.maximum(np.hypot(shapes[:, 1:2], shapes[:, 2:3]) / 10, 1)
     shapes[:, 0] = shapes[:, 0].clip(-2, np.log(CELLS * binning / 5))
     shapes[:, 3] = shapes[:, 3].clip(0, 1)
     return geometry

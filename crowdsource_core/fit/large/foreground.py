@@ -7,6 +7,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.convolution import correlate
 from ..kernels.interpolation import resized
 from ..kernels.mesh import MAD_TO_SIGMA, middle
+from ..kernels.sampling import DIRECTIONS, values_at
 from ..model.drawing import add_stamps
 from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import Psf, envelope
@@ -40,10 +41,16 @@ def foreground_light(
     peaks.flux[:] = _at_summits(flux, row, column, x - column, y - row).T.clip(0)
     height = top * peaks.flux[:, band]
     under = np.maximum(light[band, row, column], left[band, row, column] - height)
+    # The ridge of a thin disc has peaks too, but they do not fall away along it.
+    steps = np.rint(radius * DIRECTIONS[:8, None])
+    sides = (values_at(flux[band], column + 1j * row + sense * steps) for sense in (1, -1))
+    is_round = ~(np.fmin(*sides) > 0.5 * flux[band, row, column]).any(0)
     is_apart = (np.hypot(x - galaxy.x, y - galaxy.y) > NUCLEUS * psf.width) | (not galaxy.flux.any())
     stamps = resized(psf.stamps, min(psf.stamps.shape[-1] // 2, len(left[0]) // 2))
     faintest = np.full(len(left), 0.3 * top * scatter)
-    add_stamps(stars, stamps, peaks[is_apart & (height > _ARMS * under)], faintest, envelope(stamps))
+    add_stamps(
+        stars, stamps, peaks[is_apart & is_round & (height > _ARMS * under)], faintest, envelope(stamps)
+    )
     return stars
 
 

@@ -18,15 +18,16 @@ from .profile import BinnedBox, add_light
 from .search import broad_peaks, listed_galaxies
 
 _RADII_ACROSS = 10  # of a box
-_MOST_ROUNDS, _SETTLED = 5, 0.1  # of the flux: after a round that changes it less, the next does little
+_MOST_ROUNDS, _SETTLED = 7, 0.1
 _GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the given light, and of the foreground stars
 _LEAST_SEEN = 0.6  # of its outline
 # Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
-_LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (18, 2)
+_LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (18, 4)
 # A cloud has no cusp. Simulated ones reach a bulge of 0.04 and a contrast of 60.
 _LEAST_BULGE, _LEAST_CONTRAST = 0.08, 80
 # The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
 _MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
+_MOST_EXCESS = 0.15  # of its flux
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,20 @@ def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
         before = _boxed(galaxy, whole.image.shape[1:])
         fitted, grain = _one_round(whole, before)
         galaxy = fitted.galaxy
-        is_last = not rounds_left or abs(galaxy.flux.sum() - before.flux.sum()) < _SETTLED * before.flux.sum()
+        is_last = not rounds_left or _is_settled(before, galaxy)
         if not _is_galaxy(whole, fitted, grain, 1 if is_last else 0.6):
             return None
         if is_last:
             break
     seen = values_at(whole.weight[whole.band], galaxy.ellipse(BODY * DIRECTIONS)) > 0
     return replace(galaxy, overflows=bool(seen.mean() < _LEAST_SEEN))
+
+
+def _is_settled(before: LargeGalaxy, after: LargeGalaxy) -> bool:
+    """Whether a round has changed its flux, place and length so little that the next would do nothing."""
+    moved = np.hypot(after.x - before.x, after.y - before.y) / after.radius
+    grown = abs(after.flux.sum() - before.flux.sum()) / (before.flux.sum() + 1e-30)
+    return bool(max(moved, grown, abs(np.log(after.extent / before.extent)) / 2) < _SETTLED)
 
 
 def _boxed(galaxy: LargeGalaxy, shape: tuple[int, ...]) -> LargeGalaxy:
@@ -118,15 +126,25 @@ def _grain(left: Image, weight: Image, light: Image, psf_width: float) -> float:
 
 
 def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> bool:
-    """Whether it is on the image, wide and sure; and, if no mask lists it, unlike a cloud or a cluster."""
+    """Whether it is on the image, wide and sure; and, if no mask lists it, unlike anything else."""
     galaxy, (rows, columns), is_listed = fitted.galaxy, whole.image.shape[1:], fitted.galaxy.start.is_listed
-    radius = galaxy.extent if is_listed else galaxy.radius
-    has_bulge = galaxy.bulge_flux[whole.band] > _LEAST_BULGE * galaxy.flux[whole.band].sum() or leeway < 1
     is_regular = leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1
     return (
         0 <= galaxy.x <= columns - 1
         and 0 <= galaxy.y <= rows - 1
-        and radius > leeway * _LEAST_RADIUS[is_listed] * whole.psf.width
+        and (galaxy.extent if is_listed else galaxy.radius)
+        > leeway * _LEAST_RADIUS[is_listed] * whole.psf.width
         and fitted.significance > leeway * _LEAST_SIGNIFICANCE[is_listed]
-        and (is_listed or (is_regular and (has_bulge or fitted.contrast > _LEAST_CONTRAST)))
+        and (is_listed or (is_regular and (leeway < 1 or _stands_alone(whole, fitted))))
+    )
+
+
+def _stands_alone(whole: Field, fitted: Fitted) -> bool:
+    """Whether a finished fit is no cloud, no spike in the glare of a star, and no part of something larger."""
+    galaxy, band = fitted.galaxy, whole.band
+    flux = galaxy.flux[band].sum()
+    return bool(
+        (galaxy.bulge_flux[band] > _LEAST_BULGE * flux or fitted.contrast > _LEAST_CONTRAST)
+        and whole.given[band, round(galaxy.y), round(galaxy.x)] < _GIVEN_ERROR * fitted.peak
+        and abs(fitted.excess[band]) < _MOST_EXCESS * flux
     )

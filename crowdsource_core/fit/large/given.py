@@ -11,10 +11,8 @@ from ..observation import Observation
 from ..settings import FitSettings
 from .profile import light_of
 from .stage import LargeObjects
-from .streaks import ROUGHNESS
 
 _FINE = 12  # PSF sigmas: the arms of a larger galaxy are less like sources, and the sky can follow them
-_LIT = 5  # times the noise
 
 
 def scene_with_given_light(
@@ -33,16 +31,12 @@ def scene_with_given_light(
     # The mask kept a galaxy in one piece, which its model now does.
     mask = observation.no_deblend
     mask = None if mask is None else mask & (light**2 * observation.weight < 1).all(0)
-    is_lit = (light**2 * observation.weight > _LIT**2).any(0)  # knots are blurred, and stars are not
-    sharp_only = is_lit if observation.sharp_only is None else is_lit | observation.sharp_only
     for streak in large.streaks:
         pixels, own = streak.moved(-origin[0], -origin[1]).light(observation.shape)
         light[pixels] += own
-        variance[pixels] += (ROUGHNESS * own) ** 2
+        variance[pixels] += (streak.roughness * own) ** 2
     weight = np.divide(observation.weight, 1 + observation.weight * variance)
-    scene = Scene.empty(
-        replace(observation, weight=weight, no_deblend=mask, sharp_only=sharp_only), psf, settings
-    )
+    scene = Scene.empty(replace(observation, weight=weight, no_deblend=mask), psf, settings)
     given, error = np.zeros((2, *scene.data.image.shape), np.float32)
     given[:, *scene.data.box], error[:, *scene.data.box] = light, np.sqrt(variance)
     on_canvas = tuple(each.moved(MARGIN, MARGIN) for each in galaxies)

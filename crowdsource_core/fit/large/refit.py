@@ -13,6 +13,7 @@ from ..kernels.boxes import cut_boxes
 from ..model.drawing import draw_cores
 from ..model.large_galaxy import CELLS, LargeGalaxy
 from ..model.scene import Scene
+from ..steps.saturation import HOLE_RADIUS
 from .cells import Cells
 from .fitting import fit_cells
 from .profile import BinnedBox
@@ -35,9 +36,8 @@ def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patc
     if model.given_light is None or not model.large_galaxies:
         return []
     sources = scene.light - (model.given_light - model.lent_light)
-    sources -= draw_cores(
-        model.sources[is_nucleus(model.sources, model.large_galaxies, model.psf.width)], model.psf, sources
-    )
+    nuclei = is_nucleus(model.sources, model.large_galaxies, model.psf.width) & ~model.sources.saturated
+    sources -= draw_cores(model.sources[nuclei], model.psf, sources)
     left, weight = scene.data.image - model.given_light - sources, np.zeros_like(sources)
     weight[:, *primary] = scene.data.weight[:, *primary]
     for galaxy in model.large_galaxies:
@@ -64,5 +64,8 @@ def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
         refitted, *_, excess = fit_cells(own[0].box, cells, galaxy, 2)
         scale = 1 + excess / (refitted.flux.sum(1) + 1e-30)
         refitted = replace(refitted, flux=refitted.flux * scale.clip(0.5, 2)[:, None])
-        for row in rows[galaxy.distance(columns["x"][rows], columns["y"][rows]) < 0.5]:
+        for row in rows[
+            galaxy.distance(columns["x"][rows], columns["y"][rows]) * galaxy.radius
+            < max(galaxy.radius / 2, HOLE_RADIUS)
+        ]:
             describe(columns, row, refitted)

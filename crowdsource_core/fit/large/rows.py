@@ -13,6 +13,7 @@ from ..model.large_galaxy import BODY, LargeGalaxy
 from ..model.scene import Scene
 from ..model.shapes import axis_ratio, major_sigma, point_flux, position_angle
 from ..model.sources import Sources
+from ..steps.saturation import HOLE_RADIUS
 from .foreground import NUCLEUS
 
 _PLACE_ERROR = 0.03  # of its radius: arms pull the centre about
@@ -34,11 +35,10 @@ def with_large_rows(scene: Scene) -> Scene:
         )
         if not row.inside(*scene.data.box)[0]:
             continue
-        at_nucleus, half, ((top,), (left,)) = (
-            is_nucleus(sources, [galaxy], model.psf.width),
-            model.psf.stamp_size // 2 + 4,
-            row.pixels,
-        )
+        at_nucleus = is_nucleus(sources, [galaxy], model.psf.width)
+        if (at_nucleus & sources.saturated).any():
+            continue  # that row stands for the galaxy
+        half, ((top,), (left,)) = model.psf.stamp_size // 2 + 4, row.pixels
         near = np.s_[:, top - half : top + half + 1, left - half : left + half + 1]
         point = draw_cores(row.moved(half - left, half - top), model.psf, lent[near])
         flux = (model.given_light[near] * point).sum((1, 2)) / (point**2).sum((1, 2))
@@ -49,7 +49,8 @@ def with_large_rows(scene: Scene) -> Scene:
 
 
 def is_nucleus(sources: Sources, galaxies: Sequence[LargeGalaxy], width: float) -> Array:
-    near = [np.hypot(sources.x - each.x, sources.y - each.y) < NUCLEUS * width for each in galaxies]
+    reach = np.where(sources.saturated, max(HOLE_RADIUS, NUCLEUS * width), NUCLEUS * width)
+    near = [np.hypot(sources.x - each.x, sources.y - each.y) < reach for each in galaxies]
     return np.any(near, axis=0)
 
 
@@ -64,8 +65,18 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
     if not galaxies:
         return columns
     columns = {name: values.copy() for name, values in columns.items()}
-    for row in np.flatnonzero(sources.kind == LARGE_GALAXY).tolist():
+    is_row = (sources.kind == LARGE_GALAXY) | sources.saturated & is_nucleus(
+        sources, galaxies, scene.model.psf.width
+    )
+    for row in np.flatnonzero(is_row).tolist():
         galaxy = galaxies[np.argmin([each.distance(sources.x[row], sources.y[row]) for each in galaxies])]
+        is_hidden = np.isnan(columns["flux"][row]) & np.isfinite(galaxy.error)  # by a gap at its centre
+        for name, values in (
+            ("flux", sources.flux[row]),
+            ("dflux", galaxy.error),
+            ("dflux_total", galaxy.error),
+        ):
+            columns[name][row] = np.where(is_hidden, values, columns[name][row])
         describe(columns, row, galaxy)
         for name in ("dx_total", "dy_total"):
             columns[name][row] = np.hypot(columns[name][row], _PLACE_ERROR * galaxy.radius)
@@ -75,7 +86,7 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
         centre = _central_share(galaxy, scene.model.psf.width) @ (scene.colours[0] @ galaxy.flux)
         is_inside = galaxy.distance(sources.x, sources.y) * galaxy.radius < BODY * galaxy.extent
         columns["on_galaxy"] |= is_inside & (light < centre)
-    columns["on_galaxy"] &= sources.kind != LARGE_GALAXY
+    columns["on_galaxy"] &= ~is_row
     return columns
 
 
@@ -87,7 +98,9 @@ def _outgrows_image(scene: Scene, sources: Sources) -> Array:
 def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
     """Put a galaxy's flux and shape in a row of the columns."""
     whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
-    columns["flux_model"][row], columns["dflux_model"][row] = whole + unseen, galaxy.error + unseen
+    nucleus = np.nan_to_num(columns["flux"][row]) * columns["saturated"][row].any()  # it was fitted as a star
+    columns["flux_model"][row] = whole + nucleus + unseen
+    columns["dflux_model"][row] = np.hypot(galaxy.error, nucleus / 3) + unseen
     columns["bulge_fraction"][row] = galaxy.bulge_flux / (whole + 1e-30) + unseen
     columns["extended"][row], columns["overflows"][row] = True, galaxy.overflows
     columns["p_extended"][row] = 1

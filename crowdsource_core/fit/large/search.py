@@ -108,7 +108,7 @@ def _radii(
     light = (fall - wings) * (is_inner & (fall > _PEAK * scatter[:, None])) * distance[:-3] ** 2
     ring = np.arange(len(places)), np.nan_to_num(light).argmax(1)
     is_broad = (light[ring] > 0) & (fall[ring] > _STAR_WINGS * wings[ring])
-    is_broad &= (distance[ring[1]] > _LEAST_RING * psf.width) & (np.isnan(core).mean(1) < 0.2)
+    is_broad &= (distance[ring[1]] > _LEAST_RING * psf.width) & (np.isnan(core).mean(1) < 0.5)
     return distance[ring[1]] * is_broad, light[ring]
 
 

@@ -1,6 +1,7 @@
 """Satellite trails, and the diffraction spikes that the PSF lacks, as the pixels show them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from ..model.psf import Psf
 from ..model.sources import Sources
 from .radon import ridge_segments
 
-ROUGHNESS = 0.2
-"""The share of its light by which a streak's pixels may differ from its model."""
 _HALF_WIDTH, _WINDOW, _SHORTEST = 4, 20, 30  # PSF sigmas: across, along for a median, and in all
+_SHORTEST_TRAIL = 80  # PSF sigmas
+_LEAST_ROUGHNESS, _BEADED = 0.04, 0.2
+_STAR_OVER_SPIKE = 30  # the nucleus of a disc is a few times as bright as the rest
 _MOST_TRIED = 40
 _LEAST_SNR = 7
 _PEAKED = 3  # its highest part over its median
@@ -29,6 +31,8 @@ class Streak:
     """At each pixel along it, from its origin."""
     section: Array
     """Its profile across, at each half pixel."""
+    roughness: float
+    """The share of its light by which its pixels may differ from that."""
 
     def moved(self, dx: int, dy: int) -> "Streak":
         return replace(self, origin=self.origin + complex(dx, dy))
@@ -56,7 +60,7 @@ def find_streaks(left: Image, weight: Image, psf: Psf, stars: Sources) -> tuple[
         while segments and (tried := tried + 1) <= _MOST_TRIED:
             middle, half = segments[0]
             if (streak := _followed(image, band, middle, half, psf.width)) and _is_no_galaxy(
-                streak, stars, image.shape, psf.width
+                streak, stars, image.shape, psf
             ):
                 pixels, light = streak.light(image.shape)
                 image[pixels[1:]] -= light
@@ -75,54 +79,90 @@ def _lies_along(place: complex, step: complex, middle: complex, half: complex, p
 
 def _followed(image: Image, band: int, middle: complex, half: complex, psf_width: float) -> Streak | None:
     """Follow a segment as far as its ridge goes, and straighten the line along the way."""
-    reach, window = int(2 * _HALF_WIDTH * psf_width), int(_WINDOW * psf_width) | 1
-    across, direction = np.arange(-reach - 4, reach + 5) / 2, half / abs(half)
-    section = np.exp(-((across / psf_width) ** 2) / 2)
-    first, last = -int(abs(half)), int(abs(half))
+    window, direction, first, last = (
+        int(_WINDOW * psf_width) | 1,
+        half / abs(half),
+        -int(abs(half)),
+        int(abs(half)),
+    )
     for _ in range(8):
         spare = max(last - first, 2 * window)
         along = np.arange(first - spare, last + spare + 1)
-        strip = values_at(image, middle + direction * (along[:, None] + 1j * across))
+        ridge = _Ridge.along(image, middle, direction, along, psf_width, window)
+        is_lit = ridge.height > ridge.noise * np.sqrt(psf_width * 5 / window)
+        gaps = np.r_[-1, np.flatnonzero(_running_medians(is_lit * 1.0, 2 * window + 1) < 0.5), len(along)]
+        own = slice(gaps[(at := gaps.searchsorted(-along[0])) - 1] + 1, gaps[at])
+        if own.stop - own.start < _SHORTEST * psf_width or not np.isfinite(ridge.heights[own]).any():
+            return None
+        ridge, along = ridge.part(own), along[own]
+        tilt, offset = ridge.drift(along, window)
+        growth, first, last = abs(along[0] - first) + abs(along[-1] - last), along[0], along[-1]
+        if growth < window and abs(tilt) * (last - first) / 2 + abs(offset) < 0.2:
+            break
+        middle, direction = middle + 1j * direction * offset, direction * np.exp(1j * tilt)
+    section, height = ridge.section(), ridge.height.astype(np.float32)
+    snr = np.median(height) / (ridge.noise + 1e-30) * np.sqrt(len(height) / (5 * psf_width))
+    breadth = section.sum() / (2 * np.sqrt(2 * np.pi) * psf_width * section.max() + 1e-30)
+    # The filaments of a cloud are broader than the PSF, and a row of stars is beaded.
+    if not snr > _LEAST_SNR * max(breadth, 1) ** 3 or (roughness := ridge.roughness()) > _BEADED:
+        return None
+    return Streak(
+        band, middle + direction * first, direction, height, section, max(roughness, _LEAST_ROUGHNESS)
+    )
+
+
+class _Ridge(NamedTuple):
+    """The pixels along a line, with the sky on its two sides taken away."""
+
+    strip: Array
+    across: Array
+    """The offset of each of the strip's columns."""
+    bell: Array
+    """About the profile that a streak has there."""
+    heights: Array
+    height: Array
+    """The running median of those."""
+    noise: float
+    """Of the heights, as the sky beside the line shows it."""
+
+    @classmethod
+    def along(
+        cls, image: Image, middle: complex, direction: complex, along: Array, psf_width: float, window: int
+    ) -> "_Ridge":
+        reach = int(2 * _HALF_WIDTH * psf_width) + 4
+        across = np.arange(-reach, reach + 1) / 2
+        strip, bell = (
+            values_at(image, middle + direction * (along[:, None] + 1j * across)),
+            np.exp(-((across / psf_width) ** 2) / 2),
+        )
         sides = medians(np.array([strip[:, :5], strip[:, -5:]]))
         step = np.abs(sides[0] - sides[1])  # a large one is a star beside it
         strip -= np.where(step <= 4 * medians(step), sides.mean(0), np.nan)[:, None]
-        heights = strip @ section / (section @ section)
-        height = _running_medians(heights, window)
-        noise = MAD_TO_SIGMA * medians(np.abs(heights - height))
-        is_lit, seed = height > noise * np.sqrt(psf_width * 5 / window), -along[0]
-        gaps = np.r_[-1, np.flatnonzero(_running_medians(is_lit * 1.0, 2 * window + 1) < 0.5), len(along)]
-        start, stop = gaps[(at := gaps.searchsorted(seed)) - 1] + 1, gaps[at]
-        if stop - start < _SHORTEST * psf_width or not np.isfinite(heights[start:stop]).any():
-            return None
-        height, own = np.nan_to_num(height[start:stop]).clip(0), np.s_[start:stop]
-        # The sideways shift of each part, from the slope of the cross-section.
-        slope = np.gradient(section, across)
-        shifts = -(strip[own] @ slope) / (slope @ slope) / (height + 1e-30)
-        parts = np.array_split(np.arange(stop - start), max((stop - start) // window, 2))
-        places, shifts, trust = np.nan_to_num(
-            [
-                [along[own][part].mean(), medians(shifts[part]), min(height[part].mean(), 3 * noise)]
-                for part in parts
-            ]
-        ).T
-        tilt, offset = np.linalg.lstsq(
-            (np.array([places, 1 + 0 * places]) * trust).T, shifts.clip(-2, 2) * trust
-        )[0]
-        is_settled = (
-            abs(along[start] - first) + abs(along[stop - 1] - last) < window
-            and abs(tilt) * (last - first) / 2 + abs(offset) < 0.2
-        )
-        first, last = along[start], along[stop - 1]
-        if is_settled:
-            break
-        middle, direction = middle + 1j * direction * offset, direction * np.exp(1j * tilt)
-    lit = height >= np.median(height)
-    section = np.nan_to_num(medians((strip[own][lit] / (height[lit, None] + 1e-30)).T))[4:-4].clip(0)
-    snr = np.median(height) / (noise + 1e-30) * np.sqrt(len(height) / (5 * psf_width))
-    breadth = section.sum() / (2 * np.sqrt(2 * np.pi) * psf_width * section.max() + 1e-30)
-    if not snr > _LEAST_SNR * max(breadth, 1) ** 3:  # the filaments of a cloud are broader than the PSF
-        return None
-    return Streak(band, middle + direction * first, direction, height.astype(np.float32), section)
+        heights = strip @ bell / (bell @ bell)
+        height = np.nan_to_num(_running_medians(heights, window)).clip(0)
+        return cls(strip, across, bell, heights, height, float(np.nan_to_num(MAD_TO_SIGMA * medians(step))))
+
+    def part(self, own: slice) -> "_Ridge":
+        return self._replace(strip=self.strip[own], heights=self.heights[own], height=self.height[own])
+
+    def drift(self, along: Array, window: int) -> Array:
+        """The tilt and the offset of the light from the line."""
+        slope = np.gradient(self.bell, self.across)
+        shifts = -(self.strip @ slope) / (slope @ slope) / (self.height + 1e-30)
+        parts = np.array_split(np.arange(len(along)), max(len(along) // window, 2))
+        measured = [[along[part].mean(), medians(shifts[part]), self.height[part].mean()] for part in parts]
+        places, shifts, heights = np.nan_to_num(measured).T
+        trust = np.minimum(heights, max(3 * self.noise, np.median(heights)))
+        return np.linalg.lstsq(np.column_stack([places * trust, trust]), shifts.clip(-2, 2) * trust)[0]
+
+    def section(self) -> Array:
+        lit = self.height >= np.median(self.height)
+        return np.nan_to_num(medians((self.strip[lit] / (self.height[lit, None] + 1e-30)).T))[4:-4].clip(0)
+
+    def roughness(self) -> float:
+        """The scatter of the heights that the noise does not explain, as a share of them."""
+        scatter = np.nan_to_num(medians(np.abs(self.heights - self.height), 0.68))
+        return float(np.sqrt(max(scatter**2 - self.noise**2, 0)) / (np.median(self.height) + 1e-30))
 
 
 def _running_medians(values: Array, window: int) -> Array:
@@ -130,12 +170,14 @@ def _running_medians(values: Array, window: int) -> Array:
     return medians(np.lib.stride_tricks.sliding_window_view(padded, window))
 
 
-def _is_no_galaxy(streak: Streak, stars: Sources, shape: tuple[int, ...], psf_width: float) -> bool:
-    """A trail is even, and a spike rises towards a bright star or the edge. An edge-on disc does not."""
-    top = streak.origin + streak.direction * streak.height.argmax()
-    if streak.height.max() < _PEAKED * np.median(streak.height):
+def _is_no_galaxy(streak: Streak, stars: Sources, shape: tuple[int, ...], psf: Psf) -> bool:
+    """A trail is long and even. A spike rises towards a far brighter star, or to its end at the edge."""
+    window, length, summit = _WINDOW * psf.width, len(streak.height), int(streak.height.argmax())
+    if streak.height[summit] < _PEAKED * np.median(streak.height) and length > _SHORTEST_TRAIL * psf.width:
         return True
-    turned = (stars.x + 1j * stars.y - top) / streak.direction
-    is_near = (np.abs(turned.real) < _WINDOW * psf_width) & (np.abs(turned.imag) < _HALF_WIDTH * psf_width)
-    inside = min(top.real, top.imag, shape[1] - top.real, shape[0] - top.imag)
-    return bool(is_near.any() or inside < _WINDOW * psf_width)
+    turned = (stars.x + 1j * stars.y - streak.origin) / streak.direction - summit
+    is_near = (np.abs(turned.real) < 2 * window) & (np.abs(turned.imag) < _HALF_WIDTH * psf.width)
+    peaks = stars.flux[is_near, streak.band] * psf.centre[streak.band].max()
+    beyond = streak.origin + streak.direction * (summit + np.array([-window, window]) / 2)
+    is_off = (np.minimum(beyond.real, beyond.imag) < 0) | (beyond.real > shape[1]) | (beyond.imag > shape[0])
+    return bool((peaks > _STAR_OVER_SPIKE * streak.height[summit]).any() or is_off.any())

@@ -78,8 +78,9 @@ class LargeGalaxy:
 
     @property
     def bulge_flux(self) -> Array:
-        """In each band, the bulge and the part of the disc that has de Vaucouleurs' profile."""
-        return self.flux @ [self.shapes[0, 3], 1]
+        """In each band, the light of de Vaucouleurs' profile and of a component well inside the rest."""
+        inside = np.log(self.extent * np.sqrt(axis_ratio(self.shapes))) - self.shapes[:, 0]
+        return self.flux @ np.maximum(self.shapes[:, 3], (inside / 0.4 - 0.25).clip(0, 1))
 
     def moved(self, dx: int, dy: int) -> "LargeGalaxy":
         step = np.array([dx, dy])

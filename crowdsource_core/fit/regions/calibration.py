@@ -118,6 +118,7 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     boxes = pixels[inside, None, None] + down * width + across
     cutouts, weights = (a.reshape(len(a), -1).take(boxes, 1) for a in (observation.image, observation.weight))
     clean = ((weights > 0) & np.isfinite(cutouts)).all((0, 2, 3))
+    clean[clean] = ~_is_ridge(cutouts[band, clean])
     cutouts, row, column = cutouts[:, clean], row[inside][clean], column[inside][clean]
     rim = np.maximum(abs(down), abs(across)) == 3
     light = (cutouts - np.median(cutouts[..., rim], axis=-1)[..., None, None])[..., 2:5, 2:5].clip(1e-9)
@@ -130,6 +131,13 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     share, of_star = (a[..., 1, 1] / a.sum((-2, -1)) for a in (light[band], resized(psf.stamps[band], 1)))
     starlike = np.flatnonzero(share < (1 + 2 * of_star) / 3)
     return Sources.at(x, y, flux)[starlike[np.argsort(-flux[starlike, band])[:most]]]
+
+
+def _is_ridge(cutouts: Array) -> Array:
+    """Which 7 × 7 cutouts are as high along one line through them as at their centre, and low across it."""
+    light, rim = cutouts - cutouts.min((1, 2), keepdims=True), np.r_[:7, 7, 13, 14, 20, 21]
+    lines = np.minimum(*(light.reshape(-1, 49)[:, side] for side in (rim, 48 - rim)))
+    return (lines.max(1) > 0.6 * light[:, 3, 3]) & (lines.min(1) < 0.3 * lines.max(1))
 
 
 def _mosaic(

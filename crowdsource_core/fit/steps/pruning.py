@@ -5,6 +5,7 @@ import numpy as np
 from crowdsource_core.arrays import Array
 
 from ..kernels.pairs import close_pairs, is_outranked
+from ..model.large_galaxy import BODY
 from ..model.scene import Scene
 from ..model.shapes import is_large, major_sigma, point_flux
 from ..model.sources import Sources
@@ -16,6 +17,7 @@ _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
 _FAINTEST_AT_RIM = 0.05  # of the saturated star
+_LARGEST_KNOT = 0.02  # of its galaxy
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -119,8 +121,17 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
         galaxies = sources[large]
         is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
     if given is not None:
-        is_part |= sources.extended & (
-            peak < colour @ sources.values_in(given + BEYOND_ERROR * scene.model.given_error)
+        # A companion has far more light than any knot.
+        hosts = [
+            colour @ each.flux.sum(1) * (each.distance(sources.x, sources.y) < 2 * BODY)
+            for each in scene.model.large_galaxies
+        ]
+        host = np.max([np.zeros(len(sources)), *hosts], axis=0)
+        is_slight = (host == 0) | (sources.flux @ colour < _LARGEST_KNOT * host)
+        is_part |= (
+            sources.extended
+            & is_slight
+            & (peak < colour @ sources.values_in(given + BEYOND_ERROR * scene.model.given_error))
         )
     return is_part
 
