@@ -52,8 +52,8 @@ def cell_noise(cells: Cells, residual: Image, model: Image, roughness: float) ->
     band, seen, has_model, misfit = cells.deepest_band, cells.weight > 0, bool(model.any()), 0.0
     light, noise = (model if has_model else residual).clip(0), 1 / np.where(seen, cells.weight, 1e-30)
     outer = seen & (light[band] <= (middle(light[band][seen[band]][::5]) if seen.any() else 0))
-    scatter = MAD_TO_SIGMA * typical(np.abs(residual), outer)
-    variance = noise + (scatter**2 - typical(noise, outer)).clip(0)[:, None, None]
+    scatter = MAD_TO_SIGMA * typical(np.abs(residual[:, ::2]), outer[:, ::2])
+    variance = noise + (scatter**2 - typical(noise[:, ::4, ::2], outer[:, ::4, ::2])).clip(0)[:, None, None]
     if has_model and (inner := seen[band] & brighter_half(light[band])).any():
         misfit = MAD_TO_SIGMA * float(middle(np.abs(residual[band][inner] / light[band][inner])))
         of_noise = float(middle(variance[band][inner] / light[band][inner] ** 2))

@@ -61,7 +61,7 @@ def find_large_galaxies(whole: Field, mask: Array | None) -> tuple[LargeGalaxy, 
 
 
 def _overlap(first: LargeGalaxy, second: LargeGalaxy) -> bool:
-    return bool(np.hypot(first.x - second.x, first.y - second.y) < BODY * (first.extent + second.extent))
+    return bool(np.hypot(first.x - second.x, first.y - second.y) < 2 * (first.extent + second.extent))
 
 
 def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
@@ -111,7 +111,7 @@ def _one_round(whole: Field, galaxy: LargeGalaxy) -> tuple[Fitted, float]:
     weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
     if binning not in whole.boxes:
         whole.boxes[binning] = BinnedBox.of(psf.stamps, binning)
-    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 4)
+    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 3)
     return fitted, 0.0 if galaxy.start.is_listed else _grain(left[band], weight[band], light[band], psf.width)
 
 
@@ -140,7 +140,7 @@ def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> boo
 
 
 def _stands_alone(whole: Field, fitted: Fitted) -> bool:
-    """Whether a finished fit is no cloud, no spike in the glare of a star, and no part of something larger."""
+    """Whether a finished fit is no cloud, no spike in the glare of a star, and no part of a larger thing."""
     galaxy, band = fitted.galaxy, whole.band
     flux = galaxy.flux[band].sum()
     return bool(

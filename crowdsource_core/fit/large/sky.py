@@ -52,8 +52,10 @@ class Sky:
 
     def after(self, equations: "Equations", steps: Array, least: Array) -> "Sky":
         """The sky once each band's planes have changed by those steps, with at least that strength."""
-        terms = self.terms + np.einsum(
-            "btp,bp->bt", equations.followed, np.insert(-steps, steps.shape[1], 1, 1)
+        terms = (
+            self.terms
+            + equations.followed[..., -1]
+            - (equations.followed[..., :-1] @ steps[..., None])[..., 0]
         )
         return Sky(terms, np.maximum(terms**2 @ _STIFFNESS / equations.measured, least))
 

@@ -161,8 +161,8 @@ class _Ridge(NamedTuple):
 
     def roughness(self) -> float:
         """The scatter of the heights that the noise does not explain, as a share of them."""
-        scatter = np.nan_to_num(medians(np.abs(self.heights - self.height), 0.68))
-        return float(np.sqrt(max(scatter**2 - self.noise**2, 0)) / (np.median(self.height) + 1e-30))
+        excess = np.sqrt(((self.heights - self.height) ** 2 - (1.5 * self.noise) ** 2).clip(0))
+        return float(np.nan_to_num(medians(excess / (np.maximum(self.height, self.noise) + 1e-30), 0.68)))
 
 
 def _running_medians(values: Array, window: int) -> Array:

@@ -22,7 +22,7 @@ _CUSPS = 1.8  # times that share is missed of real profiles, in simulations
 _COMPACT = 0.07  # the share of galaxies that no image resolves
 _DEVIATIONS = np.array([-1.47, -0.53, 0, 0.53, 1.47])  # five equally likely values of a normal variable
 _TELLING_SNR = 40  # above this, the choice of shapes tells a galaxy from a pair even in a crowd
-_RARE_GALAXIES = 0.028  # the share below which a pair is less and less in doubt
+_RARE_GALAXIES = 0.025  # the share below which a pair is less and less in doubt
 _PIECES = 3.3  # PSF sigmas: how far apart the points lie into which a crowd breaks a galaxy
 
 

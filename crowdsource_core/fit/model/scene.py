@@ -58,7 +58,7 @@ class Model:
     large_galaxies: tuple[LargeGalaxy, ...] = ()
     given_light: Image | None = None
     """That of those and of streaks, if there are any. It is part of the wings."""
-    given_error: Image | float = 0.0
+    given_error: Image | None = None
     """How far the true light may differ from that."""
     lent_light: Image | float = 0.0
     """The part of that which their rows draw, and the wings therefore lack."""

@@ -120,19 +120,14 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
         is_part, large = peak < colour @ sources.values_in(discs), np.flatnonzero(is_large(sources, psf))
         galaxies = sources[large]
         is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
-    if given is not None:
-        # A companion has far more light than any knot.
-        hosts = [
-            colour @ each.flux.sum(1) * (each.distance(sources.x, sources.y) < 2 * BODY)
-            for each in scene.model.large_galaxies
-        ]
-        host = np.max([np.zeros(len(sources)), *hosts], axis=0)
-        is_slight = (host == 0) | (sources.flux @ colour < _LARGEST_KNOT * host)
-        is_part |= (
-            sources.extended
-            & is_slight
-            & (peak < colour @ sources.values_in(given + BEYOND_ERROR * scene.model.given_error))
-        )
+    if given is not None and (error := scene.model.given_error) is not None:
+        blurs = sources[rows := np.flatnonzero(sources.extended)]
+        is_knot = peak[rows] < colour @ (blurs.values_in(given) + BEYOND_ERROR * blurs.values_in(error))
+        rows, blurs = rows[is_knot], blurs[is_knot]
+        is_part[rows] = True
+        for galaxy in scene.model.large_galaxies if len(rows) else ():  # a companion outweighs any knot
+            is_companion = blurs.flux @ colour > _LARGEST_KNOT * colour @ galaxy.flux.sum(1)
+            is_part[rows[is_companion & (galaxy.distance(blurs.x, blurs.y) < 2 * BODY)]] = False
     return is_part
 
 

@@ -31,7 +31,9 @@ def draw_wings(scene: Scene) -> Model:
     add_stamps(wings, psf.stamps, model.outside_stars, level)
     of_sources = wings
     if model.given_light is not None:
-        wings = wings + model.given_light - model.lent_light
+        wings = wings + (
+            model.given_light - model.lent_light if np.ndim(model.lent_light) else model.given_light
+        )
     ringing = model.first_psf.ringing if scene.settings.adaptive else None
 
     @cache
@@ -42,7 +44,7 @@ def draw_wings(scene: Scene) -> Model:
             np.float32(min(float(scale) * model.wing_error, 1)) * of_sources,
             sources[~sources.extended],
         )
-        if model.given_light is not None:
+        if model.given_error is not None:
             light += scale * model.given_error
         add_stamps(light, psf.core, points[points.saturated], level, exact=False)
         add_stamps(light, psf.halo, points[~points.saturated], _FAINTEST_HALO * scatter, exact=False)
