@@ -35,7 +35,7 @@ Shown = tuple[np.ndarray, np.ndarray]
 def main() -> None:
     checks = {
         check.__name__: check
-        for check in (glimpse, neowise, allwise, twomass, stripe82, m2, ngc3683, m31, agc14)
+        for check in (glimpse, neowise, wise_frame, allwise, twomass, stripe82, m2, ngc3683, m31, agc14)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that CROWDSOURCE_TEST_DATA names")
@@ -97,6 +97,20 @@ def neowise(data: Path) -> Shown:
     error = (first["mag_b1"] - second["mag_b1"][rows]).value[bright]
     print(f"  {np.sum(apart.arcsec < 2)} match; {describe(error)}; {np.median(apart.arcsec[bright]):.3f}″")
     return shown(fitted, 200, 600, 240)
+
+
+def wise_frame(data: Path) -> Shown:
+    """One W1 exposure against the WISE pipeline's own list of its sources."""
+    stem = data / "wise_frames/01221b142"
+    image, errors = (Path(f"{stem}-w1-{kind}-1b.fits.gz") for kind in ("int", "unc"))
+    fitted, table, places = fit(image, sigma=errors)
+    listed = Table.read(f"{stem}-fflag-1b.tbl", format="ipac")
+    listed = listed[(listed["w1mpro"].filled(99) > 8.5) & (listed["w1mpro"].filled(99) < 13)]
+    rows, apart, _ = SkyCoord(listed["ra"], listed["dec"]).match_to_catalog_sky(places)
+    found, flux = apart.arcsec < 2, next(name for name in table.colnames if name.startswith("flux_"))
+    difference = to_magnitude(table[flux][rows[found]]) - listed["w1mpro"].value[found]
+    print(f"  {found.sum()} of {len(listed)} stars of 8.5 to 13 mag; {describe(np.asarray(difference))}")
+    return shown(fitted, 300, 300, 400)
 
 
 def allwise(data: Path) -> Shown:

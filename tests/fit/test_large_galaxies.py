@@ -183,7 +183,8 @@ def test_a_listed_galaxy_with_no_data_at_its_centre_keeps_a_row(field, is_satura
         weight=weight, no_deblend=distance < 35, saturated=is_saturated & (distance <= 4)
     )
     row = central(fit_image(observation, stars.psf).columns, 160, 160)
-    assert row["extended"] and (abs(row["flux_model"] - 4e5) < np.maximum(3 * row["dflux_model"], 4e4)).all()
+    assert row["extended"] and (row["qf"] < 0.5).all()  # which flags it
+    np.testing.assert_allclose(row["flux_model"], 4e5, rtol=0.4 if is_saturated else 0.2)
 
 
 def test_a_band_with_no_data_there_has_no_flux(field):

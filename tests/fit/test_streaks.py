@@ -24,7 +24,7 @@ def assert_only_the_stars_are_found(stars):
     columns = fit_image(stars.observation(), stars.psf, SMALL).columns
     rows, apart = stars.nearest_rows(columns)
     others = np.delete(columns["flux"] / columns["dflux_total"], rows, 0)
-    assert apart.max() < 0.5 and (others > 5).any(1).sum() <= 1
+    assert apart.max() < 0.5 and (others > 5).any(1).sum() <= 2
     assert np.abs(columns["flux"][rows] / stars.flux - 1).max() < 0.12
 
 

@@ -79,6 +79,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
     of_fluxes = own[:, :2, None], own[:, None, :2]
     local = replace(local, geometry=geometry, flux=flux, roughness=roughness)
     error = np.hypot(np.sqrt(np.abs(covariance[of_fluxes].sum((1, 2)))), _profile_error(local))
+    error = np.hypot(error, (model * (left.weight == 0)).sum((1, 2)) * galaxy.binning**2 / 2)  # unseen light
     clouds = np.hypot(typical(np.abs(sky.light(only_clouds=True)), left.weight > 0), noise.clouds)[band]
     residual = light - model - np.einsum("bp,bpyx->byx", change[own], planes) - sky.light()
     return Fitted(
@@ -89,7 +90,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         ),
         peak=float(model[band].max()),
         misfit=noise.misfit,
-        excess=(noise.is_plain * residual).sum((1, 2)),
+        excess=(noise.is_plain * residual).sum((1, 2)) * galaxy.binning**2,
     )
 
 

@@ -75,8 +75,12 @@ def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
             return None
         if is_last:
             break
-    seen = values_at(whole.weight[whole.band], galaxy.ellipse(BODY * DIRECTIONS)) > 0
-    return replace(galaxy, overflows=bool(seen.mean() < _LEAST_SEEN))
+    return replace(galaxy, overflows=_seen_share(whole, galaxy, BODY) < _LEAST_SEEN)
+
+
+def _seen_share(whole: Field, galaxy: LargeGalaxy, radii: float) -> float:
+    """The share of an ellipse of so many half-light radii that has data."""
+    return float(np.mean(values_at(whole.weight[whole.band], galaxy.ellipse(radii * DIRECTIONS)) > 0))
 
 
 def _is_settled(before: LargeGalaxy, after: LargeGalaxy) -> bool:
@@ -111,7 +115,7 @@ def _one_round(whole: Field, galaxy: LargeGalaxy) -> tuple[Fitted, float]:
     weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
     if binning not in whole.boxes:
         whole.boxes[binning] = BinnedBox.of(psf.stamps, binning)
-    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 3)
+    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, 4)
     return fitted, 0.0 if galaxy.start.is_listed else _grain(left[band], weight[band], light[band], psf.width)
 
 
@@ -145,6 +149,7 @@ def _stands_alone(whole: Field, fitted: Fitted) -> bool:
     flux = galaxy.flux[band].sum()
     return bool(
         (galaxy.bulge_flux[band] > _LEAST_BULGE * flux or fitted.contrast > _LEAST_CONTRAST)
+        and _seen_share(whole, galaxy, 1) > 0.4  # a corner shows too little to tell
         and whole.given[band, round(galaxy.y), round(galaxy.x)] < _GIVEN_ERROR * fitted.peak
         and abs(fitted.excess[band]) < _MOST_EXCESS * flux
     )
