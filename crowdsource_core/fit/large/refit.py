@@ -36,7 +36,7 @@ def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patc
     if model.given_light is None or not model.large_galaxies:
         return []
     sources = scene.light - (model.given_light - model.lent_light)
-    nuclei = is_nucleus(model.sources, model.large_galaxies, model.psf.width) & ~model.sources.saturated
+    nuclei = is_nucleus(model.sources, model.large_galaxies, model.psf.width)
     sources -= draw_cores(model.sources[nuclei], model.psf, sources)
     left, weight = scene.data.image - model.given_light - sources, np.zeros_like(sources)
     weight[:, *primary] = scene.data.weight[:, *primary]

@@ -99,8 +99,8 @@ def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
     """Put a galaxy's flux and shape in a row of the columns."""
     whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
     nucleus = np.nan_to_num(columns["flux"][row]) * columns["saturated"][row].any()  # it was fitted as a star
-    columns["flux_model"][row] = whole + nucleus + unseen
-    columns["dflux_model"][row] = np.hypot(galaxy.error, nucleus / 3) + unseen
+    columns["flux_model"][row] = np.maximum(whole, nucleus) + unseen
+    columns["dflux_model"][row] = np.hypot(galaxy.error, nucleus / 2) + unseen
     columns["bulge_fraction"][row] = galaxy.bulge_flux / (whole + 1e-30) + unseen
     columns["extended"][row], columns["overflows"][row] = True, galaxy.overflows
     columns["p_extended"][row] = 1

@@ -73,7 +73,8 @@ def measure_extent(scene: Scene, sources: Sources, measured: Columns) -> Extent:
     ratio = np.where(sources.extended, np.maximum(ratio, 1 / (blended + 1e-3)), ratio)
     odds = _prior_odds(ratio, np.log(light), population) / population.clustering_at(sources) * ratio
     chance = np.where(sources.saturated, 0, odds / (1 + odds))
-    squares = (of_sizes * shares**2).sum(1) / of_sizes.sum(1)
+    hidden = np.minimum(shares, (np.abs(share) + 3 * error)[:, None])  # a larger galaxy would have shown
+    squares = (of_sizes * hidden**2).sum(1) / of_sizes.sum(1)
     missed = (
         _CUSPS
         * np.sqrt(chance * squares * (1 - _COMPACT) * resolved / (resolved + _COMPACT * (of_star - resolved)))
