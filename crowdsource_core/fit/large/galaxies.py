@@ -75,12 +75,8 @@ def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
             return None
         if is_last:
             break
-    return replace(galaxy, overflows=_seen_share(whole, galaxy, BODY) < _LEAST_SEEN)
-
-
-def _seen_share(whole: Field, galaxy: LargeGalaxy, radii: float) -> float:
-    """The share of an ellipse of so many half-light radii that has data."""
-    return float(np.mean(values_at(whole.weight[whole.band], galaxy.ellipse(radii * DIRECTIONS)) > 0))
+    seen = values_at(whole.weight[whole.band], galaxy.ellipse(BODY * DIRECTIONS)) > 0
+    return replace(galaxy, overflows=bool(seen.mean() < _LEAST_SEEN))
 
 
 def _is_settled(before: LargeGalaxy, after: LargeGalaxy) -> bool:
@@ -133,9 +129,10 @@ def _is_galaxy(whole: Field, fitted: Fitted, grain: float, leeway: float) -> boo
     """Whether it is on the image, wide and sure; and, if no mask lists it, unlike anything else."""
     galaxy, (rows, columns), is_listed = fitted.galaxy, whole.image.shape[1:], fitted.galaxy.start.is_listed
     is_regular = leeway**2 * max(fitted.misfit / _MOST_MISFIT, grain / _MOST_GRAIN) < 1
+    margin = 0 if is_listed else 2 * whole.psf.width  # light that rises to the edge need have no peak
     return (
-        0 <= galaxy.x <= columns - 1
-        and 0 <= galaxy.y <= rows - 1
+        margin <= galaxy.x <= columns - 1 - margin
+        and margin <= galaxy.y <= rows - 1 - margin
         and (galaxy.extent if is_listed else galaxy.radius)
         > leeway * _LEAST_RADIUS[is_listed] * whole.psf.width
         and fitted.significance > leeway * _LEAST_SIGNIFICANCE[is_listed]
@@ -149,7 +146,7 @@ def _stands_alone(whole: Field, fitted: Fitted) -> bool:
     flux = galaxy.flux[band].sum()
     return bool(
         (galaxy.bulge_flux[band] > _LEAST_BULGE * flux or fitted.contrast > _LEAST_CONTRAST)
-        and _seen_share(whole, galaxy, 1) > 0.4  # a corner shows too little to tell
+        and flux > 3 * np.asarray(galaxy.error)[band]  # a corner shows too little to tell
         and whole.given[band, round(galaxy.y), round(galaxy.x)] < _GIVEN_ERROR * fitted.peak
         and abs(fitted.excess[band]) < _MOST_EXCESS * flux
     )

@@ -41,6 +41,13 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         )
         images = scene.residual[band], scene.data.image[band] - model.sky[band], scene.data.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, top, left, phase).T
+        if model.given_light is not None and len(large := np.flatnonzero(sources.kind == LARGE_GALAXY)):
+            rest, linear = (
+                (model.given_light - model.lent_light)[band],
+                [_SUMS.index(name) for name in _LINEAR],
+            )
+            of_rest = _stamp_sums(rest, rest, images[2], *tables, top[large], left[large], phase[large]).T
+            sums[np.array(linear)[:, None], band, large] += of_rest[linear]
         light, weight = (np.ascontiguousarray(a).reshape(-1, _ROW) for a in (own[:, band], under[:, band]))
         of_galaxies[:, band] = _stamp_sums(light, light, weight, *tables, *in_column).T
     s, flux = dict(zip(_SUMS, sums.astype(float), strict=True)), sources.flux.T.copy()
@@ -50,7 +57,7 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         flux[:, extended] = (s["rpw"][:, extended] + g["rpw"]) / g["ppw"]
         for of_residual, of_psf in _LINEAR.items():
             s[of_residual][:, extended] += g[of_residual] - flux[:, extended] * g[of_psf]
-        # The row of a large galaxy is drawn as a point, beside the rest of its light.
+        # The row of a large galaxy is drawn as a point, and the rest of its light is now in its residual.
         step = np.where(sources.kind == LARGE_GALAXY, s["rpw"] / s["ppw"], 0)
         for of_residual, of_psf in _LINEAR.items():
             s[of_residual] -= step * s[of_psf]

@@ -17,7 +17,7 @@ _PAPER_SEPARATION = 1.0  # pixels
 _LEAST_SEPARATION = 0.7
 _EVIDENCE_TO_STAY = 0.8  # of what a new source needs, so that sources do not flicker in and out
 _FAINTEST_AT_RIM = 0.05  # of the saturated star
-_LARGEST_KNOT = 0.02  # of its galaxy
+_LARGEST_KNOT = 0.1  # of its galaxy
 _MERGE_WITHIN = 1.3  # PSF sigmas
 
 
@@ -122,7 +122,7 @@ def _is_part_of_galaxy(scene: Scene) -> Array:
         is_part[large] = is_outranked(galaxies.x, galaxies.y, galaxies.flux @ colour, major_sigma(galaxies))
     if given is not None and (error := scene.model.given_error) is not None:
         blurs = sources[rows := np.flatnonzero(sources.extended)]
-        is_knot = peak[rows] < colour @ (blurs.values_in(given) + BEYOND_ERROR * blurs.values_in(error))
+        is_knot = peak[rows] < colour @ (blurs.values_in(given) + 2 * BEYOND_ERROR * blurs.values_in(error))
         rows, blurs = rows[is_knot], blurs[is_knot]
         is_part[rows] = True
         for galaxy in scene.model.large_galaxies if len(rows) else ():  # a companion outweighs any knot
