@@ -32,6 +32,7 @@ def measure(scene: Scene, sources: Sources) -> Columns:
     sums, of_galaxies = (
         np.empty((len(_SUMS), len(fwhm), count), np.float32) for count in (len(sources), len(own))
     )
+    step, large = np.zeros(sums.shape[1:]), np.flatnonzero(sources.kind == LARGE_GALAXY)
     for band, psf in enumerate(resized(model.psf.stamps, FLUX_RADIUS + LOBES)):
         blurred = _blurred(psf, fwhm[band] / 16)
         sharp = model.psf.of_band(band).sharp
@@ -41,7 +42,11 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         )
         images = scene.residual[band], scene.data.image[band] - model.sky[band], scene.data.weight[band]
         sums[:, band] = _stamp_sums(*images, *tables, top, left, phase).T
-        if model.given_light is not None and len(large := np.flatnonzero(sources.kind == LARGE_GALAXY)):
+        if model.given_light is not None and len(large):
+            # Such a row is drawn as the point that fits its smooth light, and the rest joins its residual.
+            step[band, large] = sums[_SUMS.index("rpw"), band, large] / (
+                sums[_SUMS.index("ppw"), band, large] + 1e-37
+            )
             rest, linear = (
                 (model.given_light - model.lent_light)[band],
                 [_SUMS.index(name) for name in _LINEAR],
@@ -57,8 +62,6 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         flux[:, extended] = (s["rpw"][:, extended] + g["rpw"]) / g["ppw"]
         for of_residual, of_psf in _LINEAR.items():
             s[of_residual][:, extended] += g[of_residual] - flux[:, extended] * g[of_psf]
-        # The row of a large galaxy is drawn as a point, and the rest of its light is now in its residual.
-        step = np.where(sources.kind == LARGE_GALAXY, s["rpw"] / s["ppw"], 0)
         for of_residual, of_psf in _LINEAR.items():
             s[of_residual] -= step * s[of_psf]
         flux += step
