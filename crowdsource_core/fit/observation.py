@@ -78,6 +78,11 @@ class Observation:
         return self.image.shape[1], self.image.shape[2]
 
     @property
+    def usable(self) -> Array:
+        """Which pixels have a value and a weight."""
+        return (self.weight > 0) & np.isfinite(self.weight) & np.isfinite(self.image)
+
+    @property
     def typical_weight(self) -> Array:
         """The median weight of each band."""
         return np.median(np.nan_to_num(self.weight[:, ::16, ::16]).clip(0), axis=(1, 2))

@@ -11,7 +11,7 @@ from ..kernels.mesh import middle
 from ..kernels.sampling import DIRECTIONS, values_at
 from ..model.large_galaxy import BODY, CELLS, LargeGalaxy
 from ..model.psf import Psf
-from .cells import Cells, brighter_half
+from .cells import Cells, brighter_half, typical
 from .fitting import Fitted, first_guess, fit_cells
 from .foreground import foreground_light
 from .profile import BinnedBox, add_light
@@ -104,8 +104,7 @@ def _one_round(whole: Field, galaxy: LargeGalaxy) -> tuple[Fitted, float]:
     if galaxy.flux.any():
         add_light(light, local, psf.stamps)
     left = pixels - given - light
-    for image, seen in zip(left, weight[:, ::4, ::4] > 0, strict=True):
-        image -= middle(image[::4, ::4][seen]) if seen.any() else 0
+    left -= typical(left[:, ::4, ::4], weight[:, ::4, ::4] > 0).astype(np.float32)[:, None, None]
     stars = foreground_light(left, weight, light, local, psf, band)
     # The pixels of a cell share these errors.
     weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)

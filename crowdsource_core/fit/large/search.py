@@ -34,8 +34,8 @@ def listed_galaxies(mask: Array | None) -> list[Start]:
 def broad_peaks(image: Image, psf: Psf, band: int) -> list[Start]:
     """The peaks of medians, at every scale, that are too wide for a star. Pixels with no data are NaN."""
     step = max(round(_CELL * psf.width / 2), 1)
-    cells, cell, found = _block_medians(image[step // 2 :: step, step // 2 :: step]), 2 * step, list[Start]()
     finer = image[step // 2 :: step, step // 2 :: step]
+    cells, cell, found = _block_medians(finer), 2 * step, list[Start]()
     while min(cells.shape) >= 4:
         column, row, scatter = _peaks_of(cells)
         places = centred(image, (column + 0.5) * cell - 0.5 + 1j * ((row + 0.5) * cell - 0.5), cell)

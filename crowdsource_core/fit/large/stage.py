@@ -60,7 +60,7 @@ def fit_large_objects(
     observation: Observation, psfs: SubregionPsfs, stars: Sources, peaks: Sources, *, refine_psf: bool
 ) -> LargeObjects:
     """Each kind is fitted with the light of those before it taken away."""
-    usable = (observation.weight > 0) & np.isfinite(observation.image + observation.weight)
+    usable = observation.usable
     image, weight = (
         np.where(usable, each, np.float32(0)) for each in (observation.image, observation.weight)
     )

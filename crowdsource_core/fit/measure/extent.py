@@ -69,17 +69,16 @@ def measure_extent(scene: Scene, sources: Sources, measured: Columns) -> Extent:
     # A star with a hidden companion looks like a galaxy, and a quasar or a bright nucleus like a star.
     blended = population.chance_of_companion(sources, light / 5, population.width) / 2
     resolved = of_sizes.mean(1)
-    ratio = (resolved + _COMPACT * (of_star - resolved)) / (of_star + blended * (resolved - of_star))
+    of_galaxy = resolved + _COMPACT * (of_star - resolved)
+    ratio = of_galaxy / (of_star + blended * (resolved - of_star))
     ratio = np.where(sources.extended, np.maximum(ratio, 1 / (blended + 1e-3)), ratio)
     odds = _prior_odds(ratio, np.log(light), population) / population.clustering_at(sources) * ratio
     chance = np.where(sources.saturated, 0, odds / (1 + odds))
     hidden = np.minimum(shares, (np.abs(share) + 3 * error)[:, None])  # a larger galaxy would have shown
     squares = (of_sizes * hidden**2).sum(1) / of_sizes.sum(1)
-    missed = (
-        _CUSPS
-        * np.sqrt(chance * squares * (1 - _COMPACT) * resolved / (resolved + _COMPACT * (of_star - resolved)))
-        * (precision > 0)
-    )[:, None] * sources.flux
+    missed = (_CUSPS * np.sqrt(chance * squares * (1 - _COMPACT) * resolved / of_galaxy) * (precision > 0))[
+        :, None
+    ] * sources.flux
     if population.most_galaxies < COMMON:
         snr = np.nan_to_num(sources.flux / measured["dflux_total"]).max(1, keepdims=True)
         doubt = min(population.most_galaxies / _RARE_GALAXIES, 1) / (1 + (snr / _TELLING_SNR) ** 4)

@@ -42,9 +42,8 @@ class Data:
             np.copyto(canvas[..., box[0], box[1]], array, "unsafe", where)
             return canvas
 
-        image, weight = observation.image, observation.weight
-        usable = (weight > 0) & np.isfinite(weight) & np.isfinite(image)
-        image, weight = (padded(a, np.float32, usable) for a in (image, weight))
+        usable = observation.usable
+        image, weight = (padded(a, np.float32, usable) for a in (observation.image, observation.weight))
         defects = find_defects(image, weight, psf) if reject_defects else np.zeros(image.shape, bool)
         image[defects] = weight[defects] = 0
         no_deblend, sharp_only = (

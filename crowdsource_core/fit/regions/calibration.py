@@ -106,9 +106,9 @@ def _bright_peaks(observation: Observation, psf: Psf, most: int) -> Sources:
     typical_weight = observation.typical_weight
     band = int(typical_weight.argmax())
     image, (height, width) = np.ascontiguousarray(observation.image[band]), observation.shape
-    level = np.nan_to_num(
-        medians(np.nan_to_num(image[::16, ::16], nan=np.nan, posinf=np.nan, neginf=np.nan).ravel())
-    ) + _BRIGHT_PEAK / np.sqrt(typical_weight[band] + 1e-30)
+    sample = image[::16, ::16].ravel()
+    sky = np.nan_to_num(medians(np.where(np.isfinite(sample), sample, np.nan)))
+    level = sky + _BRIGHT_PEAK / np.sqrt(typical_weight[band] + 1e-30)
     pixels = np.flatnonzero(image > level)
     for step in (-1, 1, -width, width, -width - 1, -width + 1, width - 1, width + 1):
         pixels = pixels[image.take(pixels) > image.take(pixels + step, mode="clip")]
