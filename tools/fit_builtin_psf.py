@@ -1,6 +1,6 @@
 """Fit the built-in PSF formula to the official models, and print how well it matches them.
 
-python tools/fit_builtin_psf.py PSF_DIR [--write] [--plot residuals.png]
+python tools/fit_builtin_psf.py PSF_DIR [--bands w3 w4] [--write] [--plot residuals.png]
 """
 
 import argparse
@@ -18,7 +18,7 @@ from crowdsource_core.unwise.psf.formula import HARMONIC_RADII, PROFILE_RADII, R
 from crowdsource_core.unwise.psf.models import model_image
 
 COEFFICIENTS_FILE = Path(formula.__file__).with_name("coefficients.json")
-FRINGE_PERIOD = {"w1": 31.0, "w2": 43.0}  # first guesses, in pixels
+FRINGE_PERIOD = {"w1": 31.0, "w2": 43.0, "w3": 110.0, "w4": 100.0}  # first guesses, in pixels
 # Left free, the faint ghosts wander off to mend the halo.
 GHOST_BOUNDS = [(-20, -10), (105, 130), (0, 12), (2, 8), (0.6, 1.6)]
 Y, X = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].astype(float)
@@ -32,6 +32,7 @@ def normalised(psf: Grid) -> Grid:
 
 def official_psf(band: str, psf_dir: Path) -> Grid:
     image = model_image(band, psf_dir)
+    image = np.pad(image, RADIUS - len(image) // 2)
     return normalised(image + image[::-1, ::-1])
 
 
@@ -79,12 +80,12 @@ def accuracy(model: Grid, target: Grid) -> dict[str, float]:
     """The errors of `model`, as fractions."""
     rings = np.rint(R).astype(int).ravel()
     model_rings, target_rings = np.bincount(rings, model.ravel()), np.bincount(rings, target.ravel())
-    spikes = (OFF_DIAGONAL <= 1) & (R > 8) & (R < RADIUS)
+    spikes = (OFF_DIAGONAL <= 1) & (R > 8) & (R < RADIUS) & (target > 0)
     wings = (R >= 4) & (R <= 30)
     return {
         "worst pixel, of the peak": np.abs(model - target).max() / target.max(),
         "worst encircled energy": np.abs(model_rings.cumsum() / target_rings.cumsum() - 1).max(),
-        "worst ring, r = 4 to 60": np.abs(model_rings / target_rings - 1)[4:61].max(),
+        "worst ring, r = 4 to 60": np.abs(model_rings[4:61] / target_rings[4:61] - 1).max(),
         "spike pixels, rms": np.sqrt(np.mean((model[spikes] / target[spikes] - 1) ** 2)),
         "flux fitted to a star": (model * target).sum() / (model**2).sum() - 1,
         "flux fitted at r = 4 to 30": (model * target)[wings].sum() / (model[wings] ** 2).sum() - 1,
@@ -106,10 +107,10 @@ def plot_residuals(pairs: dict[str, tuple[Grid, Grid]], path: Path) -> None:
 
 
 def write_coefficients(fitted: dict[str, Coefficients]) -> None:
-    """Runs record the version, so new coefficients get a new one."""
+    """Runs record the version, so changed coefficients get a new one."""
     current = formula.builtin_coefficients()
-    version = current["version"] + (current["bands"] != fitted)
-    text = json.dumps({"version": version, "bands": fitted})
+    is_changed = any(current["bands"].get(band, each) != each for band, each in fitted.items())
+    text = json.dumps({"version": current["version"] + is_changed, "bands": current["bands"] | fitted})
     for separator, broken in (('], "', '],\n    "'), ('}, "', '},\n  "'), ('{"w1"', '{\n  "w1"')):
         text = text.replace(separator, broken)
     COEFFICIENTS_FILE.write_text(text + "\n", "utf-8")
@@ -118,12 +119,13 @@ def write_coefficients(fitted: dict[str, Coefficients]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("psf_dir", type=Path, help="folder of the official models")
+    parser.add_argument("--bands", nargs="+", choices=BANDS, default=list(BANDS))
     parser.add_argument("--write", action="store_true", help=f"replace {COEFFICIENTS_FILE.name}")
     parser.add_argument("--plot", type=Path, help="draw the residuals in this file")
     args = parser.parse_args()
 
     fitted, pairs = {}, {}
-    for band in BANDS:
+    for band in args.bands:
         target = official_psf(band, args.psf_dir)
         fitted[band] = fit_band(band, target)
         pairs[band] = normalised(formula.draw_formula(fitted[band])), target

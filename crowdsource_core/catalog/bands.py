@@ -1,5 +1,6 @@
 """The bands of unWISE. All that differs from one band to another is in this table."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,12 +20,18 @@ class SurveyBand:
     saturation: float
     mask_bits: Mapping[str, tuple[int, ...]]
     """For the name of a flag, the bits of the coadd's mask that set it."""
-    atlas_bit: int
-    """Its bit in `epoch_bitmask` of the atlas of epochs."""
+    atlas_bit: int | None
+    """Its bit in `epoch_bitmask` of the atlas of epochs; None if it has no epochs."""
     psf_file: str
     psf_sha256: str
     """Of the official model. The built-in one has the band's name in `unwise/psf/coefficients.json`."""
     plot_colour: str
+    group: int = 0
+    """The bands of the first group are fitted together, and each other band then follows alone."""
+    binning: int = 1
+    """The coadd's pixels across one of the detector's, and of the PSF model's."""
+    is_total: bool = False
+    """A flux is all the light of the PSF model, and not that of its central 19×19 pixels."""
 
     @property
     def shot_level(self) -> float:
@@ -83,6 +90,35 @@ BANDS = {
         psf_sha256="de289083821d8045c584393c52a64e9678939d5469892e743090af0c8a9cc1fb",
         plot_colour="#b2182b",
     ),
+    "w3": SurveyBand(
+        ab_minus_vega=5.174,
+        sky_noise=145.0,
+        noise_floor=0.0,
+        shot_noise=0.0,
+        saturation=math.inf,
+        mask_bits=_SHARED_BITS,
+        atlas_bit=None,
+        psf_file="psf_model_w3.fits",
+        psf_sha256="bf39449b91233173f051ce4cc5aa2220740f809d58d6a637ee1365633bb949f1",
+        plot_colour="#e08214",
+        group=1,
+        is_total=True,
+    ),
+    "w4": SurveyBand(
+        ab_minus_vega=6.620,
+        sky_noise=2660.0,
+        noise_floor=0.0,
+        shot_noise=0.0,
+        saturation=math.inf,
+        mask_bits=_SHARED_BITS,
+        atlas_bit=None,
+        psf_file="psf_model_w4.fits",
+        psf_sha256="8161020dfca6dde22644bb3f0298b78110b6819918bfab12ebf6af6525a954f1",
+        plot_colour="#542788",
+        group=2,
+        binning=2,
+        is_total=True,
+    ),
 }
 DEFAULT_BANDS = BLUE, RED = "w1", "w2"
 """A run fits these unless it is told otherwise, and the colour in a report or a validation is theirs."""
@@ -92,6 +128,21 @@ COLOUR_NAME = f"{BLUE} − {RED}".upper()
 def check_bands(bands: Sequence[str]) -> None:
     if not bands or len(set(bands)) < len(bands) or not set(bands) <= BANDS.keys():
         raise InputError(f"bands {','.join(bands)!r}: choose one or more of {', '.join(BANDS)}")
+
+
+def leading_bands(bands: Sequence[str]) -> tuple[str, ...]:
+    """Those of some bands that are fitted together, and that the others follow."""
+    check_bands(bands)
+    first = min(bands, key=lambda band: BANDS[band].group)
+    if BANDS[first].binning > 1:
+        raise InputError(f"{first} is too coarse to be fitted alone: add a sharper band, as in {BLUE},{first}")
+    return tuple(band for band in bands if BANDS[band].group == BANDS[first].group)
+
+
+def bands_with_epochs(bands: Sequence[str]) -> tuple[str, ...]:
+    if not (found := tuple(band for band in leading_bands(bands) if BANDS[band].atlas_bit is not None)):
+        raise InputError(f"{' and '.join(bands)}: no epochs exist, only the full depth; add {BLUE} or {RED}")
+    return found
 
 
 def mask_bits(band: str, *flags: str | None) -> int:

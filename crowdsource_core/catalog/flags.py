@@ -135,7 +135,7 @@ def outcome_flags(columns: Columns) -> Array:
     flags = columns["defective"] * InfoFlag.COSMIC_RAY.value
     flags |= columns["poorly_fitted"] * InfoFlag.POOR_FIT.value
     flags |= columns["on_galaxy"][:, None] * InfoFlag.RESOLVED_GALAXY.value
-    flags |= columns["overflows"][:, None] * InfoFlag.OVERFLOWS.value
+    flags |= columns["overflows"] * InfoFlag.OVERFLOWS.value
     flags |= columns["saturated"] * InfoFlag.SATURATED.value
     flags |= np.isnan(columns["flux"]) * InfoFlag.NO_DATA.value
     flags |= ~(columns["qf"] >= _LEAST_COVERAGE) * InfoFlag.LOW_COVERAGE.value

@@ -6,12 +6,12 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.regions.blind_fit import stitchable_result
 from crowdsource_core.fit.regions.subregion_fit import (
     Cutout,
     FitResult,
     first_scene,
     fitted_scene,
-    stitchable_result,
 )
 
 from .differences import Matches, Reference

@@ -7,8 +7,8 @@ scheduler import this module, so it imports the fit's kernels only within a stag
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from .kernels.blas import one_blas_thread
 
 if TYPE_CHECKING:
     from .observation import Observation, PsfModel
+    from .model.large_galaxy import LargeGalaxy
+    from .regions.binning import Binning
     from .regions.calibration import Calibration
     from .regions.subregion_fit import Cutout
     from .regions.subregions import Subregion
@@ -26,6 +28,18 @@ if TYPE_CHECKING:
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
+
+
+class Follower(NamedTuple):
+    """A band on a job's pixels that is measured after the others, as `regions/followers.py` describes."""
+
+    band: int
+    """Its place among all the bands."""
+    observe: Callable[[Box], Observation]
+    binning: Binning
+    psf: PsfModel
+    """On the binned pixels."""
+    settings: FitSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +55,9 @@ class Job(Generic[Part, Result]):
     stitch: Callable[[Sequence[Part]], Result]
     keep_images: bool = False
     """Whether the parts should hold their model, sky and PSF."""
+    followers: Sequence[Follower] = ()
+    galaxies: Sequence[LargeGalaxy] = ()
+    """Large galaxies that other images have shown."""
 
 
 class Executor(Protocol):
@@ -61,18 +78,34 @@ def run_stages(executor: Executor) -> Any:
 
 @one_blas_thread()
 def calibrate(job: Job) -> Calibration:
+    from .priors.known import mapped_galaxies
     from .regions import calibration
 
-    return calibration.calibrate(job.observe(WHOLE), job.psf, job.settings)
+    found = calibration.calibrate(job.observe(WHOLE), job.psf, job.settings, job.galaxies)
+    followers = (
+        calibration.calibrate(
+            each.binning.observation(each.observe(WHOLE)),
+            each.psf,
+            each.settings,
+            mapped_galaxies(found.large.galaxies, each.binning.to_blocks),
+            search=False,  # it would show nothing so large that the others do not
+        )
+        for each in job.followers
+    )
+    return replace(found, followers=tuple(followers))
 
 
 @one_blas_thread()
 def fit(job: Job[Part, Any], index: int, calibration: Calibration) -> Part:
-    from .regions.subregion_fit import Cutout
+    from .regions.subregion_fit import Cutout, FollowerCutout
 
-    subregion = job.subregions[index]
+    subregion, followers = job.subregions[index], []
+    for (band, observe, binning, psf, settings), own in zip(job.followers, calibration.followers, strict=True):
+        blocks = binning.observation(observe(subregion.box), subregion.origin)
+        cutout = Cutout(blocks, psf, own, binning.subregion(subregion), settings)
+        followers.append(FollowerCutout(band, binning, cutout))
     observation = job.observe(subregion.box)
-    return job.fit(Cutout(observation, job.psf, calibration, subregion, job.settings, job.keep_images))
+    return job.fit(Cutout(observation, job.psf, calibration, subregion, job.settings, job.keep_images, followers))
 
 
 @one_blas_thread()

@@ -15,9 +15,10 @@ from .driver import Job, run_job
 from .model.shapes import sources_of
 from .model.sources import Sources
 from .observation import Observation, PsfModel
+from .regions.blind_fit import fit_subregion
 from .regions.forced_fit import claimed, force_subregion
 from .regions.stitching import stitch_results, with_images
-from .regions.subregion_fit import FitResult, fit_subregion
+from .regions.subregion_fit import FitResult
 from .regions.subregions import plan_subregions
 from .regions.targets import Targets
 from .settings import FitSettings
@@ -87,21 +88,19 @@ def force_photometry(
         >>> forced.columns["flux"].round(-1).tolist()
         [[500.0]]
     """
-    others = pixel_positions(neighbours).reshape(-1, 2)
-    points = Sources.at(others[:, 0], others[:, 1], np.zeros((len(others), len(observation.image))))
-    settings = settings or FitSettings()
-    return _forced(observation, psf, x, y, settings, lambda targets: targets + points, threads, keep_images)
+    check_row_count("the positions", np.size(x))
+    x, y, (observation, pedestal) = pixel_positions(x), pixel_positions(y), observation.levelled()
+    if x.ndim != 1 or x.shape != y.shape:
+        raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
+    (height, width), others = observation.shape, pixel_positions(neighbours).reshape(-1, 2).T
+    given, points = (Sources.at(*at, np.zeros((len(at[0]), len(observation.image)))) for at in ((x, y), others))
+    if len(off := np.flatnonzero(~given.inside(slice(0, height), slice(0, width)))):
+        raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
+    job = _job_of(observation, psf, settings or FitSettings(), keep_images)
+    return _with_pedestal(_forced(job, given, lambda targets: targets + points, threads), pedestal)
 
 
-def force_among(
-    observation: Observation,
-    psf: PsfModel,
-    x: Array,
-    y: Array,
-    settings: FitSettings,
-    known: Sources | None,
-    threads: int,
-) -> FitResult:
+def force_among(job: Job, given: Sources, known: Sources | None, threads: int) -> FitResult:
     """`force_photometry` beside the sources `known` from a deeper image, or else beside those found here.
 
     A position that lies on one of them stands for it, and takes its shape.
@@ -112,7 +111,8 @@ def force_among(
         targets, others = claimed(targets, known)
         return targets + others
 
-    return _forced(observation, psf, x, y, settings, None if known is None else with_known, threads, False)
+    check_row_count("the positions", len(given))
+    return _forced(job, given, None if known is None else with_known, threads)
 
 
 def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
@@ -139,36 +139,18 @@ def _job_of(
     )
 
 
-def _forced(
-    observation: Observation,
-    psf: PsfModel,
-    x: ArrayLike,
-    y: ArrayLike,
-    settings: FitSettings,
-    with_neighbours: Callable[[Sources], Sources] | None,
-    threads: int,
-    keep_images: bool,
-) -> FitResult:
+def _forced(job: Job, given: Sources, with_neighbours: Callable[[Sources], Sources] | None, threads: int) -> FitResult:
     """Fit fluxes at given positions. If nothing adds the neighbours after the targets, they are found."""
-    check_row_count("the positions", np.size(x))
-    x, y, (observation, pedestal) = pixel_positions(x), pixel_positions(y), observation.levelled()
-    if x.ndim != 1 or x.shape != y.shape:
-        raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
-    height, width = observation.shape
-    given = Sources.at(x, y, np.zeros((len(x), len(observation.image))))
-    if len(off := np.flatnonzero(~given.inside(slice(0, height), slice(0, width)))):
-        raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
-    targets, job = Targets(given), _job_of(observation, psf, settings, keep_images)
+    targets = Targets(given)
     sources = targets.sources if with_neighbours is None else with_neighbours(targets.sources)
-    subregions = job.subregions if keep_images else targets.subregions_among(job.subregions)
+    subregions = job.subregions if job.keep_images else targets.subregions_among(job.subregions)
 
     def stitch(parts: Sequence[FitResult]) -> FitResult:
         columns = targets.gathered([part.columns for part in parts])
-        return with_images(columns | {"x": x, "y": y, "coincident": targets.coincident}, parts, subregions)
+        return with_images(columns | {"x": given.x, "y": given.y, "coincident": targets.coincident}, parts, subregions)
 
     fit = partial(force_subregion, targets=sources, find_neighbours=with_neighbours is None)
-    result = run_job(replace(job, subregions=subregions, fit=fit, stitch=stitch), threads)
-    return _with_pedestal(result, pedestal)
+    return run_job(replace(job, subregions=subregions, fit=fit, stitch=stitch), threads)
 
 
 def _with_pedestal(result: FitResult, pedestal: Array) -> FitResult:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -93,6 +93,16 @@ class FitSettings:
         if unknown := changes.keys() - (known := {field.name for field in fields(cls)}):
             raise InputError(f"unknown fit setting {min(unknown)!r}{did_you_mean(min(unknown), known)}")
         return cls(**{**_PRESETS[name], **changes})
+
+    def of_bands(self, rows: Sequence[int], bands: int) -> "FitSettings":
+        """The settings for some of so many bands, when those are fitted apart from the rest."""
+        self.detection_colours(bands)
+
+        def part(colour: tuple[float, ...] | None) -> tuple[float, ...] | None:
+            return tuple(colour[row] for row in rows) if colour and any(colour[row] for row in rows) else None
+
+        colours = self.colours and tuple(filter(None, map(part, self.colours)))
+        return replace(self, band_weights=part(self.band_weights), colours=colours)
 
     def detection_colours(self, bands: int) -> list[tuple[float, ...]]:
         """The band weights of each significance image, the joint one first; each set sums to 1."""

@@ -4,27 +4,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import WHOLE, Array, Box, Columns, Image
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
 from crowdsource_core.fit import FitResult, FitSettings, Observation
-from crowdsource_core.fit.driver import Job, run_job
+from crowdsource_core.fit.driver import Follower, Job, run_job
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
-from crowdsource_core.fit.photometry import fit_image, force_among, unsaturated_sources
+from crowdsource_core.fit.photometry import force_among, unsaturated_sources
 from crowdsource_core.fit.regions.stitching import stitch_results
-from crowdsource_core.fit.regions.subregion_fit import Cutout, fit_subregion
+from crowdsource_core.fit.regions.binning import Binning
+from crowdsource_core.fit.regions.blind_fit import fit_subregion
+from crowdsource_core.fit.regions.subregion_fit import Cutout
 from crowdsource_core.fit.regions.subregions import plan_subregions
 
 from .catalog import build_catalog, with_sky_shapes
 from .coadds.reading import Coadds
+from .grid.frame import TileFrame
 from .images import TileImages, prepare_tile
 from .psf.coadd import coadd_psf
 
 _PSF_RADIUS = 162
+_FOLLOWER_PASSES = 2  # the least; the known sources do the work of the later ones
 
 
 @dataclass(frozen=True)
@@ -85,21 +91,40 @@ def tile_job(
         whole = stitch_results(parts, subregions)
         return TileFit.of(build_catalog(images.frame, images.bands, whole.columns), whole)
 
+    return replace(fitting_job(images, settings, psf_dir, keep_images), fit=fit, stitch=stitch)
+
+
+def fitting_job(
+    images: TileImages, settings: FitSettings, psf_dir: Path | None, keep_images: bool = False
+) -> Job[FitResult, Any]:
+    """The job that gives the fit's own columns, in pixels and without the flags."""
+    subregions, count = plan_subregions(images.frame.shape, settings), len(images.bands)
+    followers = [
+        Follower(
+            row := images.bands.index(band),
+            partial(observation_of, images, [band]),
+            binning := Binning(BANDS[band].binning),
+            psf_model_of(images.frame, [band], psf_dir, binning),
+            replace(settings.of_bands([row], count), min_passes=min(settings.min_passes, _FOLLOWER_PASSES)),
+        )
+        for band in BANDS
+        if band in images.bands and band not in images.leading
+    ]
     return Job(
-        observe=partial(observation_of, images),
-        psf=psf_model_of(images, psf_dir),
-        settings=settings,
+        observe=partial(observation_of, images, images.leading),
+        psf=psf_model_of(images.frame, images.leading, psf_dir, Binning(1)),
+        settings=settings.of_bands(images.rows(images.leading), count),
         subregions=subregions,
-        fit=fit,
-        stitch=stitch,
+        fit=fit_subregion,
+        stitch=partial(stitch_results, subregions=subregions),
         keep_images=keep_images,
+        followers=followers,
     )
 
 
 def find_sources(coadds: Coadds, settings: FitSettings, psf_dir: Path | None, threads: int) -> Sources:
     """What a forced fit of other coadds of this sky should know."""
-    images = prepare_tile(coadds)
-    result = fit_image(observation_of(images), psf_model_of(images, psf_dir), settings, threads=threads)
+    result = run_job(fitting_job(images := prepare_tile(coadds), settings, psf_dir), threads)
     flags = with_flags(result.columns, images)["flags_info"]
     return unsaturated_sources(result, (flags & InfoFlag.SATURATED.value != 0).any(1))
 
@@ -113,26 +138,25 @@ def force_pixels(
     threads: int,
 ) -> Columns:
     """Measure targets, given as pairs of x and y. Unless their neighbours are `known`, they are found."""
-    images, (x, y) = prepare_tile(coadds), targets.T
-    result = force_among(
-        observation_of(images), psf_model_of(images, psf_dir), x, y, settings, known, threads
-    )
+    images = prepare_tile(coadds)
+    given = Sources.at(*targets.T, np.zeros((len(targets), len(images.leading))))
+    result = force_among(fitting_job(images, settings, psf_dir), given, known, threads)
     return with_sky_shapes(coadds.frame, with_flags(result.columns, images))
 
 
-def observation_of(images: TileImages, box: Box = WHOLE) -> Observation:
-    image, weight, saturated, mask = images.read(box, "image", "weight", "saturated", "mask")
-    no_deblend, sharp_only = (
-        masked_as(flag, images.bands[0], mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY)
-    )
+def observation_of(images: TileImages, bands: Sequence[str], box: Box = WHOLE) -> Observation:
+    *planes, mask = images.read(box, "image", "weight", "saturated", "mask")
+    image, weight, saturated = (each if len(bands) == len(each) else each[images.rows(bands)] for each in planes)
+    no_deblend, sharp_only = (masked_as(flag, bands[0], mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY))
     return Observation(image, weight, np.asarray(saturated.any(0)), no_deblend, sharp_only)
 
 
-def psf_model_of(images: TileImages, psf_dir: Path | None) -> PsfModel:
-    radius = min(_PSF_RADIUS, max(images.frame.shape) + 16)
+def psf_model_of(frame: TileFrame, bands: Sequence[str], psf_dir: Path | None, binning: Binning) -> PsfModel:
+    radius = min(_PSF_RADIUS, max(frame.shape) + 16)
 
-    def stamps(x: float, y: float) -> Array:
-        return np.array([coadd_psf(band, images.frame, x, y, radius, psf_dir) for band in images.bands])
+    def stamps(x: Any, y: Any) -> Array:
+        x, y = binning.to_pixels(x, y)
+        return binning.stamps(np.array([coadd_psf(band, frame, x, y, radius, psf_dir) for band in bands]))
 
     return stamps
 
@@ -148,8 +172,8 @@ def with_flags(columns: Columns, images: TileImages, box: Box = WHOLE) -> Column
 def flags_of(columns: Columns, bands: Sequence[str], mask: Array, saturated: Array, frames: Array) -> Columns:
     """Both flags and `nm`, from the images' values at each source."""
     flags = [
-        flag_columns(band, mask, in_band, columns["nebulous"])
-        for band, in_band in zip(bands, saturated.T, strict=True)
+        flag_columns(band, mask, *in_band)
+        for band, *in_band in zip(bands, saturated.T, columns["nebulous"].T, strict=True)
     ]
     by_band = {name: np.stack([band[name] for band in flags], axis=1) for name in flags[0]}
     by_band["flags_info"] |= outcome_flags(columns)

@@ -73,7 +73,7 @@ def _job(attempt: Attempt, staged: Staged, images: TileImages) -> Job[Part, Deli
         needs_images = cutout.keep_images or is_previewed or attempt.artificial_stars
         fitted = job.fit(replace(cutout, keep_images=needs_images))
         return Part(
-            fitted if cutout.keep_images else FitResult(fitted.columns),
+            fitted if cutout.keep_images else FitResult(fitted.columns, patches=fitted.patches),
             artificial_stars(images, cutout, fitted) if attempt.artificial_stars else None,
             cut_preview(cutout, fitted) if is_previewed else None,
         )

@@ -8,7 +8,7 @@ import flows
 from crowdsource_core.fit import FitSettings, Observation
 from crowdsource_core.fit.regions.calibration import calibrate
 from crowdsource_core.unwise import fit_tile
-from crowdsource_core.unwise.tile import observation_of, prepare_tile, psf_model_of
+from crowdsource_core.unwise.tile import fitting_job, prepare_tile
 from crowdsource_core.validation import simulate_coadds
 
 
@@ -53,7 +53,8 @@ def test_p_extended_is_the_share_of_galaxies_and_their_errors_are_honest(sky):
 def test_the_far_wings_and_a_star_beyond_the_edge_are_found_with_no_mask(sky):
     coadds, truth, *_ = sky
     images = prepare_tile(coadds)
-    whole, psf = observation_of(images), psf_model_of(images, None)
+    job = fitting_job(images, FitSettings(), None)
+    whole, psf = job.observe(np.s_[:, :]), job.psf
     change = calibrate(whole, psf, FitSettings()).large.wing_change
     assert change.factor[0, 50] == pytest.approx(1.25, abs=0.1) and change.error < 0.06
     star = truth[truth["x"].between(20, 450) & truth["y"].between(80, 640)].nlargest(1, "flux_w1").iloc[0]

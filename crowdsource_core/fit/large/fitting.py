@@ -17,6 +17,7 @@ _UNIT = np.eye(_OWN)
 # The priors are of these sums of them. The bulge is about a quarter of the disc, and somewhat rounder.
 _PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.4]]])
 _ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
+_HELD = 1e8  # the precision of a geometry that other images gave
 _SETTLED = 0.15  # of the longest step
 
 
@@ -43,6 +44,8 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
     """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
     local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), left.deepest_band
     geometry, flux, (mean, precision) = local.geometry, local.flux, _prior(local.start)
+    if galaxy.held_light is not None:
+        mean, precision = _PRIORS @ geometry, np.full(_OWN, _HELD)
     units = np.array([max(galaxy.binning, galaxy.start.radius / 3)] * 2 + [0.4] * (_OWN - 2))
     own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(range(_OWN), (bands, 1))])
     sky, roughness = Sky.level(typical(left.light, left.weight > 0), np.zeros(bands)), galaxy.roughness
@@ -69,7 +72,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         change, covariance = _step(normal, gradient, flux.ravel(), units)
         sky = sky.after(equations, change[own], 1e-3 * noise.scatter**2)
         geometry, flux = (
-            _limited(geometry + change[:_OWN], galaxy.binning),
+            geometry if galaxy.held_light is not None else _limited(geometry + change[:_OWN], galaxy.binning),
             (flux + change[own[:, :2]]).clip(0),
         )
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()

@@ -1,5 +1,6 @@
 """The large galaxies of an image: each candidate is fitted, and kept if it is no star, cloud or cluster."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from .profile import BinnedBox, add_light
 from .search import broad_peaks, listed_galaxies
 
 _RADII_ACROSS = 10  # of a box
-_MOST_ROUNDS, _SETTLED = 7, 0.1
+_MOST_ROUNDS, _HELD_ROUNDS, _SETTLED = 7, 2, 0.1
 _GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the given light, and of the foreground stars
 _LEAST_SEEN = 0.6  # of its outline
 # Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
@@ -43,9 +44,24 @@ class Field:
     boxes: dict[int, BinnedBox] = field(default_factory=dict, repr=False)
 
 
-def find_large_galaxies(whole: Field, mask: Array | None) -> tuple[LargeGalaxy, ...]:
-    """Fit the candidates in turn, and add each galaxy's light to what is given."""
-    band, stamps, found = whole.band, whole.psf.stamps, list[LargeGalaxy]()
+def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[LargeGalaxy, ...]:
+    """Fit the fluxes of the galaxies that are large here too, and add their light to what is given."""
+    found, (bands, *shape) = list[LargeGalaxy](), whole.image.shape
+    for galaxy in known:
+        galaxy = _boxed(galaxy, shape)
+        is_seen = values_at(whole.weight[whole.band], galaxy.ellipse(np.append(DIRECTIONS, 0))) > 0
+        if is_seen.any() and galaxy.extent > _LEAST_RADIUS[1] * whole.psf.width:
+            galaxy = replace(galaxy, flux=np.zeros((bands, 2)))
+            for _ in range(_HELD_ROUNDS):
+                galaxy = _one_round(whole, galaxy)[0].galaxy
+            add_light(whole.given, galaxy, whole.psf.stamps)
+            found.append(_with_overflow(whole, galaxy))
+    return tuple(found)
+
+
+def find_large_galaxies(whole: Field, mask: Array | None, known: Sequence[LargeGalaxy]) -> tuple[LargeGalaxy, ...]:
+    """Fit the candidates in turn, and add each galaxy's light to what is given, as that of the `known` is."""
+    band, stamps, found = whole.band, whole.psf.stamps, list(known)
     left = np.where(whole.weight[band] > 0, whole.image[band] - whole.given[band], np.nan)
     for start in [*listed_galaxies(mask), *broad_peaks(left, whole.psf, band)]:
         is_new = all(galaxy.distance(start.x, start.y) > 1 for galaxy in found)
@@ -75,6 +91,10 @@ def _fitted(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy | None:
             return None
         if is_last:
             break
+    return _with_overflow(whole, galaxy)
+
+
+def _with_overflow(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy:
     seen = values_at(whole.weight[whole.band], galaxy.ellipse(BODY * DIRECTIONS)) > 0
     return replace(galaxy, overflows=bool(seen.mean() < _LEAST_SEEN))
 
@@ -86,7 +106,7 @@ def _is_settled(before: LargeGalaxy, after: LargeGalaxy) -> bool:
     return bool(max(moved, grown, abs(np.log(after.extent / before.extent)) / 2) < _SETTLED)
 
 
-def _boxed(galaxy: LargeGalaxy, shape: tuple[int, ...]) -> LargeGalaxy:
+def _boxed(galaxy: LargeGalaxy, shape: Sequence[int]) -> LargeGalaxy:
     """The galaxy with a box about its centre. The image is at least a third of one across."""
     binning = max(int(np.ceil(min(_RADII_ACROSS * galaxy.extent, 3 * max(shape)) / CELLS)), 1)
     corner = np.rint(galaxy.geometry[:2]).astype(int) - CELLS * binning // 2

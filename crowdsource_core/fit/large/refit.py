@@ -28,6 +28,8 @@ class Patch(NamedTuple):
     galaxy: LargeGalaxy
     box: BinnedBox
     left: Cells
+    bands: list[int] | slice = slice(None)
+    """Which of the columns' bands it has."""
 
 
 def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patch]:
@@ -68,4 +70,4 @@ def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
             galaxy.distance(columns["x"][rows], columns["y"][rows]) * galaxy.radius
             < max(galaxy.radius / 2, HOLE_RADIUS)
         ]:
-            describe(columns, row, refitted)
+            describe(columns, row, refitted, own[0].bands)

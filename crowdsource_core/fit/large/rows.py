@@ -59,7 +59,7 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
     galaxies, count = scene.model.large_galaxies, len(sources)
     columns = columns | {
         "on_galaxy": np.zeros(count, bool),
-        "overflows": _outgrows_image(scene, sources),
+        "overflows": _outgrows_image(scene, sources)[:, None].repeat(scene.data.bands, 1),
         "bulge_fraction": np.full(sources.flux.shape, np.nan, np.float32),
     }
     if not galaxies:
@@ -95,14 +95,15 @@ def _outgrows_image(scene: Scene, sources: Sources) -> Array:
     return 4 * BODY * major_sigma(sources) > min(span.stop - span.start for span in scene.data.box)
 
 
-def describe(columns: Columns, row: int, galaxy: LargeGalaxy) -> None:
+def describe(columns: Columns, row: int, galaxy: LargeGalaxy, bands: list[int] | slice = slice(None)) -> None:
     """Put a galaxy's flux and shape in a row of the columns."""
-    whole, unseen = galaxy.flux.sum(1), 0 * (columns["flux"][row] + galaxy.error)
-    nucleus = np.nan_to_num(columns["flux"][row]) * columns["saturated"][row].any()  # it was fitted as a star
-    columns["flux_model"][row] = np.maximum(whole, nucleus) + unseen
-    columns["dflux_model"][row] = np.hypot(galaxy.error, nucleus / 2) + unseen
-    columns["bulge_fraction"][row] = galaxy.bulge_flux / (whole + 1e-30) + unseen
-    columns["extended"][row], columns["overflows"][row] = True, galaxy.overflows
+    flux = columns["flux"][row, bands]
+    whole, unseen = galaxy.flux.sum(1), 0 * (flux + galaxy.error)
+    nucleus = np.nan_to_num(flux) * columns["saturated"][row, bands].any()  # it was fitted as a star
+    columns["flux_model"][row, bands] = np.maximum(whole, nucleus) + unseen
+    columns["dflux_model"][row, bands] = np.hypot(galaxy.error, nucleus / 2) + unseen
+    columns["bulge_fraction"][row, bands] = galaxy.bulge_flux / (whole + 1e-30) + unseen
+    columns["extended"][row], columns["overflows"][row, bands] = True, galaxy.overflows
     columns["p_extended"][row] = 1
     columns["radius"][row], columns["axis_ratio"][row] = galaxy.radius, axis_ratio(galaxy.shape)[0]
     columns["position_angle"][row] = position_angle(galaxy.shape)[0]

@@ -1,6 +1,6 @@
 """What is too large for a subregion: the glare of bright stars, large galaxies, and streaks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,7 +15,7 @@ from ..model.sources import Sources
 from ..observation import Observation
 from ..steps.saturation import fit_wings
 from .beyond_edge import stars_beyond_edge
-from .galaxies import Field, find_large_galaxies
+from .galaxies import Field, find_large_galaxies, measure_known_galaxies
 from .streaks import Streak, find_streaks
 from .wings import WingChange, fit_wing_change
 
@@ -57,7 +57,7 @@ class SubregionPsfs:
 
 
 def fit_large_objects(
-    observation: Observation, psfs: SubregionPsfs, stars: Sources, peaks: Sources, *, refine_psf: bool
+    observation: Observation, psfs: SubregionPsfs, stars: Sources, peaks: Sources, known: Sequence[LargeGalaxy], *, refine_psf: bool, search: bool
 ) -> LargeObjects:
     """Each kind is fitted with the light of those before it taken away."""
     usable = observation.usable
@@ -88,13 +88,13 @@ def fit_large_objects(
     beyond += cut[(np.hypot(cut.x[:, None] - beyond.x, cut.y[:, None] - beyond.y) > _SAME_STAR).all(1)]
     stars, central = stars + beyond, psfs.at(columns / 2, rows / 2)
 
-    galaxies = find_large_galaxies(
-        Field(image, weight, with_light(given, beyond), central, band), observation.no_deblend
-    )
+    whole = Field(image, weight, with_light(given, beyond), central, band)
+    galaxies = measure_known_galaxies(whole, known)
+    if search:
+        galaxies = find_large_galaxies(whole, observation.no_deblend, galaxies)
     for galaxy in galaxies:
         peaks = peaks[galaxy.distance(peaks.x, peaks.y) > 0.5]  # its nucleus is no star
 
     add_stamps(given, central.stamps, peaks, faintest)
-    return LargeObjects(
-        stars, peaks, change, galaxies, find_streaks(image - given, weight, central, stars + peaks)
-    )
+    streaks = find_streaks(image - given, weight, central, stars + peaks) if search else ()
+    return LargeObjects(stars, peaks, change, galaxies, streaks)

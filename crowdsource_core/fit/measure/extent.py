@@ -18,6 +18,7 @@ from ..model.sources import Sources
 from ..steps.psf.locus import FREEDOM
 
 _SPREAD_OF_ALL = 0.033  # `spread_model` over the share that is missed, for a Gaussian
+_USUAL_MISFIT = 0.2  # of that share, by a wrong PSF or a size that a sharper image missed
 _CUSPS = 1.8  # times that share is missed of real profiles, in simulations
 _COMPACT = 0.07  # the share of galaxies that no image resolves
 _DEVIATIONS = np.array([-1.47, -0.53, 0, 0.53, 1.47])  # five equally likely values of a normal variable
@@ -84,6 +85,15 @@ def measure_extent(scene: Scene, sources: Sources, measured: Columns) -> Extent:
         doubt = min(population.most_galaxies / _RARE_GALAXIES, 1) / (1 + (snr / _TELLING_SNR) ** 4)
         missed = np.hypot(missed, doubt * _light_of_pieces(scene, sources))
     return Extent(chance.astype(np.float32), missed * sources.is_point[:, None])
+
+
+def with_cloud_errors(columns: Columns) -> Columns:
+    """Widen the errors where light far wider than the PSF may be a cloud's: on a point, or in nebulosity."""
+    error = columns["dspread_model"] * columns["dflux_total"] / columns["dflux"]
+    share = np.nan_to_num(np.fmax(columns["spread_model"] - 2 * error, 0) / _SPREAD_OF_ALL) - _USUAL_MISFIT
+    may_be_cloud = (~columns["extended"][:, None] | columns["nebulous"]) & ~columns["saturated"]
+    doubt = (share.clip(0, 1) * columns["flux"] * may_be_cloud).astype(np.float32)
+    return columns | {name: np.hypot(columns[name], doubt) for name in ("dflux_total", "dflux_model")}
 
 
 def _student(deviation: Array, width: Array) -> Array:

@@ -16,5 +16,5 @@ def is_poorly_fitted(scene: Scene, sources: Sources, scatter_by_band: Image) -> 
     if not scene.settings.adaptive:
         return np.zeros(sources.flux.shape, bool)
     squares = matched_at(scene, scene.filtered_residual**2, scene.noise.weighting.weight, sources.pixels)
-    scatter = scatter_at(scene, scatter_by_band[:-1], sources).clip(1)
+    scatter = scatter_at(scene, scatter_by_band, sources).clip(1)
     return (squares > _POOR * scatter**2 * scene.plain_view.matched_filter.sum((1, 2))[:, None]).T

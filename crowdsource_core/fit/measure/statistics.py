@@ -21,8 +21,11 @@ _SUMS = "pu ppu rp dp w pw rw rrpw ppw pxw pyw xxw xyw yyw rpw rxw ryw gpw ggw r
 _LINEAR = {"rp": "ppu", "rw": "pw", "rpw": "ppw", "rxw": "pxw", "ryw": "pyw", "rgw": "gpw"}
 
 
-def measure(scene: Scene, sources: Sources) -> Columns:
-    """The statistics and PSF fluxes of some of the scene's sources. A band with no weight gives NaN."""
+def measure(scene: Scene, sources: Sources, undrawn: Array | None = None) -> Columns:
+    """The statistics and PSF fluxes of some of the scene's sources. A band with no weight gives NaN.
+
+    Sources that the scene does not draw have no flux, and are measured as if they had the `undrawn` one.
+    """
     model, extended = scene.model, sources.extended
     fwhm = 1.18 * np.sqrt(model.psf.area / np.pi)
     top, left, phase = locate(sources.x, sources.y, _SIZE)
@@ -33,6 +36,8 @@ def measure(scene: Scene, sources: Sources) -> Columns:
         np.empty((len(_SUMS), len(fwhm), count), np.float32) for count in (len(sources), len(own))
     )
     step, large = np.zeros(sums.shape[1:]), np.flatnonzero(sources.kind == LARGE_GALAXY)
+    if undrawn is not None:
+        step = np.where(extended, 0, undrawn.T)
     for band, psf in enumerate(resized(model.psf.stamps, FLUX_RADIUS + LOBES)):
         blurred = _blurred(psf, fwhm[band] / 16)
         sharp = model.psf.of_band(band).sharp

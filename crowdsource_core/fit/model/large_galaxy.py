@@ -45,6 +45,8 @@ class LargeGalaxy:
     """Of each band's whole flux; NaN in a band with no data."""
     overflows: bool = False
     """Whether so much of it lies off the image that its flux is an extrapolation."""
+    held_light: Array | None = None
+    """If other images gave its geometry, which is then held, the light of each component in those."""
 
     @property
     def x(self) -> float:
@@ -59,10 +61,17 @@ class LargeGalaxy:
         """ln r, e₁, e₂ and the form of each component."""
         return self.geometry[2:].reshape(2, 4)
 
+    @property
+    def _light(self) -> Array:
+        return self.flux.sum(0) if self.held_light is None else self.held_light
+
+    def held(self, start: Start, geometry: Array) -> "LargeGalaxy":
+        return replace(self, start=start, geometry=geometry, held_light=self._light)
+
     @cached_property
     def shape(self) -> Array:
         """Those of the whole galaxy, as one row. Each component counts by its light."""
-        light = self.flux.sum(0) + 1e-30
+        light = self._light + 1e-30
         return (light / light.sum() @ self.shapes)[None]
 
     @cached_property
@@ -73,7 +82,7 @@ class LargeGalaxy:
     @cached_property
     def extent(self) -> float:
         """The radius of its outer light: that of the disc, unless a wider bulge outshines that."""
-        radii, light = np.exp(self.shapes[:, 0]) / np.sqrt(axis_ratio(self.shapes)), self.flux.sum(0)
+        radii, light = np.exp(self.shapes[:, 0]) / np.sqrt(axis_ratio(self.shapes)), self._light
         return float(radii**2 @ light / (radii @ light)) if light.any() else float(radii[0])
 
     @property

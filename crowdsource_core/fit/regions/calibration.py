@@ -1,6 +1,6 @@
 """What must be measured over the whole image before its subregions are fitted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -15,6 +15,7 @@ from ..kernels.sampling import medians
 from ..large.stage import LargeObjects, SubregionPsfs, fit_large_objects
 from ..loop import learn_psf
 from ..model.kinds import SATURATED
+from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import Psf, envelope, psf_at
 from ..model.scene import PsfErrors, Scene
 from ..model.sources import Sources
@@ -40,9 +41,11 @@ class Calibration:
     """The band, row and column of the saturated pixels that the observation does not mark."""
     psf_errors: PsfErrors | None = None
     """What that change leaves, if so little that a subregion may leave out its first refinement."""
+    followers: tuple["Calibration", ...] = ()
 
 
-def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) -> Calibration:
+def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings, galaxies: Sequence[LargeGalaxy] = (), *, search: bool = True) -> Calibration:
+    """`galaxies` are known already. To `search` is to look for more, and for streaks."""
     subregions = plan_subregions(observation.shape, settings)
     central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
     unmarked = find_saturation(observation, central) if settings.adaptive else np.empty((3, 0), np.intp)
@@ -53,7 +56,7 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings) ->
     large = LargeObjects(stars, peaks)
     if settings.adaptive:
         psfs = SubregionPsfs(psf_of, np.array([each.centre for each in subregions]))
-        large = fit_large_objects(observation, psfs, stars, peaks, refine_psf=settings.refine_psf)
+        large = fit_large_objects(observation, psfs, stars, peaks, galaxies, refine_psf=settings.refine_psf, search=search)
     found = Calibration(large, None, unmarked)
     if len(subregions) == 1:
         return found  # the subregion sees every star itself

@@ -12,6 +12,7 @@ from ..loop import refit_fluxes, run_forced_passes
 from ..model.data import BORDER
 from ..model.sources import Sources
 from ..steps.saturation import HOLE_RADIUS
+from .followers import with_followers
 from .subregion_fit import Cutout, FitResult, first_scene, fitted_scene, result_of, to_canvas
 
 _SAME_SOURCE = 1.5  # pixels
@@ -35,9 +36,9 @@ def force_subregion(cutout: Cutout, targets: Sources, *, find_neighbours: bool) 
     )
     scene = refit_fluxes(scene) if find_neighbours else run_forced_passes(scene)
     own = np.flatnonzero(targets[rows].inside(*subregion.primary))
-    result = result_of(scene, cutout, own, move=False)
-    result.columns.update(x=targets.x[rows[own]], y=targets.y[rows[own]], row=rows[own])
-    return result
+    result = with_followers(result_of(scene, cutout, own, move=False), scene, cutout, own)
+    columns = {name: values[: len(own)] for name, values in result.columns.items()}
+    return replace(result, columns=columns | {"x": targets.x[rows[own]], "y": targets.y[rows[own]], "row": rows[own]})
 
 
 def claimed(targets: Sources, found: Sources) -> tuple[Sources, Sources]:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from typing import NamedTuple
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns, Image
@@ -19,8 +21,8 @@ from ..model.sources import Sources
 from ..observation import Observation, PsfModel
 from ..settings import FitSettings
 from ..steps.wings import draw_wings
+from .binning import Binning
 from .calibration import Calibration
-from .seams import SEAM
 from .subregions import Subregion
 from .unmarked import marked
 
@@ -35,6 +37,25 @@ class Cutout:
     subregion: Subregion
     settings: FitSettings
     keep_images: bool = False
+    followers: Sequence["FollowerCutout"] = ()
+
+    @property
+    def own_bands(self) -> list[int]:
+        """The places of its own bands among all."""
+        others = [each.band for each in self.followers]
+        return [band for band in range(len(self.observation.image) + len(others)) if band not in others]
+
+    @property
+    def band_order(self) -> Array:
+        """For each of all the bands, its place among its own and then the followers'."""
+        return np.argsort([*self.own_bands, *(each.band for each in self.followers)])
+
+
+class FollowerCutout(NamedTuple):
+    band: int
+    binning: Binning
+    cutout: Cutout
+    """On the binned pixels."""
 
 
 @dataclass(frozen=True)
@@ -58,28 +79,8 @@ class FitResult:
     """What a subregion leaves around each large galaxy, until the stitch."""
 
 
-def fit_subregion(cutout: Cutout) -> FitResult:
-    """Find and fit the sources of one subregion. Its columns are ready to be stitched."""
-    return stitchable_result(fitted_scene(cutout), cutout, {})
-
-
 def fitted_scene(cutout: Cutout) -> Scene:
     return with_large_rows(run_passes(first_scene(cutout), cutout.calibration.psf_errors))
-
-
-def stitchable_result(scene: Scene, cutout: Cutout, more: Columns) -> FitResult:
-    """The sources in and near the primary part. `more` columns have a row for each source of the scene."""
-    found = from_canvas(scene.model.sources, subregion := cutout.subregion)
-    depth = subregion.depth(found.x, found.y)
-    beyond = found[np.isneginf(depth) & found.inside(*subregion.primary, BORDER + 0.5) & ~found.saturated]
-    result = result_of(scene, cutout, depth > -SEAM)
-    measured = np.isfinite(result.columns["flux"]).any(1)
-    columns = result.columns | {
-        name: values[depth > -SEAM] for name, values in (more | {"depth": depth}).items()
-    }
-    if not measured.all():
-        columns = {name: values[measured] for name, values in columns.items()}
-    return replace(result, columns=columns, beyond_edge=np.column_stack([beyond.x, beyond.y]))
 
 
 def to_canvas(sources: Sources, subregion: Subregion) -> Sources:

@@ -6,6 +6,8 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.catalog.bands import BANDS, mask_bits
 
 _GROWTH = 3
+_MEDIAN_DEVIATION = 0.6745  # of a normal variable
+_FEWEST_BLOCKS = 100
 
 
 def saturated_pixels(band: str, image: Image, n_m: Array, n_u: Array, mask: Array) -> Array:
@@ -34,3 +36,16 @@ def pixel_weights(band: str, image: Image, invvar: Image, saturated: Array) -> I
         np.reciprocal(weight, out=weight)
     weight[saturated | ~(invvar > 0) | ~np.isfinite(image)] = 0
     return weight
+
+
+def correlated_excess(image: Image, weight: Image, block: int) -> float:
+    """How many times noisier the sums of square blocks are than the weights say, and at least 1.
+
+    Releases differ in whether `invvar` allows for the correlation of oversampled pixels.
+    """
+    rows, columns = (side // block for side in image.shape)
+    pulls = np.where(weight > 0, image * np.sqrt(weight), np.nan)[: rows * block, : columns * block]
+    sums = pulls.reshape(rows, block, -1).sum(1).reshape(rows, columns, block).sum(2) / block
+    bends = np.diff(np.diff(sums, axis=0), axis=1) / 2  # which neither the sky nor a slope of it reaches
+    bends = np.abs(bends[np.isfinite(bends)])
+    return max(float(np.median(bends)) / _MEDIAN_DEVIATION, 1) ** 2 if len(bends) >= _FEWEST_BLOCKS else 1.0

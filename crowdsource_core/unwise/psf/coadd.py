@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.catalog.columns import FLUX_RADIUS
 from crowdsource_core.errors import InputError
 
@@ -56,7 +57,8 @@ def coadd_psf(
         psf_dir: A folder of the official PSF models; by default the built-in ones are used.
 
     Returns:
-        A square of `2 * radius + 1` pixels, whose central 19×19 sum to 1.
+        A square of `2 * radius + 1` pixels, whose central 19×19 sum to 1. In W3 and W4, whose
+        fluxes are total, the whole model does.
 
     Example:
         >>> round(float(coadd_psf("w1", tile_frame("1497p015"), 1024, 1024, radius=9).sum()), 3)
@@ -69,7 +71,7 @@ def coadd_psf(
     for shifted, dx, dy in frame.band_shifts:
         if shifted == band:
             psf = _shifted(psf, dx, dy)
-    psf /= flux_box(psf).sum()
+    psf /= model.light if BANDS[band].is_total else flux_box(psf).sum()
     return psf
 
 
@@ -94,4 +96,4 @@ def _shifted(psf: NDArray[np.float32], dx: float, dy: float) -> NDArray[np.float
 def _turnable_model(band: str, psf_dir: Path | None, version: object) -> TurnableImage:
     """A band's model, ready to turn. `version` is a cache key, so that a worker notices a replaced file."""
     image = model_image(band, psf_dir)
-    return TurnableImage((image + image[::-1, ::-1]) / 2)  # WISE scans each field in both directions
+    return TurnableImage((image + image[::-1, ::-1]) / 2, BANDS[band].binning)  # WISE scans in both directions

@@ -33,7 +33,7 @@ def model_version(band: str, psf_dir: Path | None) -> tuple[int, int] | None:
 
 
 def model_image(band: str, psf_dir: Path | None) -> NDArray[np.float64]:
-    """The model in the detector's frame, on an odd square grid of coadd pixels."""
+    """The model in the detector's frame, on an odd square grid of its pixels."""
     if psf_dir is None:
         _check_band(band)
         return draw_formula(builtin_coefficients()["bands"][band])

@@ -20,16 +20,21 @@ _PADDING = 16  # keeps the spline prefilter from wrapping around
 
 
 class TurnableImage:
-    """An odd square image, unchanged by half a turn and zero outside its border."""
+    """An odd square image, unchanged by half a turn and zero outside its border.
 
-    def __init__(self, image: NDArray[np.floating]) -> None:
+    It is drawn with `zoom` pixels across each of its own, and then sums to its `light`.
+    """
+
+    def __init__(self, image: NDArray[np.floating], zoom: int = 1) -> None:
+        self.light, self._zoom = float(image.sum()) * zoom**2, zoom
         self._ring_sums = _ring_sums(_quintic_coefficients(image), len(image) // 2)
 
     def turned(self, angle: float, spread: float, radius: int) -> NDArray[np.float32]:
         """The mean of the image turned from +y towards −x by `angle` ± `spread` / 2, in degrees."""
         sectors_per_degree = _SECTORS / 180
         width = max(spread * sectors_per_degree, 1.0)
-        return _arc_means(self._ring_sums, angle * sectors_per_degree, width, *_octant(radius))
+        x, y, rings, slants = _octant(radius)
+        return _arc_means(self._ring_sums, angle * sectors_per_degree, width, x, y, rings / self._zoom**0.5, slants)
 
 
 def _quintic_coefficients(image: NDArray[np.floating]) -> NDArray[np.float64]:
