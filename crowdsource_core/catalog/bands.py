@@ -135,7 +135,9 @@ def leading_bands(bands: Sequence[str]) -> tuple[str, ...]:
     check_bands(bands)
     first = min(bands, key=lambda band: BANDS[band].group)
     if BANDS[first].binning > 1:
-        raise InputError(f"{first} is too coarse to be fitted alone: add a sharper band, as in {BLUE},{first}")
+        raise InputError(
+            f"{first} is too coarse to be fitted alone: add a sharper band, as in {BLUE},{first}"
+        )
     return tuple(band for band in bands if BANDS[band].group == BANDS[first].group)
 
 

@@ -43,7 +43,7 @@ SHARED_COLUMNS = (
     ),
 )
 BAND_COLUMNS = (
-    Column("flux", "float32", "nmgy", "PSF flux, Vega: the light in the central 19x19 pixels"),
+    Column("flux", "float32", "nmgy", "PSF flux, Vega: the light in 19x19 pixels; in W3 and W4, all"),
     Column("dflux", "float32", "nmgy", "Error of the flux from pixel noise, for an isolated source"),
     Column("dflux_total", "float32", "nmgy", "Error of the flux from noise, neighbours, sky and confusion"),
     Column("flux_model", "float32", "nmgy", "Whole flux of a galaxy, on the scale of flux; flux for a point"),
@@ -81,6 +81,15 @@ IMAGE_COLUMNS = (
     Column("position_angle", "float32", "deg", "Of the major axis, from +y towards -x; 0 for a point"),
 )
 """Where `crowdsource fit` differs from a tile."""
+SKY_SHAPE = (
+    Column("radius_arcsec", "float32", "arcsec", "The radius on the sky; only with a WCS"),
+    Column("position_angle_north", "float32", "deg", "Of the major axis, east of north; only with a WCS"),
+)
+APERTURE_COLUMNS = (
+    Column("flux_aperture", "float32", "nmgy", "For each radius, the light in a circle, neighbours removed"),
+    Column("dflux_aperture", "float32", "nmgy", "Its error, for each radius"),
+)
+FLUXES = frozenset(each.name for each in (*BAND_COLUMNS, *APERTURE_COLUMNS) if each.unit.startswith("nmgy"))
 FORCED_COLUMNS = (
     Column("row", "int64", "", "Row of the table of positions, from 0"),
     Column("id", "string", "", "From that table, if it has a column such as id, name or source_id"),
@@ -153,14 +162,16 @@ def artificial_columns(bands: Sequence[str]) -> list[Column]:
     return [*places, *_of_bands(ARTIFICIAL_BAND_COLUMNS, bands)]
 
 
-def image_columns(flux_units: Mapping[str, str], *, has_sky: bool) -> list[Column]:
+def image_columns(
+    flux_units: Mapping[str, str], *, has_sky: bool, has_apertures: bool = False
+) -> list[Column]:
     """The columns of `crowdsource fit`, for bands with these units of flux."""
     number, ra, dec, flux, *in_pixels = IMAGE_COLUMNS
     own = {column.name: column for column in in_pixels}
     shared = [own.get(column.name, column) for column in _without(SHARED_COLUMNS, _ONLY_IN_TILES)]
-    columns = [number, *([ra, dec] if has_sky else []), *shared]
+    columns = [number, *([ra, dec] if has_sky else []), *shared, *SKY_SHAPE * has_sky]
     for band, unit in flux_units.items():
-        for column in (flux, *_without(BAND_COLUMNS[1:], _ONLY_IN_TILES)):
+        for column in (flux, *_without(BAND_COLUMNS[1:], _ONLY_IN_TILES), *APERTURE_COLUMNS * has_apertures):
             is_converted = unit == "nmgy" or not column.unit.startswith("nmgy")
             columns.append(_of_band(column if is_converted else column._replace(unit=unit), band))
     return columns

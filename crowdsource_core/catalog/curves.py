@@ -27,12 +27,23 @@ def with_light_curves(table: pa.Table, values: Columns, layout: Sequence[Column]
     return table.append_column(field, pa.StructArray.from_arrays(lists, fields=fields))
 
 
+def as_arrow(values: Array) -> pa.Array:
+    """A column, with a list in each row if it has a second axis."""
+    if values.ndim == 1:
+        return pa.array(values)
+    return pa.FixedSizeListArray.from_arrays(values.ravel(), int(np.prod(values.shape[1:])))
+
+
 def flattened(table: pa.Table) -> Iterator[tuple[pa.Field, Array]]:
     """Each column as an array. The light curves give `lightcurve_mjd` and so on, as (rows, epochs).
 
     A curve shorter than the longest is padded with NaN, and an epoch of −1.
     """
     for field, column in zip(table.schema, table.columns, strict=True):
+        if pa.types.is_fixed_size_list(field.type):
+            values = column.combine_chunks().flatten().to_numpy(zero_copy_only=False)
+            yield field.with_type(field.type.value_type), values.reshape(len(table), field.type.list_size)
+            continue
         if not pa.types.is_struct(field.type):
             yield field, column.to_numpy()
             continue

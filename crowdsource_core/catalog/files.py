@@ -1,4 +1,4 @@
-"""A catalog as an Arrow table, and as a Parquet or FITS file."""
+"""A catalog as an Arrow table, and as a file."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -15,8 +15,11 @@ from crowdsource_core.io.checksums import parquet_writer, read_parquet
 from crowdsource_core.io.outputs import Kind, written_output
 
 from .columns import GALAXY_SHAPE, LIGHT_CURVE, Column
-from .curves import flattened, with_light_curves
+from .curves import as_arrow, flattened, with_light_curves
 from .provenance import PROVENANCE_KEY, Provenance, provenance_of
+from .text_files import TEXT_FORMATS, read_text, text_names, write_text
+
+_ENDINGS = ".parquet", ".fits", ".csv", ".ecsv"
 
 
 def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
@@ -28,18 +31,20 @@ def flat_columns(fitted: Columns, bands: Sequence[str]) -> Columns:
 
 
 def table_of(columns: Columns, layout: Sequence[Column]) -> pa.Table:
-    schema = pa.schema(pa.field(each.name, each.type, metadata=each.notes) for each in layout)
-    return pa.Table.from_arrays(
-        [pa.array(_typed(columns[each.name], each.type)) for each in layout], schema=schema
+    arrays = [_typed(columns[each.name], each.type) for each in layout]
+    fields = (
+        pa.field(each.name, array.type, metadata=each.notes)
+        for each, array in zip(layout, arrays, strict=True)
     )
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
-def _typed(values: Array | pa.Array, kind: str) -> Array | pa.Array:
-    return values if kind == "string" else np.asarray(values, kind)
+def _typed(values: Array | pa.Array, kind: str) -> pa.Array:
+    return pa.array(values, pa.string()) if kind == "string" else as_arrow(np.asarray(values, kind))
 
 
 def write_catalog(table: pa.Table, path: Path | str) -> None:
-    """Write an Arrow table as Parquet or FITS, by the path's ending.
+    """Write an Arrow table as Parquet, FITS, CSV or ECSV, by the path's ending.
 
     The file appears whole or not at all, and replaces nothing but another catalog.
 
@@ -49,12 +54,13 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
         True
     """
     path, schema = Path(path), table.schema
-    is_fits = catalog_format(path) == "fits"
-    with written_output(
-        path, CATALOG._replace(describes=lambda file: _is_catalog(file, schema.names))
-    ) as partial:
-        if is_fits:
+    kind = catalog_format(path)
+    names = text_names(table) if kind in TEXT_FORMATS else schema.names
+    with written_output(path, CATALOG._replace(describes=lambda file: _is_catalog(file, names))) as partial:
+        if kind == "fits":
             _write_fits(table, partial)
+        elif kind in TEXT_FORMATS:
+            write_text(table, partial, kind)
         else:
             options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
             with parquet_writer(partial, schema, **options) as writer:
@@ -84,16 +90,22 @@ def _leaves(schema: pa.Schema) -> Iterator[tuple[str, pa.DataType]]:
 
 
 def read_catalog(path: Path | str) -> pa.Table:
-    """Read a .parquet or .fits catalog as an Arrow table, and verify its checksums.
+    """Read a catalog as an Arrow table, and verify any checksums.
 
     Example:
         >>> read_catalog("run/tiles/149/1497p015.parquet")["coadd_id"][0].as_py()
         '1497p015'
     """
     path = Path(path)
-    is_fits = catalog_format(path) == "fits"
+    kind = catalog_format(path)
     try:
-        return _read_fits(path) if is_fits else read_parquet(path)
+        return (
+            read_text(path, kind)
+            if kind in TEXT_FORMATS
+            else _read_fits(path)
+            if kind == "fits"
+            else read_parquet(path)
+        )
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (OSError, ValueError, TypeError, KeyError, Warning) as error:
@@ -101,14 +113,19 @@ def read_catalog(path: Path | str) -> pa.Table:
 
 
 def catalog_format(path: Path) -> str:
-    """The format that a path's ending names: "parquet" or "fits"."""
-    if (ending := path.suffix.lower()) not in (".parquet", ".fits"):
-        raise InputError(f"{path}: a catalog's name must end in .parquet or .fits")
+    """The format that a path's ending names, such as "parquet"."""
+    if (ending := path.suffix.lower()) not in _ENDINGS:
+        raise InputError(f"{path}: a catalog's name must end in {' or '.join(_ENDINGS)}")
     return ending[1:]
 
 
 def _is_catalog(path: Path, names: Sequence[str] = ()) -> bool:
     """Whether a file is a catalog as we wrote it, or has just these columns. A run's own do not count."""
+    if (
+        catalog_format(path) == "csv"
+    ):  # it has no descriptions, so only the new columns show what a user added
+        old = read_text(path, "csv").column_names
+        return any(name.startswith("flags_info_") for name in old) and (not names or {*old} <= {*names})
     described, record = _outline(path)
     if "frame" in record or "_healpix_29" in described:
         return False
@@ -116,13 +133,13 @@ def _is_catalog(path: Path, names: Sequence[str] = ()) -> bool:
     return list(described) == list(names) or (is_ours and all(described.values()))
 
 
-CATALOG = Kind("a catalog of ours", (".parquet", ".fits"), _is_catalog)
+CATALOG = Kind("a catalog of ours", _ENDINGS, _is_catalog)
 
 
 def _outline(path: Path) -> tuple[dict[str, bool], Provenance]:
     """Whether each column has a description, which one that a user added lacks; and the provenance."""
-    if catalog_format(path) == "parquet":
-        schema = pq.read_schema(path)
+    if (kind := catalog_format(path)) != "fits":
+        schema = pq.read_schema(path) if kind == "parquet" else read_text(path, kind).schema
         return {each.name: b"description" in (each.metadata or {}) for each in schema}, provenance_of(schema)
     from astropy.io import fits
 
@@ -144,7 +161,9 @@ def _write_fits(table: pa.Table, path: Path) -> None:
     for number, field in enumerate(fields, 1):
         notes = field.metadata or {}
         hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
-        hdu.header[f"TCOMM{number}"] = notes.get(b"description", b"").decode()
+        hdu.header[f"TCOMM{number}"] = (
+            notes.get(b"description", b"").decode().encode("ascii", "backslashreplace").decode()
+        )
         if escaped[number - 1]:
             hdu.header[f"TESC{number}"] = True, "its text has Python's backslash escapes"
     if provenance := (table.schema.metadata or {}).get(PROVENANCE_KEY):
@@ -185,7 +204,7 @@ def _read_fits(path: Path) -> pa.Table:
                 curves[part] = values.reshape(len(values), column.format.repeat)
                 layout.append(Column(part, values.dtype.name, **notes))
                 continue
-            arrays.append(pa.array(values))
+            arrays.append(as_arrow(values))
             fields.append(pa.field(column.name, arrays[-1].type, metadata=notes))
     table = pa.Table.from_arrays(
         arrays, schema=pa.schema(fields, provenance and {PROVENANCE_KEY: provenance})

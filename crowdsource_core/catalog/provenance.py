@@ -31,6 +31,7 @@ class Provenance(TypedDict, total=False):
     headers: Sequence[str]
     warnings: Sequence[str]
     """These three are of a tile of a run."""
+    apertures: list[float]
     binning: int
     bands: dict[str, Any]
     """These two are of `fit`: what was given and what was measured of each image."""

@@ -23,11 +23,12 @@ from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
 _UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
+_LIMIT = 5  # sigma
 _LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
-    """Read a .parquet or .fits catalog of this package as an astropy table, with units.
+    """Read a catalog of this package as an astropy table, with units.
 
     Fluxes on a known scale gain magnitudes, and `meta` says how the catalog was made.
 
@@ -45,7 +46,7 @@ def to_astropy(catalog: pa.Table) -> Table:
     for band in bands_of(table.colnames):
         stated = learnt.get(band, {})
         if table[f"flux_{band}"].unit == u.Unit("nmgy") or "zero_point" in stated:
-            _add_magnitudes(table, band, stated.get("zero_point", ZERO_POINT), stated.get("system"))
+            _add_magnitudes(table, band, stated)
     return table
 
 
@@ -130,17 +131,29 @@ def _column(field: pa.Field, values: NDArray) -> Column:
     return Column(data, field.name, unit=unit, description=notes.get("description"), copy=False)
 
 
-def _add_magnitudes(table: Table, band: str, zero_point: float, system: str | None) -> None:
-    flux = np.asarray(table[f"flux_{band}"], float)
-    magnitude = to_magnitude(flux) + (zero_point - ZERO_POINT)
-    error = 2.5 / np.log(10) * np.asarray(table[f"dflux_total_{band}"]) / np.where(flux > 0, flux, np.nan)
-    is_wise = band in BANDS and system != "AB"
-    system = "Vega" if is_wise else system
-    columns = {
-        "mag": (magnitude, f"{system} magnitude" if system else "Magnitude in the image's own system"),
-        "dmag": (error, "Error of the magnitude, from dflux_total"),
-    }
-    if is_wise:
-        columns["mag_ab"] = magnitude + BANDS[band].ab_minus_vega, "AB magnitude"
+def _add_magnitudes(table: Table, band: str, stated: dict[str, Any]) -> None:
+    """`stated` is what the catalog records of the band."""
+
+    def magnitudes(flux: Any) -> NDArray:
+        return to_magnitude(flux) + (stated.get("zero_point", ZERO_POINT) - ZERO_POINT)
+
+    is_wise = band in BANDS and stated.get("system") != "AB"
+    system = "Vega" if is_wise else stated.get("system")
+    to_ab = BANDS[band].ab_minus_vega if is_wise else stated.get("ab_minus_vega")
+    name = f"{system} magnitude" if system else "Magnitude in the image's own system"
+    columns = {}
+    for kind, flux, error in (("", "flux", "dflux_total"), ("_model", "flux_model", "dflux_model")):
+        if f"{flux}_{band}" not in table.colnames:  # as in the files of 0.2
+            continue
+        values = np.asarray(table[f"{flux}_{band}"], float)
+        relative = np.asarray(table[f"{error}_{band}"]) / np.where(values > 0, values, np.nan)
+        columns[f"mag{kind}"] = magnitudes(values), f"{name}, from {flux}"
+        columns[f"dmag{kind}"] = 2.5 / np.log(10) * relative, f"Error of the magnitude, from {error}"
+        if to_ab is not None:
+            columns[f"mag{kind}_ab"] = magnitudes(values) + to_ab, f"AB magnitude, from {flux}"
+    columns["mag_limit"] = (
+        magnitudes(_LIMIT * np.asarray(table[f"dflux_total_{band}"])),
+        f"{name} of five total errors",
+    )
     for name, (values, description) in columns.items():
         table[f"{name}_{band}"] = Column(values, unit=u.mag, description=f"{description} ({band.upper()})")

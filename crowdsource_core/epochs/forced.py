@@ -52,7 +52,7 @@ def force_over_epochs(cutout: Cutout, series: Series, targets: Sources, motion: 
 def _with_targets(static_fit: StaticFit, targets: Sources, motion: Array) -> StaticFit:
     """The targets come first, in place of the sources that they stand for."""
     found = static_fit.scene.model.sources
-    targets, others = claimed(targets, found[~found.saturated])
+    targets, others = claimed(targets, found[~found.saturated], static_fit.scene.snr[~found.saturated])
     stars = found[found.saturated]
     heirs = nearest(stars, targets, HOLE_RADIUS)
     rows = heirs[heirs >= 0]

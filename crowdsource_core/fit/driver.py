@@ -18,8 +18,8 @@ from crowdsource_core.parallel import map_on_cores
 from .kernels.blas import one_blas_thread
 
 if TYPE_CHECKING:
-    from .observation import Observation, PsfModel
     from .model.large_galaxy import LargeGalaxy
+    from .observation import Observation, PsfModel
     from .regions.binning import Binning
     from .regions.calibration import Calibration
     from .regions.subregion_fit import Cutout
@@ -100,12 +100,16 @@ def fit(job: Job[Part, Any], index: int, calibration: Calibration) -> Part:
     from .regions.subregion_fit import Cutout, FollowerCutout
 
     subregion, followers = job.subregions[index], []
-    for (band, observe, binning, psf, settings), own in zip(job.followers, calibration.followers, strict=True):
+    for (band, observe, binning, psf, settings), own in zip(
+        job.followers, calibration.followers, strict=True
+    ):
         blocks = binning.observation(observe(subregion.box), subregion.origin)
         cutout = Cutout(blocks, psf, own, binning.subregion(subregion), settings)
         followers.append(FollowerCutout(band, binning, cutout))
     observation = job.observe(subregion.box)
-    return job.fit(Cutout(observation, job.psf, calibration, subregion, job.settings, job.keep_images, followers))
+    return job.fit(
+        Cutout(observation, job.psf, calibration, subregion, job.settings, job.keep_images, followers)
+    )
 
 
 @one_blas_thread()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,8 @@ class Observation:
 
     `weight` is the inverse variance. Stars under `saturated` are fitted from their wings, so those pixels
     should have no weight in the bands that saturate. Peaks under `no_deblend` are not split, and only sharp
-    peaks are accepted under `sharp_only`.
+    peaks are accepted under `sharp_only`. Images that have so few photons that many pixels are empty
+    should say `counts_photons`: their sky is then a mean, and no lone photon is taken for a hot pixel.
 
     The arrays may have masks, whose pixels get no weight, and units, to which the weights are converted.
     """
@@ -45,6 +46,7 @@ class Observation:
     saturated: Array | None = None
     no_deblend: Array | None = None
     sharp_only: Array | None = None
+    counts_photons: bool = False
 
     def __post_init__(self) -> None:
         if getattr(self.image, "ndim", 0) == 3:
@@ -95,7 +97,11 @@ class Observation:
         return replace(self, image=image), np.array(pedestals, float)
 
     def __getitem__(self, box: tuple[slice, slice]) -> "Observation":
-        masks = (
-            None if mask is None else mask[box] for mask in (self.saturated, self.no_deblend, self.sharp_only)
-        )
-        return Observation(self.image[:, box[0], box[1]], self.weight[:, box[0], box[1]], *masks)
+        masks: dict[str, Any] = {
+            name: None if mask is None else mask[box] for name, mask in self.masks.items()
+        }
+        return replace(self, image=self.image[:, *box], weight=self.weight[:, *box], **masks)
+
+    @property
+    def masks(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("saturated", "no_deblend", "sharp_only")}

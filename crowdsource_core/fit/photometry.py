@@ -12,11 +12,14 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.limits import check_row_count
 
 from .driver import Job, run_job
+from .model.large_galaxy import LargeGalaxy
 from .model.shapes import sources_of
 from .model.sources import Sources
 from .observation import Observation, PsfModel
+from .priors.known import Known
 from .regions.blind_fit import fit_subregion
 from .regions.forced_fit import claimed, force_subregion
+from .regions.prior_fit import fit_subregion_priors, stitch_priors
 from .regions.stitching import stitch_results, with_images
 from .regions.subregion_fit import FitResult
 from .regions.subregions import plan_subregions
@@ -93,7 +96,9 @@ def force_photometry(
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"x and y must be lists of one length, but have the shapes {x.shape} and {y.shape}")
     (height, width), others = observation.shape, pixel_positions(neighbours).reshape(-1, 2).T
-    given, points = (Sources.at(*at, np.zeros((len(at[0]), len(observation.image)))) for at in ((x, y), others))
+    given, points = (
+        Sources.at(u, v, np.zeros((len(u), len(observation.image)))) for u, v in ((x, y), others)
+    )
     if len(off := np.flatnonzero(~given.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
     job = _job_of(observation, psf, settings or FitSettings(), keep_images)
@@ -113,6 +118,28 @@ def force_among(job: Job, given: Sources, known: Sources | None, threads: int) -
 
     check_row_count("the positions", len(given))
     return _forced(job, given, None if known is None else with_known, threads)
+
+
+def fit_with_priors(
+    observation: Observation,
+    psf: PsfModel,
+    settings: FitSettings,
+    known: Known,
+    galaxies: Sequence[LargeGalaxy],
+    *,
+    threads: int,
+) -> FitResult:
+    """Measure the sources that other images have shown, and find any others. It keeps its images.
+
+    The column `row` says which known source each is, and is −1 for a new one.
+    """
+    observation, pedestal = observation.levelled()
+    job = _job_of(observation, psf, settings, keep_images=True)
+    fit, stitch = (
+        partial(fit_subregion_priors, known=known),
+        partial(stitch_priors, subregions=job.subregions),
+    )
+    return _with_pedestal(run_job(replace(job, fit=fit, stitch=stitch, galaxies=galaxies), threads), pedestal)
 
 
 def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
@@ -139,7 +166,9 @@ def _job_of(
     )
 
 
-def _forced(job: Job, given: Sources, with_neighbours: Callable[[Sources], Sources] | None, threads: int) -> FitResult:
+def _forced(
+    job: Job, given: Sources, with_neighbours: Callable[[Sources], Sources] | None, threads: int
+) -> FitResult:
     """Fit fluxes at given positions. If nothing adds the neighbours after the targets, they are found."""
     targets = Targets(given)
     sources = targets.sources if with_neighbours is None else with_neighbours(targets.sources)
@@ -147,7 +176,9 @@ def _forced(job: Job, given: Sources, with_neighbours: Callable[[Sources], Sourc
 
     def stitch(parts: Sequence[FitResult]) -> FitResult:
         columns = targets.gathered([part.columns for part in parts])
-        return with_images(columns | {"x": given.x, "y": given.y, "coincident": targets.coincident}, parts, subregions)
+        return with_images(
+            columns | {"x": given.x, "y": given.y, "coincident": targets.coincident}, parts, subregions
+        )
 
     fit = partial(force_subregion, targets=sources, find_neighbours=with_neighbours is None)
     return run_job(replace(job, subregions=subregions, fit=fit, stitch=stitch), threads)

@@ -1,4 +1,4 @@
-"""Any FITS images on one pixel grid, with or without weights, PSFs and a WCS."""
+"""Any images, in files or in memory, on any grids, and with or without weights, PSFs and a WCS."""
 
 import lazy_loader
 

@@ -9,10 +9,12 @@ from scipy.spatial import KDTree
 
 from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.fit import FitSettings, Observation, fit_image
+from crowdsource_core.fit.model.psf import Psf
 
 from .pixels.background import filled, scatter, without_sky
 from .pixels.gaps import saturated_cores
 from .pixels.noise import KnownNoise, Noise, first_guess, least_noise, measure_noise
+from .pixels.photons import poisson_noise
 from .psf.bands import BandPsf, psf_model
 from .psf.building import first_psf, improved_psf
 from .psf.stars import SIGMA_TO_FWHM, Stars
@@ -35,8 +37,11 @@ class Plane:
     fwhm: float
     has_relative_variance: bool = False
     known_noise: KnownNoise | None = None
+    photon: float = 0.0
 
     def noise(self, residual: Image, model: Image, psf: Image) -> Noise:
+        if self.photon:
+            return poisson_noise(self.pixels - model, self.photon, Psf(psf[None]).area[0])
         if self.known_noise:
             return self.known_noise.of(residual, self.variance)
         return measure_noise(
@@ -59,6 +64,8 @@ class Bootstrap:
     """Of each band's residual."""
     lost: float
     """The share of the stars that a trial fit did not find."""
+    found: Columns
+    """The sources of that fit."""
 
     def suited(self, settings: FitSettings) -> FitSettings:
         # Stars plain enough to show the PSF are lost only under a glow that the sky is too stiff to follow.
@@ -81,13 +88,19 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
     image[saturated] = np.nan
 
     def observed(weights: Sequence[Image]) -> Observation:
-        return Observation(image, np.where(np.isfinite(image), weights, 0), np.asarray(saturated.any(0)))
+        return Observation(
+            image,
+            np.where(np.isfinite(image), weights, 0),
+            np.asarray(saturated.any(0)),
+            counts_photons=planes[0].photon > 0,
+        )
 
     first = (
-        first_psf(light, p.fwhm, p.psf, settings.refine_psf) for light, p in zip(lights, planes, strict=True)
+        first_psf(light, p.fwhm, p.psf, settings.refine_psf, p.photon)
+        for light, p in zip(lights, planes, strict=True)
     )
     stars, psfs = map(list, zip(*first, strict=True))
-    weights, left = list(map(_first_weight, planes, lights)), np.array(list(map(scatter, lights)))
+    weights, left = list(map(_first_weight, planes, lights, psfs)), np.array(list(map(scatter, lights)))
     trial = FitSettings(blend_floor=0.3, max_passes=6, subregion_size=settings.subregion_size)
     for _ in range(_MOST_ROUNDS):
         fitted = fit_image(observed(weights), psf_model(psfs), trial, threads=threads, keep_images=True)
@@ -96,12 +109,16 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
         for band, (plane, residual, model) in enumerate(zip(planes, residuals, fitted.model, strict=True)):
             noise.append(plane.noise(residual, model, psfs[band].stamp))
             weights[band] = noise[band].weight(model)
-            psfs[band] = improved_psf(stars[band], psfs[band], plane.psf, plane.fwhm, fitted, band, residual)
+            psfs[band] = improved_psf(
+                stars[band], psfs[band], plane.psf, plane.fwhm, fitted, band, residual, plane.photon
+            )
         before, left = left, np.array(list(map(scatter, residuals)))
         if (left >= _WORTHWHILE_GAIN * before).all():
             break
         trial = FitSettings(subregion_size=settings.subregion_size)
-    return Bootstrap(observed(weights), psfs, noise, stars, left, _lost_share(stars, fitted.columns))
+    return Bootstrap(
+        observed(weights), psfs, noise, stars, left, _lost_share(stars, fitted.columns), fitted.columns
+    )
 
 
 def _lost_share(stars: Sequence[Stars], columns: Columns) -> float:
@@ -110,6 +127,10 @@ def _lost_share(stars: Sequence[Stars], columns: Columns) -> float:
     return sum(map(np.sum, lost)) / max(sum(map(len, lost)), 1)
 
 
-def _first_weight(plane: Plane, light: Image) -> Image:
+def _first_weight(plane: Plane, light: Image, psf: BandPsf) -> Image:
+    if plane.photon:
+        return plane.noise(light, np.zeros_like(light), psf.stamp).weight(
+            filled(light, plane.fwhm / 3, everywhere=True)
+        )
     variance = first_guess(light, plane.noise_floor) if plane.variance is None else plane.variance
     return Noise(variance, misfit=_FIRST_MISFIT).weight(filled(light))

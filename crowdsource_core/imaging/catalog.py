@@ -1,75 +1,137 @@
 """The catalog of a user's images."""
 
-import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.columns import BAND_COLUMNS, image_columns
-from crowdsource_core.catalog.files import flat_columns, table_of
-from crowdsource_core.catalog.flags import nearest_pixels, outcome_flags, place_flags
-from crowdsource_core.errors import InputError
+from crowdsource_core.catalog.columns import FLUXES, GALAXY_SHAPE, image_columns
+from crowdsource_core.catalog.files import table_of
+from crowdsource_core.catalog.flags import InfoFlag, nearest_pixels, outcome_flags, place_flags
+from crowdsource_core.fit.measure.columns import joint_snr, rescaled
+from crowdsource_core.fit.model.shapes import shape_columns
+from crowdsource_core.fit.priors.known import Known
+from crowdsource_core.fit.regions.binning import Binning
 
+from .apertures import measure_apertures
 from .bootstrap import Bootstrap
+from .exposures import combined, flux_ratio, scaled
 from .field import Field
-from .pixels.layers import Layer
 from .pixels.noise import Noise
-from .wise import WiseBand
+from .priors import Priors
+from .sequence import AllFits, GroupFit
 
-_LENGTHS = ("dx", "dy", "dx_joint", "dy_joint", "dx_total", "dy_total", "xiso", "yiso", "fwhm", "radius")
-_FLUXES = [column.name for column in BAND_COLUMNS if column.unit.startswith("nmgy")]
-
-
-def usual_names(layers: Sequence[Layer], wise: Sequence[WiseBand | None]) -> list[str]:
-    """The bands' names: those of WISE, or those that a cube gives its planes; else b1, b2 and so on."""
-    numbered = [f"b{number + 1}" for number in range(len(layers))]
-    of_cubes = [layer.hdu.header.get(f"BAND{layer.plane}") if layer.is_of_cube else None for layer in layers]
-    stated = [
-        known.name if known else str(name or number)
-        for known, name, number in zip(wise, of_cubes, numbered, strict=True)
-    ]
-    try:
-        return band_names(stated, len(layers))
-    except InputError:
-        return numbered
+_IN_PIXELS = "dx_joint", "dy_joint", "dx_total", "dy_total"
 
 
-def band_names(given: Sequence[str], count: int) -> list[str]:
-    names = [name.strip().lower() for name in (given.split(",") if isinstance(given, str) else given)]
-    if len(names) != count:
-        raise InputError(f"bands names {len(names)}, but there are {count} images")
-    for name in names:
-        if not re.fullmatch(r"[a-z0-9_]{1,20}", name):
-            raise InputError(f"{name!r} cannot name a band: use up to 20 letters, digits and _")
-    columns = [column.name for column in image_columns(dict.fromkeys(names, ""), has_sky=True)]
-    if len(set(names)) < count or len(set(columns)) < len(columns):
-        raise InputError(f"the bands {','.join(names)} would give two columns one name")
-    return names
+class Catalog(NamedTuple):
+    table: pa.Table
+    scales: dict[int, float]
+    """For each later exposure of a band, the factor that put its fluxes on the scale of the first."""
 
 
-def build_catalog(field: Field, learnt: Bootstrap, fitted: Columns) -> pa.Table:
-    """The fit's columns in the files' own pixels, and in nanomaggies or else the files' units."""
-    columns = _with_correlation(fitted, learnt.noise) | {"flags_info": _flags(fitted, learnt)}
-    to_flux = field.units * [band.to_flux for band in field.bands]
-    columns |= {name: columns[name] * field.binning for name in _LENGTHS}
-    columns |= {axis: (columns[axis] + 0.5) * field.binning - 0.5 for axis in "xy"}
-    x, y = columns["x"], columns["y"]
-    area = np.column_stack([band.area(x, y) if band.area else np.ones(len(x)) for band in field.bands])
-    columns |= {name: columns[name] * to_flux * area for name in _FLUXES if name != "sky"}
-    columns["sky"] = (columns["sky"] / field.binning**2 + field.pedestals / field.units) * to_flux
-    on_image = (columns["y"] < field.shape[0] - 0.5) & (
-        columns["x"] < field.shape[1] - 0.5
-    )  # binning pads it
-    columns = {name: values[on_image] for name, values in columns.items()} | {"id": np.arange(on_image.sum())}
-    if field.astrometry:
-        columns["ra"], columns["dec"] = field.astrometry.to_icrs(columns["x"], columns["y"])
-    units = (band.unit for band in field.bands)
-    layout = image_columns(dict(zip(field.names, units, strict=True)), has_sky=field.astrometry is not None)
-    if not field.has_ordinary_units:
+def build_catalog(
+    whole: Field, fitted: AllFits, priors: Priors | None, apertures: Sequence[float]
+) -> Catalog:
+    """Fluxes are in nanomaggies, or else in the files' units. Lengths are in pixels of the first image."""
+    rows = np.arange(len(fitted.known)) if priors is None else priors.which
+    measured = [_in_file_terms(fit, apertures) for fit in fitted.fits]
+    by_image = {
+        image: _of_image(_spread(columns, len(fitted.known)), band)
+        for fit, columns in zip(fitted.fits, measured, strict=True)
+        for band, image in enumerate(fit.group.images)
+    }
+    bands, units, scales = {}, {}, dict[int, float]()
+    for name in dict.fromkeys(whole.names):
+        first, *others = (image for image, own in enumerate(whole.names) if own == name)
+        scales |= {
+            image: whole.flux_ratio(first, image, flux_ratio(by_image[first], by_image[image]))
+            for image in others
+        }
+        bands[name] = combined(
+            [by_image[first], *(scaled(by_image[image], scales[image]) for image in others)]
+        )
+        units[name] = whole.bands[first].unit
+    columns = _shared_columns(fitted, measured)
+    columns |= {f"{column}_{name}": values for name, own in bands.items() for column, values in own.items()}
+    columns["snr_joint"] = joint_snr(
+        {key: np.column_stack([own[key] for own in bands.values()]) for key in ("flux", "dflux")}
+    )
+    columns = {name: values[rows] for name, values in columns.items()} | {"id": np.arange(len(rows))}
+    grid = next(fit.group.grid for fit in fitted.fits if 0 in fit.group.images)
+    if priors:
+        columns["x"], columns["y"] = grid.to_pixels(priors.u, priors.v)
+        if grid.plane:
+            columns["ra"], columns["dec"] = grid.plane.to_icrs(priors.u, priors.v)
+        for name in bands:
+            columns[f"flags_info_{name}"] |= np.where(
+                np.bincount(rows)[rows] > 1, InfoFlag.COINCIDENT, 0
+            ).astype(np.int16)
+    layout = image_columns(units, has_sky=grid.plane is not None, has_apertures=bool(apertures))
+    if not all(fit.group.field.has_ordinary_units for fit in fitted.fits):
         layout = [column._replace(type=column.type.replace("float32", "float64")) for column in layout]
-    return table_of(flat_columns(columns, field.names), layout)
+    return Catalog(table_of(columns, layout), scales)
+
+
+def _in_file_terms(fit: GroupFit, apertures: Sequence[float]) -> Columns:
+    """A group's columns in its files' own pixels, and in nanomaggies or else the files' units."""
+    (group, result), field = fit, fit.group.field
+    columns = _with_correlation(result.columns, group.learnt.noise) | {
+        "flags_info": _flags(result.columns, group.learnt)
+    }
+    if apertures:
+        columns |= measure_apertures(
+            result, group.learnt, np.divide(apertures, group.grid.scale * field.binning)
+        )
+    x, y = Binning(field.binning).to_pixels(columns["x"], columns["y"])
+    columns, to_flux = (
+        rescaled(columns, field.binning) | {"x": x, "y": y},
+        field.units * [band.to_flux for band in field.bands],
+    )
+    area = np.column_stack([band.area(x, y) if band.area else np.ones(len(x)) for band in field.bands])
+    columns |= {name: (columns[name].T * (to_flux * area).T).T for name in columns.keys() & FLUXES - {"sky"}}
+    return columns | {"sky": (columns["sky"] + field.pedestals / field.units) * to_flux}
+
+
+def _spread(columns: Columns, count: int) -> Columns:
+    """A group's columns with a row for every source. Those off its images are blank."""
+    spread = {
+        name: np.full((count, *values.shape[1:]), np.nan if values.dtype.kind == "f" else 0, values.dtype)
+        for name, values in columns.items()
+    }
+    spread["flags_info"][:] = InfoFlag.OFF_IMAGE | InfoFlag.NO_DATA
+    for name, values in columns.items():
+        spread[name][columns["row"]] = values
+    return spread
+
+
+def _of_image(columns: Columns, band: int) -> Columns:
+    return {name: values[:, band] for name, values in columns.items() if values.ndim > 1}
+
+
+def _shared_columns(fitted: AllFits, measured: Sequence[Columns]) -> Columns:
+    """Those of the group that found each source, or else of the sharpest that measured it."""
+    known, columns = fitted.known, dict[str, Array]()
+    first = next(fit.group.grid for fit in fitted.fits if 0 in fit.group.images)
+    for number, (fit, own) in reversed(list(enumerate(zip(fitted.fits, measured, strict=True)))):
+        own = own | {name: own[name] * np.float32(fit.group.grid.scale / first.scale) for name in _IN_PIXELS}
+        is_own = np.isin(fitted.finder[own["row"]], (number, -1))
+        shared = {name: values for name, values in _spread(own, len(known)).items() if values.ndim == 1}
+        columns = columns or shared
+        for name, values in shared.items():
+            columns[name][own["row"][is_own]] = values[own["row"][is_own]]
+    if len(fitted.fits) > 1 or (fitted.finder < 0).any():  # or they are exact already
+        on_first: Known = known.mapped(first.to_pixels)
+        shapes = shape_columns(on_first.sources)
+        columns |= {name: shapes[name] for name in (*GALAXY_SHAPE, "extended")}
+        columns |= {"x": on_first.sources.x, "y": on_first.sources.y}
+    if first.plane:
+        columns["ra"], columns["dec"] = first.plane.to_icrs(known.sources.x, known.sources.y)
+        on_sky = shape_columns(known.sources)
+        columns |= {"radius_arcsec": on_sky["radius"], "position_angle_north": on_sky["position_angle"]}
+    return columns
 
 
 def _with_correlation(fitted: Columns, noise: Sequence[Noise]) -> Columns:
@@ -80,10 +142,7 @@ def _with_correlation(fitted: Columns, noise: Sequence[Noise]) -> Columns:
         name: fitted[name] * growth for name in ("dflux", "dfluxlbs", "dspread_model", "dx", "dy")
     }
     columns |= {name: fitted[name] * growth.min(1) for name in ("dx_joint", "dy_joint")}
-    columns |= {"rchi2": fitted["rchi2"] / pixel, "rchi2_joint": fitted["rchi2_joint"] / pixel.mean()}
-    return columns | {
-        "snr_joint": np.sqrt(np.nansum((fitted["flux"].clip(0) / columns["dflux"]) ** 2, axis=1))
-    }
+    return columns | {"rchi2": fitted["rchi2"] / pixel, "rchi2_joint": fitted["rchi2_joint"] / pixel.mean()}
 
 
 def _flags(fitted: Columns, learnt: Bootstrap) -> Array:
@@ -91,4 +150,4 @@ def _flags(fitted: Columns, learnt: Bootstrap) -> Array:
     assert observation.saturated is not None
     row, column = nearest_pixels(fitted, observation.shape)
     saturated = observation.saturated[row, column] & (observation.weight[:, row, column] == 0)
-    return outcome_flags(fitted) | place_flags(saturated.T, fitted["nebulous"])
+    return (outcome_flags(fitted) | place_flags(saturated.T, fitted["nebulous"])).astype(np.int16)

@@ -1,20 +1,22 @@
 """A user's images as the fit takes them, binned and scaled, and the way back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
+from crowdsource_core.errors import InputError
 
 from .bootstrap import Plane
-from .pixels.astrometry import Astrometry
 from .pixels.background import scatter, without_sky
 from .pixels.gaps import without_extremes
 from .pixels.reading import Band
 from .pixels.regridding import binned, repeated, unbinned
 from .psf.given import GivenPsf
+from .psf.widths import choose_binning
+from .surveys import SurveyImage
 from .wise import WiseBand
 
 _MOST_DIGITS = 25  # of the 38 powers of ten that single precision spans each way
@@ -26,9 +28,28 @@ class Field:
     bands: list[Band]
     psfs: list[GivenPsf | None]
     widths: list[float]
-    binning: int
-    astrometry: Astrometry | None
     wise: list[WiseBand | None]
+    surveys: list[SurveyImage | None]
+
+    def of_images(self, images: Sequence[int]) -> "Field":
+        return Field(*([getattr(self, each.name)[image] for image in images] for each in fields(self)))
+
+    def flux_ratio(self, first: int, other: int, of_stars: float | None) -> float:
+        """What puts the fluxes of another exposure in the units of the first: zero points, or else stars."""
+        one, two = self.bands[first], self.bands[other]
+        if one.zero_point and two.zero_point and one.zero_point.system == two.zero_point.system:
+            return two.zero_point.nanomaggies / two.to_flux * one.to_flux / one.zero_point.nanomaggies
+        if of_stars is None:
+            raise InputError(
+                f"{one.name} and {two.name} are both of the band {self.names[first]}, but share no zero point"
+                " and too few bright stars to put them on one scale: give --zero-point, or other --bands"
+            )
+        return of_stars
+
+    @cached_property
+    def binning(self) -> int:
+        """This and all below are of images that are fitted together, and so share a grid."""
+        return choose_binning(self.widths)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,7 +61,7 @@ class Field:
 
         Bands that are all in nanomaggies share a unit, so that equal band weights mean a flat colour.
         """
-        noise = np.array([band.scale * (_noise(band) or 1) for band in self.bands])
+        noise = np.array([band.scale * (noise_of(band) or 1) for band in self.bands])
         if not all(band.in_nanomaggies for band in self.bands):
             return noise
         nanomaggies = np.array([band.to_flux for band in self.bands])
@@ -61,7 +82,15 @@ class Field:
                 wise.noise(float(unit * band.to_flux)) if wise else None,
             )
             planes.append(
-                Plane(pixels, variance, stamp, fwhm / self.binning, band.has_relative_variance, known)
+                Plane(
+                    pixels,
+                    variance,
+                    stamp,
+                    fwhm / self.binning,
+                    band.has_relative_variance,
+                    known,
+                    band.photon * gain,
+                )
             )
         return planes
 
@@ -96,7 +125,7 @@ class Field:
         return np.array([repeated(mask, self.binning, self.shape) for mask in masks])
 
 
-def _noise(band: Band) -> float:
+def noise_of(band: Band) -> float:
     if band.variance is not None:
         return scatter(np.sqrt(band.variance))
     return max(

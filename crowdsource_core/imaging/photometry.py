@@ -1,193 +1,135 @@
-"""From FITS files to a catalog."""
+"""From a user's images to a catalog."""
 
-import os
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from crowdsource_core.catalog.provenance import provenance, with_provenance
 from crowdsource_core.errors import InputError, InputWarning
-from crowdsource_core.fit import FitSettings, fit_image
+from crowdsource_core.fit import FitSettings
 from crowdsource_core.fit.kernels.blas import one_blas_thread
-from crowdsource_core.io.headers import to_cards
-from crowdsource_core.io.text import counted
-from crowdsource_core.limits import check_image_size
+from crowdsource_core.io.user_columns import with_user_columns
 
-from .bootstrap import Bootstrap, bootstrap
-from .catalog import band_names, build_catalog, usual_names
+from .bootstrap import bootstrap
+from .catalog import build_catalog
 from .field import Field
-from .pixels.layers import FileName, find_layers
-from .pixels.reading import Band, BandInputs, read_bands
-from .pixels.zero_points import NANOMAGGY
-from .psf.bands import psf_model, stamps_of
-from .psf.files import read_psfs
-from .psf.given import GivenPsf, check_sampling
-from .psf.widths import choose_binning, measure_widths
+from .grids.grouping import group_images
+from .grids.plane import Grid
+from .groups import Group
+from .inputs import read_field
+from .priors import place_priors, read_priors
 from .quality_warnings import quality_warnings
+from .record import describe_bands
 from .result import ImageFit
-from .wise import recognise
+from .sequence import fit_in_turn
+
+_MOST_APERTURES = 32
 
 
 @one_blas_thread()
-def fit_files(
-    images: FileName | Sequence[FileName],
+def fit_images(
+    images: Any,
     *,
-    invvar: FileName | float | Sequence[FileName | float] | None = None,
-    sigma: FileName | float | Sequence[FileName | float] | None = None,
-    psf: FileName | Sequence[FileName] | None = None,
+    invvar: Any = None,
+    sigma: Any = None,
+    psf: Any = None,
     fwhm: float | Sequence[float] | None = None,
     oversampling: float | Sequence[float] | None = None,
     saturation: float | Sequence[float] | None = None,
-    mask: FileName | Sequence[FileName] | None = None,
+    mask: Any = None,
     zero_point: float | Sequence[float] | None = None,
     bands: Sequence[str] | None = None,
+    priors: Any = None,
+    apertures: Any = None,
     settings: FitSettings | None = None,
     threads: int = 1,
 ) -> ImageFit:
-    """Fit FITS images on one pixel grid, as the bands of one field.
+    """Fit images of one field, each on its own grid, and measure what is not given.
 
-    Each plane of a cube is a band. Each option about the images is one value for all bands, or one for
-    each.
+    Each plane of a cube is an image. Each option about the images is one value for all, or a list with one
+    for each. Wherever an array will do, so will an HDU or the name of a FITS file.
 
     Args:
-        images: File names, which may name an HDU as in "image.fits[SCI]".
-        invvar, sigma: A map or a number, for 1/σ² or σ in the image's units. With neither, the file's own
-            extensions give the noise, or else it is measured.
-        psf: A file with an image, a grid of them, or a PSFEx model. By default it is built from the stars.
+        images: One image or a list: 2-D arrays, masked arrays, HDUs, `NDData` or `CCDData`, with any mask,
+            uncertainty, unit and WCS. A file's name may name an HDU, as in "image.fits[SCI]".
+        invvar, sigma: A map or a number, for 1/σ² or σ in the image's units. With neither, the image's own
+            uncertainty gives the noise, or else it is measured.
+        psf: An array, an astropy kernel, a photutils model, or a file with a grid or a PSFEx model. By
+            default it is built from the stars.
         fwhm: A first guess at the stars' width, in pixels.
         oversampling: The PSF's pixels across one of the image's.
         saturation: The level from which a pixel gets no weight; by default the header's SATURATE.
-        mask: An image that is 0 at the good pixels.
+        mask: An image that is 0 or False at the good pixels.
         zero_point: The magnitude of a unit flux, in place of the header's.
-        bands: The names that end the columns, as in `flux_g`.
+        bands: The names that end the columns, as in `flux_g`. Images of one name share one flux.
+        priors: A table, a file or a SkyCoord of the sources to measure, in place of those that are found.
+        apertures: The radii of apertures, as angles or in arcseconds; in pixels if there is no WCS.
         settings: How to fit; by default `FitSettings()`.
         threads: How many subregions to fit at once.
 
+    Returns:
+        A fit whose `catalog` is a QTable, with a row for each source or for each prior.
+
     Example:
-        >>> fitted = fit_files(["g.fits", "r.fits"], bands=["g", "r"])
-        >>> "flux_r" in fitted.table.column_names, fitted.residual.shape
-        (True, (2, 128, 128))
+        >>> from astropy.io import fits
+        >>> fitted = fit_images([fits.getdata("g.fits"), fits.getdata("r.fits")], bands=["g", "r"])
+        >>> fitted.catalog["x"].unit, fitted.residual.shape
+        (Unit("pix"), (2, 128, 128))
     """
-    files = [images] if isinstance(images, str | os.PathLike) else list(images)
-    settings = settings or FitSettings()
-    _check_options(files, invvar=invvar, sigma=sigma, psf=psf, fwhm=fwhm, oversampling=oversampling)
-    layers = [layer for name in files for layer in find_layers(name)]
-    settings.detection_colours(count := len(layers))
-    names = None if bands is None else band_names(bands, count)
-    inputs = {
-        "invvar": invvar,
-        "sigma": sigma,
-        "mask": mask,
-        "saturation": saturation,
-        "zero_point": zero_point,
-    }
-    read = read_bands(
-        list(map(BandInputs, layers, *(_for_each(*option, count) for option in inputs.items())))
+    if not isinstance(settings := settings or FitSettings(), FitSettings):
+        raise InputError(f"settings must be a FitSettings, not {settings!r}")
+    table = None if priors is None else read_priors(priors)
+    of_noise = {"invvar": invvar, "sigma": sigma, "mask": mask, "saturation": saturation}
+    field, grids = read_field(
+        images, bands, psf=psf, fwhm=fwhm, oversampling=oversampling, zero_point=zero_point, **of_noise
     )
+    settings.detection_colours(len(grids))
+    radii, (members, offsets) = _radii(apertures, grids), group_images(field, grids)
+    groups = [_group(field, grids, each, settings, threads) for each in members]
+    first = next(group for group in groups if 0 in group.images)
+    given = None if table is None else place_priors(table, first, groups[0])
+    fitted = fit_in_turn(groups, None if given is None else given.known, threads)
 
-    wise = recognise(layers, read, names)
-    read = [known.calibrated(band) if known else band for band, known in zip(read, wise, strict=True)]
-    astrometry = next((band.astrometry for band in read if band.astrometry), None)
-    files_of_psfs, samplings = (
-        _for_each("psf", psf, count, read_psfs),
-        _for_each("oversampling", oversampling, count),
+    catalog, scales = build_catalog(field, fitted, given, radii)
+    record = provenance(
+        groups[0].settings if len(groups) == 1 else settings,
+        binning=first.field.binning,
+        bands=describe_bands(field, [fit.group for fit in fitted.fits], offsets, scales),
+        apertures=radii,
     )
-    given = [
-        file and _placed(file(band, astrometry.pixel_arcsec if astrometry else None), sampling, band)
-        for file, sampling, band in zip(files_of_psfs, samplings, read, strict=True)
-    ]
-    if psf is None and fwhm is None:
-        given = [known.psf() if known else None for known in wise]
-    widths, given = measure_widths(read, given, _for_each("fwhm", fwhm, count))
-    names = names or usual_names(layers, wise)
-    return _fit(
-        Field(names, read, given, widths, choose_binning(read, widths), astrometry, wise), settings, threads
-    )
+    catalog = catalog if given is None else with_user_columns(catalog, given.columns)
+    return ImageFit.of(with_provenance(catalog, record), field, fitted.fits)
 
 
-def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | None:
-    rows, columns = band.pixels.shape
-    oversampling = psf.oversampling if sampling is None else check_sampling(sampling)
-    return replace(psf, oversampling=oversampling, place=(columns / 2, rows / 2))
+fit_files = fit_images
+"""The same call, under the name that suits FITS files."""
 
 
-def _fit(field: Field, settings: FitSettings, threads: int) -> ImageFit:
+def _group(
+    whole: Field, grids: Sequence[Grid], images: list[int], settings: FitSettings, threads: int
+) -> Group:
+    field, settings = whole.of_images(images), settings.of_bands(images, len(grids))
     learnt = bootstrap(field.planes(), settings, threads)
     for message in quality_warnings(field, learnt):
-        warnings.warn(message, InputWarning, stacklevel=4)
-    settings = learnt.suited(settings)
-    fitted = fit_image(
-        learnt.observation, psf_model(learnt.psfs), settings, threads=threads, keep_images=True
-    )
-    assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None
-    bands = {name: _describe(field, learnt, band) for band, name in enumerate(field.names)}
-    record = provenance(settings, binning=field.binning, bands=bands)
-    data = field.in_file_units(
-        [band.pixels for band in field.bands], [band.scale for band in field.bands], has_sky=True
-    )
-    return ImageFit(
-        table=with_provenance(build_catalog(field, learnt, fitted.columns), record),
-        bands=tuple(field.names),
-        data=data,
-        model=field.restored(fitted.model),
-        sky=field.restored(fitted.sky, has_sky=True),
-        used=field.restored_masks((learnt.observation.weight > 0) & ~fitted.defects) & np.isfinite(data),
-        psf=stamps_of(learnt.psfs),
-        headers=tuple(to_cards(band.header) for band in field.bands),
-    )
+        warnings.warn(message, InputWarning, stacklevel=5)
+    return Group(images, field, grids[images[0]], learnt, learnt.suited(settings))
 
 
-def _describe(field: Field, learnt: Bootstrap, band: int) -> dict[str, Any]:
-    """What was given and what was measured, in the file's own pixels and units."""
-    noise, psf, unit = learnt.noise[band], field.psfs[band], float(field.units[band])
-    read, count = field.bands[band], len(learnt.stars[band].x)
-    origin = f"built from {counted(count, 'star')}" if count else "a Moffat profile"
-    if psf:
-        origin = psf.name + f", oversampled {psf.oversampling or 1:.3g} times" * (psf.light == 1)
-        origin += ", changing across the image" * bool(psf.mixture)
-    variance = noise.background[learnt.observation.weight[band] > 0]
-    record = {
-        "file": read.name,
-        "survey": "unWISE" if field.wise[band] else None,
-        "extensions": read.companions,
-        "psf": origin,
-        "fwhm": learnt.stars[band].fwhm * field.binning if count else field.widths[band],
-        "noise": "measured" if read.variance is None else "given",
-        "correlated": noise.flux_factor > 1,
-        "sigma": float(np.median(variance)) ** 0.5 * unit / field.binning if variance.size else None,
-        "shot_noise": noise.shot * unit,
-    }
-    if not read.zero_point:
-        return record
-    magnitude, source, system, _ = read.zero_point
-    of_fluxes = NANOMAGGY if read.in_nanomaggies else magnitude
-    return record | {"zero_point": of_fluxes, "zero_point_from": source, "system": system}
-
-
-def _check_options(files: Sequence[FileName], **options: Any) -> None:
-    if not files:
-        raise InputError("no image was named")
-    check_image_size(str(files[0]), 1, 1, len(files))
-    for first, second in (("invvar", "sigma"), ("psf", "fwhm")):
-        if options[first] is not None and options[second] is not None:
-            raise InputError(f"give {first} or {second}, not both")
-    if options["oversampling"] is not None and options["psf"] is None:
-        raise InputError("oversampling describes a PSF file, but none was given")
-
-
-def _for_each(
-    name: str, value: Any, count: int, opened: Callable[[FileName], list[Any]] = find_layers
-) -> list[Any]:
-    """An option's value for each band. A file may hold several."""
-    listed = [value] if value is None or isinstance(value, os.PathLike) or np.isscalar(value) else value
-    values = [
-        part for each in listed for part in (opened(each) if isinstance(each, str | os.PathLike) else [each])
-    ]
-    if len(values) not in (1, count):
+def _radii(apertures: Any, grids: Sequence[Grid]) -> list[float]:
+    """The apertures' radii in the plane."""
+    if apertures is None:
+        return []
+    unit, widest = u.arcsec if grids[0].plane else u.pix, max(max(grid.shape) * grid.scale for grid in grids)
+    try:
+        radii = np.ravel(u.Quantity(apertures, unit).value)
+    except (TypeError, ValueError):
+        radii = np.array([np.nan])
+    if len(radii) > _MOST_APERTURES or not ((radii > 0) & (radii <= widest)).all():
         raise InputError(
-            f"{name} has {len(values)} values for {count} images: give one for each, or one for all"
+            f"apertures must be up to {_MOST_APERTURES} radii in {unit}, above 0 and within the images'"
+            f" {widest:.0f}, not {apertures!r}"
         )
-    return values * (count // len(values))
+    return radii.tolist()

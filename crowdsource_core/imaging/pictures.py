@@ -21,21 +21,35 @@ _LARGEST_PICTURE = 1024  # pixels a side
 def write_picture(
     path: str | os.PathLike[str],
     bands: Sequence[str],
-    data: NDArray,
-    model: NDArray,
-    sky: NDArray,
-    used: NDArray,
+    *images: Sequence[NDArray] | NDArray,
 ) -> None:
-    """Save a picture of the data, the model and the residual; of a large image, only the middle."""
-    rows, columns = (
-        slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2) for side in data.shape[1:]
-    )
-    model, sky, data, used = (a[:, rows, columns] for a in (model, sky, data, used))
-    residual = np.where(used, data - model - sky, np.nan)
-    noise = np.array([scatter(band) or 1 for band in residual])[:, None, None]
-    model = model + sky - np.median(sky, axis=(1, 2), keepdims=True)
-    figure = fit_picture(model / noise, residual / noise, bands, (columns.start, rows.start), inches=5)
+    """Save a picture of the data, the model and the residual; of a large image, only the middle.
+
+    `images` are the data, the model, the sky and the pixels that were used, each with a plane for each band.
+    """
+    models, residuals, origins = zip(*map(_middle, *images), strict=True)
+    if len({each.shape for each in images[0]}) == 1:
+        figure = fit_picture(np.array(models), np.array(residuals), bands, origins[0], inches=5)
+    else:
+        figure = Figure((11, 3.1 * len(bands)), layout="constrained")
+        for part, model, residual, band, origin in zip(
+            figure.subfigures(len(bands), squeeze=False)[:, 0], models, residuals, bands, origins, strict=True
+        ):
+            draw_fit(part, model[None], residual[None], [band], origin)
     save_picture(figure, path, dpi=130)
+
+
+def _middle(
+    data: NDArray, model: NDArray, sky: NDArray, used: NDArray
+) -> tuple[NDArray, NDArray, tuple[int, int]]:
+    """The model and the residual in units of the noise, and the x and y of their first pixel."""
+    rows, columns = (
+        slice(max(side - _LARGEST_PICTURE, 0) // 2, (side + _LARGEST_PICTURE) // 2) for side in data.shape
+    )
+    model, sky, data, used = (a[rows, columns] for a in (model, sky, data, used))
+    residual = np.where(used, data - model - sky, np.nan)
+    noise = scatter(residual) or 1
+    return (model + sky - np.median(sky)) / noise, residual / noise, (columns.start, rows.start)
 
 
 def fit_picture(

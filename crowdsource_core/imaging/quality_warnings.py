@@ -24,7 +24,9 @@ def quality_warnings(field: Field, learnt: Bootstrap) -> Iterator[str]:
                 f"{band.name}: its pixels scatter {noise.surprise:.2g} times as much as the given errors say;"
                 " --invvar takes 1/σ², and --sigma takes σ"
             )
-        if field.psfs[i]:
+        if psf := field.psfs[i]:
+            if psf.is_usual:
+                yield f"{band.name}: no star shows the PSF well; taking the one {psf.name} (or give --psf)"
             continue
         if not len(stars.x):
             yield (

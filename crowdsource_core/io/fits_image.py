@@ -254,5 +254,10 @@ def _linear(stored: NDArray, header: Header) -> NDArray:
         pixels = stored.astype(np.longdouble if is_long else float) * scale + zero
     if stored.dtype.kind != "f" and isinstance(blank := header.get("BLANK"), int | float):
         pixels = np.where(stored == blank, np.nan, pixels)
+    return linear_pixels(header, pixels)
+
+
+def linear_pixels(header: Header, pixels: NDArray) -> NDArray:
+    """Scaled pixels, made linear in the light if the header says that they are not."""
     softening, offset = number(header.get("BSOFTEN")), number(header.get("BOFFSET"))
     return from_asinh(pixels, softening, offset) if math.isfinite(softening + offset) else pixels

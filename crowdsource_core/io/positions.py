@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+import pyarrow as pa
 from astropy.coordinates import Angle
 from numpy.typing import NDArray
 
@@ -16,6 +17,7 @@ from crowdsource_core.errors import InputError
 from .frames import frame_of_name, icrs_conversion
 from .motions import Motions, Places, read_motions
 from .table_files import read_user_table
+from .user_columns import user_columns
 from .user_table import UserTable, bare
 
 # VizieR's ICRS columns are the catalog's own, and those of J2000 beside them are derived.
@@ -53,6 +55,8 @@ class Positions(NamedTuple):
     dec: NDArray[np.float64]
     ids: list[str] | None = None
     motions: Motions | None = None
+    columns: pa.Table | None = None
+    """Those of the table, for a catalog to keep."""
 
 
 def read_positions(
@@ -61,11 +65,19 @@ def read_positions(
     """Read a table in a file or in memory; `ra` and `dec` name unusual columns."""
     if isinstance(source, Positions):
         return source
-    names = [ra] if ra else RA_NAMES
+    table = open_table(source, "the positions", *([ra] if ra else RA_NAMES))
+    return positions_in(table, ra, dec)._replace(columns=user_columns(table))
+
+
+def open_table(source: str | os.PathLike[str] | Any, name: str, *keys: str) -> UserTable:
+    """A table in a file, whose header has one of the `keys`; or one in memory, which gets the `name`."""
     if isinstance(source, str | os.PathLike):
-        table = read_user_table(Path(source), *names)
-    else:
-        table = UserTable.in_memory("the positions", source)
+        return read_user_table(Path(source), *keys)
+    return UserTable.in_memory(name, source)
+
+
+def positions_in(table: UserTable, ra: str | None = None, dec: str | None = None) -> Positions:
+    names = [ra] if ra else RA_NAMES
     column = table.first_of(names) or names[0]
     lon, lat = _pair(table, column, dec)
     if len(wrong := np.flatnonzero((np.abs(lon) > 360) | (np.abs(lat) > 90))):

@@ -64,6 +64,23 @@ class UserTable:
     def names(self) -> list[str]:
         return list(map(_plain, self._columns))
 
+    @property
+    def plain_columns(self) -> list[str]:
+        """The names, as they are written, of the columns that hold no objects such as a SkyCoord."""
+        return [
+            name
+            for name, cells in self._columns.items()
+            if not isinstance(cells, SkyCoord) and self._names[_plain(name)] == name
+        ]
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether its file tells numbers from text, as plain text does not."""
+        return self._lines is None
+
+    def is_number(self, cell: str) -> bool:
+        return "," not in cell or self._decimal_comma
+
     def first_of(self, names: Iterable[str]) -> str | None:
         return next((name for name in names if name in self), None)
 

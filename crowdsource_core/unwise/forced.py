@@ -25,6 +25,7 @@ from crowdsource_core.catalog.provenance import with_provenance
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitSettings
 from crowdsource_core.io.positions import Positions, read_positions
+from crowdsource_core.io.user_columns import with_user_columns
 
 from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
 from .coadds.files import locate
@@ -76,7 +77,8 @@ def force_tile(
     else:
         measured = measure_light_curves(targets, base, tile, bands, epochs, settings, psf_dir, threads)
     columns = [_all_columns(*each, bands) for each in measured]
-    return with_provenance(_table(columns, targets, tile, bands, has_epochs=epochs is not None), record)
+    table = _table(columns, targets, tile, bands, has_epochs=epochs is not None)
+    return with_provenance(_with_own_columns(table, targets), record)
 
 
 def with_rows(table: pa.Table, rows: Array) -> pa.Table:
@@ -101,9 +103,18 @@ def gathered(parts: Sequence[pa.Table], targets: Positions) -> pa.Table:
     table = pa.concat_tables(parts)
     table = table.take(np.argsort(table["row"].to_numpy(), kind="stable"))
     if targets.ids is None:
-        return table
+        return _with_own_columns(table, targets)
     field = pa.field(FORCED_COLUMNS[1].name, pa.string(), metadata=FORCED_COLUMNS[1].notes)
-    return table.add_column(1, field, pa.array(targets.ids, pa.string()).take(table["row"]))
+    table = table.add_column(1, field, pa.array(targets.ids, pa.string()).take(table["row"]))
+    return _with_own_columns(table, targets)
+
+
+def _with_own_columns(table: pa.Table, targets: Positions) -> pa.Table:
+    return (
+        table
+        if targets.columns is None
+        else with_user_columns(table, targets.columns, table["row"].to_numpy())
+    )
 
 
 def _around(coadds: Coadds, targets: Positions) -> Coadds | None:

@@ -17,9 +17,9 @@ from crowdsource_core.fit.driver import Follower, Job, run_job
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import PsfModel
 from crowdsource_core.fit.photometry import force_among, unsaturated_sources
-from crowdsource_core.fit.regions.stitching import stitch_results
 from crowdsource_core.fit.regions.binning import Binning
 from crowdsource_core.fit.regions.blind_fit import fit_subregion
+from crowdsource_core.fit.regions.stitching import stitch_results
 from crowdsource_core.fit.regions.subregion_fit import Cutout
 from crowdsource_core.fit.regions.subregions import plan_subregions
 
@@ -139,15 +139,19 @@ def force_pixels(
 ) -> Columns:
     """Measure targets, given as pairs of x and y. Unless their neighbours are `known`, they are found."""
     images = prepare_tile(coadds)
-    given = Sources.at(*targets.T, np.zeros((len(targets), len(images.leading))))
+    given = Sources.at(targets[:, 0], targets[:, 1], np.zeros((len(targets), len(images.leading))))
     result = force_among(fitting_job(images, settings, psf_dir), given, known, threads)
     return with_sky_shapes(coadds.frame, with_flags(result.columns, images))
 
 
 def observation_of(images: TileImages, bands: Sequence[str], box: Box = WHOLE) -> Observation:
     *planes, mask = images.read(box, "image", "weight", "saturated", "mask")
-    image, weight, saturated = (each if len(bands) == len(each) else each[images.rows(bands)] for each in planes)
-    no_deblend, sharp_only = (masked_as(flag, bands[0], mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY))
+    image, weight, saturated = (
+        each if len(bands) == len(each) else each[images.rows(bands)] for each in planes
+    )
+    no_deblend, sharp_only = (
+        masked_as(flag, bands[0], mask) for flag in (InfoFlag.NO_DEBLEND, InfoFlag.SHARP_ONLY)
+    )
     return Observation(image, weight, np.asarray(saturated.any(0)), no_deblend, sharp_only)
 
 

@@ -29,7 +29,13 @@ def register(subparsers: Subparsers) -> None:
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
     )
     parser.add_argument("--picture", type=Path, metavar="FILE", help="also draw them (.png, .pdf or .svg)")
-    parser.add_argument("--bands", type=names, metavar="A,B", help="the images' names (default: b1,b2,…)")
+    parser.add_argument(
+        "--bands", type=names, metavar="A,B", help="each image's band (default: its survey's, or b1,b2,…)"
+    )
+    parser.add_argument("--priors", metavar="TABLE", help="measure these positions, and give no other rows")
+    parser.add_argument(
+        "--apertures", type=_radii, metavar="R,R", help="also sum in circles of these arcseconds"
+    )
     add_threads_option(parser)
 
     known = parser.add_argument_group("what is known, for each image or for all; the rest is measured")
@@ -48,19 +54,32 @@ def register(subparsers: Subparsers) -> None:
 
 
 def fit(args: argparse.Namespace) -> int:
-    """Fit FITS images on one pixel grid, measuring their noise and PSF if need be."""
+    """Fit FITS images on any grids, measuring their noise and PSF if need be."""
     from crowdsource_core.fit import FitSettings
 
     known = {name: getattr(args, name) for name in _KNOWN}
-    inputs = [name for each in (args.images, *known.values()) for name in each or () if isinstance(name, str)]
+    inputs = [
+        name
+        for each in (args.images, [args.priors], *known.values())
+        for name in each or ()
+        if isinstance(name, str)
+    ]
     check_outputs({"catalog": args.out, "residuals": args.residuals, "picture": args.picture}, inputs)
     settings = FitSettings.preset(args.preset or "default", **fit_changes(args))
 
     from crowdsource_core.catalog.files import write_catalog
     from crowdsource_core.catalog.provenance import provenance_of
-    from crowdsource_core.imaging import fit_files
+    from crowdsource_core.imaging import fit_images
 
-    fitted = fit_files(args.images, **known, bands=args.bands, settings=settings, threads=args.threads)
+    fitted = fit_images(
+        args.images,
+        **known,
+        bands=args.bands,
+        priors=args.priors,
+        apertures=args.apertures,
+        settings=settings,
+        threads=args.threads,
+    )
     write_catalog(fitted.table, args.out)
     if args.residuals:
         fitted.write_images(args.residuals)
@@ -76,6 +95,8 @@ def fit(args: argparse.Namespace) -> int:
                 f", with a zero point of {learnt['zero_point']:.3f}{system} from {learnt['zero_point_from']}"
             )
         print(f"{band}: {_describe(learnt)}; fluxes in {unit}")
+        for each in learnt.get("exposures", ()):
+            print(f"{band}, {each['file']}: {_describe(each)}; fluxes times {each['flux_scale']:.4g}")
     return 0
 
 
@@ -86,9 +107,19 @@ def _describe(learnt: dict[str, Any]) -> str:
     parts = [f"PSF {learnt['psf']}, FWHM {learnt['fwhm']:.2f} px", f"noise {noise}"]
     if learnt["extensions"]:
         parts.insert(0, f"with its {' and '.join(learnt['extensions'])}")
-    if learnt["survey"]:
+    if "offset" in learnt:
+        (x, y), stars = learnt["offset"], counted(learnt["offset_stars"], "source")
+        parts.append(f"offset {x:+.2f}, {y:+.2f} ± {learnt['offset_error']:.2f} px, from {stars}")
+    if learnt["survey"] == "unWISE":
         parts.insert(0, f"a cutout of {learnt['survey']}, with that survey's model of the noise")
     return "; ".join(parts)
+
+
+def _radii(text: str) -> list[float]:
+    try:
+        return list(map(float, names(text)))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of radii such as 2,5,30") from None
 
 
 def _file_or_number(text: str) -> str | float:

@@ -24,6 +24,7 @@ from .simd import (
     zeros8,
 )
 
+_MOST_SIGMAS = 8
 MAD_TO_SIGMA = 1.4826
 _BISECTIONS, _MOST_BISECTIONS = 8, 40
 _LANES = np.arange(8, dtype=np.float32)
@@ -62,6 +63,25 @@ class Mesh:
             values = np.where(filled, values, smoothed(values * filled) / np.maximum(share, 1e-6))
             filled = share > 0
         return values
+
+    def means(self, image: Image, weight: Array, sigma: float) -> Image:
+        """The mean in each cell of the pixels with weight, for counts so low that a median is biased.
+
+        No pixel counts as farther from the median than a few times the noise, `sigma`.
+        """
+
+        def sums(values: Array) -> Array:
+            inner = values[: self.row_edges[-1], : self.column_edges[-1]]
+            return np.add.reduceat(
+                np.add.reduceat(inner, self.row_edges[:-1], 0, float), self.column_edges[:-1], 1
+            )
+
+        medians = self.medians(image, weight)
+        level, count = self.to_pixels(medians), sums(weight > 0)
+        excess = (image - level).clip(-_MOST_SIGMAS * sigma, _MOST_SIGMAS * sigma) * (weight > 0)
+        return np.where(count > 0, (sums(excess + level * (weight > 0))) / count.clip(1), medians).astype(
+            np.float32
+        )
 
     def to_pixels(self, values: Image, out: Image | None = None) -> Image:
         """Interpolate linearly between the centres of the cells."""

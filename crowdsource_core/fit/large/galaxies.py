@@ -24,6 +24,7 @@ _GIVEN_ERROR, _STAR_ERROR = 0.1, 0.2  # of the given light, and of the foregroun
 _LEAST_SEEN = 0.6  # of its outline
 # Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
 _LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (18, 4)
+_LEAST_HELD = 0.6  # PSF sigmas, of a known one: a smaller is one of a beam's sources, and is fitted with them
 # A cloud has no cusp. Simulated ones reach a bulge of 0.04 and a contrast of 60.
 _LEAST_BULGE, _LEAST_CONTRAST = 0.08, 80
 # The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
@@ -50,7 +51,7 @@ def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[
     for galaxy in known:
         galaxy = _boxed(galaxy, shape)
         is_seen = values_at(whole.weight[whole.band], galaxy.ellipse(np.append(DIRECTIONS, 0))) > 0
-        if is_seen.any() and galaxy.extent > _LEAST_RADIUS[1] * whole.psf.width:
+        if is_seen.any() and galaxy.extent > _LEAST_HELD * whole.psf.width:
             galaxy = replace(galaxy, flux=np.zeros((bands, 2)))
             for _ in range(_HELD_ROUNDS):
                 galaxy = _one_round(whole, galaxy)[0].galaxy
@@ -59,7 +60,9 @@ def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[
     return tuple(found)
 
 
-def find_large_galaxies(whole: Field, mask: Array | None, known: Sequence[LargeGalaxy]) -> tuple[LargeGalaxy, ...]:
+def find_large_galaxies(
+    whole: Field, mask: Array | None, known: Sequence[LargeGalaxy]
+) -> tuple[LargeGalaxy, ...]:
     """Fit the candidates in turn, and add each galaxy's light to what is given, as that of the `known` is."""
     band, stamps, found = whole.band, whole.psf.stamps, list(known)
     left = np.where(whole.weight[band] > 0, whole.image[band] - whole.given[band], np.nan)

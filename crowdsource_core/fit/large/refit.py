@@ -53,9 +53,9 @@ def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patc
     return patches
 
 
-def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
-    """Put the last fluxes and shapes in the galaxies' rows."""
-    by_galaxy = defaultdict(list)
+def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> list[LargeGalaxy]:
+    """Put the last fluxes and shapes in the galaxies' rows, and return the galaxies."""
+    by_galaxy, galaxies = defaultdict(list), []
     for patch in patches:
         by_galaxy[round(patch.galaxy.x, 6), round(patch.galaxy.y, 6)].append(patch)
     rows = np.flatnonzero(np.isfinite(columns["bulge_fraction"]).any(1))
@@ -71,3 +71,5 @@ def refit_large_galaxies(columns: Columns, patches: Sequence[Patch]) -> None:
             < max(galaxy.radius / 2, HOLE_RADIUS)
         ]:
             describe(columns, row, refitted, own[0].bands)
+        galaxies.append(refitted)
+    return galaxies

@@ -57,7 +57,14 @@ class SubregionPsfs:
 
 
 def fit_large_objects(
-    observation: Observation, psfs: SubregionPsfs, stars: Sources, peaks: Sources, known: Sequence[LargeGalaxy], *, refine_psf: bool, search: bool
+    observation: Observation,
+    psfs: SubregionPsfs,
+    stars: Sources,
+    peaks: Sources,
+    known: Sequence[LargeGalaxy],
+    *,
+    refine_psf: bool,
+    search: bool,
 ) -> LargeObjects:
     """Each kind is fitted with the light of those before it taken away."""
     usable = observation.usable
@@ -96,5 +103,9 @@ def fit_large_objects(
         peaks = peaks[galaxy.distance(peaks.x, peaks.y) > 0.5]  # its nucleus is no star
 
     add_stamps(given, central.stamps, peaks, faintest)
-    streaks = find_streaks(image - given, weight, central, stars + peaks) if search else ()
+    streaks = (
+        find_streaks(image - given, weight, central, stars + peaks)
+        if search and not observation.counts_photons
+        else ()
+    )
     return LargeObjects(stars, peaks, change, galaxies, streaks)

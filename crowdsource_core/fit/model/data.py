@@ -29,6 +29,7 @@ class Data:
     sharp_only: Array
     box: tuple[slice, slice]
     """Where the image lies on the canvas."""
+    counts_photons: bool = False
     _meshes: dict[tuple[int, ...], Mesh] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -44,13 +45,14 @@ class Data:
 
         usable = observation.usable
         image, weight = (padded(a, np.float32, usable) for a in (observation.image, observation.weight))
+        reject_defects &= not observation.counts_photons
         defects = find_defects(image, weight, psf) if reject_defects else np.zeros(image.shape, bool)
         image[defects] = weight[defects] = 0
         no_deblend, sharp_only = (
             np.zeros(shape, bool) if mask is None else padded(mask, bool)
             for mask in (observation.no_deblend, observation.sharp_only)
         )
-        return cls(image, weight, defects, no_deblend, sharp_only, box)
+        return cls(image, weight, defects, no_deblend, sharp_only, box, observation.counts_photons)
 
     @property
     def bands(self) -> int:

@@ -206,6 +206,13 @@ class Scene:
         return float(len(self.model.sources) * self.model.psf.area.min() / self.data.usable_pixels)
 
     @property
+    def snr(self) -> Array:
+        """Roughly that of each source, in all bands."""
+        return np.sqrt(
+            (self.model.sources.flux.clip(0) ** 2 / self.data.sigma**2 / self.model.psf.area).sum(1)
+        )
+
+    @property
     def view(self) -> View:
         weighting = self.noise.weighting
         if weighting.taps is self.noise.plain.taps:

@@ -13,11 +13,12 @@ from .known import Known
 
 SAME_SOURCE = 0.65
 """Within this many PSF sigmas, and three times their errors, two places are those of one source."""
+_RIVALS = 4
 _BLENDED, _PART = 1.5, 0.15  # PSF sigmas; and the share of a blend's flux that counts as a member
 
 
 def heirs_of(fixed: Sources, known: Known, width: float) -> Array:
-    """For each saturated star the brightest known source in it, and for each large galaxy the nearest; or −1."""
+    """The brightest known source in each saturated star, and the nearest to each large galaxy; or −1."""
     heirs, sources = np.full(len(fixed), -1), known.sources
     for row, (x, y, is_star) in enumerate(zip(fixed.x, fixed.y, fixed.saturated, strict=True)):
         distance = np.hypot(sources.x - x, sources.y - y)
@@ -28,15 +29,17 @@ def heirs_of(fixed: Sources, known: Known, width: float) -> Array:
 
 
 def counterparts(blind: Sources, known: Known, width: float) -> Array:
-    """For each blind source, the known one that lies at its place and has no nearer; or −1."""
+    """For each blind source, the likeliest known one of those at its place; or −1. None is given twice."""
     if not len(known) or not len(blind):
         return np.full(len(blind), -1)
-    distance, nearest = _tree(known.sources).query(np.column_stack([blind.x, blind.y]))
-    size = np.hypot(width, np.maximum(major_sigma(known.sources)[nearest], major_sigma(blind)))
-    is_same = distance < np.hypot(SAME_SOURCE * size, 3 * known.error[nearest])
-    order = np.argsort(distance, kind="stable")
-    is_nearest = np.isin(np.arange(len(blind)), order[np.unique(nearest[order], return_index=True)[1]])
-    return np.where(is_same & is_nearest, nearest, -1)
+    sources, places = known.sources, np.column_stack([blind.x, blind.y])
+    distance, near = _tree(sources).query(places, np.arange(min(_RIVALS, len(known))) + 1)
+    size = np.hypot(width, np.maximum(major_sigma(sources)[near], major_sigma(blind)[:, None]))
+    apart = distance / np.hypot(SAME_SOURCE * size, 3 * known.error[near])
+    odds = np.where(apart < 1, (sources.flux[near, 0] + 1 / len(known)) * np.exp(-((3 * apart) ** 2) / 2), 0)
+    likeliest, order = near[np.arange(len(near)), odds.argmax(1)], np.argsort(-odds.max(1), kind="stable")
+    is_first = np.isin(np.arange(len(blind)), order[np.unique(likeliest[order], return_index=True)[1]])
+    return np.where(odds.any(1) & is_first, likeliest, -1)
 
 
 def is_explained(blind: Sources, drawn: Sources, has_counterpart: Array, width: float) -> Array:
@@ -47,7 +50,8 @@ def is_explained(blind: Sources, drawn: Sources, has_counterpart: Array, width: 
     blends, galaxies = blind[blind.extended], drawn[drawn.extended]
     members = _within(drawn, blends, _BLENDED * np.hypot(width, major_sigma(blends)))
     explained[blind.extended] = [
-        np.sum(light[rows] > _PART * whole) > 1 for rows, whole in zip(members, blends.flux.sum(1), strict=True)
+        np.sum(light[rows] > _PART * whole) > 1
+        for rows, whole in zip(members, blends.flux.sum(1), strict=True)
     ]
     for rows in _within(blind, galaxies, major_sigma(galaxies)):
         explained[rows] |= ~has_counterpart[rows]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.arrays import Array
 
 from ..model.kinds import GALAXY, LARGE_GALAXY, POINT
 from ..model.large_galaxy import LargeGalaxy
@@ -39,18 +39,21 @@ class Known:
         """Sources that an image with a PSF of that σ has shown at some S/N."""
         snr = np.nan_to_num(snr).clip(_SEEN)
         largest = np.maximum(_GROWTH * major_sigma(sources), psf_width * np.sqrt(_HIDDEN_SIZE / snr))
-        return cls(Sources.at(sources.x, sources.y, _prominence(snr)).shaped(sources.kind, sources.shape), np.sqrt(2) * psf_width / snr, largest)
+        return cls(
+            Sources.at(sources.x, sources.y, _prominence(snr)).shaped(sources.kind, sources.shape),
+            np.sqrt(2) * psf_width / snr,
+            largest,
+        )
 
     @classmethod
     def of_scene(cls, scene: Scene) -> "Known":
         """Its sources, on its canvas."""
         found, galaxies = scene.model.sources, scene.model.large_galaxies
-        snr = np.sqrt((found.flux.clip(0) ** 2 / scene.data.sigma**2).sum(1) / scene.model.psf.area.min())
         kind, shape = np.where(found.extended, found.kind, POINT), found.shape.copy()
         for row in np.flatnonzero(found.kind == LARGE_GALAXY).tolist():
             galaxy = min(galaxies, key=lambda each: float(each.distance(found.x[row], found.y[row])))
             kind[row], shape[row, :3] = GALAXY, galaxy.shape[0, :3]
-        return cls.measured(found.shaped(kind, shape), snr, scene.model.psf.width)
+        return cls.measured(found.shaped(kind, shape), scene.snr, scene.model.psf.width)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -59,7 +62,19 @@ class Known:
         return Known(self.sources[rows], self.error[rows], self.largest[rows])
 
     def __add__(self, other: "Known") -> "Known":
-        return Known(self.sources + other.sources, np.append(self.error, other.error), np.append(self.largest, other.largest))
+        return Known(
+            self.sources + other.sources,
+            np.append(self.error, other.error),
+            np.append(self.largest, other.largest),
+        )
+
+    def with_rows(self, rows: Array, other: "Known") -> "Known":
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(other))
+        return (self + other)[order]
+
+    def as_faintest(self) -> "Known":
+        return replace(self, sources=replace(self.sources, flux=0 * self.sources.flux))
 
     def moved(self, dx: float, dy: float) -> "Known":
         return replace(self, sources=self.sources.moved(dx, dy))
@@ -84,7 +99,9 @@ def mapped_galaxies(galaxies: Sequence[LargeGalaxy], to_grid: PixelMap) -> tuple
     mapped = []
     for galaxy, x, y, jacobian in zip(galaxies, *local_map(to_grid, *places.T), strict=True):
         geometry = np.append([x, y], mapped_shapes(galaxy.shapes, np.array([jacobian] * 2)))
-        start = galaxy.start._replace(x=x, y=y, radius=galaxy.radius * scale_of(jacobian), is_listed=True)
+        start = galaxy.start._replace(
+            x=x, y=y, radius=galaxy.radius * float(scale_of(jacobian)), is_listed=True
+        )
         if np.isfinite(geometry).all():
             mapped.append(galaxy.held(start, geometry))
     return tuple(mapped)

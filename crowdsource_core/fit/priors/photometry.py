@@ -92,7 +92,9 @@ def _chosen(scene: Scene, known: Known, blind: Sources, scatter: Array) -> _Choi
     templates = Templates.of(scene, sources)
     gradient = templates.gradient(scene.filtered_residual)
     gradient += product(templates, templates.overlaps(is_blind), sources.flux.T)
-    noise = np.hstack([scatter_at(scene, scatter, sources[~is_blind], 1), scatter_at(scene, scatter, blind)]).clip(1)
+    noise = np.hstack(
+        [scatter_at(scene, scatter, sources[~is_blind], 1), scatter_at(scene, scatter, blind)]
+    ).clip(1)
     cost = np.append(_costs(known, len(blind)), np.full(len(blind), np.inf)) + 2 * (scene.data.bands - 1)
     least = np.where(is_blind, _LEAST_SHARE * sources.flux.sum(1), -np.inf)
     drawn, flux = select(templates, gradient, np.zeros(len(sources), bool), cost, least, noise)
@@ -110,7 +112,9 @@ def _chosen(scene: Scene, known: Known, blind: Sources, scatter: Array) -> _Choi
     sources = sources.with_rows(owner[better], own.moved(0, 0, sources.flux[owner[better]]))
     drawn[owner[better]], drawn[count + better] = True, False
     kept = ~is_blind | drawn
-    return _Choice(sources[kept], drawn[kept], cost[kept], np.flatnonzero(np.append(np.zeros(count), owner < 0)[kept]))
+    return _Choice(
+        sources[kept], drawn[kept], cost[kept], np.flatnonzero(np.append(np.zeros(count), owner < 0)[kept])
+    )
 
 
 def _costs(known: Known, detected: int) -> Array:

@@ -44,7 +44,9 @@ def solve(templates: Templates, overlaps: Overlaps, drawn: Array, gradient: Arra
         scale = sparse.diags_array(np.where(diagonal > 0, diagonal, np.inf) ** -0.5)
         normal = scale @ _matrix(overlaps, band)[rows][:, rows] @ scale
         normal += (1 + _DAMPING) * sparse.eye_array(len(rows))
-        flux[band, rows] = scale @ np.atleast_1d(spsolve(normal, scale @ gradient[band, rows], "MMD_AT_PLUS_A"))
+        flux[band, rows] = scale @ np.atleast_1d(
+            spsolve(normal, scale @ gradient[band, rows], "MMD_AT_PLUS_A")
+        )
     return flux
 
 
@@ -105,7 +107,7 @@ def _matrix(overlaps: Overlaps, band: int) -> sparse.csr_array:
 def _marginalised(
     diagonal: Array, gradient: Array, starts: Array, columns: Array, values: Array
 ) -> tuple[Array, Array, Array]:
-    """Each source's step and inverse variance, with its strongest neighbours eliminated; and their response."""
+    """Each source's step and inverse variance, with its nearest neighbours free; and their response."""
     step, weight, response = np.zeros_like(gradient), np.zeros_like(gradient), np.zeros_like(values)
     work, entries = np.empty((_MOST_NEIGHBOURS, _MOST_NEIGHBOURS + 1)), np.empty(_MOST_NEIGHBOURS, np.intp)
     likeness, slot = np.empty(_MOST_NEIGHBOURS), np.full(len(starts), -1)
@@ -113,7 +115,7 @@ def _marginalised(
         count = 0
         for entry in range(starts[i], starts[i + 1]):
             alike = values[band, entry] ** 2 / (diagonal[band, columns[entry]] + 1e-300)
-            place = count if count < _MOST_NEIGHBOURS else likeness.argmin()
+            place = count if count < _MOST_NEIGHBOURS else int(likeness.argmin())
             if alike > (0 if count < _MOST_NEIGHBOURS else likeness[place]):
                 entries[place], likeness[place], count = entry, alike, max(count, place + 1)
         for k in range(count):

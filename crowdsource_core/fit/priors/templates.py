@@ -50,7 +50,10 @@ class Templates:
             stamps_at(unit[rows := sides == side], scene.view.spectra(side), top[rows], left[rows]).ravel()
             for side in np.unique(sides).tolist()
         ]
-        pixels, boxes = np.concatenate([np.empty(0, "f4"), *stamps]), np.column_stack([starts, sides, top, left])
+        pixels, boxes = (
+            np.concatenate([np.empty(0, "f4"), *stamps]),
+            np.column_stack([starts, sides, top, left]),
+        )
         return cls(sources, pixels, boxes, _OVERLAP_SIGMAS * size, scene.noise.weighting.weight)
 
     @cached_property

@@ -14,7 +14,9 @@ from .selection import Estimates
 from .templates import Templates
 
 
-def undrawn_columns(scene: Scene, templates: Templates, found: Estimates, rows: Array, scatter: Image) -> Columns:
+def undrawn_columns(
+    scene: Scene, templates: Templates, found: Estimates, rows: Array, scatter: Image
+) -> Columns:
     """The columns of `columns_of`, for some of the templates. `scatter` is that of each band."""
     sources, flux = templates.sources[rows], found.flux.T[rows]
     sources = replace(sources, flux=np.zeros_like(flux))

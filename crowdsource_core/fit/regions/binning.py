@@ -1,6 +1,7 @@
 """Square blocks of pixels, for a band whose PSF is too wide for the pixels that it shares with the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,9 @@ class Binning:
 
     def subregion(self, of_pixels: Subregion) -> Subregion:
         """The blocks that its box touches, all of which count as primary."""
-        rows, columns = (slice(span.start // self.factor, -(-span.stop // self.factor)) for span in of_pixels.box)
+        rows, columns = (
+            slice(span.start // self.factor, -(-span.stop // self.factor)) for span in of_pixels.box
+        )
         return Subregion((rows, columns), (rows, columns))
 
     def observation(self, pixels: Observation, origin: tuple[int, int] = (0, 0)) -> Observation:
@@ -34,12 +37,14 @@ class Binning:
             return pixels
         usable = pixels.usable
         variance = np.divide(1, pixels.weight, out=np.full_like(pixels.weight, np.inf), where=usable)
-        masks = (
-            None if mask is None else self._sums(mask, origin, False) > 0
-            for mask in (pixels.saturated, pixels.no_deblend, pixels.sharp_only)
-        )
+        masks: dict[str, Any] = {
+            name: None if mask is None else self._sums(mask, origin, False) > 0
+            for name, mask in pixels.masks.items()
+        }
         image = self._sums(np.where(usable, pixels.image, 0), origin, 0)
-        return Observation(image, 1 / self._sums(variance, origin, np.inf), *masks)
+        return replace(
+            pixels, image=image, weight=np.reciprocal(self._sums(variance, origin, np.inf)), **masks
+        )
 
     def stamps(self, psf: Image) -> Image:
         """The light of centred stamps in blocks, of which one is centred too."""
@@ -60,16 +65,32 @@ class Binning:
     def unbinned(self, images: Image, blocks: Box, pixels: Box) -> Image:
         """Smooth images of some blocks, on some of their pixels."""
         if self.factor == 1:
-            return images[:, *(slice(own.start - of.start, own.stop - of.start) for own, of in zip(pixels, blocks, strict=True))]
+            return images[
+                :,
+                *(
+                    slice(own.start - of.start, own.stop - of.start)
+                    for own, of in zip(pixels, blocks, strict=True)
+                ),
+            ]
         from scipy.ndimage import affine_transform
 
-        first = np.array(self.to_blocks(*np.array([span.start for span in pixels]))) - [span.start for span in blocks]
+        first = np.array(self.to_blocks(*np.array([span.start for span in pixels]))) - [
+            span.start for span in blocks
+        ]
         shape = [span.stop - span.start for span in pixels]
         zoom = np.full(2, 1 / self.factor)
-        return np.array([affine_transform(each, np.diag(zoom), first, shape, mode="nearest") for each in images]) / self.factor**2
+        return (
+            np.array([affine_transform(each, np.diag(zoom), first, shape, mode="nearest") for each in images])
+            / self.factor**2
+        )
 
     def _sums(self, images: Array, origin: tuple[int, int], beyond: float) -> Array:
         factor = self.factor
-        padding = [(at % factor, -(at + side) % factor) for at, side in zip(origin[::-1], images.shape[-2:], strict=True)]
+        padding = [
+            (at % factor, -(at + side) % factor)
+            for at, side in zip(origin[::-1], images.shape[-2:], strict=True)
+        ]
         whole = np.pad(images, [(0, 0)] * (images.ndim - 2) + padding, constant_values=beyond)
-        return sum(whole[..., row::factor, column::factor] for row, column in np.ndindex(factor, factor))
+        return np.sum(
+            [whole[..., row::factor, column::factor] for row, column in np.ndindex(factor, factor)], axis=0
+        )

@@ -27,7 +27,9 @@ def stitchable_result(scene: Scene, cutout: Cutout, more: Columns) -> FitResult:
     depth = subregion.depth(result.columns["x"], result.columns["y"])
     columns = result.columns | {"depth": depth}
     for name, values in more.items():  # a source that only a follower shows has none
-        blank = np.full((len(depth) - rows.sum(), *values.shape[1:]), np.nan if values.dtype.kind == "f" else 0)
+        blank = np.full(
+            (len(depth) - rows.sum(), *values.shape[1:]), np.nan if values.dtype.kind == "f" else 0
+        )
         columns[name] = np.concatenate([values[rows], blank.astype(values.dtype)])
     is_knot = columns["on_galaxy"] & (np.arange(len(depth)) >= rows.sum())  # a follower shows a galaxy's dust
     if not (kept := np.isfinite(columns["flux"]).any(1) & (depth > -SEAM) & ~is_knot).all():

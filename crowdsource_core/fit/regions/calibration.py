@@ -44,7 +44,14 @@ class Calibration:
     followers: tuple["Calibration", ...] = ()
 
 
-def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings, galaxies: Sequence[LargeGalaxy] = (), *, search: bool = True) -> Calibration:
+def calibrate(
+    observation: Observation,
+    psf: PsfModel,
+    settings: FitSettings,
+    galaxies: Sequence[LargeGalaxy] = (),
+    *,
+    search: bool = True,
+) -> Calibration:
     """`galaxies` are known already. To `search` is to look for more, and for streaks."""
     subregions = plan_subregions(observation.shape, settings)
     central = psf_at(psf, observation.shape[1] / 2, observation.shape[0] / 2, len(observation.image))
@@ -56,7 +63,9 @@ def calibrate(observation: Observation, psf: PsfModel, settings: FitSettings, ga
     large = LargeObjects(stars, peaks)
     if settings.adaptive:
         psfs = SubregionPsfs(psf_of, np.array([each.centre for each in subregions]))
-        large = fit_large_objects(observation, psfs, stars, peaks, galaxies, refine_psf=settings.refine_psf, search=search)
+        large = fit_large_objects(
+            observation, psfs, stars, peaks, galaxies, refine_psf=settings.refine_psf, search=search
+        )
     found = Calibration(large, None, unmarked)
     if len(subregions) == 1:
         return found  # the subregion sees every star itself
@@ -166,4 +175,8 @@ def _mosaic(
         return grid.swapaxes(2, 3).reshape(len(pieces), across * _CELL, across * _CELL)
 
     brief = replace(settings, sky_cell=_CELL, sky_terms=0)
-    return Scene.empty(Observation(mosaic(cells), mosaic(weights)), Psf(psf.centre, sharp=psf.sharp), brief)
+    return Scene.empty(
+        Observation(mosaic(cells), mosaic(weights), counts_photons=observation.counts_photons),
+        Psf(psf.centre, sharp=psf.sharp),
+        brief,
+    )

@@ -35,19 +35,27 @@ def with_followers(result: FitResult, scene: Scene, cutout: Cutout, rows: Array)
         shared.append({name: values[len(known) :] for name, values in columns.items()})
         known += fitted.new.moved(*_canvas_origin(own)).mapped(binning.to_pixels)
         known = known.seen_at(columns["snr_joint"])
-        measured.append({name: a[np.append(rows, np.arange(found, len(known)))] for name, a in columns.items()})
+        measured.append(
+            {name: a[np.append(rows, np.arange(found, len(known)))] for name, a in columns.items()}
+        )
         fits.append((fitted.scene, own, binning))
 
     new, by_band = known[np.arange(found, len(known))], []
     for (own_scene, own, binning), columns in zip(fits, measured, strict=True):
         later = new[np.arange(len(columns["flux"]) - len(rows), len(new))]
-        rest = rescaled(measure_beside(own_scene, _on_canvas(later, own, binning)), binning.factor) if len(later) else {}
+        rest = (
+            rescaled(measure_beside(own_scene, _on_canvas(later, own, binning)), binning.factor)
+            if len(later)
+            else {}
+        )
         by_band.append(_stacked([columns, *[rest] * bool(rest)], ndim=2))
     order = cutout.band_order
     columns = {name: np.hstack([each[name] for each in by_band])[:, order] for name in by_band[0]}
     columns |= _stacked(shared, ndim=1) | {"snr_joint": joint_snr(columns)}
     columns |= {axis: np.append(result.columns[axis], getattr(new.sources, axis)) for axis in "xy"}
-    result = replace(result, columns=columns, patches=[each._replace(bands=cutout.own_bands) for each in result.patches])
+    result = replace(
+        result, columns=columns, patches=[each._replace(bands=cutout.own_bands) for each in result.patches]
+    )
     return _with_images(result, cutout, fits[1:]) if cutout.keep_images else result
 
 
@@ -71,8 +79,13 @@ def _with_images(result: FitResult, cutout: Cutout, fits: list[tuple[Scene, Cuto
     primary, radius = cutout.subregion.primary, result.psf.shape[-1] // 2
     planes = [(result.model, result.sky, result.defects, result.psf[0])]
     for scene, own, binning in fits:
-        images = (each[:, *scene.data.box] for each in (scene.light, scene.model.sky, scene.data.defects * np.float32(binning.factor**2)))
+        images = (
+            each[:, *scene.data.box]
+            for each in (scene.light, scene.model.sky, scene.data.defects * np.float32(binning.factor**2))
+        )
         model, sky, defects = (binning.unbinned(each, own.subregion.box, primary) for each in images)
-        planes.append((model, sky, defects > 0.5, resized(binning.unbinned_stamps(scene.model.psf.stamps), radius)))
+        planes.append(
+            (model, sky, defects > 0.5, resized(binning.unbinned_stamps(scene.model.psf.stamps), radius))
+        )
     model, sky, defects, psf = (np.concatenate(each)[cutout.band_order] for each in zip(*planes, strict=True))
     return replace(result, model=model, sky=sky, defects=defects, psf=psf[None])

@@ -39,13 +39,13 @@ def stitch_rows(parts: Sequence[Columns]) -> Columns:
 
 def with_images(columns: Columns, results: Sequence[FitResult], subregions: Sequence[Subregion]) -> FitResult:
     """The columns of a whole image, with the images of its subregions if they all kept theirs."""
-    refit_large_galaxies(columns, [patch for result in results for patch in result.patches])
+    galaxies = refit_large_galaxies(columns, [patch for result in results for patch in result.patches])
     beyond = np.concatenate(
         [np.empty((0, 2)), *(each.beyond_edge for each in results if each.beyond_edge is not None)]
     )
     psfs = [result.psf for result in results if result.psf is not None]
     if len(psfs) < len(results):
-        return FitResult(columns, beyond_edge=beyond)
+        return FitResult(columns, beyond_edge=beyond, galaxies=galaxies)
     shape = psfs[0].shape[1], *(span.stop for span in subregions[-1].primary)
     model, sky = np.empty((2, *shape), np.float32)
     defects = np.empty(shape, bool)
@@ -55,4 +55,4 @@ def with_images(columns: Columns, results: Sequence[FitResult], subregions: Sequ
     radius = max(psf.shape[-1] for psf in psfs) // 2
     psf = np.concatenate([resized(psf, radius) for psf in psfs])
     centres = np.array([subregion.centre for subregion in subregions])
-    return FitResult(columns, model, sky, psf, centres, defects, beyond)
+    return FitResult(columns, model, sky, psf, centres, defects, beyond, galaxies=galaxies)

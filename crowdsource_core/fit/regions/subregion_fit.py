@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..large.rows import with_large_rows
 from ..loop import run_passes
 from ..measure.columns import columns_of
 from ..model.data import BORDER, MARGIN
+from ..model.large_galaxy import LargeGalaxy
 from ..model.psf import psf_at
 from ..model.scene import Scene
 from ..model.sources import Sources
@@ -77,6 +77,8 @@ class FitResult:
     """The x and y of the unsaturated sources that were fitted just off the image, and so have no row."""
     patches: Sequence[Patch] = ()
     """What a subregion leaves around each large galaxy, until the stitch."""
+    galaxies: Sequence[LargeGalaxy] = ()
+    """The large ones, after the stitch."""
 
 
 def fitted_scene(cutout: Cutout) -> Scene:
@@ -115,6 +117,12 @@ def result_of(scene: Scene, cutout: Cutout, rows: Array, *, move: bool = True) -
     subregion = cutout.subregion
     sources, columns = scene.model.sources[rows], columns_of(scene, rows, move=move)
     columns.update(x=sources.x + subregion.origin[0] - MARGIN, y=sources.y + subregion.origin[1] - MARGIN)
+    return with_own_images(columns, scene, cutout)
+
+
+def with_own_images(columns: Columns, scene: Scene, cutout: Cutout) -> FitResult:
+    """Some columns, with what the stitch needs of the primary part's pixels."""
+    subregion = cutout.subregion
     own = subregion.primary_within(MARGIN)
     patches = patches_of(scene, own, (subregion.origin[0] - MARGIN, subregion.origin[1] - MARGIN))
     if not cutout.keep_images:

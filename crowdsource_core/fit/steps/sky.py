@@ -23,6 +23,9 @@ def estimate_sky(scene: Scene) -> Model:
     stride = (2, 1) if scene.settings.sky_cell >= 24 else (1, 1)
     sky, weights = np.empty_like(scene.model.sky), scene.derived(_off_galaxies, scene.data, scene.model.discs)
     for band, (starless, weight) in enumerate(zip(scene.starless, weights, strict=True)):
+        if scene.data.counts_photons:
+            coarse.to_pixels(smoothed(coarse.means(starless, weight, scene.data.sigma[band])), sky[band])
+            continue
         medians = coarse.medians(starless, weight, stride=stride)
         (coarse.to_curved if scene.settings.adaptive else coarse.to_pixels)(medians, sky[band])
         if scene.settings.adaptive and _is_steep(medians, scene.pixel_scatter[band]):

@@ -37,6 +37,20 @@ class Astrometry:
         )
         return place.icrs.ra.deg, place.icrs.dec.deg
 
+    def from_icrs(self, ra: Array, dec: Array) -> tuple[Array, Array]:
+        """The x and y of places on the sky; NaN where the projection or its distortion does not reach."""
+        pixels = np.full((2, len(ra)), np.nan)
+        if not len(rows := np.flatnonzero(np.isfinite(ra + dec))):
+            return pixels[0], pixels[1]
+        place = coordinates.SkyCoord(ra[rows], dec[rows], unit="deg").transform_to(self.frame).spherical
+        world = [place.lon.deg, place.lat.deg][:: 1 if self.wcs.wcs.lng == 0 else -1]
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            found = np.array(self.wcs.all_world2pix(*world, 0, tolerance=1e-6, maxiter=50, quiet=True))
+            back = np.radians(self.to_icrs(*np.nan_to_num(found, posinf=0, neginf=0)))
+            apart = np.degrees(coordinates.angular_separation(*np.radians([ra[rows], dec[rows]]), *back))
+        pixels[:, rows] = np.where(3600 * apart < 0.1 * self.pixel_arcsec, found, np.nan)
+        return pixels[0], pixels[1]
+
     @property
     def pixel_arcsec(self) -> float:
         return 3600 * float(np.sqrt(utils.proj_plane_pixel_area(self.wcs)))
@@ -58,14 +72,14 @@ class Astrometry:
         return float(np.degrees(np.nan_to_num(apart).max())) * 3600 / self.pixel_arcsec
 
 
-def read_astrometry(image: FitsImage, path: Path) -> Astrometry | None:
+def read_astrometry(image: FitsImage, path: Path, given: WCS | None = None) -> Astrometry | None:
     """The image's celestial WCS; None if it has none or, with a warning, one that cannot be used."""
     if not any(str(image.header.get(f"CTYPE{axis}", ""))[4:5] == "-" for axis in (1, 2)):
         return None
     header = with_plain_wcs(image)
     try:
         with warnings.catch_warnings(action="ignore"):  # about old keywords that astropy mends
-            wcs = _parse(header, path)
+            wcs = given.celestial if given and given.naxis > 2 else given or _parse(header, path)
         return Astrometry(wcs, _frame(wcs)) if wcs.has_celestial else None
     except (ValueError, KeyError, MemoryError, TypeError) as error:  # wcslib raises all of them
         cause = str(error).strip().splitlines()[-1]

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from astropy.wcs import WCS
+
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.fits_image import Extension, FitsImage, ImageHdu, find_image, read_image, read_images
 from crowdsource_core.io.links import check_links
@@ -21,11 +23,15 @@ _WITH_HDU = re.compile(r"(.+)\[ *([\w -]+?) *(?:, *(\d+) *)?\]")
 
 @dataclass(frozen=True)
 class Layer:
-    """One that has been found, but not read."""
+    """One that has been found in a file, but not read; or one in memory, whose `path` is only a name."""
 
     path: Path
     hdu: ImageHdu
     plane: int = 0
+    held: tuple[FitsImage, dict[str, FitsImage]] | None = None
+    """The cube in memory, and its companions."""
+    wcs: WCS | None = None
+    """It outranks the header's, which cannot hold tables of distortion."""
 
     @property
     def name(self) -> str:
@@ -60,17 +66,19 @@ class LayerReader:
             is_alike = (hdu.shape, hdu.extension.version) == (own.shape, own.extension.version)
             return hdu.number == own.number or (is_alike and hdu.extension.name in companions)
 
+        key = layer.path, own.number
+
         def plane(image: FitsImage) -> FitsImage:
             return replace(image, name=layer.name, pixels=image.pixels[layer.plane])
 
-        if (found := self._cubes.get(key := (layer.path, own.number))) is None:
+        if (found := layer.held or self._cubes.get(key)) is None:
             with opening(layer.path):
                 if companions and has_companions:
                     read = {hdu.extension.name: image for hdu, image in read_images(layer.path, is_wanted)}
                     found = read.pop(own.extension.name), read
                 else:
                     found = read_image(*key, cubes=True), {}
-        if layer.is_of_cube:
+        if layer.is_of_cube and not layer.held:
             self._cubes[key] = found
         return plane(found[0]), {name: plane(image) for name, image in found[1].items()}
 

@@ -32,9 +32,15 @@ class Noise(NamedTuple):
     """If the noise is correlated, how many times greater the true variances of a pixel and of a flux are."""
     surprise: float = 1.0
     """The white noise that was found, over that which was given."""
+    spare: float = 0.0
+    """Where photons are few, what is added to the sigma of each pixel."""
 
     def weight(self, light: Image) -> Image:
         """The pixels' weights. If they fell as the square of the light, a star's wings would set its flux."""
+        if self.spare:
+            return ((np.sqrt(self.background + self.shot * light.clip(0)) + self.spare) ** -2).astype(
+                np.float32
+            )
         sigma = np.sqrt(self.background)
         # A faint source is to be judged against the noise that there would be without it.
         variance = self.background + (self.shot + self.misfit * sigma) * (light - _FAINT * sigma).clip(0)

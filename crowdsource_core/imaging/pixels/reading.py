@@ -1,5 +1,6 @@
-"""A user's images and their weights, checked to lie on one grid."""
+"""A user's images, each with its weights and its masks."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from .companions import (
 )
 from .gaps import without_clipping, without_extremes, without_padding
 from .layers import Layer, LayerReader
+from .photons import photon_value, without_unexposed
 from .zero_points import NANOMAGGY, ZeroPoint, choose_zero_point
 
 _BYTES_A_PIXEL = 110
@@ -65,6 +67,8 @@ class Band:
     area: PixelArea | None
     companions: tuple[str, ...] = ()
     """The extensions that were used beside the image."""
+    photon: float = 0.0
+    """The value of one in `pixels`, if the image has so few that their noise is Poisson's."""
 
     @property
     def has_relative_variance(self) -> bool:
@@ -89,21 +93,21 @@ class Band:
 
 
 def read_bands(inputs: Sequence[BandInputs]) -> list[Band]:
-    first = inputs[0].image
-    check_image_size(first.name, first.shape[0], first.shape[1], len(inputs))
     for each in inputs:
-        for layer in each[:4]:
-            if isinstance(layer, Layer) and layer.shape != first.shape:
-                cause = "{1}×{0} pixels against {3}×{2}".format(*layer.shape, *first.shape)
-                raise _different_grids(layer.name, first.name, cause)
+        for layer in each[1:4]:
+            if isinstance(layer, Layer) and layer.shape != each.image.shape:
+                cause = "{1}×{0} pixels against {3}×{2}".format(*layer.shape, *each.image.shape)
+                raise _different_grids(layer.name, each.image.name, cause)
+    pixels = sum(math.prod(each.image.shape) for each in inputs)
+    largest = max((each.image for each in inputs), key=lambda layer: math.prod(layer.shape))
+    check_image_size(largest.name, largest.shape[0], largest.shape[1], pixels // math.prod(largest.shape))
     reader, bands = LayerReader(), list[Band]()
     for each in inputs:
         image, companions = reader.read(each.image, COMPANIONS)
-        _check_memory(image, len(inputs))
-        astrometry = read_astrometry(image, each.image.path)
-        for earlier in bands:
-            _check_wcs(image, astrometry, earlier.name, earlier.astrometry)
-        bands.append(_band(each, image, companions, astrometry, reader))
+        _check_memory(image, pixels)
+        bands.append(
+            _band(each, image, companions, read_astrometry(image, each.image.path, each.image.wcs), reader)
+        )
     return bands
 
 
@@ -116,7 +120,7 @@ def _band(
 ) -> Band:
     def aligned(layer: Layer) -> FitsImage:
         other, _ = reader.read(layer)
-        _check_wcs(other, read_astrometry(other, layer.path), image.name, astrometry)
+        _check_wcs(other, read_astrometry(other, layer.path, layer.wcs), image.name, astrometry)
         return other
 
     saturation = number(image.header.get("SATURATE")) if inputs.saturation is None else inputs.saturation
@@ -130,7 +134,10 @@ def _band(
         variance, used = variance_of(np.full(pixels.shape, float(given)), power, scale), []
     else:
         raise InputError(f"{image.name}: its noise must be a positive number or a file, not {given}")
-    pixels = without_padding(pixels if variance is None else np.where(np.isnan(variance), np.nan, pixels))
+    if photon := photon_value(pixels):  # an error of √N is 0 at an empty pixel, which is a measurement too
+        pixels, variance, used = without_unexposed(pixels), None, []
+    else:
+        pixels = without_padding(pixels if variance is None else np.where(np.isnan(variance), np.nan, pixels))
     if "MASK" in companions and hides_every_source(pixels, bad_pixels(companions["MASK"], "MASK")):
         if not inputs.mask:
             raise InputError(
@@ -145,7 +152,7 @@ def _band(
             name = f"{mask.name}[{extension}]" if extension else mask.name
             hidden = f"{name}: it hides {masked.mean():.0%} of {image.name}"
             warnings.warn(f"{hidden}; a mask is 0 at the good pixels", InputWarning, stacklevel=2)
-    pixels = without_clipping(pixels)
+    pixels = pixels if photon else without_clipping(pixels)
     if not np.isfinite(pixels).any():
         warnings.warn(f"{image.name}: no pixel has both a value and a weight", InputWarning, stacklevel=2)
     return Band(
@@ -159,12 +166,13 @@ def _band(
         astrometry,
         pixel_area(image, companions.get("AREA"), astrometry),
         (*used, *(name for name in (*MASK_EXTENSIONS, "AREA") if name in companions)),
+        photon,
     )
 
 
-def _check_memory(image: FitsImage, bands: int) -> None:
+def _check_memory(image: FitsImage, pixels: int) -> None:
     """Refuse images too large for the memory, since the system would end the process without a word."""
-    needed, there = _BYTES_A_PIXEL * image.pixels.size * bands / 1e9, memory_limit() / 1e9
+    needed, there = _BYTES_A_PIXEL * pixels / 1e9, memory_limit() / 1e9
     if needed > there:
         sizes = f"the fit needs about {needed:.3g} GB of memory, and may use {there:.3g}"
         raise InputError(f"{image.name}: too large ({sizes}); fit it in pieces")
@@ -199,5 +207,5 @@ def _check_wcs(image: FitsImage, own: Astrometry | None, other: str, theirs: Ast
 
 
 def _different_grids(one: str, other: str, cause: str) -> InputError:
-    remedy = "reproject them onto one, or fit each alone"
+    remedy = "a map of the noise or a mask must lie on the pixels of its image"
     return InputError(f"{one} and {other} are on different pixel grids ({cause}): {remedy}")

@@ -9,22 +9,28 @@ from ..pixels.background import scatter
 from .bands import BandPsf
 from .effective import aliased, fit_effective, is_undersampled
 from .given import ENOUGH_STARS
-from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, without_neighbours
+from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, summed, without_neighbours
 from .stars import SIGMA_TO_FWHM, Stars, find_stars
 
 _EVEN_CONTRAST = 50  # here a stack's flux scale is about as good as that of a profile with the wrong wings
 _MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its own
 
 
-def first_psf(light: Image, fwhm: float, given: BandPsf | None, refine: bool) -> tuple[Stars, BandPsf]:
+def first_psf(
+    light: Image, fwhm: float, given: BandPsf | None, refine: bool, photon: float
+) -> tuple[Stars, BandPsf]:
     """The stars of an image less its sky, and a first PSF from them."""
     if given and (given.elsewhere or not refine or not is_undersampled(given.stamp)):
         return Stars.none(), given
-    stars = find_stars(light, fwhm).take(slice(MOST_STARS))
+    stars = find_stars(light, fwhm, photon).take(slice(MOST_STARS))
     if len(stars.x) < (ENOUGH_STARS if given else 1):
         return Stars.none(), given or BandPsf(moffat(fwhm))
     pixels, offsets = cutouts(light, stars.x, stars.y)
     pixels = without_neighbours(pixels, stars.fwhm)
+    if photon:
+        return stars, given or BandPsf(
+            stack_psf(*summed(pixels, offsets, photon), moffat(stars.fwhm), stars.fwhm)
+        )
     if given:
         return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp)[0]
     stamp = _towards_profile(stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm), stars, light)
@@ -50,6 +56,7 @@ def improved_psf(
     fitted: FitResult,
     band: int,
     residual: Image,
+    photon: float,
 ) -> BandPsf:
     """Build the PSF again from each star's residual plus its own model, and any rows that crowd its core."""
     if not len(stars.x):
@@ -65,6 +72,8 @@ def improved_psf(
             pixels[star] += flux[row] * placed(used, at)
             if psf.sharp is not None:
                 missed[star] += flux[row] * aliased(psf.sharp, at, pixels.shape[1] // 2)
+    if photon:
+        return given or BandPsf(stack_psf(*summed(pixels, offsets, photon), psf.stamp, fwhm))
     if not (prior := given):
         stamp = stack_psf(pixels, offsets, psf.stamp, fwhm, recentre=psf.sharp is None)
         prior = BandPsf(_towards_profile(stamp, stars, residual))

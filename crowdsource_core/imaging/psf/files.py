@@ -31,7 +31,10 @@ def read_psfs(name: FileName) -> list[PsfFile]:
     path, wanted = path_and_hdu(name)
     if models := psfex_models(path, wanted):
         return [lambda band, _: psfex_psf(path, models, band)]
-    file, _ = open_image(name, cubes=True)
+    return psfs_in(open_image(name, cubes=True)[0])
+
+
+def psfs_in(file: FitsImage) -> list[PsfFile]:
     planes = np.array([checked_stamp(file.name, plane) for plane in file.pixels])
     planes /= planes.sum((1, 2), keepdims=True)
     if is_grid(file):

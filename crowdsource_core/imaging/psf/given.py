@@ -56,6 +56,8 @@ class GivenPsf:
     """Of a unit flux."""
     place: tuple[float, float] = (0, 0)
     """Where its width and its centre are measured."""
+    is_usual: bool = False
+    """It is its survey's, and stands in for want of stars."""
 
     def on_pixels(self, binning: int) -> BandPsf:
         """The PSF on the image's pixels once they are binned."""

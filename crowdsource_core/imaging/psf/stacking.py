@@ -63,6 +63,27 @@ def without_neighbours(stars: Image, fwhm: float) -> Image:
     return cleaned
 
 
+def summed(stars: Image, offsets: Array, photon: float) -> tuple[Image, Array]:
+    """Cutouts of few photons as one centred star, since a robust stack of them would hold only zeros.
+
+    It gains the noise of one photon, so that the median of its outskirts is near their mean.
+    """
+    side = stars.shape[-1]
+    total = np.sum(
+        [
+            resample(np.nan_to_num(star), dx, dy, side, side)
+            for star, (dx, dy) in zip(stars, offsets, strict=True)
+        ],
+        axis=0,
+    )
+    flux = np.nansum(stars[:, radii(side // 2) < _PAD], axis=1).clip(photon)
+    seen = np.tensordot(flux / flux.sum(), np.isfinite(stars), 1)
+    dither = np.random.default_rng(0).normal(0, photon, total.shape)
+    return (np.where(seen > 0.2, total / seen.clip(0.2), np.nan) + dither)[None].astype(np.float32), np.zeros(
+        (1, 2)
+    )
+
+
 def placed(psf: Image, offset: Array) -> Image:
     """The PSF on the pixels of a cutout whose star lies at `offset`."""
     side = 2 * (RADIUS + _PAD) + 1

@@ -12,12 +12,13 @@ from crowdsource_core.fit.steps.psf.stars import are_whole
 from ..pixels.background import differences, filled, scatter
 
 SIGMA_TO_FWHM = 2.3548
-_FEW_PEAKS, _MOST_PEAKS = 20, 400
+_FEW_PEAKS, _MOST_PEAKS, _FEWEST_TRAILS = 20, 400, 4
 _LEAST_HEIGHT = 10  # times the scatter of the smoothed image
+_FEWEST_PHOTONS = 60
 _GLOW = 21  # pixels; what is smooth over these is no star
 _NARROWEST, _WIDEST = 0.4, 20  # sigma in pixels; a hot pixel measures less
 _NARROWEST_WINDOW = 0.8  # a narrower one would see only how a star falls on the pixels
-_MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2
+_MOST_ELLIPTICAL = 0.4  # an axis ratio a little over 2, if the stars are round
 _LOCUS_WIDTH = 0.12  # in the logarithm of the width
 
 
@@ -26,7 +27,8 @@ class Peak(NamedTuple):
     y: float
     height: float
     sigma: float
-    ellipticity: float
+    ellipticity: complex
+    """e₁ + i·e₂, of its light under a round window."""
 
 
 class Stars(NamedTuple):
@@ -53,21 +55,39 @@ class Stars(NamedTuple):
         return float(np.linalg.norm(self.height) / (noise + 1e-30))
 
 
-def find_stars(light: Image, fwhm: float | None = None) -> Stars:
-    """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest."""
+def find_stars(light: Image, fwhm: float | None = None, photon: float = 0.0) -> Stars:
+    """The bright peaks of a sky-subtracted image that share one width: `fwhm`, or else the commonest.
+
+    If the image counts few photons, a chance clump of them is no star.
+    """
     whole, known, peaks = filled(light), np.isfinite(light), []
     for row, column in _tops(light):
         peak = measure_peak(whole, column, row)
-        if peak and peak.ellipticity < _MOST_ELLIPTICAL and known[round(peak.y), round(peak.x)]:
+        is_plain = peak and 2 * np.pi * peak.sigma**2 * peak.height >= _FEWEST_PHOTONS * photon
+        if peak and is_plain and known[round(peak.y), round(peak.x)]:
             peaks.append(peak)
         if len(peaks) == _MOST_PEAKS:
             break
-    stars = Stars(*np.array(peaks).reshape(-1, 5).T[:4])
+    usual = _usual_ellipticity(peaks)
+    peaks = [peak for peak in peaks if abs(peak.ellipticity - usual) < _MOST_ELLIPTICAL]
+    stars = Stars(*np.array([peak[:4] for peak in peaks]).reshape(-1, 4).T)
     stars = stars.take(are_whole(np.array([_seen_share(peak, known) for peak in peaks])))
     stars = stars.take(
         np.sort(np.unique(np.round(stars.x / 2) + 1j * np.round(stars.y / 2), return_index=True)[1])
     )
     return stars.take(_stellar_locus(stars, fwhm)) if len(stars.x) else stars
+
+
+def _usual_ellipticity(peaks: list[Peak]) -> complex:
+    """That which the bright peaks share if the stars are trailed; else 0. Galaxies point every way."""
+    apart = {
+        (round(peak.x / peak.sigma / 3), round(peak.y / peak.sigma / 3)): peak.ellipticity for peak in peaks
+    }
+    shapes = np.array(list(apart.values())[:_FEW_PEAKS], complex)
+    if len(shapes) < _FEWEST_TRAILS:
+        return 0
+    usual = complex(np.median(shapes.real), np.median(shapes.imag))
+    return usual if np.median(np.abs(shapes - usual)) < abs(usual) / 2 > _MOST_ELLIPTICAL / 4 else 0
 
 
 def _tops(light: Image) -> Array:
@@ -115,7 +135,7 @@ def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak |
         if not _NARROWEST < sigma < _WIDEST:
             return None
         if abs(sigma / before - 1) < 0.003 and np.hypot(mx, my) < 0.02:
-            return Peak(x, y, total / (window**2).sum(), sigma, np.hypot(xx - yy, 2 * xy) / (xx + yy))
+            return Peak(x, y, total / (window**2).sum(), sigma, complex(xx - yy, 2 * xy) / (xx + yy))
     return None
 
 

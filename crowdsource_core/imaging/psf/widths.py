@@ -1,12 +1,13 @@
 """How wide each band's PSF is, and so how far to bin the images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from crowdsource_core.errors import InputError
 
-from ..pixels.background import without_sky
+from ..pixels.background import scatter, without_sky
 from ..pixels.reading import Band
 from ..pixels.regridding import binned
 from .given import GivenPsf
@@ -16,14 +17,15 @@ _NARROWEST_BINNED, _WIDEST_BINNED = 2.4, 6.0
 _LIMITS = 1.0, 100.0
 _FALLBACK = 2.5
 _COARSE = 4
+_LEAST_CONTRAST = 50  # below this, the peaks may be noise or galaxies
 
 
 def survey_stars(band: Band) -> Stars:
     """Find stars in the image and in a coarser one, since wide stars may be lost in the pixels' noise."""
-    stars = find_stars(without_sky(band.pixels))
+    stars = find_stars(without_sky(band.pixels), photon=band.photon)
     if len(stars.x) >= 20 and stars.fwhm < 2 * _COARSE:
         return stars
-    coarse = find_stars(without_sky(binned(band.pixels, _COARSE)))
+    coarse = find_stars(without_sky(binned(band.pixels, _COARSE)), photon=band.photon)
     if len(coarse.x) > len(stars.x) and coarse.fwhm > 1.8:
         x, y = ((along + 0.5) * _COARSE - 0.5 for along in (coarse.x, coarse.y))
         return Stars(x, y, coarse.height, coarse.sigma * _COARSE)
@@ -31,27 +33,40 @@ def survey_stars(band: Band) -> Stars:
 
 
 def measure_widths(
-    bands: Sequence[Band], psfs: Sequence[GivenPsf | None], fwhm: Sequence[float | None]
+    bands: Sequence[Band],
+    psfs: Sequence[GivenPsf | None],
+    fwhm: Sequence[float | None],
+    usual: Sequence[GivenPsf | None],
+    scales: Sequence[float],
 ) -> tuple[list[float], list[GivenPsf | None]]:
-    """The FWHM of each band, and its given PSF with the sampling settled."""
+    """The FWHM of each band, and its given PSF with the sampling settled.
+
+    With too faint stars, a band takes its survey's `usual` PSF, or else the width of others with pixels of
+    about its `scales`.
+    """
     widths: list[float | None] = []
     checked = []
-    for band, psf, width in zip(bands, psfs, fwhm, strict=True):
+    for band, psf, width, fallback in zip(bands, psfs, fwhm, usual, strict=True):
         if width is not None and not _LIMITS[0] <= width <= _LIMITS[1]:
             raise InputError(f"the FWHM must be from {_LIMITS[0]:g} to {_LIMITS[1]:g} pixels, not {width:g}")
         stars = survey_stars(band) if width is None else Stars.none()
+        if (
+            not (psf or width)
+            and fallback
+            and stars.contrast(scatter(without_sky(band.pixels))) < _LEAST_CONTRAST
+        ):
+            psf, stars = replace(fallback, is_usual=True), Stars.none()
         checked.append(psf and psf.checked_against(stars, band.name))
         widths.append(checked[-1].fwhm if checked[-1] else width or (stars.fwhm if len(stars.x) else None))
-    known = [width for width in widths if width]
-    guess = float(np.median(known)) if known else _FALLBACK
-    return [width or guess for width in widths], checked
+
+    def guess(scale: float) -> float:
+        alike = [
+            width for width, own in zip(widths, scales, strict=True) if width and abs(own / scale - 1) < 0.1
+        ]
+        return float(np.median(alike)) if alike else _FALLBACK
+
+    return [width or guess(scale) for width, scale in zip(widths, scales, strict=True)], checked
 
 
-def choose_binning(bands: Sequence[Band], widths: Sequence[float]) -> int:
-    factor = max(int(min(widths) / _NARROWEST_BINNED), int(np.ceil(max(widths) / _WIDEST_BINNED)))
-    if factor > 1 and min(widths) / factor < 1.6:
-        sharp, wide = (
-            f"{bands[i].name} ({widths[i]:.1f} pixels)" for i in np.argsort(widths)[[0, -1]].tolist()
-        )
-        raise InputError(f"the PSFs of {sharp} and {wide} differ too much to fit together: fit each alone")
-    return factor
+def choose_binning(widths: Sequence[float]) -> int:
+    return max(int(min(widths) / _NARROWEST_BINNED), int(np.ceil(max(widths) / _WIDEST_BINNED)))

@@ -41,7 +41,9 @@ def _epochs_in(name: str, tile: str, content: bytes) -> dict[int, set[str]] | No
     if not len(masks):
         return None
     return {
-        epoch: {name for name, band in BANDS.items() if band.atlas_bit is not None and mask >> band.atlas_bit & 1}
+        epoch: {
+            name for name, band in BANDS.items() if band.atlas_bit is not None and mask >> band.atlas_bit & 1
+        }
         for epoch, mask in enumerate(np.atleast_1d(masks[0]))
         if mask
     }

@@ -96,4 +96,6 @@ def _shifted(psf: NDArray[np.float32], dx: float, dy: float) -> NDArray[np.float
 def _turnable_model(band: str, psf_dir: Path | None, version: object) -> TurnableImage:
     """A band's model, ready to turn. `version` is a cache key, so that a worker notices a replaced file."""
     image = model_image(band, psf_dir)
-    return TurnableImage((image + image[::-1, ::-1]) / 2, BANDS[band].binning)  # WISE scans in both directions
+    return TurnableImage(
+        (image + image[::-1, ::-1]) / 2, BANDS[band].binning
+    )  # WISE scans in both directions

@@ -34,7 +34,9 @@ class TurnableImage:
         sectors_per_degree = _SECTORS / 180
         width = max(spread * sectors_per_degree, 1.0)
         x, y, rings, slants = _octant(radius)
-        return _arc_means(self._ring_sums, angle * sectors_per_degree, width, x, y, rings / self._zoom**0.5, slants)
+        return _arc_means(
+            self._ring_sums, angle * sectors_per_degree, width, x, y, rings / self._zoom**0.5, slants
+        )
 
 
 def _quintic_coefficients(image: NDArray[np.floating]) -> NDArray[np.float64]:

@@ -1,0 +1,80 @@
+"""The groups in turn, from the sharpest. Each measures the sources of those before it, and adds its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.fit import FitResult
+from crowdsource_core.fit.model.large_galaxy import LargeGalaxy
+from crowdsource_core.fit.priors.known import Known, mapped_galaxies
+
+from .groups import Group, known_of
+from .joint_search import faint_sources
+
+
+class GroupFit(NamedTuple):
+    group: Group
+    result: FitResult
+    """Its column `row` says which of all the sources each is."""
+
+
+class AllFits(NamedTuple):
+    fits: list[GroupFit]
+    known: Known
+    """Every source, in the plane."""
+    finder: Array
+    """For each source, the fit that gave its place and its shape; −1 if none did."""
+
+
+def fit_in_turn(groups: Sequence[Group], priors: Known | None, threads: int) -> AllFits:
+    """Any `priors` are the first sources, and then the sources that later groups add need no measuring."""
+    fits, galaxies, known = list[GroupFit](), list[LargeGalaxy](), priors
+    finder = np.full(len(priors or ()), -1)
+    for number, group in enumerate(groups):
+        group = group if known is None else group.aligned(known)
+        result = group.fit(known, galaxies, threads)
+        columns, seen = result.columns, known_of(result.columns).mapped(group.to_plane)
+        row = columns["row"].copy()
+        row[is_new := row < 0] = len(finder) + np.arange(np.sum(row < 0))
+        known = seen if known is None else known + seen[is_new]
+        finder = np.append(finder, np.full(is_new.sum(), number))
+
+        found = [galaxy for galaxy in result.galaxies if galaxy.held_light is None]
+        grown = _rows_of(found, columns) & ~is_new & (row >= len(priors or ()))  # others saw only its core
+        known, finder[row[grown]] = known.with_rows(row[grown], seen[grown]), number
+        known = known.seen_at(np.bincount(row, np.nan_to_num(columns["snr_joint"]), len(known)))
+        galaxies += mapped_galaxies(found, group.to_plane)
+        fits = [_without(fit, row[grown]) for fit in fits]
+        fits.append(GroupFit(group, replace(result, columns=columns | {"row": row})))
+    assert known is not None
+    if priors is None and len(fits) > 1:
+        known += faint_sources(fits, known)
+        finder = np.pad(finder, (0, len(known) - len(finder)), constant_values=-1)
+        fits = [_completed(fit, known, galaxies, threads) for fit in fits]
+    return AllFits(fits, known, finder)
+
+
+def _rows_of(galaxies: Sequence[LargeGalaxy], columns: Columns) -> Array:
+    is_near = [galaxy.distance(columns["x"], columns["y"]) < 0.5 for galaxy in galaxies]
+    return np.any(is_near, axis=0) & np.isfinite(columns["bulge_fraction"]).any(1)
+
+
+def _without(fit: GroupFit, rows: Array) -> GroupFit:
+    kept = ~np.isin(fit.result.columns["row"], rows)
+    columns = {name: values[kept] for name, values in fit.result.columns.items()}
+    return GroupFit(fit.group, replace(fit.result, columns=columns))
+
+
+def _completed(fit: GroupFit, known: Known, galaxies: Sequence[LargeGalaxy], threads: int) -> GroupFit:
+    """The fit with the sources that later groups added. Its own rows and its images stay as they are."""
+    group, columns = fit.group, fit.result.columns
+    missing = np.setdiff1d(np.flatnonzero(group.sees(known)), columns["row"])
+    if not len(missing):
+        return fit
+    again = group.fit(known, galaxies, threads).columns
+    again, rows = again | {"is_drawn": np.zeros_like(again["is_drawn"])}, np.isin(again["row"], missing)
+    columns = {name: np.concatenate([values, again[name][rows]]) for name, values in columns.items()}
+    return GroupFit(group, replace(fit.result, columns=columns))
