@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, bands_with_epochs, leading_bands
 from crowdsource_core.catalog.files import CATALOG, catalog_format, read_catalog, write_catalog
 from crowdsource_core.errors import InputError, writing
 from crowdsource_core.fit.settings import FitSettings
@@ -46,7 +46,7 @@ def force_positions(
 
     Args:
         positions, base, epochs, bands, settings, psf_dir: As for `force_tile`.
-        out: A .parquet or .fits file.
+        out: A .parquet, .fits, .csv or .ecsv file.
         cluster: Where to fit; by default on local workers, one for each core.
 
     Returns:
@@ -60,7 +60,7 @@ def force_positions(
     out, targets = Path(out), read_positions(positions)
     catalog_format(out)
     CATALOG.check(out)
-    check_bands(bands)
+    (bands_with_epochs if epochs else leading_bands)(bands)
     lines = np.array([np.arange(len(targets.ra)), targets.ra, targets.dec, *(targets.motions or ())])
     recipe = Recipe(
         locate(base), tuple(bands), psf_dir and psf_dir.resolve(), settings or FitSettings(), None, epochs

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 FLUX_RADIUS = 9
 """The survey defines a flux as the light within this many pixels along each axis: the central 19×19."""
+FOLLOWER_PASS = -1
+"""The `passno` of a source that only a follower, such as W3, shows."""
 
 
 class Column(NamedTuple):
@@ -26,7 +28,7 @@ SHARED_COLUMNS = (
     Column("x", "float64", "pix", "Column of the image, from 0"),
     Column("y", "float64", "pix", "Row of the image, from 0"),
     Column("primary", "bool", "", "The position is farther inside this tile than inside any other"),
-    Column("passno", "int16", "", "Pass that found the source, from 0"),
+    Column("passno", "int16", "", "Pass that found the source, from 0; -1 if only W3 or W4 shows it"),
     Column("dx_joint", "float32", "pix", "Error of x from all bands, for an isolated source"),
     Column("dy_joint", "float32", "pix", "Error of y from all bands, for an isolated source"),
     Column("dx_total", "float32", "pix", "Error of x from noise, neighbours, sky, PSF and a coadd's WCS"),

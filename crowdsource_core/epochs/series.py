@@ -51,6 +51,8 @@ class Series:
     """The light that doubles a pixel's variance, in each band."""
     span: tuple[float, float]
     """The first and the last year in the full-depth image."""
+    year_of_followers: float = 0.0
+    """That of any bands that have no epochs."""
 
     def __len__(self) -> int:
         return len(self.dates.years)

@@ -27,14 +27,17 @@ def fit_over_epochs(cutout: Cutout, series: Series) -> FitResult:
     none = Sources.none(len(cutout.observation.image)), np.empty((0, 3))
     matches, static_fit = fit_static(cutout, series, *none)
     histories = measure_histories(static_fit, series, matches, np.zeros(len(static_fit.motion), bool))
-    result = stitchable_result(static_fit.scene, cutout, _columns(static_fit, histories))
-    result = replace(result, columns=_with_epochs_values(result.columns))
+    columns = _columns(static_fit, histories)
+    velocity = np.nan_to_num(columns["vx"] + 1j * columns["vy"]) * (columns["shift"] != 0)
+    result = stitchable_result(static_fit.scene, cutout, columns, velocity * series.year_of_followers)
+    result = replace(result, columns=_with_epochs_values(result.columns, cutout.own_bands))
     if result.model is None:
         return result
     # The model is that of the coadd, in which a mover is a streak.
     data = static_fit.scene.data
     smear = np.where(data.weight[:, *data.box] > 0, cutout.observation.image - data.image[:, *data.box], 0)
-    return replace(result, model=result.model + smear[:, *cutout.subregion.primary_within()])
+    result.model[cutout.own_bands] += smear[:, *cutout.subregion.primary_within()]
+    return result
 
 
 def fit_static(cutout: Cutout, series: Series, given: Sources, motion: Array) -> tuple[Matches, StaticFit]:
@@ -83,7 +86,7 @@ def _columns(static_fit: StaticFit, histories: Histories) -> Columns:
         "rchi2_motion": rchi2,
         "variable": (scatter.sigmas > VARYING) | is_transient,
         "transient": is_transient,
-        "real": (np.arange(len(is_transient)) < static_fit.found) | static_fit.is_fast | is_transient,
+        "is_false": (np.arange(len(is_transient)) >= static_fit.found) & ~static_fit.is_fast & ~is_transient,
         "shift": tracks.shift * (static_fit.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
         "flux_change": scatter.mean * static_fit.is_fast[:, None],
     }
@@ -92,11 +95,12 @@ def _columns(static_fit: StaticFit, histories: Histories) -> Columns:
     return columns
 
 
-def _with_epochs_values(columns: Columns) -> Columns:
-    """The epochs know a mover's place, and a fast one's flux, better than the static fit does."""
-    columns = {name: values[columns["real"]] for name, values in columns.items() if name != "real"}
-    shift, flux_change = columns.pop("shift"), columns.pop("flux_change")
-    columns["curve"] += columns["flux"][..., None]
+def _with_epochs_values(columns: Columns, bands: list[int]) -> Columns:
+    """The epochs know a mover's place, and a fast one's flux in their `bands`, better than the static fit."""
+    columns = {name: values[~columns["is_false"]] for name, values in columns.items() if name != "is_false"}
+    shift, flux_change = columns.pop("shift"), np.zeros(columns["flux"].shape)
+    flux_change[:, bands] = np.nan_to_num(columns.pop("flux_change"))
+    columns["curve"] += columns["flux"][:, bands, None]
     for name, change in (
         ("x", shift.real),
         ("y", shift.imag),

@@ -150,4 +150,4 @@ def _flags(fitted: Columns, learnt: Bootstrap) -> Array:
     assert observation.saturated is not None
     row, column = nearest_pixels(fitted, observation.shape)
     saturated = observation.saturated[row, column] & (observation.weight[:, row, column] == 0)
-    return (outcome_flags(fitted) | place_flags(saturated.T, fitted["nebulous"])).astype(np.int16)
+    return (outcome_flags(fitted) | place_flags(saturated.T, fitted["nebulous_by_band"])).astype(np.int16)

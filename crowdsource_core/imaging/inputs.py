@@ -1,5 +1,6 @@
 """From what a user gives to a field: each image's pixels, band and PSF, and its grid."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -72,7 +73,9 @@ def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | Non
 def _check_options(images: Sequence[Any], **options: Any) -> None:
     if not images:
         raise InputError("no image was named")
-    check_image_size(str(images[0]) if isinstance(images[0], str) else "the images", 1, 1, len(images))
+    check_image_size(
+        str(images[0]) if isinstance(images[0], str | os.PathLike) else "the images", 1, 1, len(images)
+    )
     if isinstance(images[0], list | tuple | Real):
         raise InputError("the images must be arrays, and not lists of numbers: use numpy.array")
     for first, second in (("invvar", "sigma"), ("psf", "fwhm")):

@@ -4,7 +4,6 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +69,7 @@ class ImageFit:
             headers,
         )
 
-    @cached_property
+    @property
     def catalog(self) -> QTable:
         """The table with its units, and with magnitudes wherever there is a zero point."""
         return QTable(to_astropy(self.table), copy=False)

@@ -90,9 +90,7 @@ def survey_of(header: Header) -> SurveyImage | None:
 
 
 def _atlas_psf(band: str) -> np.ndarray:
-    """The PSF of AllWISE on unWISE's pixels. Its frames were interpolated with a kernel as wide as their own."""
-    psf = coadd_psf(
-        band, tile_frame("0000p000"), 0, 0, 60
-    )  # the scan direction hardly shows once it is smoothed
+    """The PSF of AllWISE on unWISE's pixels. Its frames were smoothed by about their own width."""
+    psf = coadd_psf(band, tile_frame("0000p000"), 0, 0, 60)  # any scan direction will do
     smoothed = gaussian_filter(psf, np.sqrt(np.sum(psf > psf.max() / 2) / np.pi) * 2 / SIGMA_TO_FWHM)
     return smoothed / smoothed.sum()

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.bands import DEFAULT_BANDS
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, bands_with_epochs, leading_bands
 from crowdsource_core.catalog.columns import (
     BAND_COLUMNS,
     EPOCH_ERROR,
@@ -27,7 +27,7 @@ from crowdsource_core.fit import FitSettings
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.io.user_columns import with_user_columns
 
-from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, root_of
+from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, open_epochs, root_of
 from .coadds.files import locate
 from .coadds.reading import Coadds, load_coadds
 from .grid.tiles import is_primary, tile_frame
@@ -73,10 +73,20 @@ def force_tile(
     targets, base, settings = read_positions(positions), locate(base), settings or FitSettings()
     record = tile_provenance(settings, psf_dir, bands)
     if epochs is None:
-        measured: Iterable[Measurement] = [_measure(targets, base, tile, bands, settings, psf_dir, threads)]
+        columns = [
+            _all_columns(
+                *_measure(targets, base, load_coadds(base, tile, bands), settings, psf_dir, threads), bands
+            )
+        ]
     else:
-        measured = measure_light_curves(targets, base, tile, bands, epochs, settings, psf_dir, threads)
-    columns = [_all_columns(*each, bands) for each in measured]
+        timed, untimed = bands_with_epochs(bands), {}
+        if len(timed) < len(bands):  # each epoch's row gets their full-depth values
+            deep = open_epochs(base, tile, bands, epochs)[1]
+            assert deep is not None
+            untimed = _all_columns(*_measure(targets, root_of(base), deep, settings, psf_dir, threads), bands)
+        own = settings.of_bands([bands.index(band) for band in timed], len(bands))
+        measured = measure_light_curves(targets, base, tile, timed, epochs, own, psf_dir, threads)
+        columns = [untimed | _all_columns(*each, timed) for each in measured]
     table = _table(columns, targets, tile, bands, has_epochs=epochs is not None)
     return with_provenance(_with_own_columns(table, targets), record)
 
@@ -138,18 +148,17 @@ def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
 def _measure(
     targets: Positions,
     base: str,
-    tile: str,
-    bands: Sequence[str],
+    coadds: Coadds,
     settings: FitSettings,
     psf_dir: Path | None,
     threads: int,
 ) -> Measurement:
     """Measure one set of coadds. If they are an epoch's, the neighbours come from the full-depth ones."""
-    coadds = load_coadds(base, tile, bands)
+    tile, bands = coadds.frame.tile, coadds.bands
     deep = None if root_of(base) == base else load_full_depth(root_of(base), tile, bands)
     for message in {message.rpartition("(")[2]: message for message in reversed(coadds.warnings)}.values():
         warnings.warn(message, InputWarning, stacklevel=3)
-    mjd = mean_mjd(mjd_ranges(coadds))
+    mjd = _date_of(mjd_ranges(coadds), bands)
     if np.isnan(mjd) and targets.motions and np.any(targets.motions[:2]):
         undated = f"{base}: the coadds of {tile} have no MJDMIN and MJDMAX, so the positions do not move"
         warnings.warn(undated, InputWarning, stacklevel=3)
@@ -168,6 +177,11 @@ def _measure(
     return Measurement(
         -1 if coadds.epoch is None else coadds.epoch, mjd_ranges(coadds), rows, columns | {"x": x, "y": y}
     )
+
+
+def _date_of(ranges: Array, bands: Sequence[str]) -> float:
+    """That of the bands which give the places."""
+    return mean_mjd(ranges[np.isin(bands, leading_bands(bands))])
 
 
 def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: Sequence[str]) -> Columns:
@@ -191,7 +205,7 @@ def _all_columns(epoch: int, mjds: Array, rows: Array, fitted: Columns, bands: S
     return columns | {
         "x": fitted["x"],
         "y": fitted["y"],
-        "mjd": np.full(count, mean_mjd(mjds)),
+        "mjd": np.full(count, _date_of(mjds, bands)),
         "epoch": np.full(count, epoch),
     }
 

@@ -9,6 +9,7 @@ from astropy.io import fits
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.catalog.bands import DEFAULT_BANDS
+from crowdsource_core.catalog.columns import FOLLOWER_PASS
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.headers import to_header
 
@@ -31,6 +32,14 @@ def id_suffix(epoch: int | None, release: str | None) -> str:
     if release is not None and not re.fullmatch(r"[A-Za-z0-9]{1,16}", release):
         raise InputError(f"the release {release!r} must be up to 16 letters and digits, such as 02")
     return ("" if epoch is None else f"e{epoch:03d}") + ("" if release is None else f"r{release}")
+
+
+def as_if_only(table: pa.Table, bands: Sequence[str]) -> pa.Table:
+    """A tile's table without the sources and the S/N that its other bands add."""
+    table = table.filter(table["passno"].to_numpy() != FOLLOWER_PASS)
+    snr = [table[f"flux_{band}"].to_numpy().clip(0) / table[f"dflux_{band}"].to_numpy() for band in bands]
+    place = table.column_names.index("snr_joint")
+    return table.set_column(place, table.field(place), pa.array(np.sqrt(np.nansum(np.square(snr), axis=0))))
 
 
 def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str = "") -> fits.HDUList:

@@ -36,7 +36,7 @@ def redraw(
         for span, side in zip(view, images.frame.shape, strict=True)
     )
     subregion, rows = Subregion((rows_around, columns_around), view), with_pixel_shapes(images.frame, rows)
-    sources = sources_of(rows, np.nan_to_num(rows["flux_model"]))
+    sources = sources_of(rows, np.nan_to_num(rows["flux_model"][:, images.rows(images.leading)]))
     job: Job = tile_job(images, settings, psf_dir, keep_images=True)
     fit = partial(force_subregion, targets=sources, find_neighbours=False)
     fitted = run_job(replace(job, subregions=[subregion], fit=fit, stitch=itemgetter(0)))

@@ -22,14 +22,19 @@ _MATCH_ARCSEC = 2.0
 def artificial_stars(images: TileImages, cutout: Cutout, real: FitResult) -> Columns:
     """Add stars to a subregion, given its `real` fit, and see which come back. They never change."""
     subregion = cutout.subregion
+    assert real.psf is not None
+    own = cutout.own_bands  # a follower sees few sources, and only beside the others
+    columns = real.columns | {
+        name: real.columns[name][:, own] for name in ("flux", "flux_model", "dflux_total")
+    }
     stars = recover_stars(
         cutout,
-        real,
-        shot_noise=np.array([BANDS[band].shot_noise for band in images.bands]),
+        FitResult(columns, psf=real.psf[:, own]),
+        shot_noise=np.array([BANDS[band].shot_noise for band in images.leading]),
         reach=_MATCH_ARCSEC / PIXEL_ARCSEC,
         rng=np.random.default_rng([*images.frame.tile.encode(), *subregion.origin]),
     )
-    masked = masked_pixels(images.cutout(subregion.box))
+    masked = masked_pixels(images.cutout(subregion.box))[own]
     return stars | {"masked": masked[:, *nearest_pixels(stars, masked.shape[1:], subregion.origin)].T}
 
 

@@ -177,7 +177,7 @@ def flags_of(columns: Columns, bands: Sequence[str], mask: Array, saturated: Arr
     """Both flags and `nm`, from the images' values at each source."""
     flags = [
         flag_columns(band, mask, *in_band)
-        for band, *in_band in zip(bands, saturated.T, columns["nebulous"].T, strict=True)
+        for band, *in_band in zip(bands, saturated.T, columns["nebulous_by_band"].T, strict=True)
     ]
     by_band = {name: np.stack([band[name] for band in flags], axis=1) for name in flags[0]}
     by_band["flags_info"] |= outcome_flags(columns)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import Columns
-from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, check_bands
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, bands_with_epochs, check_bands
 from crowdsource_core.catalog.columns import curve_columns, motion_columns
 from crowdsource_core.catalog.curves import with_light_curves
 from crowdsource_core.catalog.files import flat_columns, table_of
@@ -36,6 +36,8 @@ from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors
 from .grid.tiles import tile_frame
 from .images import TileImages, prepare_tile
 from .tile import TileFit, tile_job, with_flags
+
+_CRYOGENIC_MJD = 55310  # April 2010, the middle of the months in which W3 and W4 worked
 
 
 def fit_tile_epochs(
@@ -120,8 +122,9 @@ def series_of(epochs: StagedEpochs, images: TileImages, subregion: Subregion) ->
         read=partial(epochs.read, box=subregion.box),
         dates=Dates(years[: len(mjds)], parallax_factors(images.frame, *subregion.centre, mjds)),
         sigma=np.array([np.median(band[band > 0]) ** -0.5 if band.any() else 1.0 for band in depth]),
-        shot_level=np.array([BANDS[band].shot_level for band in images.bands]),
+        shot_level=np.array([BANDS[band].shot_level for band in images.leading]),
         span=(np.fmin.reduce(years, initial=0), np.fmax.reduce(years, initial=0)),
+        year_of_followers=float(np.nan_to_num(_CRYOGENIC_MJD - epochs.ref_mjd)) / YEAR_DAYS,
     )
 
 
@@ -137,11 +140,15 @@ def _catalog(frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, fitte
         "parallax": fitted["parallax"],
         "dparallax": fitted["dparallax"],
     }
-    columns = flat_columns(fitted, bands) | {name: PIXEL_MAS * values for name, values in on_sky.items()}
+    timed = bands_with_epochs(bands)
+    columns = flat_columns({"rchi2_curve": fitted.pop("rchi2_curve")}, timed)
+    columns |= {name: values for name, values in fitted.items() if values.ndim == 1} | {
+        name: PIXEL_MAS * values for name, values in on_sky.items()
+    }
     columns["ref_mjd"] = np.full(len(up), epochs.ref_mjd)
-    table, more = build_catalog(frame, bands, fitted), table_of(columns, motion_columns(bands))
+    table, more = build_catalog(frame, bands, fitted), table_of(columns, motion_columns(timed))
     table = pa.Table.from_arrays(
         [*table.columns, *more.columns], schema=pa.schema([*table.schema, *more.schema])
     )
     dates = {"epoch": np.array([epoch.number for epoch in epochs.epochs]), "mjd": epochs.mjds}
-    return with_light_curves(table, dates | flat_columns(curves, bands), curve_columns(bands))
+    return with_light_curves(table, dates | flat_columns(curves, timed), curve_columns(timed))

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, leading_bands
 
 if TYPE_CHECKING:
     from crowdsource_core.fit.settings import FitSettings
@@ -28,7 +28,7 @@ def add_command(subparsers: Subparsers, name: str, handler: Any) -> argparse.Arg
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
     """Add the options of the fit. Each is None unless given, so that a settings file can supply it."""
     group = parser.add_argument_group("the fit")
-    group.add_argument("--bands", type=names, metavar="w1,w2", help="the bands to fit (default: both)")
+    group.add_argument("--bands", type=names, metavar="w1,w2", help="any of w1 to w4 (default: w1,w2)")
     group.add_argument("--psf-dir", type=Path, metavar="DIR", help="official PSF models (default: built-in)")
     add_detection_options(group)
 
@@ -40,7 +40,7 @@ def add_detection_options(group: Any) -> None:
 
 
 def add_catalog_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help="a .parquet or .fits file")
+    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help=".parquet, .fits, .csv or .ecsv")
 
 
 def add_threads_option(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:
 
-    check_bands(args.bands or DEFAULT_BANDS)
+    leading_bands(args.bands or DEFAULT_BANDS)
     return args.bands or DEFAULT_BANDS
 
 

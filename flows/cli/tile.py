@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputWarning
 from crowdsource_core.io.text import counted
 from flows.cli.allocator import reuse_freed_memory
@@ -77,13 +78,14 @@ def tile(args: argparse.Namespace) -> int:
 
 
 def _held_tiles(args: argparse.Namespace) -> list[str]:
-    """The tiles that BASE holds. Unless bands were named, it also chooses those that BASE holds."""
+    """The tiles that BASE holds. Unless bands were named, it also chooses the usual ones that it holds."""
     from crowdsource_core.unwise.coadds.cutouts import held_over_epochs, held_tiles
     from crowdsource_core.unwise.coadds.files import epoch_base, locate
 
     base = locate(args.coadds)
     held = held_over_epochs(base, args.epochs) if args.epochs else held_tiles(epoch_base(base, args.epoch))
-    args.bands = args.bands or tuple(sorted(set().union(*held.values())))
+    bands = sorted(set().union(*held.values()))
+    args.bands = args.bands or tuple([band for band in bands if band in DEFAULT_BANDS] or bands)
     return list(held)
 
 

@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from crowdsource_core.catalog.bands import DEFAULT_BANDS, check_bands
+from crowdsource_core.catalog.bands import DEFAULT_BANDS, bands_with_epochs, leading_bands
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.epochs import chosen_epochs, parse_epochs
@@ -183,7 +183,7 @@ class Survey(_Section):
 
     @model_validator(mode="after")
     def _fit_suits_bands(self) -> Self:
-        check_bands(self.bands)
+        (bands_with_epochs if self.epochs else leading_bands)(self.bands)
         self.fit_settings().detection_colours(len(self.bands))
         return self
 

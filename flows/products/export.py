@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.io import fits
 
+from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
@@ -102,21 +103,31 @@ def _check_edition(path: Path, edition: str) -> None:
 
 def _names_of(run: Run, tile: str, per_band: bool) -> Iterator[str]:
     """The names of `_files_of`, in its order."""
-    yield legacy.file_name(tile, run.bands, "cat")
+    bands = _legacy_bands(run)
+    yield legacy.file_name(tile, bands, "cat")
     yield f"{_BAND_MERGED}/{tile}.cat.fits"
-    if per_band and len(run.bands) > 1:
-        yield from (legacy.file_name(tile, [band], "cat") for band in run.bands)
+    if per_band and len(bands) > 1:
+        yield from (legacy.file_name(tile, [band], "cat") for band in bands)
     if RunFolder(run.path).images(tile).exists():
-        yield from (legacy.file_name(tile, [band], kind) for band in run.bands for kind in ("mod", "psf"))
+        yield from (legacy.file_name(tile, [band], kind) for band in bands for kind in ("mod", "psf"))
+
+
+def _legacy_bands(run: Run) -> list[str]:
+    if not (bands := [band for band in run.bands if band in DEFAULT_BANDS]):
+        raise InputError(
+            f"{run.path}: the legacy files hold only {' and '.join(DEFAULT_BANDS)}, which it lacks"
+        )
+    return bands
 
 
 def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits.HDUList]:
-    folder = RunFolder(run.path)
+    folder, bands = RunFolder(run.path), _legacy_bands(run)
     table = read_tile(folder, tile)
     headers = dict(zip(run.bands, _coadd_headers(run, tile, table), strict=True))
-    yield legacy.catalog_file(table, run.bands, headers[min(run.bands)], suffix)
-    yield legacy.band_merged_file(table, run.bands, headers[min(run.bands)], suffix)
-    for band in run.bands if per_band and len(run.bands) > 1 else ():
+    table = table if len(bands) == len(run.bands) else legacy.as_if_only(table, bands)
+    yield legacy.catalog_file(table, bands, headers[min(bands)], suffix)
+    yield legacy.band_merged_file(table, bands, headers[min(bands)], suffix)
+    for band in bands if per_band and len(bands) > 1 else ():
         detected = table.filter(pc.field(f"flux_{band}") > pc.field(f"dflux_{band}") * _DETECTED)
         yield legacy.catalog_file(detected, [band], headers[band], suffix)
     if not folder.images(tile).exists():
@@ -124,10 +135,10 @@ def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits
     images, frame = run.images(tile), frame_of(tile, table)
     radius, centres = images["psf"].shape[-1] // 2, images["psf_centres"]
     wcs = [_wcs_cards(replace(frame, x0=frame.x0 + x - radius, y0=frame.y0 + y - radius)) for x, y in centres]
-    for i, band in enumerate(run.bands):
-        model, sky = images["model"][i], images["sky"][i]
-        yield legacy.model_file(model, sky, headers[band])
-        yield legacy.psf_file(images["psf"][:, i], centres, wcs)
+    for band in bands:
+        plane = run.bands.index(band)
+        yield legacy.model_file(images["model"][plane], images["sky"][plane], headers[band])
+        yield legacy.psf_file(images["psf"][:, plane], centres, wcs)
 
 
 def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.bands import BANDS
+from crowdsource_core.catalog.bands import BANDS, bands_with_epochs
 from crowdsource_core.unwise.grid.frame import TileFrame
 from crowdsource_core.unwise.grid.motions import J2000_MJD, PIXEL_MAS, YEAR_DAYS, north, parallax_factors
 
@@ -17,7 +17,7 @@ def years_of(mjd: NDArray) -> NDArray:
 
 
 def plot_light_curve(axes: Axes, source: Any, bands: Sequence[str]) -> None:
-    for band in bands:
+    for band in bands_with_epochs(bands):
         flux, error = (source[f"lightcurve_{name}_{band}"] for name in ("flux", "dflux"))
         years, colour = years_of(source["lightcurve_mjd"]), BANDS[band].plot_colour
         axes.errorbar(

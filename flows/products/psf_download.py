@@ -6,7 +6,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from crowdsource_core.catalog.bands import BANDS
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.remote import download
@@ -22,14 +22,19 @@ def fetch_psf(folder: str | os.PathLike[str], mirror: str | None = None) -> list
         >>> fetch_psf("unwise_psf")  # doctest: +SKIP
     """
     paths = []
-    for band in BANDS.values():
+    for name, band in BANDS.items():
         path = Path(folder, band.psf_file)
         if not (path.is_file() and _sha256(path.read_bytes()) == band.psf_sha256):
             url = f"{(mirror or OFFICIAL_URL).rstrip('/')}/{band.psf_file}"
             try:
                 content = download(url, partial(_verified, url, band.psf_sha256))
             except FileNotFoundError:
-                raise InputError(f"{url}: no such file") from None
+                if name in DEFAULT_BANDS:
+                    raise InputError(f"{url}: no such file") from None
+                warnings.warn(
+                    f"{url}: no such file, so {name} has no official model", InputWarning, stacklevel=2
+                )
+                continue
             path.parent.mkdir(parents=True, exist_ok=True)
             with written_atomically(path) as partial_file:
                 partial_file.write_bytes(content)

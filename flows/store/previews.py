@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from crowdsource_core.io.npz import load_arrays, save_arrays
 
 if TYPE_CHECKING:
-    from crowdsource_core.fit.regions.subregion_fit import Cutout, FitResult
+    from crowdsource_core.fit.regions.subregion_fit import FitResult
     from crowdsource_core.fit.regions.subregions import Subregion
 
 _SIDE = 80
@@ -43,15 +43,15 @@ def previewed(subregions: Sequence["Subregion"]) -> "Subregion":
     return subregions[np.linalg.norm(centres - centres.mean(0), axis=1).argmin()]
 
 
-def cut_preview(cutout: "Cutout", fitted: "FitResult") -> Preview:
-    """The middle of a subregion, from a fit that kept the images of its primary part."""
+def cut_preview(subregion: "Subregion", *images: NDArray, fitted: "FitResult") -> Preview:
+    """The middle of a subregion, from a fit that kept the images of its primary part.
+
+    `images` are the pixels of its box, and their weights.
+    """
     assert fitted.model is not None and fitted.sky is not None
     rows, columns = (slice(max(n - _SIDE, 0) // 2, min((n + _SIDE) // 2, n)) for n in fitted.model.shape[1:])
     model, sky = fitted.model[:, rows, columns], fitted.sky[:, rows, columns]
-    images, subregion = cutout.observation, cutout.subregion
-    data, weight = (
-        a[:, *subregion.primary_within()][:, rows, columns] for a in (images.image, images.weight)
-    )
+    data, weight = (a[:, *subregion.primary_within()][:, rows, columns] for a in images)
     scale = np.sqrt([np.median(band[band > 0]) if band.any() else 0 for band in weight])[:, None, None]
     residual = np.where(weight > 0, data, np.nan) - model - sky
     origin = subregion.primary[1].start + columns.start, subregion.primary[0].start + rows.start

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from crowdsource_core.arrays import Columns
+from crowdsource_core.catalog.bands import leading_bands
 from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.catalog.provenance import Provenance, provenance, with_provenance
 from crowdsource_core.errors import InputError, writing
@@ -75,7 +76,11 @@ def _job(attempt: Attempt, staged: Staged, images: TileImages) -> Job[Part, Deli
         return Part(
             fitted if cutout.keep_images else FitResult(fitted.columns, patches=fitted.patches),
             artificial_stars(images, cutout, fitted) if attempt.artificial_stars else None,
-            cut_preview(cutout, fitted) if is_previewed else None,
+            cut_preview(
+                cutout.subregion, *images.read(cutout.subregion.box, "image", "weight"), fitted=fitted
+            )
+            if is_previewed
+            else None,
         )
 
     def stitch(parts: Sequence[Part]) -> Delivered:
@@ -94,7 +99,8 @@ def deliver(attempt: Attempt, staged: Staged, fitted: TileFit, parts: Sequence[P
         shutil.copyfile(attempt.scratch / staged.folder / footprint.name, footprint)
         if attempt.artificial_stars:
             write_catalog(
-                stars_table(staged.frame, bands, [part.stars for part in parts if part.stars]), stars
+                stars_table(staged.frame, leading_bands(bands), [part.stars for part in parts if part.stars]),
+                stars,
             )
         if not attempt.keep_table:
             write_catalog(with_provenance(fitted.table, record), table)

@@ -35,7 +35,7 @@ CSV = "id,ra,dec\n5853498713190525696,150.125,2.25\n7,10.5,-0.5\n"
 )
 def test_however_a_table_was_typed(tmp_path, content):
     (tmp_path / "t").write_bytes(content)
-    ra, dec, ids, _ = read_positions(tmp_path / "t")
+    ra, dec, ids, *_ = read_positions(tmp_path / "t")
     np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
     assert ids == IDS
 
@@ -50,7 +50,7 @@ def test_every_format(tmp_path, form, encoding):
         Table(columns | {"RA": np.radians(RA)}, units={"RA": "rad"}).write(path, format=form)
     if encoding and form not in ("fits", "parquet"):
         path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
-    ra, dec, ids, _ = read_positions(path)
+    ra, dec, ids, *_ = read_positions(path)
     np.testing.assert_allclose([ra, dec], [RA, DEC], rtol=1e-12)
     assert ids == IDS
 

@@ -36,7 +36,7 @@ def book(tmp_path):
 )
 def test_positions_are_found_under_a_title_on_any_sheet(book, places):
     rows = [["My targets"], [], HEADER, ['É, "a"\tstar', *places[0], "two\nlines"], [7, *places[1]]]
-    ra, dec, ids, _ = read_positions(book([["read", "me"]], rows))
+    ra, dec, ids, *_ = read_positions(book([["read", "me"]], rows))
     np.testing.assert_allclose([ra, dec], [[150.125, 10.5], [32.25, -0.5]], rtol=1e-12)
     assert ids == ['É, "a"\tstar', "7"]
 

@@ -45,7 +45,8 @@ def place_columns(scene: Scene, sources: Sources, measured: Columns, scatter: Im
     columns = {
         "snr_joint": joint_snr(measured),
         "passno": sources.passno,
-        "nebulous": scene.noise.is_nebulous(sources)[:, None].repeat(scene.data.bands, 1),
+        "nebulous": (nebulous := scene.noise.is_nebulous(sources)),
+        "nebulous_by_band": nebulous[:, None].repeat(scene.data.bands, 1),  # groups of bands differ in it
         "defective": defective & ~sources.saturated[:, None],
         "saturated": sources.saturated[:, None] & (sources.values_in(scene.data.weight) == 0).T,
         "poorly_fitted": is_poorly_fitted(scene, sources, scatter),

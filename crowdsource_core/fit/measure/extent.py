@@ -91,7 +91,7 @@ def with_cloud_errors(columns: Columns) -> Columns:
     """Widen the errors where light far wider than the PSF may be a cloud's: on a point, or in nebulosity."""
     error = columns["dspread_model"] * columns["dflux_total"] / columns["dflux"]
     share = np.nan_to_num(np.fmax(columns["spread_model"] - 2 * error, 0) / _SPREAD_OF_ALL) - _USUAL_MISFIT
-    may_be_cloud = (~columns["extended"][:, None] | columns["nebulous"]) & ~columns["saturated"]
+    may_be_cloud = (~columns["extended"] | columns["nebulous"])[:, None] & ~columns["saturated"]
     doubt = (share.clip(0, 1) * columns["flux"] * may_be_cloud).astype(np.float32)
     return columns | {name: np.hypot(columns[name], doubt) for name in ("dflux_total", "dflux_model")}
 

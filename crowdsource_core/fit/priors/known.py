@@ -76,7 +76,7 @@ class Known:
     def as_faintest(self) -> "Known":
         return replace(self, sources=replace(self.sources, flux=0 * self.sources.flux))
 
-    def moved(self, dx: float, dy: float) -> "Known":
+    def moved(self, dx: Array | float, dy: Array | float) -> "Known":
         return replace(self, sources=self.sources.moved(dx, dy))
 
     def seen_at(self, snr: Array) -> "Known":

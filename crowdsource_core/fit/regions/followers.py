@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.catalog.columns import FOLLOWER_PASS
 
 from ..kernels.interpolation import resized
 from ..measure.columns import joint_snr, rescaled
@@ -20,11 +21,16 @@ from .binning import Binning
 from .subregion_fit import Cutout, FitResult, fitted_scene
 
 
-def with_followers(result: FitResult, scene: Scene, cutout: Cutout, rows: Array) -> FitResult:
-    """The result for some `rows` of a scene in all bands, and after them the sources that followers add."""
+def with_followers(
+    result: FitResult, scene: Scene, cutout: Cutout, rows: Array, shift: Array | complex = 0
+) -> FitResult:
+    """The result for some `rows` of a scene in all bands, and after them the sources that followers add.
+
+    `shift` is x + iy by which each source of the scene lay elsewhere when the followers were observed.
+    """
     if not cutout.followers:
         return result
-    known = Known.of_scene(scene).moved(*_canvas_origin(cutout))
+    known = Known.of_scene(scene).moved(*_canvas_origin(cutout)).moved(shift.real, shift.imag)
     rows, found = np.arange(len(known))[rows], len(known)
     fits, shared = [(scene, cutout, Binning(1))], [result.columns]
     measured = [result.columns]
@@ -32,6 +38,7 @@ def with_followers(result: FitResult, scene: Scene, cutout: Cutout, rows: Array)
         own, binning = follower.cutout, follower.binning
         fitted = fit_priors(fitted_scene(own), _on_canvas(known, own, binning))
         columns = rescaled(fitted.columns, binning.factor)
+        columns["passno"] = np.full_like(columns["passno"], FOLLOWER_PASS)
         shared.append({name: values[len(known) :] for name, values in columns.items()})
         known += fitted.new.moved(*_canvas_origin(own)).mapped(binning.to_pixels)
         known = known.seen_at(columns["snr_joint"])

@@ -17,7 +17,7 @@ _MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its ow
 
 
 def first_psf(
-    light: Image, fwhm: float, given: BandPsf | None, refine: bool, photon: float
+    light: Image, fwhm: float, given: BandPsf | None, refine: bool, photon: float = 0.0
 ) -> tuple[Stars, BandPsf]:
     """The stars of an image less its sky, and a first PSF from them."""
     if given and (given.elsewhere or not refine or not is_undersampled(given.stamp)):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import BLUE, DEFAULT_BANDS
 from crowdsource_core.catalog.provenance import Provenance
 from crowdsource_core.errors import InputError
 
@@ -52,13 +53,18 @@ def read_astrometry(path: str | os.PathLike[str], bands: Sequence[str]) -> Astro
 
     path = Path(path)
     file = read_user_table(path, *_ID_COLUMNS)
-    offsets = {band: _crpix(path, file, band) - FULL_TILE_CRPIX for band in bands}
+    offsets = {band: _crpix(path, file, band) - FULL_TILE_CRPIX for band in _corrected(bands)}
     rows: dict[str, int] = {}
     for row, tile in enumerate(file.texts(file.first_of(_ID_COLUMNS) or _ID_COLUMNS[0])):
         first = rows.setdefault(tile.lower(), row)
         if first != row and tile and any((each[first] != each[row]).any() for each in offsets.values()):
             raise InputError(f"{path}, {file.place(row)}: {tile} is there twice, with different values")
     return Astrometry(path, rows, offsets)
+
+
+def _corrected(bands: Sequence[str]) -> list[str]:
+    """The bands that such tables list. The others share the first one's pointing, and so its correction."""
+    return [band for band in bands if band in DEFAULT_BANDS] or [BLUE]
 
 
 def astrometry_provenance(path: Path | None) -> Provenance:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from crowdsource_core.catalog.bands import bands_with_epochs
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.headers import number, to_header
 
@@ -38,8 +39,13 @@ def open_epochs(
     base: str, tile: str, bands: Sequence[str], epochs: Epochs
 ) -> tuple[Iterator[Coadds], Coadds | None]:
     """The epochs, which are read as they are asked for, and the full-depth coadds if there are any."""
-    chosen = chosen_epochs(epochs)
-    return each_epoch(root_of(base), tile, bands, chosen), load_full_depth(root_of(base), tile, bands)
+    chosen, timed = chosen_epochs(epochs), bands_with_epochs(bands)
+    if (deep := load_full_depth(root_of(base), tile, bands)) is None and len(timed) < len(bands):
+        untimed = " and ".join(band for band in bands if band not in timed)
+        raise InputError(
+            f"{base}: no full-depth coadds of {tile} are in or beside it, and {untimed} have no others"
+        )
+    return each_epoch(root_of(base), tile, timed, chosen), deep
 
 
 def chosen_epochs(epochs: Epochs) -> list[int] | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, check_bands
+from crowdsource_core.catalog.bands import BANDS, BLUE, DEFAULT_BANDS, check_bands
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.dead_pixels import dead_pixels
 from crowdsource_core.io.fits_image import FitsImage, encode_image, find_image
@@ -62,7 +62,8 @@ class Coadds:
 
         No pixel is resampled: the shift goes into that band's PSF.
         """
-        frame, (dx, dy) = self.frame, offsets[min(self.bands)]
+        frame, (dx, dy) = self.frame, offsets.get(min(self.bands)) or offsets[BLUE]
+        offsets = dict.fromkeys(self.bands, (dx, dy)) | dict(offsets)
         # A cutout starts at a whole pixel, so a small remainder is an earlier correction, and is replaced.
         x0, y0 = (
             round(start) if abs(start - round(start)) < 0.25 else start for start in (frame.x0, frame.y0)

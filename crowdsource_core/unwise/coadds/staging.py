@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
+from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError, writing
 
 from ..grid.frame import TileFrame
@@ -89,7 +90,11 @@ def stage_epochs(
             said.setdefault(message.rpartition("(")[2], message)  # once for each cost
     deep = deep or stack.coadds()
     said |= {message.rpartition("(")[2]: message for message in deep.warnings}
-    first, last = mjd_ranges(deep).T if deep.headers else np.full((2, 1), np.nan)
+    first, last = (
+        mjd_ranges(deep)[[BANDS[band].atlas_bit is not None for band in deep.bands]].T
+        if deep.headers
+        else np.full((2, 1), np.nan)
+    )
     epochs = StagedEpochs(folder, deep.frame, tuple(staged), (np.fmin.reduce(first), np.fmax.reduce(last)))
     return replace(deep, warnings=tuple(said.values())), epochs
 

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crowdsource_core.catalog.bands import BLUE
+from crowdsource_core.catalog.bands import BLUE, leading_bands
 from crowdsource_core.errors import InputError
 from flows.products.maps.files import current_completeness
 from flows.products.maps.tallies import pixel_of
@@ -32,6 +32,10 @@ def detection_chance(
     folder, band = RunFolder(run), band.lower()
     if band not in (bands := folder.plan()["settings"]["bands"]):
         raise InputError(f"{folder.path}: has no band {band!r}, only {' and '.join(bands)}")
+    if band not in (tested := leading_bands(bands)):
+        raise InputError(
+            f"{folder.path}: artificial stars test only {' and '.join(tested)}; see the map depth_{band}"
+        )
     ra, dec, magnitude = np.broadcast_arrays(*(np.asarray(each, float) for each in (ra, dec, magnitude)))
     if (np.abs(dec) > 90).any():
         raise InputError("positions need a Dec between -90 and 90 degrees")

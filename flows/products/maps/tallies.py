@@ -11,6 +11,7 @@ from astropy.coordinates import Angle, Latitude, Longitude
 from cdshealpix import cone_search, healpix_to_lonlat, lonlat_to_healpix
 from numpy.typing import NDArray
 
+from crowdsource_core.catalog.bands import leading_bands
 from crowdsource_core.catalog.magnitudes import to_magnitude
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
@@ -54,7 +55,7 @@ def tally(folder: RunFolder, tiles: Sequence[str], bands: Sequence[str]) -> Tall
                 for name, (pixels, amounts) in sums.items():
                     np.add.at(total.sums[name], pixels, amounts)
                 if stars is not None:
-                    _add_stars(total.stars, stars, bands)
+                    _add_stars(total.stars, stars, leading_bands(bands))
     return total
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.bands import COLOUR_NAME
+from crowdsource_core.catalog.bands import COLOUR_NAME, bands_with_epochs
 from crowdsource_core.catalog.tables import is_clean, to_astropy
 from flows.products.histories import plot_light_curve
 from flows.store.run_folder import RunFolder
@@ -44,6 +44,7 @@ class Changes:
 
 def changes_of(folder: RunFolder, tile: str, bands: Sequence[str], tiles: int) -> Changes:
     """A tile's movers, variables and transients. Each of the run's `tiles` gets its share of the points."""
+    bands = bands_with_epochs(bands)
     by_band = "flux", "dflux_total", "qf", "fracflux", "flags_info", "flags_unwise", "rchi2_curve"
     names = [
         "primary",

@@ -124,7 +124,9 @@ def _counts(summary: RunSummary) -> Iterator[Picture]:
     if summary.counts.any():
         yield Picture("Number counts of the sources over 5σ in each band", _embedded(number_counts(summary)))
     if summary.colours.any():
-        yield Picture("Colours of the sources over 5σ in both bands", _embedded(colour_magnitude(summary)))
+        yield Picture(
+            "Colours of the sources over 5σ in both W1 and W2", _embedded(colour_magnitude(summary))
+        )
 
 
 def _changes(folder: RunFolder, summary: RunSummary) -> Iterator[Picture]:
