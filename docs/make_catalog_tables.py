@@ -6,6 +6,7 @@ from pathlib import Path
 
 from crowdsource_core.catalog.bands import BANDS, SurveyBand
 from crowdsource_core.catalog.columns import (
+    APERTURE_COLUMNS,
     ARTIFICIAL_BAND_COLUMNS,
     BAND_COLUMNS,
     CURVE_BAND_COLUMNS,
@@ -18,6 +19,7 @@ from crowdsource_core.catalog.columns import (
     MOTION_BAND_COLUMNS,
     MOTION_COLUMNS,
     SHARED_COLUMNS,
+    SKY_SHAPE,
     Column,
     forced_columns,
     image_columns,
@@ -69,9 +71,9 @@ def main() -> int:
     current += column_section(
         "Columns of a fit over epochs", [*MOTION_COLUMNS, *of_each_band(*MOTION_BAND_COLUMNS), *nested]
     )
-    current += column_section("Columns of `crowdsource fit`", IMAGE_COLUMNS) + lacking(
-        image_columns({"w1": ""}, has_sky=True)
-    )
+    current += column_section(
+        "Columns of `crowdsource fit`", [*IMAGE_COLUMNS, *SKY_SHAPE, *of_each_band(*APERTURE_COLUMNS)]
+    ) + lacking(image_columns({"w1": ""}, has_sky=True))
     by_band = of_each_band(*FORCED_BAND_COLUMNS, EPOCH_ERROR)
     current += column_section("Columns of `crowdsource force`", [*FORCED_COLUMNS, *by_band])
     current += lacking(forced_columns(["w1"], has_ids=True))

@@ -58,7 +58,7 @@ def fit_image(
         ([10.0], [20.0], [[500.0]])
     """
     observation, pedestal = observation.levelled()
-    job = _job_of(observation, psf, settings or FitSettings(), keep_images)
+    job = image_job(observation, psf, settings or FitSettings(), keep_images)
     return _with_pedestal(run_job(job, threads), pedestal)
 
 
@@ -101,7 +101,7 @@ def force_photometry(
     )
     if len(off := np.flatnonzero(~given.inside(slice(0, height), slice(0, width)))):
         raise InputError(f"position {off[0]}, at x={x[off[0]]:g} and y={y[off[0]]:g}, is not on the image")
-    job = _job_of(observation, psf, settings or FitSettings(), keep_images)
+    job = image_job(observation, psf, settings or FitSettings(), keep_images)
     return _with_pedestal(_forced(job, given, lambda targets: targets + points, threads), pedestal)
 
 
@@ -134,7 +134,7 @@ def fit_with_priors(
     The column `row` says which known source each is, and is −1 for a new one.
     """
     observation, pedestal = observation.levelled()
-    job = _job_of(observation, psf, settings, keep_images=True)
+    job = image_job(observation, psf, settings, keep_images=True)
     fit, stitch = (
         partial(fit_subregion_priors, known=known),
         partial(stitch_priors, subregions=job.subregions),
@@ -151,7 +151,7 @@ def unsaturated_sources(result: FitResult, saturated: Array) -> Sources:
     )
 
 
-def _job_of(
+def image_job(
     observation: Observation, psf: PsfModel, settings: FitSettings, keep_images: bool
 ) -> Job[FitResult, FitResult]:
     subregions = plan_subregions(observation.shape, settings)

@@ -23,6 +23,7 @@ from .pixels.noise import Noise
 from .priors import Priors
 from .sequence import AllFits, GroupFit
 
+_FIT_OVER_SUM = 4 / 3  # the variance of a Gaussian's fitted photons, with no sky, over that of their sum
 _IN_PIXELS = "dx_joint", "dy_joint", "dx_total", "dy_total"
 
 
@@ -81,6 +82,7 @@ def _in_file_terms(fit: GroupFit, apertures: Sequence[float]) -> Columns:
     columns = _with_correlation(result.columns, group.learnt.noise) | {
         "flags_info": _flags(result.columns, group.learnt)
     }
+    columns = _with_own_photons(columns, group.learnt.noise)
     if apertures:
         columns |= measure_apertures(
             result, group.learnt, np.divide(apertures, group.grid.scale * field.binning)
@@ -143,6 +145,16 @@ def _with_correlation(fitted: Columns, noise: Sequence[Noise]) -> Columns:
     }
     columns |= {name: fitted[name] * growth.min(1) for name in ("dx_joint", "dy_joint")}
     return columns | {"rchi2": fitted["rchi2"] / pixel, "rchi2_joint": fitted["rchi2_joint"] / pixel.mean()}
+
+
+def _with_own_photons(fitted: Columns, noise: Sequence[Noise]) -> Columns:
+    """Where photons are few, the weights leave out those of a faint source's own core."""
+    photon = np.array([each.shot * (each.spare > 0) for each in noise], np.float32)
+    variance = _FIT_OVER_SUM * photon * np.nan_to_num(fitted["flux"]).clip(0)
+    least = np.sqrt(variance + np.minimum(fitted["dflux"] ** 2, variance / 4))
+    return fitted | {
+        name: np.maximum(fitted[name], least) for name in ("dflux", "dflux_total", "dflux_model")
+    }
 
 
 def _flags(fitted: Columns, learnt: Bootstrap) -> Array:

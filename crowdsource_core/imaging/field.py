@@ -28,6 +28,7 @@ class Field:
     bands: list[Band]
     psfs: list[GivenPsf | None]
     widths: list[float]
+    narrowness: list[float]
     wise: list[WiseBand | None]
     surveys: list[SurveyImage | None]
 
@@ -49,7 +50,7 @@ class Field:
     @cached_property
     def binning(self) -> int:
         """This and all below are of images that are fitted together, and so share a grid."""
-        return choose_binning(self.widths)
+        return choose_binning(self.widths, self.narrowness)
 
     @property
     def shape(self) -> tuple[int, ...]:

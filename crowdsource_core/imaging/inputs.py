@@ -57,11 +57,13 @@ def read_field(images: Any, bands: Sequence[str] | None, **known: Any) -> tuple[
         survey.usual_psf(pixel) if survey and pixel else None
         for survey, pixel in zip(surveys, arcsec, strict=True)
     ]
-    widths, given = measure_widths(read, given, options["fwhm"], usual, [grid.scale for grid in grids])
+    widths, narrowness, given = measure_widths(
+        read, given, options["fwhm"], usual, [grid.scale for grid in grids]
+    )
     stated = [
         each.name if each else survey and survey.band for each, survey in zip(wise, surveys, strict=True)
     ]
-    return Field(names or usual_names(layers, stated), read, given, widths, wise, surveys), grids
+    return Field(names or usual_names(layers, stated), read, given, widths, narrowness, wise, surveys), grids
 
 
 def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | None:
@@ -76,7 +78,7 @@ def _check_options(images: Sequence[Any], **options: Any) -> None:
     check_image_size(
         str(images[0]) if isinstance(images[0], str | os.PathLike) else "the images", 1, 1, len(images)
     )
-    if isinstance(images[0], list | tuple | Real):
+    if isinstance(images[0], Real) or not is_one_image(images[0]):
         raise InputError("the images must be arrays, and not lists of numbers: use numpy.array")
     for first, second in (("invvar", "sigma"), ("psf", "fwhm")):
         if options[first] is not None and options[second] is not None:

@@ -40,7 +40,9 @@ def add_detection_options(group: Any) -> None:
 
 
 def add_catalog_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="CATALOG", help=".parquet, .fits, .csv or .ecsv")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="CATALOG", help=".parquet, .fits, .csv or .ecsv"
+    )
 
 
 def add_threads_option(parser: argparse.ArgumentParser) -> None:

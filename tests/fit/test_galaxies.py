@@ -21,7 +21,7 @@ from crowdsource_core.fit.model.scene import Progress, PsfErrors
 from crowdsource_core.fit.model.shapes import as_galaxies, shape_columns, sources_of
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.model.spergel import spergel_spectrum
-from crowdsource_core.fit.photometry import force_among, unsaturated_sources
+from crowdsource_core.fit.photometry import force_among, image_job, unsaturated_sources
 from crowdsource_core.fit.schedule import ADAPTIVE
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.fit.steps.fitting import fit_linear
@@ -208,7 +208,12 @@ def test_a_star_on_a_galaxy_keeps_its_row_and_its_flux_also_when_forced(draw, x,
     assert found["extended"][bright].tolist() == [False, True]
     np.testing.assert_allclose(found["flux_model"][bright, 0], [6000, 5e4], rtol=0.04)
     for known in (None, unsaturated_sources(result, np.zeros(len(bright), bool))):
-        forced = force_among(stars.observation(), stars.psf, [x], [y], FitSettings(), known, 1).columns
+        forced = force_among(
+            image_job(stars.observation(), stars.psf, FitSettings(), False),
+            Sources.at([x], [y], np.zeros((1, 2))),
+            known,
+            1,
+        ).columns
         np.testing.assert_allclose(forced["flux"], 6000, rtol=0.03)
 
 

@@ -8,7 +8,8 @@ from scipy import ndimage, signal
 
 from crowdsource_core.fit import FitSettings, Observation, fit_image, force_photometry
 from crowdsource_core.fit.large.profile import BinnedBox
-from crowdsource_core.fit.photometry import force_among, unsaturated_sources
+from crowdsource_core.fit.model.sources import Sources
+from crowdsource_core.fit.photometry import force_among, image_job, unsaturated_sources
 from crowdsource_core.fit.regions.calibration import calibrate
 
 SMALL = FitSettings(subregion_size=160)
@@ -84,7 +85,15 @@ def test_a_forced_fit_gives_the_same_flux_however_it_learns_of_the_neighbours(fi
     known = unsaturated_sources(blind, np.zeros(len(blind.columns["x"]), bool))
     for forced in (
         force_photometry(observation, stars.psf, *place, SMALL),
-        *(force_among(observation, stars.psf, *place, SMALL, each, 1) for each in (None, known)),
+        *(
+            force_among(
+                image_job(observation, stars.psf, SMALL, False),
+                Sources.at(*place, np.zeros((len(place[0]), 2))),
+                each,
+                1,
+            )
+            for each in (None, known)
+        ),
     ):
         row, expected = central(forced.columns, 150, 170), central(blind.columns, 150, 170)
         np.testing.assert_allclose(row["flux_model"], [6e5, 3e5], rtol=0.03)
@@ -133,7 +142,7 @@ def test_a_galaxy_that_overflows_the_image_is_marked(field, side, overflows):
     stars, first = disc(field(), 160, 160, [2e6, 2e6], 35), 160 - side // 2
     image = stars.image[:, first : first + side, first : first + side]
     row = central(fit_image(Observation(image, np.ones_like(image)), stars.psf).columns, side // 2, side // 2)
-    assert row["extended"] and row["overflows"] == overflows
+    assert row["extended"] and (row["overflows"] == overflows).all()
 
 
 def test_a_mask_finds_a_galaxy_among_clouds_and_its_error_allows_for_them(field):

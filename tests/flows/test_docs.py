@@ -48,6 +48,15 @@ RESULTS = {
         and curves["mjd"].to_pylist() == [56001]
         and [*found["x"], *found["y"], *found["flux"][0]] == approx([20, 30, 500, 500], rel=0.03)
     ),
+    "sed.md": lambda galaxy, millijansky, **_: (
+        galaxy["flux_model_r"] == approx(6390, rel=0.05)  # the light within 35″
+        and (millijansky > 0).all()
+        and all(
+            1 < galaxy[f"flux_model_{b}"] / galaxy[f"flux_aperture_{b}"][0] < 1.1
+            for b in ("i", "j", "k", "w1", "w2")
+        )
+        and all(1.1 < galaxy[f"flux_model_{b}"] / galaxy[f"flux_aperture_{b}"][0] < 1.4 for b in ("w3", "w4"))
+    ),
     "selection.md": lambda chances, **_: chances[0] > 0.8 and chances[2] < 0.5 and chances[0] >= chances[1],
     "validation.md": lambda result, **_: result.summary["depth"]["w1"]["joint"] == approx(18.7, abs=0.2),
 }
@@ -103,7 +112,7 @@ def run_command(line, job):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
 )
-def test_the_examples_give_the_right_results(page, desk, undisturbed):
+def test_the_examples_give_the_right_results(page, desk, undisturbed, request):
     examples = re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert examples
     if page.name == "catalog.md":
@@ -113,6 +122,8 @@ def test_the_examples_give_the_right_results(page, desk, undisturbed):
     if page.name == "first-catalog.md":
         simulate_epochs("visits", [TILE], size=128, centre=(150.5, 2.27), every=8)
         Path("visits/coadds").rename("epochs")
+    if page.name == "sed.md":
+        shutil.copytree(request.getfixturevalue("shared_data") / "ic494", "galaxy")
     before, variables = set(Path().rglob("*")), {"__name__": "__main__"}
     for language, text in examples:
         if language == "python":

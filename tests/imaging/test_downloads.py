@@ -149,7 +149,7 @@ def test_a_wise_cutout_is_fitted_as_its_tile_is(coadds, fit, save, tmp_path, sen
         ({}, "name it with --bands w1 or --bands w2"),
         ({"BAND": 2, "BMAJ": 0.002}, "b1: PSF built"),
         ({"BAND": 2, "CRVAL1": 149.7}, "b1: PSF built"),
-        ({"BAND": 3}, "b1: PSF built"),
+        ({"BAND": 3}, "PSF of unWISE W3"),
     ],
 )
 def test_the_command_says_whether_it_knows_a_cutout(coadds, save, tmp_path, capsys, cards, said):

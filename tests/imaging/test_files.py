@@ -95,11 +95,10 @@ def test_however_an_image_was_saved(field, fit, save, tmp_path, form):
     ("shape", "header", "cause"),
     [((40, 61), grid(), "61×40 pixels against 60×40"), ((40, 60), grid(CRPIX1=73.0), "by up to 3.0 pixels")],
 )
-def test_different_grids_are_named(save, shape, header, cause):
+def test_a_noise_map_on_another_grid_is_named(save, shape, header, cause):
     first, second = save(np.ones((40, 60)), **grid()), save(np.ones(shape), **header)
-    for call in (lambda: fit_files([first, second], sigma=1), lambda: fit_files(first, sigma=second)):
-        with pytest.raises(InputError, match=f"{second} and {first} are on different pixel grids .*{cause}"):
-            call()
+    with pytest.raises(InputError, match=f"{second} and {first} are on different pixel grids .*{cause}"):
+        fit_files(first, sigma=second)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +108,6 @@ def test_different_grids_are_named(save, shape, header, cause):
         ({"sigma": 1, "invvar": 1}, "not both"),
         ({"sigma": -1}, "positive number"),
         ({"fwhm": 0.1}, "FWHM must be from 1"),
-        ({"fwhm": [2, 40]}, "differ too much"),
         ({"bands": ["a"]}, "names 1, but there are 2"),
         ({"bands": ["a", "joint"]}, "two columns one name"),
         ({"bands": ["a", "<b>"]}, "cannot name a band"),

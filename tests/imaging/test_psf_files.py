@@ -95,7 +95,7 @@ def test_the_legacy_surveys_model_fits_its_own_image(shared_data, fit):
         zero_point=30,
     )
     assert 8 <= len(table) <= 20
-    assert table.meta["bands"]["b1"]["fwhm"] == pytest.approx(4.26, rel=0.15)
+    assert table.meta["bands"]["z"]["fwhm"] == pytest.approx(4.26, rel=0.15)
     assert psf_for(folder / "90prime-ccd1.psf").oversampling == pytest.approx(1 / 1.146, rel=1e-4)
 
 

@@ -30,7 +30,19 @@ def test_a_third_band_needs_only_its_row(tmp_path, monkeypatch):
     assert read_coadds(tmp_path, TILE, ["w9"]).image.shape == (1, 96, 96)
 
     assert (
-        main(["tile", "--coadds", str(tmp_path), "--psf-dir", str(tmp_path), "--out", f"{tmp_path}/a.fits"])
+        main(
+            [
+                "tile",
+                "--bands",
+                "w1,w2,w9",
+                "--coadds",
+                str(tmp_path),
+                "--psf-dir",
+                str(tmp_path),
+                "--out",
+                f"{tmp_path}/a.fits",
+            ]
+        )
         == 0
     )
     table = flows.read_table(tmp_path / "a.fits")

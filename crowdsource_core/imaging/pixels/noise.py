@@ -38,9 +38,10 @@ class Noise(NamedTuple):
     def weight(self, light: Image) -> Image:
         """The pixels' weights. If they fell as the square of the light, a star's wings would set its flux."""
         if self.spare:
-            return ((np.sqrt(self.background + self.shot * light.clip(0)) + self.spare) ** -2).astype(
-                np.float32
-            )
+            # The wings of stars are noise to their neighbours, but its own core is none to a faint source.
+            side, sigma = 2 * round(self.shot / self.spare / 2) + 3, np.sqrt(self.background) + self.spare
+            light = np.maximum(ndimage.grey_opening(light, side), light - _FAINT * sigma).clip(0)
+            return ((np.sqrt(self.background + self.shot * light) + self.spare) ** -2).astype(np.float32)
         sigma = np.sqrt(self.background)
         # A faint source is to be judged against the noise that there would be without it.
         variance = self.background + (self.shot + self.misfit * sigma) * (light - _FAINT * sigma).clip(0)

@@ -16,7 +16,7 @@ from crowdsource_core.fit.model.psf import SHARP_RADIUS
 from ..pixels.regridding import summing_matrix
 from .bands import BandPsf
 from .effective import is_undersampled, sharp_part
-from .stars import SIGMA_TO_FWHM, Stars, measure_peak
+from .stars import SIGMA_TO_FWHM, Stars, measure_peak, narrowness
 
 _LARGEST_RADIUS = 256
 ENOUGH_STARS = 5
@@ -88,14 +88,23 @@ class GivenPsf:
         )
         return (down @ self.planes @ across.T).astype(np.float32)
 
-    @cached_property
+    @property
     def fwhm(self) -> float:
         """The FWHM in the image's pixels, measured as a star's is: a quarter of a pixel off centre."""
+        return self._widths[0]
+
+    @property
+    def narrowness(self) -> float:
+        return self._widths[1]
+
+    @cached_property
+    def _widths(self) -> tuple[float, float]:
         stamp = np.tensordot(self._mixture(*self.place), self._stamps(1, FINE)[:, 1::FINE, 1::FINE], 1)
         area = np.sum(stamp > stamp.max() / 2)
         padded = np.pad(stamp, 20 + 3 * int(np.sqrt(area)))
-        peak = measure_peak(padded, len(padded) // 2, len(padded) // 2, max(np.sqrt(area) / 2, 1))
-        return SIGMA_TO_FWHM * peak.sigma if peak else 2 * float(np.sqrt(area / np.pi))
+        if peak := measure_peak(padded, len(padded) // 2, len(padded) // 2, max(np.sqrt(area) / 2, 1)):
+            return SIGMA_TO_FWHM * peak.sigma, narrowness(peak.ellipticity)
+        return 2 * float(np.sqrt(area / np.pi)), 1.0
 
     def checked_against(self, stars: Stars, image: str) -> "GivenPsf":
         """The PSF as the stars show it: narrower ones tell its sampling, and wider ones its blur."""

@@ -10,7 +10,7 @@ from crowdsource_core.fit.model.psf import LARGEST_AREA, Psf, radii
 from crowdsource_core.fit.steps.psf.stars import stacked
 
 from ..pixels.background import filled, scatter
-from .stars import SIGMA_TO_FWHM
+from .stars import SIGMA_TO_FWHM, measure_peak, narrowness
 
 RADIUS = 40
 MOST_STARS = 150
@@ -162,9 +162,11 @@ def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
         power = ndimage.gaussian_filter(part**2, fwhm)
         keep = 1 - _CAUTION * (np.median(power[outskirts]) if outskirts.any() else 0) / (power + 1e-30)
         smooth = smooth + part * keep.clip(0, 1)
-    smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
-    smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
-    smooth *= ((RADIUS + 1 - distance) / 8).clip(0, 1)
+    peak = measure_peak(psf, RADIUS, RADIUS, fwhm / SIGMA_TO_FWHM)
+    if not peak or narrowness(peak.ellipticity) == 1:  # the rings of a trailed star bound nothing
+        smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
+        smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
+    smooth = smooth.clip(0) * ((RADIUS + 1 - distance) / 8).clip(0, 1)
     return (smooth / smooth.sum()).astype(np.float32)
 
 

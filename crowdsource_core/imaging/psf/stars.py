@@ -38,10 +38,12 @@ class Stars(NamedTuple):
     y: Array
     height: Array
     sigma: Array
+    narrowness: Array
+    """The width across a trailed star, over `sigma`; else 1."""
 
     @classmethod
     def none(cls) -> "Stars":
-        return cls(*np.empty((4, 0)))
+        return cls(*np.empty((5, 0)))
 
     def take(self, rows: Array | slice) -> "Stars":
         return Stars(*(column[rows] for column in self))
@@ -70,12 +72,18 @@ def find_stars(light: Image, fwhm: float | None = None, photon: float = 0.0) -> 
             break
     usual = _usual_ellipticity(peaks)
     peaks = [peak for peak in peaks if abs(peak.ellipticity - usual) < _MOST_ELLIPTICAL]
-    stars = Stars(*np.array([peak[:4] for peak in peaks]).reshape(-1, 4).T)
+    stars = Stars(*np.array([(*peak[:4], narrowness(usual)) for peak in peaks]).reshape(-1, 5).T)
     stars = stars.take(are_whole(np.array([_seen_share(peak, known) for peak in peaks])))
     stars = stars.take(
         np.sort(np.unique(np.round(stars.x / 2) + 1j * np.round(stars.y / 2), return_index=True)[1])
     )
     return stars.take(_stellar_locus(stars, fwhm)) if len(stars.x) else stars
+
+
+def narrowness(ellipticity: complex) -> float:
+    """The least width of a trailed star over its measured one; or 1 if it is about round."""
+    e = min(abs(ellipticity), 0.95)
+    return float(np.sqrt((1 - e) / (1 + e))) if e > _MOST_ELLIPTICAL / 2 else 1.0
 
 
 def _usual_ellipticity(peaks: list[Peak]) -> complex:
@@ -87,7 +95,7 @@ def _usual_ellipticity(peaks: list[Peak]) -> complex:
     if len(shapes) < _FEWEST_TRAILS:
         return 0
     usual = complex(np.median(shapes.real), np.median(shapes.imag))
-    return usual if np.median(np.abs(shapes - usual)) < abs(usual) / 2 > _MOST_ELLIPTICAL / 4 else 0
+    return usual if np.median(np.abs(shapes - usual)) < abs(usual) / 2 and narrowness(usual) < 1 else 0
 
 
 def _tops(light: Image) -> Array:

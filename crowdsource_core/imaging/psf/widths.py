@@ -28,7 +28,7 @@ def survey_stars(band: Band) -> Stars:
     coarse = find_stars(without_sky(binned(band.pixels, _COARSE)), photon=band.photon)
     if len(coarse.x) > len(stars.x) and coarse.fwhm > 1.8:
         x, y = ((along + 0.5) * _COARSE - 0.5 for along in (coarse.x, coarse.y))
-        return Stars(x, y, coarse.height, coarse.sigma * _COARSE)
+        return Stars(x, y, coarse.height, coarse.sigma * _COARSE, coarse.narrowness)
     return stars
 
 
@@ -38,14 +38,14 @@ def measure_widths(
     fwhm: Sequence[float | None],
     usual: Sequence[GivenPsf | None],
     scales: Sequence[float],
-) -> tuple[list[float], list[GivenPsf | None]]:
-    """The FWHM of each band, and its given PSF with the sampling settled.
+) -> tuple[list[float], list[float], list[GivenPsf | None]]:
+    """The FWHM of each band, the share of that across a trail, and its given PSF with the sampling settled.
 
     With too faint stars, a band takes its survey's `usual` PSF, or else the width of others with pixels of
     about its `scales`.
     """
     widths: list[float | None] = []
-    checked = []
+    checked, narrow = [], []
     for band, psf, width, fallback in zip(bands, psfs, fwhm, usual, strict=True):
         if width is not None and not _LIMITS[0] <= width <= _LIMITS[1]:
             raise InputError(f"the FWHM must be from {_LIMITS[0]:g} to {_LIMITS[1]:g} pixels, not {width:g}")
@@ -57,6 +57,7 @@ def measure_widths(
         ):
             psf, stars = replace(fallback, is_usual=True), Stars.none()
         checked.append(psf and psf.checked_against(stars, band.name))
+        narrow.append(checked[-1].narrowness if checked[-1] else float(stars.narrowness.min(initial=1)))
         widths.append(checked[-1].fwhm if checked[-1] else width or (stars.fwhm if len(stars.x) else None))
 
     def guess(scale: float) -> float:
@@ -65,8 +66,10 @@ def measure_widths(
         ]
         return float(np.median(alike)) if alike else _FALLBACK
 
-    return [width or guess(scale) for width, scale in zip(widths, scales, strict=True)], checked
+    return [width or guess(scale) for width, scale in zip(widths, scales, strict=True)], narrow, checked
 
 
-def choose_binning(widths: Sequence[float]) -> int:
-    return max(int(min(widths) / _NARROWEST_BINNED), int(np.ceil(max(widths) / _WIDEST_BINNED)))
+def choose_binning(widths: Sequence[float], narrowness: Sequence[float]) -> int:
+    """It keeps the detail across a trailed star, unless the trail would then outgrow the fit's stamps."""
+    finest, widest = min(np.multiply(widths, narrowness)), max(np.multiply(widths, np.sqrt(narrowness)))
+    return max(int(finest / _NARROWEST_BINNED), int(np.ceil(widest / _WIDEST_BINNED)))

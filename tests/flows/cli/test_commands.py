@@ -75,7 +75,7 @@ def folder(tmp_path, sky):
             " --residuals COADDS/149/1497p015/unwise-1497p015-w1-img-m.fits",
             "is not a file of our residuals",
         ),
-        ("tile 1497p015 --coadds COADDS --out a.csv", "must end in .parquet or .fits"),
+        ("tile 1497p015 --coadds COADDS --out a.txt", "must end in .parquet or .fits"),
         ("tile 1497p015 --coadds COADDS --out /dev/null/a.fits", "cannot be written"),
         ("tile 1497p015 --coadds COADDS --out a.fits --residuals a.fits", "both"),
         ("tile 1497p015 --coadds COADDS --out a.fits --bands w1 --band-weights 1,1", "do not match"),
@@ -187,7 +187,7 @@ def mirror(file_server, tmp_path_factory, monkeypatch):
 def test_fetch_psf_outlasts_a_cut_download_and_fetches_once(crowdsource, mirror, tmp_path):
     mirror.fault = lambda path, nth: "cut unannounced" if nth == 1 else None
     assert crowdsource("fetch-psf")[0] == crowdsource("fetch-psf")[0] == 0
-    assert len(mirror.requests) == 4
+    assert len(mirror.requests) == 2 * len(BANDS)
     assert (tmp_path / "unwise_psf" / BANDS["w2"].psf_file).read_bytes() == b"w2" * 1000
 
 

@@ -49,7 +49,7 @@ def test_options_override_the_file_and_start_at_the_working_directory(config, tm
         ('coadds = "a"\ntiles = "all"', "out: required"),
         (SURVEY.replace("out", "output"), "line 3: output: unknown setting; did you mean out"),
         (SURVEY + "bands = [", "not valid TOML"),
-        (SURVEY + 'bands = ["w3"]', "choose one or more of w1, w2"),
+        (SURVEY + 'bands = ["w5"]', "choose one or more of w1, w2"),
         (SURVEY + 'preset = "fast"', "unknown preset"),
         (SURVEY + "fit.treshold = 4", "line 4: unknown fit setting 'treshold'; did you mean threshold"),
         (SURVEY + "[fit]\nsky_cell = 8\nthreshold = 0", "line 6: threshold must be"),

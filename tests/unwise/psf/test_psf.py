@@ -107,7 +107,7 @@ def test_the_built_in_model_matches_the_official_one(shared_data, band):
 
 
 def test_the_pinned_hashes_are_those_of_the_official_files(shared_data):
-    provenance = psf_provenance(shared_data / "unwise_psf", ["w1", "w2"])
+    provenance = psf_provenance(shared_data / "unwise_psf", BANDS)
     assert provenance == {band: f"{m.psf_file}, SHA-256 {m.psf_sha256}" for band, m in BANDS.items()}
 
 
@@ -153,6 +153,6 @@ def test_an_unusable_model_is_named_with_its_cause(tmp_path, spoil, cause):
 
 def test_bad_arguments_are_refused():
     with pytest.raises(InputError, match="no PSF for band 'w3'"):
-        coadd_psf("w3", COSMOS, *CENTRE)
+        coadd_psf("w5", COSMOS, *CENTRE)
     with pytest.raises(InputError, match="at least 9"):
         coadd_psf("w1", COSMOS, *CENTRE, radius=8)
