@@ -10,12 +10,14 @@ from .forced import force_positions as force_positions
 from .products.export import export_run as export_run
 from .products.maps.files import write_maps as write_maps
 from .products.maps.selection import detection_chance as detection_chance
-from .products.place import show_place as show_place
 from .products.psf_download import fetch_psf as fetch_psf
 from .products.reading import Run as Run
 from .products.reading import open_run as open_run
 from .products.report.page import write_report as write_report
 from .products.residuals import write_residuals as write_residuals
+from .products.show.candidates import show_candidates as show_candidates
+from .products.show.place import show_place as show_place
+from .products.show.place import show_source as show_source
 from .products.tables import flag_names as flag_names
 from .products.tables import has_flag as has_flag
 from .products.tables import is_clean as is_clean

@@ -17,7 +17,7 @@ from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.limits import check_row_count
 from crowdsource_core.unwise.coadds.epochs import Epochs, count_epochs
-from crowdsource_core.unwise.coadds.files import locate
+from crowdsource_core.unwise.coadds.files import GivenBase, locate
 from crowdsource_core.unwise.forced import gathered, unmeasured
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame, tiles_around
 from flows.config.settings import Cluster
@@ -33,7 +33,7 @@ _TRAVEL = 100  # pixels beyond a tile from which a star might move onto it
 
 def force_positions(
     positions: str | os.PathLike[str] | Any,
-    base: str | os.PathLike[str],
+    base: GivenBase,
     out: str | os.PathLike[str],
     *,
     epochs: Epochs | None = None,

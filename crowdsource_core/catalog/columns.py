@@ -23,7 +23,7 @@ class Column(NamedTuple):
 SHARED_COLUMNS = (
     Column("unwise_objid", "string", "", "Tile, bands and row number, as in 1497p015w1w2o0000123"),
     Column("coadd_id", "string", "", "Tile"),
-    Column("ra", "float64", "deg", "Right ascension, in the frame of the coadd"),
+    Column("ra", "float64", "deg", "Right ascension, in the frame of the coadd or of --reference"),
     Column("dec", "float64", "deg", "Declination"),
     Column("x", "float64", "pix", "Column of the image, from 0"),
     Column("y", "float64", "pix", "Row of the image, from 0"),
@@ -106,11 +106,12 @@ FORCED_BAND_COLUMNS = (
 EPOCH_ERROR = Column(
     "dflux_epoch", "float32", "nmgy", "With --epochs: dflux_total without what all epochs share"
 )
+REF_MJD = Column("ref_mjd", "float64", "d", "Date of ra and dec; also at full depth, with --reference")
 MOTION_COLUMNS = (
-    Column("ref_mjd", "float64", "d", "Date of ra and dec, which have no parallax in them"),
-    Column("pmra", "float32", "mas/yr", "Proper motion in RA, times cos Dec, relative to the sources around"),
+    REF_MJD,
+    Column("pmra", "float32", "mas/yr", "Proper motion in RA, times cos Dec; relative without --reference"),
     Column("pmdec", "float32", "mas/yr", "Proper motion in Dec"),
-    Column("parallax", "float32", "mas", "Parallax, relative to the sources around"),
+    Column("parallax", "float32", "mas", "Parallax, which ra and dec do not have in them"),
     Column("dpmra", "float32", "mas/yr", "Error of pmra"),
     Column("dpmdec", "float32", "mas/yr", "Error of pmdec"),
     Column("dparallax", "float32", "mas", "Error of parallax, with that of the scan direction"),
@@ -129,6 +130,12 @@ LIGHT_CURVE = Column("lightcurve", "nested", "", "The source in each epoch")
 CURVE_COLUMNS = (
     Column("epoch", "int16", "", "Epoch of the time-resolved coadds"),
     Column("mjd", "float64", "d", "Midway between its first and its last frame"),
+)
+CURVE_PLACE_COLUMNS = (
+    Column("dra", "float32", "mas", "The place measured in the epoch, east of ra; NaN if it has none"),
+    Column("ddec", "float32", "mas", "The same, north of dec"),
+    Column("dra_error", "float32", "mas", "Error of dra"),
+    Column("ddec_error", "float32", "mas", "Error of ddec"),
 )
 CURVE_BAND_COLUMNS = (
     Column("flux", "float32", "nmgy", "PSF flux in the epoch; NaN if it has none"),
@@ -156,7 +163,7 @@ def motion_columns(bands: Sequence[str]) -> list[Column]:
 
 
 def curve_columns(bands: Sequence[str]) -> list[Column]:
-    return [*CURVE_COLUMNS, *_of_bands(CURVE_BAND_COLUMNS, bands)]
+    return [*CURVE_COLUMNS, *_of_bands(CURVE_BAND_COLUMNS, bands), *CURVE_PLACE_COLUMNS]
 
 
 def artificial_columns(bands: Sequence[str]) -> list[Column]:

@@ -1,6 +1,7 @@
 """The nested column of light curves: a struct of lists, which is how LSDB keeps one."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,27 @@ def with_light_curves(table: pa.Table, values: Columns, layout: Sequence[Column]
     ]
     field = pa.field(LIGHT_CURVE.name, pa.struct(fields), metadata=LIGHT_CURVE.notes)
     return table.append_column(field, pa.StructArray.from_arrays(lists, fields=fields))
+
+
+def with_values(table: pa.Table, values: Columns) -> pa.Table:
+    """A tile's table with new values in some columns, which are named as `flattened` names them."""
+    for index, field in enumerate(table.schema):
+        column: Any = values.get(field.name)
+        if pa.types.is_struct(field.type):
+            parts = zip(field.type, table[index].combine_chunks().flatten(), strict=True)
+            lists = [_refilled(old, values.get(f"{field.name}_{part.name}")) for part, old in parts]
+            column = pa.StructArray.from_arrays(lists, fields=list(field.type))
+        if column is not None:
+            table = table.set_column(index, field, pa.array(column).cast(field.type, safe=False))
+    return table
+
+
+def _refilled(lists: pa.ListArray, values: Array | None) -> pa.ListArray:
+    if values is None:
+        return lists
+    return pa.ListArray.from_arrays(
+        lists.offsets, pa.array(values.ravel()).cast(lists.type.value_type, safe=False)
+    )
 
 
 def as_arrow(values: Array) -> pa.Array:

@@ -1,6 +1,7 @@
 """A catalog as an Arrow table, and as a file."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from .curves import as_arrow, flattened, with_light_curves
 from .provenance import PROVENANCE_KEY, Provenance, provenance_of
 from .text_files import TEXT_FORMATS, read_text, text_names, write_text
 
+_LONGEST_NAME = 60
 _ENDINGS = ".parquet", ".fits", ".csv", ".ecsv"
 
 
@@ -156,20 +158,32 @@ def _write_fits(table: pa.Table, path: Path) -> None:
     fields, columns = zip(*flattened(table), strict=True)
     escaped = [values.dtype == object and not all(map(str.isascii, map(str, values))) for values in columns]
     arrays = list(map(_as_ascii, columns, escaped))
-    layout = [(field.name, a.dtype, a.shape[1:]) for field, a in zip(fields, arrays, strict=True)]
+    names = _fits_names([field.name for field in fields])
+    layout = [(name, a.dtype, a.shape[1:]) for name, a in zip(names, arrays, strict=True)]
     hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, layout), name="CATALOG")
     for number, field in enumerate(fields, 1):
         notes = field.metadata or {}
-        hdu.columns[field.name].unit = notes.get(b"unit", b"").decode() or None
-        hdu.header[f"TCOMM{number}"] = (
-            notes.get(b"description", b"").decode().encode("ascii", "backslashreplace").decode()
-        )
+        hdu.columns[number - 1].unit = _card_text(notes.get(b"unit", b"").decode())[:_LONGEST_NAME] or None
+        hdu.header[f"TCOMM{number}"] = _card_text(notes.get(b"description", b"").decode())
         if escaped[number - 1]:
             hdu.header[f"TESC{number}"] = True, "its text has Python's backslash escapes"
     if provenance := (table.schema.metadata or {}).get(PROVENANCE_KEY):
         hdu.header["PROVENAN"] = provenance.decode()
     hdu.add_datasum(when="of the table")  # astropy would note the time, and no two files would be alike
     hdu.writeto(path)
+
+
+def _fits_names(names: Sequence[str]) -> list[str]:
+    """Names that fit on a card, and still differ. Those of a user's columns may be long, or not ASCII."""
+    short: dict[str, str] = {}
+    for number, name in enumerate(_card_text(each)[:_LONGEST_NAME] for each in names):
+        name = name if name and name.lower() not in short else f"{name}_{number}"
+        short[name.lower()] = name
+    return list(short.values())
+
+
+def _card_text(text: str) -> str:
+    return re.sub(r"[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def _as_ascii(values: Array, is_escaped: bool) -> Array:

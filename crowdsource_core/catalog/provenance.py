@@ -26,6 +26,10 @@ class Provenance(TypedDict, total=False):
     astrometry: str
     astrometry_sha256: str
     """The table of corrected CRPIX."""
+    reference: str
+    reference_sha256: str
+    ties: dict[str, Any]
+    """The catalog that sets the frame, and each tile's tie to it."""
     epochs: Sequence[int] | str
     frame: dict[str, Any]
     headers: Sequence[str]

@@ -23,7 +23,7 @@ from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
 _UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
-_LIMIT = 5  # sigma
+LIMIT_SIGMAS = 5
 _LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
 
 
@@ -105,7 +105,11 @@ def is_clean(table: Any, band: str | None = None, *, min_snr: float = 5.0) -> ND
 
 
 def bands_of(names: Iterable[str]) -> list[str]:
-    return [name.removeprefix("flags_info_") for name in names if name.startswith("flags_info_")]
+    return [
+        name.removeprefix("flags_info_")
+        for name in names
+        if name.startswith("flags_info_") and not name.endswith("_input")
+    ]
 
 
 def _names(table: Any) -> list[str]:
@@ -152,8 +156,11 @@ def _add_magnitudes(table: Table, band: str, stated: dict[str, Any]) -> None:
         if to_ab is not None:
             columns[f"mag{kind}_ab"] = magnitudes(values) + to_ab, f"AB magnitude, from {flux}"
     columns["mag_limit"] = (
-        magnitudes(_LIMIT * np.asarray(table[f"dflux_total_{band}"])),
+        magnitudes(LIMIT_SIGMAS * np.asarray(table[f"dflux_total_{band}"])),
         f"{name} of five total errors",
     )
+    if (name_of_errors := f"lightcurve_dflux_{band}") in table.colnames:
+        limits = magnitudes(LIMIT_SIGMAS * np.asarray(table[name_of_errors]))
+        columns["lightcurve_mag_limit"] = limits, f"{name} of five errors of the epoch"
     for name, (values, description) in columns.items():
         table[f"{name}_{band}"] = Column(values, unit=u.mag, description=f"{description} ({band.upper()})")

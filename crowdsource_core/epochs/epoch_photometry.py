@@ -11,6 +11,7 @@ from crowdsource_core.fit.model.shapes import as_points
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.steps.saturation import WING_ERROR, fit_wings
 
+from .artifacts import artifact_variance
 from .differences import Matches, Reference
 from .measurement import Measured, drawn_change, measure_epoch, standing_out
 from .motion_removal import StaticFit
@@ -105,6 +106,11 @@ def _measured(
     shape, points = (len(now), len(weight) + 2), is_near & ~now.saturated
     value, variance = np.zeros(shape), np.full(shape, np.inf)
     value[points], variance[points] = measure_epoch(difference, weight, psf, now[points], free[points])
+    whole = (value[:, :-2] + now.flux - rest.flux)[points]
+    more = artifact_variance(difference, weight, psf, now[points], whole, variance[points, :-2])
+    variance[points] += np.column_stack(
+        [more, *[more.sum(1) / (rest.flux[points].clip(0).sum(1) ** 2 + 1e-9)] * 2]
+    )
     stars = now[now.saturated]
     refitted, errors = fit_wings(difference, weight, scene.model.psf, stars, subtracted=True, move=False)
     is_seen = errors[:, :-2] < stars.flux

@@ -12,6 +12,7 @@ from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.observation import Observation
+from crowdsource_core.fit.steps.significance import matched_at
 from crowdsource_core.fit.steps.wings import draw_wings
 
 from .search.changes import Changes
@@ -21,6 +22,7 @@ from .series import Series
 SMEARED = 0.1
 """The spread, in pixels, above which a motion lowers a static flux by more than 0.2%."""
 _FAST = 0.8  # PSF sigmas of spread; from here on the differences alone give a mover's flux
+_APART = 0.25  # and from here on they may, for a source that outshines its noise
 _STREAK_ERROR = 0.1  # of its light: it is drawn before the PSF has been refined
 _SAME_SOURCE = 0.7  # pixels
 _FAINTEST = 0.02  # of the pixel noise
@@ -53,13 +55,21 @@ def remove_motion(
 ) -> MotionRemoved:
     data, psf, spread = scene.data, scene.model.psf, visits.dates.spread(changes.motion)
     kept = (spread > SMEARED) & changes.movers.inside(*data.box, BORDER)
-    changes = replace(changes, movers=changes.movers[kept], motion=changes.motion[kept])
-    is_fast = spread[kept] > _FAST * psf.width
+    changes = replace(
+        changes,
+        movers=changes.movers[kept],
+        motion=changes.motion[kept],
+        stands_alone=changes.stands_alone[kept],
+    )
+    is_fast = (spread[kept] > _FAST * psf.width) | (
+        changes.stands_alone & (spread[kept] > _APART * psf.width)
+    )
     streaks = _drawn(_along_tracks(visits, changes), scene)
     transients = _drawn(changes.transients, scene)
     smear = streaks - _drawn(changes.movers[~is_fast], scene)
 
-    # The full-depth image may hold other epochs too, so along a track the visits' own mean takes its place.
+    # The full-depth image may hold other epochs too, so and its outliers have been rejected. So along a
+    # track and at a transient, the visits' own mean takes its place.
     on_track = _near_tracks(changes, series, psf, data.shape) & (visits.total_weight > 0)
     image = cutout.image + (on_track * visits.mean - smear - transients)[:, *data.box]
     weight = np.where(on_track, np.minimum(data.weight, visits.total_weight), np.inf)[:, *data.box]
@@ -76,7 +86,12 @@ def restore_movers(scene: Scene, removed: MotionRemoved) -> StaticFit:
     changes, is_fast, found = removed.changes, removed.is_fast, scene.model.sources
     counterparts = nearest(changes.transients, found, _SAME_SOURCE)
     rows, excess = counterparts[counterparts >= 0], changes.transients.flux[counterparts >= 0]
-    added = changes.transients[counterparts < 0] + scene.data.confined(changes.movers[is_fast])
+    lone = scene.data.confined(changes.transients[counterparts < 0])
+    at_rest = matched_at(scene, scene.residual, scene.data.weight, lone.pixels) / (
+        lone.values_in(scene.noise.plain.flux_weight) + 1e-30
+    )
+    # In a band that has no epochs, only the full-depth image can give a flux.
+    added = lone.moved(0, 0, at_rest.T * (lone.flux == 0)) + scene.data.confined(changes.movers[is_fast])
     sources = found.with_rows(rows, found[rows].moved(0, 0, excess)) + added
     light = removed.transient_light + _drawn(changes.movers[is_fast], scene)
     data = replace(scene.data, image=scene.data.image + light * (scene.data.weight > 0))
@@ -123,6 +138,13 @@ def _near_tracks(changes: Changes, series: Series, psf: Psf, shape: tuple[int, i
     near, disc = (
         np.zeros((1, *shape), np.float32),
         (radii(psf.stamp_size // 2) < 4 * psf.width).astype(np.float32),
+    )
+    add_stamps(
+        near,
+        disc[None],
+        replace(changes.transients, flux=np.ones((len(changes.transients), 1))),
+        np.array([0.5]),
+        exact=False,
     )
     for x, y, (along_x, along_y, _) in zip(changes.movers.x, changes.movers.y, changes.motion, strict=True):
         years = np.linspace(*series.span, int(np.hypot(along_x, along_y) * np.ptp(series.span)) + 2)

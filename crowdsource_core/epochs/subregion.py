@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.fit.measure.uncertainty import total_errors
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.regions.blind_fit import stitchable_result
 from crowdsource_core.fit.regions.subregion_fit import (
@@ -13,7 +14,9 @@ from crowdsource_core.fit.regions.subregion_fit import (
     first_scene,
     fitted_scene,
 )
+from crowdsource_core.fit.steps.significance import scatter_by_band
 
+from .attribution import odds_of_own_change
 from .differences import Matches, Reference
 from .epoch_photometry import MOVING, VARYING, Histories, measure_histories
 from .motion_removal import MotionRemoved, StaticFit, remove_motion, restore_movers
@@ -21,13 +24,16 @@ from .search.changes import find_changes
 from .search.visits import compare_epochs
 from .series import Series
 
+_SEEN = 2  # sigma; an epoch that shows less of a source has no place for it
+_LIKELY = 1.0  # odds
+
 
 def fit_over_epochs(cutout: Cutout, series: Series) -> FitResult:
     """`fit_subregion`, with each source's motion and light curve."""
     none = Sources.none(len(cutout.observation.image)), np.empty((0, 3))
     matches, static_fit = fit_static(cutout, series, *none)
     histories = measure_histories(static_fit, series, matches, np.zeros(len(static_fit.motion), bool))
-    columns = _columns(static_fit, histories)
+    columns = _columns(static_fit, histories, series)
     velocity = np.nan_to_num(columns["vx"] + 1j * columns["vy"]) * (columns["shift"] != 0)
     result = stitchable_result(static_fit.scene, cutout, columns, velocity * series.year_of_followers)
     result = replace(result, columns=_with_epochs_values(result.columns, cutout.own_bands))
@@ -59,7 +65,7 @@ def fit_static(cutout: Cutout, series: Series, given: Sources, motion: Array) ->
     return matches, restore_movers(scene, removed)
 
 
-def _columns(static_fit: StaticFit, histories: Histories) -> Columns:
+def _columns(static_fit: StaticFit, histories: Histories, series: Series) -> Columns:
     tracks, scatter, (value, variance) = histories.tracks, histories.variability, histories.measured
     with np.errstate(divide="ignore", invalid="ignore"):
         rchi2 = np.where(
@@ -68,27 +74,40 @@ def _columns(static_fit: StaticFit, histories: Histories) -> Columns:
         # Beyond chance, scatter about the track is a sign of errors that were not counted.
         excess = np.fmax(rchi2 / (1 + 2 * np.sqrt(2 / tracks.freedom)), 1)
         rchi2_curve = np.where(scatter.freedom > 0, scatter.chi2 / scatter.freedom, np.nan)
-    errors = tracks.variance * excess[:, None]
+    scene, flux = static_fit.scene, static_fit.scene.model.sources.flux
+    total = total_errors(scene, scatter_by_band(scene))
+    # A slow source shows only its flux times its speed, so the error of the one is that of the other.
+    unsure = np.nan_to_num(np.fmin.reduce(total["dflux_total"] / flux.clip(1e-9), axis=1)).clip(0, 1)
+    unsure /= 1 + (series.dates.spread(tracks.motion) / scene.model.psf.width) ** 4
+    errors = tracks.variance * excess[:, None] + (tracks.motion * unsure[:, None]) ** 2
+    is_own = (
+        odds_of_own_change(
+            histories, flux, np.fmax(total["dx_total"], total["dy_total"]), scene.data.usable_pixels
+        )
+        > _LIKELY
+    )
 
     unknown = np.where(tracks.freedom >= -1, 0, np.nan)  # it takes two epochs
     seen = np.isfinite(variance[..., :-2])
+    shown = ((value[..., :-2] + flux).clip(0) ** 2 / variance[..., :-2]).sum(2)
+    is_placed = np.isfinite(variance[..., -2:]) & (shown > _SEEN**2)[..., None]
     # Beside its neighbours a transient may prove to be their change.
-    peak = (
-        ((value[..., :-2] + static_fit.scene.model.sources.flux).clip(0) ** 2 / variance[..., :-2])
-        .sum(2)
-        .max(0)
-    )
+    peak = shown.max(0)
     is_transient = static_fit.is_transient & ((peak > VARYING**2) | (scatter.sigmas > VARYING))
     columns = {
         "curve": np.where(seen, value[..., :-2], np.nan).transpose(1, 2, 0),
         "dcurve": np.where(seen, np.sqrt(variance[..., :-2]), np.nan).transpose(1, 2, 0),
+        "places": np.where(is_placed, value[..., -2:], np.nan).transpose(1, 2, 0),
+        "dplaces": np.where(is_placed, np.sqrt(variance[..., -2:]), np.nan).transpose(1, 2, 0),
         "rchi2_curve": rchi2_curve,
         "rchi2_motion": rchi2,
-        "variable": (scatter.sigmas > VARYING) | is_transient,
+        "variable": (scatter.sigmas > VARYING) & is_own | is_transient,
         "transient": is_transient,
         "is_false": (np.arange(len(is_transient)) >= static_fit.found) & ~static_fit.is_fast & ~is_transient,
-        "shift": tracks.shift * (static_fit.is_fast | ((tracks.motion**2 / errors).sum(1) > MOVING)),
+        "shift": tracks.shift * (static_fit.is_fast | (tracks.evidence / excess > MOVING)),
         "flux_change": scatter.mean * static_fit.is_fast[:, None],
+        "is_unmeasured": static_fit.is_fast[:, None]
+        & ~seen.any(0),  # only the epochs give a fast mover's flux
     }
     for name, motion, error in zip(("vx", "vy", "parallax"), tracks.motion.T, np.sqrt(errors.T), strict=True):
         columns |= {name: motion + unknown, f"d{name}": error + unknown}
@@ -100,7 +119,9 @@ def _with_epochs_values(columns: Columns, bands: list[int]) -> Columns:
     columns = {name: values[~columns["is_false"]] for name, values in columns.items() if name != "is_false"}
     shift, flux_change = columns.pop("shift"), np.zeros(columns["flux"].shape)
     flux_change[:, bands] = np.nan_to_num(columns.pop("flux_change"))
+    flux_change[:, bands] += np.where(columns.pop("is_unmeasured"), np.nan, 0)
     columns["curve"] += columns["flux"][:, bands, None]
+    columns["places"] -= np.column_stack([shift.real, shift.imag])[..., None]
     for name, change in (
         ("x", shift.real),
         ("y", shift.imag),

@@ -37,7 +37,7 @@ def build_catalog(
     whole: Field, fitted: AllFits, priors: Priors | None, apertures: Sequence[float]
 ) -> Catalog:
     """Fluxes are in nanomaggies, or else in the files' units. Lengths are in pixels of the first image."""
-    rows = np.arange(len(fitted.known)) if priors is None else priors.which
+    rows = fitted.kept if priors is None else priors.which
     measured = [_in_file_terms(fit, apertures) for fit in fitted.fits]
     by_image = {
         image: _of_image(_spread(columns, len(fitted.known)), band)
@@ -47,25 +47,31 @@ def build_catalog(
     bands, units, scales = {}, {}, dict[int, float]()
     for name in dict.fromkeys(whole.names):
         first, *others = (image for image, own in enumerate(whole.names) if own == name)
-        scales |= {
-            image: whole.flux_ratio(first, image, flux_ratio(by_image[first], by_image[image]))
-            for image in others
-        }
-        bands[name] = combined(
-            [by_image[first], *(scaled(by_image[image], scales[image]) for image in others)]
-        )
+        own = [by_image[first]]
+        while others:  # each takes its scale from those before it, with which the first need share no star
+            ratios = {
+                image: whole.flux_ratio(first, image, flux_ratio(combined(own), by_image[image]))
+                for image in others
+            }
+            image = next((image for image in others if ratios[image]), None)
+            if image is None:
+                raise whole.no_common_scale(first, others[0])
+            scales[image] = ratios[image] or 1
+            own.append(scaled(by_image[image], scales[image]))
+            others.remove(image)
+        bands[name] = combined(own)
         units[name] = whole.bands[first].unit
     columns = _shared_columns(fitted, measured)
-    columns |= {f"{column}_{name}": values for name, own in bands.items() for column, values in own.items()}
+    columns |= {f"{column}_{name}": values for name, each in bands.items() for column, values in each.items()}
     columns["snr_joint"] = joint_snr(
-        {key: np.column_stack([own[key] for own in bands.values()]) for key in ("flux", "dflux")}
+        {key: np.column_stack([each[key] for each in bands.values()]) for key in ("flux", "dflux")}
     )
     columns = {name: values[rows] for name, values in columns.items()} | {"id": np.arange(len(rows))}
     grid = next(fit.group.grid for fit in fitted.fits if 0 in fit.group.images)
     if priors:
         columns["x"], columns["y"] = grid.to_pixels(priors.u, priors.v)
         if grid.plane:
-            columns["ra"], columns["dec"] = grid.plane.to_icrs(priors.u, priors.v)
+            columns["ra"], columns["dec"] = priors.on_sky or grid.plane.to_icrs(priors.u, priors.v)
         for name in bands:
             columns[f"flags_info_{name}"] |= np.where(
                 np.bincount(rows)[rows] > 1, InfoFlag.COINCIDENT, 0

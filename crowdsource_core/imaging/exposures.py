@@ -17,6 +17,8 @@ _INDEPENDENT = "dflux", "dfluxlbs", "dx", "dy", "dspread_model", "dflux_aperture
 
 def flux_ratio(first: Columns, other: Columns) -> float | None:
     """What puts another exposure's fluxes on the scale of the first, if enough bright stars show it."""
+    if any(np.isnan(each["flux"]).all() for each in (first, other)):
+        return 1.0
     is_plain = np.all([each["flux"] > _PLAIN * each["dflux_total"] for each in (first, other)], axis=0)
     is_plain &= _is_good(first) & _is_good(other)
     ratios = first["flux_model"][is_plain] / other["flux_model"][is_plain]

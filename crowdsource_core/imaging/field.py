@@ -35,17 +35,19 @@ class Field:
     def of_images(self, images: Sequence[int]) -> "Field":
         return Field(*([getattr(self, each.name)[image] for image in images] for each in fields(self)))
 
-    def flux_ratio(self, first: int, other: int, of_stars: float | None) -> float:
+    def flux_ratio(self, first: int, other: int, of_stars: float | None) -> float | None:
         """What puts the fluxes of another exposure in the units of the first: zero points, or else stars."""
         one, two = self.bands[first], self.bands[other]
         if one.zero_point and two.zero_point and one.zero_point.system == two.zero_point.system:
             return two.zero_point.nanomaggies / two.to_flux * one.to_flux / one.zero_point.nanomaggies
-        if of_stars is None:
-            raise InputError(
-                f"{one.name} and {two.name} are both of the band {self.names[first]}, but share no zero point"
-                " and too few bright stars to put them on one scale: give --zero-point, or other --bands"
-            )
         return of_stars
+
+    def no_common_scale(self, first: int, other: int) -> InputError:
+        return InputError(
+            f"{self.bands[first].name} and {self.bands[other].name} are both of the band {self.names[first]},"
+            " but share no zero point and too few bright stars to put them on one scale:"
+            " give --zero-point, or other --bands"
+        )
 
     @cached_property
     def binning(self) -> int:

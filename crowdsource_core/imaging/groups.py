@@ -1,11 +1,13 @@
 """A group of images that are fitted together, and its fit: blind, or at the sources of other groups."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitResult, FitSettings, fit_image
 from crowdsource_core.fit.model.large_galaxy import LargeGalaxy
 from crowdsource_core.fit.model.shapes import sources_of
@@ -21,6 +23,9 @@ from .psf.bands import psf_model
 from .psf.stars import SIGMA_TO_FWHM
 
 _PLAIN = 8  # the S/N of a source that tells of an offset
+_WHOLLY_SEEN = 20  # the S/N below which a point may be only the core of a galaxy
+_FARTHER = 5  # times the usual reach, if that shows no offset
+_BRIGHTEST, _FEWEST_BRIGHT, _LEAST_MATCHED = 30, 10, 0.6
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,8 @@ class Group:
     def sees(self, known: Known) -> Array:
         return self.grid.contains(*self.grid.to_pixels(known.sources.x, known.sources.y))
 
-    def aligned(self, known: Known) -> "Group":
-        """The group, shifted so that its brightest sources lie on the known ones."""
+    def aligned(self, known: Known, *, is_given: bool) -> "Group":
+        """The group, shifted so that its brightest sources lie on the known ones, which may be a user's."""
         found, fwhm, sources = self.learnt.found, min(self.field.widths), known.sources[self.sees(known)]
         snr = np.nan_to_num(found["flux"] / found["dflux_total"]).max(1)
         rows = np.argsort(-snr)[: np.sum(snr > _PLAIN)]
@@ -57,8 +62,30 @@ class Group:
         there = self.grid.to_pixels(sources.x, sources.y)
         expected = (there[0] + 1j * there[1])[np.argsort(-sources.flux[:, 0], kind="stable")]
         reach = search_radius(fwhm, self.grid.arcsec)
-        offset = measure_offset(x + 1j * y, expected, fwhm, reach, is_ranked=bool(sources.flux.any()))
-        return replace(self, grid=self.grid.shifted(offset.if_sure), offset=offset)
+        seen, is_ranked = x + 1j * y, bool(sources.flux.any())
+        offset = measure_offset(seen, expected, fwhm, reach, is_ranked=is_ranked)
+        if is_ranked and not offset.stars:
+            offset = measure_offset(seen, expected, fwhm, _FARTHER * reach, is_ranked=True)
+        group = replace(self, grid=self.grid.shifted(offset.if_sure), offset=offset)
+        if not is_given:
+            group._check_partners(seen - offset.if_sure, expected, fwhm)
+        return group
+
+    def _check_partners(self, seen: Array, expected: Array, fwhm: float) -> None:
+        """Warn if the brightest sources of one list lie near those of the other, but not on them."""
+        count = min(len(seen), len(expected), _BRIGHTEST)
+        apart = np.abs(seen[:count, None] - expected).min(1, initial=np.inf)
+        back = np.abs(expected[:count, None] - seen).min(1, initial=np.inf)
+        if (
+            count >= _FEWEST_BRIGHT
+            and max(np.mean(each < fwhm / 2) for each in (apart, back)) < _LEAST_MATCHED
+        ):
+            warnings.warn(
+                f"{self.field.bands[0].name}: most of its bright sources lie on none of the other images',"
+                " so they get rows of their own; check its WCS",
+                InputWarning,
+                stacklevel=5,
+            )
 
     def fit(self, known: Known | None, galaxies: Sequence[LargeGalaxy], threads: int) -> FitResult:
         """Its images and columns on the fit's pixels. `row` is that of a known source, or −1."""
@@ -77,5 +104,11 @@ class Group:
 
 def known_of(columns: Columns) -> Known:
     """The sources of a fit, on its pixels."""
-    snr = np.linalg.norm(np.nan_to_num(columns["flux"] / columns["dflux_total"]).clip(0), axis=1)
-    return Known.measured(sources_of(columns, snr[:, None]), snr, columns["fwhm"].min(1) / SIGMA_TO_FWHM)
+    snr = snr_of(columns)
+    return Known.measured(
+        sources_of(columns, snr[:, None]), snr, columns["fwhm"].min(1) / SIGMA_TO_FWHM, _WHOLLY_SEEN
+    )
+
+
+def snr_of(columns: Columns) -> Array:
+    return np.linalg.norm(np.nan_to_num(columns["flux"] / columns["dflux_total"]).clip(0), axis=1)

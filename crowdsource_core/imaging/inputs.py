@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from crowdsource_core.errors import InputError
@@ -32,6 +33,9 @@ def read_field(images: Any, bands: Sequence[str] | None, **known: Any) -> tuple[
     layers = [layer for number, each in enumerate(listed, 1) for layer in layers_of(each, f"image {number}")]
     check_image_size(layers[0].name, 1, 1, count := len(layers))
     names = None if bands is None else band_names(bands, count)
+    for name in ("invvar", "sigma"):  # a number with a unit is converted as a map with that unit is
+        if isinstance(value := known[name], u.Quantity) and value.isscalar:
+            known[name] = [np.full(layer.shape, value.value) * value.unit for layer in layers]
     options = {
         name: _for_each(name, value, count, psfs_of if name == "psf" else layers_of)
         for name, value in known.items()

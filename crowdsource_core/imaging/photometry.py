@@ -90,7 +90,7 @@ def fit_images(
     radii, (members, offsets) = _radii(apertures, grids), group_images(field, grids)
     groups = [_group(field, grids, each, settings, threads) for each in members]
     first = next(group for group in groups if 0 in group.images)
-    given = None if table is None else place_priors(table, first, groups[0])
+    given = None if table is None else place_priors(table, first, groups)
     fitted = fit_in_turn(groups, None if given is None else given.known, threads)
 
     catalog, scales = build_catalog(field, fitted, given, radii)

@@ -1,15 +1,19 @@
 """A user's table of sources to measure, in the plane of the images."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from astropy.time import Time
+from scipy.spatial import KDTree
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.columns import SKY_SHAPE
 from crowdsource_core.errors import InputError
+from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA
 from crowdsource_core.fit.model.shapes import major_sigma, sources_of
 from crowdsource_core.fit.model.sources import Sources
 from crowdsource_core.fit.priors.known import Known
@@ -20,7 +24,10 @@ from crowdsource_core.io.user_columns import user_columns
 from crowdsource_core.io.user_table import UserTable
 from crowdsource_core.unwise.light_curves import at_date
 
-from .groups import Group
+from .groups import Group, snr_of
+
+_USUAL_ERROR = 0.2  # arcseconds along each axis, for a table that too few bright sources can judge
+_BRIGHT, _FEWEST = 15, 8  # S/N, and sources
 
 
 class Priors(NamedTuple):
@@ -31,6 +38,8 @@ class Priors(NamedTuple):
     u: Array
     v: Array
     """The place of each row in the plane."""
+    on_sky: tuple[Array, Array] | None
+    """Its RA and Dec, if the table gives those."""
     columns: pa.Table
     """Those of the table, which the catalog keeps."""
 
@@ -39,23 +48,42 @@ def read_priors(source: str | os.PathLike[str] | Any) -> UserTable:
     return open_table(source, "the priors", *RA_NAMES, "x")
 
 
-def place_priors(table: UserTable, first: Group, sharpest: Group) -> Priors:
+def place_priors(table: UserTable, first: Group, groups: Sequence[Group]) -> Priors:
     """The places are `ra` and `dec`; or else `x` and `y` on the pixels of the `first` image."""
+    sharpest, on_sky = groups[0], None
     plane, has_pixels = first.grid.plane, "x" in table and "y" in table
     if plane and (table.first_of(RA_NAMES) or not has_pixels):
         positions = at_date(positions_in(table), _date_of(sharpest))
-        u, v = plane.from_icrs(positions.ra, positions.dec)
+        u, v = plane.from_icrs(*(on_sky := (positions.ra, positions.dec)))
     elif has_pixels:
         u, v = first.grid.to_plane(table.numbers("x"), table.numbers("y"))
     else:
         raise InputError(
             f"{table.name}: the images have no WCS, so it needs the columns x and y, in pixels from 0"
         )
-    x, y = sharpest.to_fit(u, v)
-    leaders, near = np.arange(len(u)), np.flatnonzero(sharpest.grid.contains(*sharpest.grid.to_pixels(u, v)))
-    leaders[near] = near[coincident_leaders(x[near], y[near])]
+    known, pixel = (
+        _known(table, u, v, has_sky=plane is not None),
+        sharpest.grid.scale * sharpest.field.binning,
+    )
+    leaders, near = np.arange(len(u)), np.flatnonzero(np.any([group.sees(known) for group in groups], axis=0))
+    leaders[near] = near[coincident_leaders(u[near] / pixel, v[near] / pixel)]
     distinct, which = np.unique(leaders, return_inverse=True)
-    return Priors(_known(table, u, v, has_sky=plane is not None)[distinct], which, u, v, user_columns(table))
+    error = max(_scatter(known[near], sharpest), _USUAL_ERROR * (on_sky is not None))
+    known = replace(known, error=np.full(len(known), error))
+    return Priors(known[distinct], which, u, v, on_sky, user_columns(table))
+
+
+def _scatter(known: Known, group: Group) -> float:
+    """The error of the places along each axis, if enough of them lie on the group's bright sources."""
+    found = group.learnt.found
+    is_bright = snr_of(found) > _BRIGHT
+    stars = np.column_stack(group.to_plane(found["x"][is_bright], found["y"][is_bright]))
+    places = np.column_stack([known.sources.x, known.sources.y])
+    apart, nearest = KDTree(places).query(stars, distance_upper_bound=group.fwhm)
+    offsets = stars[is_near := np.isfinite(apart)] - places[nearest[is_near]]
+    if len(offsets) < _FEWEST:
+        return 0.0
+    return float(MAD_TO_SIGMA * np.median(np.abs(offsets - np.median(offsets, axis=0))))
 
 
 def _known(table: UserTable, u: Array, v: Array, *, has_sky: bool) -> Known:
@@ -80,7 +108,8 @@ def _known(table: UserTable, u: Array, v: Array, *, has_sky: bool) -> Known:
     shapes = {name: np.where(is_sound, values, name == "axis_ratio") for name, values in shapes.items()}
     sources: Sources = sources_of(shapes | {"x": u, "y": v}, points.sources.flux)
     snr = table.numbers("snr_joint") if "snr_joint" in table else np.zeros(len(u))
-    return Known(sources, points.error, np.where(is_sound, 2 * major_sigma(sources), np.inf)).seen_at(snr)
+    largest = np.where(is_sound, 2 * major_sigma(sources), np.inf)
+    return replace(points, sources=sources, largest=largest).seen_at(snr)
 
 
 def _date_of(group: Group) -> float:

@@ -5,14 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.fit import FitResult
 from crowdsource_core.fit.model.large_galaxy import LargeGalaxy
+from crowdsource_core.fit.model.shapes import major_sigma
 from crowdsource_core.fit.priors.known import Known, mapped_galaxies
 
-from .groups import Group, known_of
+from .groups import Group, known_of, snr_of
 from .joint_search import faint_sources
+
+_WIDER = 1.5
 
 
 class GroupFit(NamedTuple):
@@ -27,34 +31,56 @@ class AllFits(NamedTuple):
     """Every source, in the plane."""
     finder: Array
     """For each source, the fit that gave its place and its shape; −1 if none did."""
+    kept: Array
+    """All the sources but those that proved to be pieces of a galaxy."""
 
 
 def fit_in_turn(groups: Sequence[Group], priors: Known | None, threads: int) -> AllFits:
     """Any `priors` are the first sources, and then the sources that later groups add need no measuring."""
     fits, galaxies, known = list[GroupFit](), list[LargeGalaxy](), priors
-    finder = np.full(len(priors or ()), -1)
+    finder, best = np.full(len(priors or ()), -1), np.zeros(len(priors or ()))
+    pieces = np.zeros(0, np.intp)
     for number, group in enumerate(groups):
-        group = group if known is None else group.aligned(known)
+        group = group if known is None else group.aligned(known, is_given=priors is not None)
         result = group.fit(known, galaxies, threads)
         columns, seen = result.columns, known_of(result.columns).mapped(group.to_plane)
         row = columns["row"].copy()
         row[is_new := row < 0] = len(finder) + np.arange(np.sum(row < 0))
         known = seen if known is None else known + seen[is_new]
         finder = np.append(finder, np.full(is_new.sum(), number))
+        best = np.pad(best, (0, is_new.sum()))
 
         found = [galaxy for galaxy in result.galaxies if galaxy.held_light is None]
-        grown = _rows_of(found, columns) & ~is_new & (row >= len(priors or ()))  # others saw only its core
+        is_wider = major_sigma(seen.sources) > _WIDER * major_sigma(known.sources)[row]
+        is_better = is_wider & columns["is_drawn"] & ~known.is_distinct[row] & (snr_of(columns) > best[row])
+        grown = (
+            (_rows_of(found, columns) | is_better) & ~is_new & (row >= len(priors or ()))
+        )  # others saw only its core
+        best[row] = np.maximum(best[row], snr_of(columns))
         known, finder[row[grown]] = known.with_rows(row[grown], seen[grown]), number
         known = known.seen_at(np.bincount(row, np.nan_to_num(columns["snr_joint"]), len(known)))
         galaxies += mapped_galaxies(found, group.to_plane)
-        fits = [_without(fit, row[grown]) for fit in fits]
+        pieces = np.union1d(pieces, inside := _inside(known, row[grown]))
+        fits = [_without(fit, np.append(row[grown], inside)) for fit in fits]
         fits.append(GroupFit(group, replace(result, columns=columns | {"row": row})))
     assert known is not None
     if priors is None and len(fits) > 1:
         known += faint_sources(fits, known)
         finder = np.pad(finder, (0, len(known) - len(finder)), constant_values=-1)
         fits = [_completed(fit, known, galaxies, threads) for fit in fits]
-    return AllFits(fits, known, finder)
+    is_seen = np.zeros(len(known), bool)
+    for _, result in fits:
+        is_seen[result.columns["row"]] |= snr_of(result.columns) > groups[0].settings.threshold
+    return AllFits(fits, known, finder, np.delete(np.arange(len(known)), pieces[~is_seen[pieces]]))
+
+
+def _inside(known: Known, galaxies: Array) -> Array:
+    """The faint sources that may be pieces of some galaxies."""
+    sources = known.sources
+    places = np.nan_to_num(np.column_stack([sources.x, sources.y]))
+    near = KDTree(places).query_ball_point(places[galaxies], 3 * major_sigma(sources)[galaxies])
+    rows = np.setdiff1d(np.concatenate([[], *near]).astype(np.intp), galaxies)
+    return rows[~known.is_distinct[rows]]
 
 
 def _rows_of(galaxies: Sequence[LargeGalaxy], columns: Columns) -> Array:

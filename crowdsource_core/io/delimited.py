@@ -129,6 +129,8 @@ def _find_header(lines: list[str], keys: Keys, delimiters: str) -> tuple[int, st
     for index, delimiter, names in candidates:
         if delimiter != " " or not re.search("[,;|]", lines[index]):  # or the key is only a word of a name
             return index, delimiter, names
+    if lines and (only := lines[0].strip('#" \r')) and bare(only) in keys and "," not in only:
+        return 0, ",", [only]  # a list of ids
     raise ValueError(f"no header line names a column {next(iter(keys.values()))!r}")
 
 

@@ -55,8 +55,11 @@ class Places(NamedTuple):
     """VizieR's J2000 positions, if they stand beside its ICRS ones."""
 
 
-def read_motions(table: UserTable, places: Places) -> Motions | None:
-    """Read a table's motions, if any. A value within three errors of zero is noise, and is not followed."""
+def read_motions(table: UserTable, places: Places, as_measured: bool = False) -> Motions | None:
+    """Read a table's motions, if any. A value within three errors of zero is noise, and is not followed.
+
+    `as_measured`, such values are kept, and those that the table lacks are NaN.
+    """
     is_equatorial, pairs = not frame_of_name(places.column), _find(table, _PMRA, places)
     in_galactic = not pairs and all(_find(table, each, places) for each in (_PML, _PMB))
     along, across = (_PML, _PMB) if in_galactic else (_PMRA, _PMDEC)
@@ -71,14 +74,18 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
             )
         return None
     parallax, dparallax = _with_errors(table, _PARALLAX, "mas", places, owner)
-    parallax = np.zeros(len(pmra)) if parallax is None else parallax
+    parallax = np.full(len(pmra), np.nan) if parallax is None else parallax
     with np.errstate(divide="ignore", invalid="ignore"):
         moves = (np.hypot(pmra, pmdec) > 0) & ~(np.hypot(pmra / dpmra, pmdec / dpmdec) < _LEAST_SIGMAS)
+        moves |= as_measured
         moves &= (np.hypot(pmra, pmdec) < _FASTEST) & ~(
             (pmra == pmdec) & np.isin(abs(pmra) // 1, _PLACEHOLDERS)
         )
         is_near = (parallax > 0) & (parallax < _NEAREST - 1) & ~(parallax / dparallax < _LEAST_SIGMAS)
-    years = _epochs(table, places, pmra, pmdec, moves)
+        is_near |= as_measured & (abs(parallax) < _NEAREST - 1)
+    years, blank = _epochs(table, places, pmra, pmdec, moves), np.nan if as_measured else 0
+    if as_measured and moves.any() and np.isnan(years).all():
+        raise InputError(f"{table.name}: has no ref_epoch or ref_mjd, which a reference needs")
     if (undated := moves & np.isnan(years)).any():
         rows = "its positions" if np.isnan(years).all() else f"{undated.sum():,} of its positions"
         message = f"{table.name}: has proper motions but no ref_epoch or ref_mjd, so {rows} do not move"
@@ -92,10 +99,12 @@ def read_motions(table: UserTable, places: Places) -> Motions | None:
             f"{table.name}: its motions are Galactic but its positions are not; give pmra and pmdec"
         )
     pmra, pmdec = np.where(moves, pmra, 0), np.where(moves, pmdec, 0)
+    pmra, pmdec = _turned_to_icrs(pmra, pmdec, places) if is_equatorial or in_galactic else (pmra, pmdec)
     return Motions(
-        *(_turned_to_icrs(pmra, pmdec, places) if is_equatorial or in_galactic else (pmra, pmdec)),
-        np.where(is_near, parallax, 0),
-        np.where(moves, _J2000_MJD + _YEAR_DAYS * (years - 2000), 0),
+        np.where(moves, pmra, blank),
+        np.where(moves, pmdec, blank),
+        np.where(is_near, parallax, blank),
+        np.where(moves, _J2000_MJD + _YEAR_DAYS * (years - 2000), blank),
     )
 
 

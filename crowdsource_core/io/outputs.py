@@ -68,4 +68,6 @@ def _has_residuals(path: Path) -> bool:
 
 
 PICTURE = Kind("a picture of ours", _PICTURE_FORMATS, names_its_maker)
+BLINK = Kind("a blink of ours", (".gif",), names_its_maker)
+PAGE = Kind("a page of ours", (".html",), names_its_maker)
 RESIDUALS = Kind("a file of our residuals", (".fits",), _has_residuals)

@@ -34,7 +34,7 @@ _ENDINGS = [end for frame in _FRAMES for unit in _UNITS for end in (frame + unit
 _RA, _DEC = ("ra", "rightascension", "alpha"), ("dec", "de", "decl", "declination", "delta")
 RA_NAMES = [name + end for end in _ENDINGS for name in _RA if end or name != "alpha"] + ["glon", "glondeg"]
 DEC_NAMES = [name + end for end in _ENDINGS for name in _DEC if end or name != "delta"]
-_IDS = (
+ID_NAMES = (
     "id",
     "name",
     "source_id",
@@ -76,7 +76,9 @@ def open_table(source: str | os.PathLike[str] | Any, name: str, *keys: str) -> U
     return UserTable.in_memory(name, source)
 
 
-def positions_in(table: UserTable, ra: str | None = None, dec: str | None = None) -> Positions:
+def positions_in(
+    table: UserTable, ra: str | None = None, dec: str | None = None, *, as_measured: bool = False
+) -> Positions:
     names = [ra] if ra else RA_NAMES
     column = table.first_of(names) or names[0]
     lon, lat = _pair(table, column, dec)
@@ -87,8 +89,8 @@ def positions_in(table: UserTable, ra: str | None = None, dec: str | None = None
         )
     at_2000 = _pair(table, "raj2000", None) if _has_two_epochs(table, column) else None
     places = Places(column.lower(), lon, lat, icrs_conversion(table, column), at_2000)
-    ids = table.texts(name) if (name := table.first_of(_IDS)) else None
-    return Positions(*places.to_icrs(lon, lat), ids, read_motions(table, places))
+    ids = table.texts(name) if (name := table.first_of(ID_NAMES)) else None
+    return Positions(*places.to_icrs(lon, lat), ids, read_motions(table, places, as_measured))
 
 
 def _has_two_epochs(table: UserTable, column: str) -> bool:

@@ -27,9 +27,10 @@ from crowdsource_core.fit import FitSettings
 from crowdsource_core.io.positions import Positions, read_positions
 from crowdsource_core.io.user_columns import with_user_columns
 
-from .coadds.epochs import load_full_depth, mean_mjd, mjd_ranges, open_epochs, root_of
-from .coadds.files import locate
+from .coadds.epochs import load_full_depth, open_epochs
+from .coadds.files import Base, GivenBase, locate, root_of
 from .coadds.reading import Coadds, load_coadds
+from .coadds.visits import mean_mjd, mjd_ranges
 from .grid.tiles import is_primary, tile_frame
 from .light_curves import Measurement, at_date, measure_light_curves
 from .provenance import tile_provenance
@@ -40,7 +41,7 @@ _SURROUNDINGS = 256  # pixels around the positions that are fitted too: beyond t
 
 def force_tile(
     positions: str | os.PathLike[str] | Any,
-    base: str | os.PathLike[str],
+    base: GivenBase,
     tile: str,
     *,
     epochs: Literal["all"] | Sequence[int] | None = None,
@@ -147,7 +148,7 @@ def _around(coadds: Coadds, targets: Positions) -> Coadds | None:
 
 def _measure(
     targets: Positions,
-    base: str,
+    base: Base,
     coadds: Coadds,
     settings: FitSettings,
     psf_dir: Path | None,

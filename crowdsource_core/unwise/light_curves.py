@@ -1,8 +1,9 @@
 """The columns of `force --epochs`: each position in each epoch."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -23,10 +24,12 @@ from crowdsource_core.io.positions import Positions
 from crowdsource_core.limits import check_row_count
 
 from .catalog import with_sky_shapes
-from .coadds.epochs import Epochs, count_epochs, mean_mjd, mjd_ranges, open_epochs
+from .coadds.epochs import Epochs, count_epochs, open_epochs
+from .coadds.files import Base
 from .coadds.noise import saturated_pixels
 from .coadds.reading import Coadds
 from .coadds.staging import StagedEpochs, stage_epochs
+from .coadds.visits import mean_mjd, mjd_ranges
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, moved, north
 from .images import TileImages, prepare_tile
@@ -45,7 +48,7 @@ class Measurement(NamedTuple):
 
 def measure_light_curves(
     targets: Positions,
-    base: str,
+    base: Base,
     tile: str,
     bands: Sequence[str],
     epochs: Epochs,
@@ -57,7 +60,7 @@ def measure_light_curves(
     exposures, deep = open_epochs(base, tile, bands, epochs)
     masks: list[tuple[Array, ...]] = []
     with TemporaryDirectory(prefix="crowdsource-epochs-") as scratch:
-        deep, staged = stage_epochs(_noting_masks(exposures, targets, masks), deep, Path(scratch))
+        deep, staged = stage_epochs(exposures, deep, Path(scratch), partial(_note_masks, targets, masks))
         for message in deep.warnings:
             warnings.warn(message, InputWarning, stacklevel=3)
         frame, (x, y) = deep.frame, _pixels(deep.frame, targets, staged.ref_mjd)
@@ -125,15 +128,11 @@ def _in_pixels(frame: TileFrame, sources: Sources, motions: Motions | None, rows
     return np.column_stack([velocity.real, velocity.imag, motions.parallax[rows]]) / PIXEL_MAS
 
 
-def _noting_masks(
-    exposures: Iterable[Coadds], targets: Positions, masks: list[tuple[Array, ...]]
-) -> Iterator[Coadds]:
-    """The epochs again. As each passes, its mask and coverage at the targets join `masks`."""
-    for coadds in exposures:
-        check_row_count("the light curves", len(targets.ra) * (len(masks) + 1))
-        x, y = np.nan_to_num(_pixels(coadds.frame, targets, mean_mjd(mjd_ranges(coadds))))
-        pixel = nearest_pixels({"x": x, "y": y}, coadds.mask.shape)
-        planes = zip(coadds.bands, coadds.image, coadds.n_m, coadds.n_u, strict=True)
-        saturated = np.column_stack([saturated_pixels(*band, coadds.mask)[pixel] for band in planes])
-        masks.append((coadds.mask[pixel], saturated, coadds.n_m[:, *pixel].T))
-        yield coadds
+def _note_masks(targets: Positions, masks: list[tuple[Array, ...]], coadds: Coadds) -> None:
+    """Add an epoch's mask and coverage at the targets to `masks`."""
+    check_row_count("the light curves", len(targets.ra) * (len(masks) + 1))
+    x, y = np.nan_to_num(_pixels(coadds.frame, targets, mean_mjd(mjd_ranges(coadds))))
+    pixel = nearest_pixels({"x": x, "y": y}, coadds.mask.shape)
+    planes = zip(coadds.bands, coadds.image, coadds.n_m, coadds.n_u, strict=True)
+    saturated = np.column_stack([saturated_pixels(*band, coadds.mask)[pixel] for band in planes])
+    masks.append((coadds.mask[pixel], saturated, coadds.n_m[:, *pixel].T))

@@ -11,7 +11,16 @@ from .psf.models import psf_provenance
 
 
 def tile_provenance(
-    settings: FitSettings, psf_dir: Path | None, bands: Sequence[str], astrometry: Path | None = None
+    settings: FitSettings,
+    psf_dir: Path | None,
+    bands: Sequence[str],
+    astrometry: Path | None = None,
+    reference: Path | None = None,
 ) -> Provenance:
     """The record of `tile`, `force` and `run`. An unusable PSF or table raises `InputError`."""
-    return provenance(settings, psf=psf_provenance(psf_dir, bands)) | astrometry_provenance(astrometry)
+    record = provenance(settings, psf=psf_provenance(psf_dir, bands)) | astrometry_provenance(astrometry)
+    if reference:
+        from .reference.stars import reference_provenance
+
+        record |= reference_provenance(reference)
+    return record

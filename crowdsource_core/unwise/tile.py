@@ -1,5 +1,7 @@
 """From a tile's coadds to its catalog."""
 
+import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +14,8 @@ import pyarrow as pa
 from crowdsource_core.arrays import WHOLE, Array, Box, Columns, Image
 from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.catalog.flags import InfoFlag, flag_columns, masked_as, nearest_pixels, outcome_flags
+from crowdsource_core.catalog.provenance import Provenance, with_provenance
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.fit import FitResult, FitSettings, Observation
 from crowdsource_core.fit.driver import Follower, Job, run_job
 from crowdsource_core.fit.model.sources import Sources
@@ -28,6 +32,7 @@ from .coadds.reading import Coadds
 from .grid.frame import TileFrame
 from .images import TileImages, prepare_tile
 from .psf.coadd import coadd_psf
+from .reference.stars import reference_provenance
 
 _PSF_RADIUS = 162
 _FOLLOWER_PASSES = 2  # the least; the known sources do the work of the later ones
@@ -57,6 +62,7 @@ def fit_tile(
     psf_dir: Path | None = None,
     threads: int = 1,
     keep_images: bool = False,
+    reference: str | os.PathLike[str] | None = None,
 ) -> TileFit:
     """Find and fit the sources of a tile, in this process.
 
@@ -66,6 +72,7 @@ def fit_tile(
         psf_dir: A folder of the official PSF models; by default the built-in ones are used.
         threads: How many subregions to fit at once.
         keep_images: Also return the model, the sky and the PSF.
+        reference: A table or a HATS catalog, such as Gaia, to tie the places to.
 
     Returns:
         A fit whose Arrow `table` has a row for each source, with fluxes in Vega nanomaggies.
@@ -74,7 +81,22 @@ def fit_tile(
         >>> fit_tile(read_coadds("coadds", "1497p015")).table["unwise_objid"][0].as_py()
         '1497p015w1w2o0000000'
     """
-    return run_job(tile_job(prepare_tile(coadds), settings or FitSettings(), psf_dir, keep_images), threads)
+    settings, record = settings or FitSettings(), reference_provenance(reference)
+    fitted = run_job(tile_job(prepare_tile(coadds), settings, psf_dir, keep_images), threads)
+    return tied(fitted, coadds, settings, record)
+
+
+def tied(fitted: TileFit, coadds: Coadds, settings: FitSettings, record: Provenance) -> TileFit:
+    """The fit in the frame of the reference that a `record` names, if any. Its table records the tie."""
+    if "reference" not in record:
+        return fitted
+    from .reference.tie import tie_catalog
+
+    parts = plan_subregions(coadds.frame.shape, settings)
+    table, tie = tie_catalog(fitted.table, Path(record["reference"]), coadds.frame, coadds.headers, parts)
+    for message in tie.pop("warnings", ()):
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return replace(fitted, table=with_provenance(table, record | tie))
 
 
 def tile_job(

@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 
-from crowdsource_core.arrays import Columns
+from crowdsource_core.arrays import Array, Columns
 from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS, bands_with_epochs, check_bands
-from crowdsource_core.catalog.columns import curve_columns, motion_columns
+from crowdsource_core.catalog.columns import CURVE_PLACE_COLUMNS, curve_columns, motion_columns
 from crowdsource_core.catalog.curves import with_light_curves
 from crowdsource_core.catalog.files import flat_columns, table_of
 from crowdsource_core.epochs.series import Dates, Series
@@ -28,20 +28,20 @@ from crowdsource_core.fit.regions.subregions import Subregion
 from .catalog import build_catalog
 from .coadds.astrometry import read_astrometry
 from .coadds.epochs import Epochs, open_epochs
-from .coadds.files import locate
+from .coadds.files import GivenBase, locate
 from .coadds.reading import Coadds
 from .coadds.staging import StagedEpochs, stage_epochs
 from .grid.frame import TileFrame
 from .grid.motions import PIXEL_MAS, YEAR_DAYS, north, parallax_factors
 from .grid.tiles import tile_frame
 from .images import TileImages, prepare_tile
-from .tile import TileFit, tile_job, with_flags
-
-_CRYOGENIC_MJD = 55310  # April 2010, the middle of the months in which W3 and W4 worked
+from .reference.dates import CRYOGENIC_MJD
+from .reference.stars import reference_provenance
+from .tile import TileFit, tied, tile_job, with_flags
 
 
 def fit_tile_epochs(
-    base: str | os.PathLike[str],
+    base: GivenBase,
     tile: str,
     *,
     epochs: Epochs = "all",
@@ -50,6 +50,7 @@ def fit_tile_epochs(
     psf_dir: Path | None = None,
     astrometry: str | os.PathLike[str] | None = None,
     threads: int = 1,
+    reference: str | os.PathLike[str] | None = None,
 ) -> pa.Table:
     """Fit a tile at full depth, with each source's motion, parallax and light curve.
 
@@ -63,6 +64,7 @@ def fit_tile_epochs(
         settings: How to fit; by default `FitSettings()`.
         psf_dir: A folder of the official PSF models; by default the built-in ones are used.
         threads: How many subregions to fit at once.
+        reference: A table or a HATS catalog, such as Gaia, to tie the places, motions and parallaxes to.
 
     Returns:
         The table of `fit_tile`, with motions in mas a year, `parallax` in mas, and the nested `lightcurve`.
@@ -72,11 +74,13 @@ def fit_tile_epochs(
         [56001.0]
     """
     settings = settings or FitSettings()
-    return read_and_fit(base, tile, epochs, bands, settings, psf_dir, astrometry, threads)[1].table
+    record = reference_provenance(reference)
+    deep, fitted = read_and_fit(base, tile, epochs, bands, settings, psf_dir, astrometry, threads)
+    return tied(fitted, deep, settings, record).table
 
 
 def read_and_fit(
-    base: str | os.PathLike[str],
+    base: GivenBase,
     tile: str,
     epochs: Epochs,
     bands: Sequence[str],
@@ -124,22 +128,18 @@ def series_of(epochs: StagedEpochs, images: TileImages, subregion: Subregion) ->
         sigma=np.array([np.median(band[band > 0]) ** -0.5 if band.any() else 1.0 for band in depth]),
         shot_level=np.array([BANDS[band].shot_level for band in images.leading]),
         span=(np.fmin.reduce(years, initial=0), np.fmax.reduce(years, initial=0)),
-        year_of_followers=float(np.nan_to_num(_CRYOGENIC_MJD - epochs.ref_mjd)) / YEAR_DAYS,
+        year_of_followers=float(np.nan_to_num(CRYOGENIC_MJD - epochs.ref_mjd)) / YEAR_DAYS,
     )
 
 
 def _catalog(frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, fitted: Columns) -> pa.Table:
     curves = {"flux": fitted.pop("curve"), "dflux": fitted.pop("dcurve")}
     up = north(frame, fitted["x"], fitted["y"])
-    motion = (fitted["vx"] + 1j * fitted["vy"]) / up
-    on_sky = {
-        "pmra": motion.imag,
-        "pmdec": motion.real,
-        "dpmra": np.hypot(fitted["dvx"] * up.imag, fitted["dvy"] * up.real),
-        "dpmdec": np.hypot(fitted["dvx"] * up.real, fitted["dvy"] * up.imag),
-        "parallax": fitted["parallax"],
-        "dparallax": fitted["dparallax"],
-    }
+    motion, errors = _on_sky(*(fitted[name] for name in ("vx", "vy", "dvx", "dvy")), up)
+    on_sky = dict(zip(("pmra", "pmdec", "dpmra", "dpmdec"), (*motion, *errors), strict=True))
+    on_sky |= {name: fitted[name] for name in ("parallax", "dparallax")}
+    along = (each for name in ("places", "dplaces") for each in fitted.pop(name).swapaxes(0, 1))
+    places = PIXEL_MAS * np.concatenate(_on_sky(*along, up[:, None].astype(np.complex64)))
     timed = bands_with_epochs(bands)
     columns = flat_columns({"rchi2_curve": fitted.pop("rchi2_curve")}, timed)
     columns |= {name: values for name, values in fitted.items() if values.ndim == 1} | {
@@ -151,4 +151,13 @@ def _catalog(frame: TileFrame, bands: Sequence[str], epochs: StagedEpochs, fitte
         [*table.columns, *more.columns], schema=pa.schema([*table.schema, *more.schema])
     )
     dates = {"epoch": np.array([epoch.number for epoch in epochs.epochs]), "mjd": epochs.mjds}
+    dates |= {column.name: values for column, values in zip(CURVE_PLACE_COLUMNS, places, strict=True)}
     return with_light_curves(table, dates | flat_columns(curves, timed), curve_columns(timed))
+
+
+def _on_sky(*values: Array) -> Array:
+    """From x, y, their errors and the direction of north, the same towards the east and the north."""
+    x, y, dx, dy, up = values
+    shift = (x + 1j * y) / up
+    errors = np.hypot(dx * up.imag, dy * up.real), np.hypot(dx * up.real, dy * up.imag)
+    return np.array([(shift.imag, shift.real), errors])

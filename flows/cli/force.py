@@ -12,6 +12,7 @@ from flows.cli.options import (
     Subparsers,
     add_catalog_option,
     add_cluster_options,
+    add_coadds_option,
     add_command,
     add_epochs_option,
     add_fit_options,
@@ -32,7 +33,7 @@ def register(subparsers: Subparsers) -> None:
         "positions", type=Path, metavar="CATALOG", help="Parquet, FITS, CSV, ECSV, VOTable or IPAC"
     )
     parser.add_argument("--tile", type=str.lower, metavar="ID", help="only this one, with no cluster")
-    parser.add_argument("--coadds", required=True, metavar="BASE", help="folder or URL of the unWISE coadds")
+    add_coadds_option(parser)
     add_catalog_option(parser)
     add_epochs_option(parser, "light curves")
     parser.add_argument("--ra", metavar="COLUMN", help="if it is not ra, RAJ2000 or the like")

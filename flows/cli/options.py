@@ -39,6 +39,11 @@ def add_detection_options(group: Any) -> None:
     group.add_argument("--preset", metavar="NAME", help="default, or paper for the published algorithm")
 
 
+def add_coadds_option(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    meaning = "their folder or URL; if it is repeated, each file comes from the first that has it"
+    parser.add_argument("--coadds", action="append", required=required, metavar="BASE", help=meaning)
+
+
 def add_catalog_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="CATALOG", help=".parquet, .fits, .csv or .ecsv"
@@ -62,10 +67,12 @@ def add_epochs_option(parser: Any, result: str) -> None:
     parser.add_argument("--epochs", type=_epochs, metavar="all", help=f"{result}, from all or such as 0,4-9")
 
 
-def add_astrometry_option(parser: argparse.ArgumentParser) -> None:
+def add_astrometry_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--astrometry", type=Path, metavar="TABLE", help="each tile's and band's corrected CRPIX"
     )
+    meaning = "tie places and motions to this file or HATS catalog, such as Gaia"
+    parser.add_argument("--reference", type=Path, metavar="TABLE", help=meaning)
 
 
 def fit_bands(args: argparse.Namespace) -> tuple[str, ...]:

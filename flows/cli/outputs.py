@@ -8,9 +8,9 @@ from crowdsource_core.errors import InputError
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[str | Path] = ()) -> None:
-    """Refuse a bad path for the "catalog", the "residuals" or the "picture" before the fit has cost time."""
+    """Refuse a bad path for the "catalog" or another kind of output before the fit has cost time."""
     from crowdsource_core.catalog.files import CATALOG
-    from crowdsource_core.io.outputs import PICTURE, RESIDUALS
+    from crowdsource_core.io.outputs import BLINK, PAGE, PICTURE, RESIDUALS
 
     read = {
         Path(name).expanduser().resolve() for each in inputs for name in (each, str(each).rpartition("[")[0])
@@ -19,7 +19,9 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[str | Pat
     for name, path in outputs.items():
         if path is None:
             continue
-        kind = {"catalog": CATALOG, "residuals": RESIDUALS, "picture": PICTURE}[name]
+        kind = {"catalog": CATALOG, "residuals": RESIDUALS, "picture": PICTURE, "blink": BLINK, "page": PAGE}[
+            name
+        ]
         if path.suffix.lower() not in kind.endings:
             raise InputError(f"{path}: the name must end in {' or '.join(kind.endings)}")
         if path.resolve() in written:

@@ -1,11 +1,13 @@
 """The commands that turn a run into something else."""
 
 import argparse
+import re
 from pathlib import Path
 
 import flows
+from crowdsource_core.errors import InputError
 from crowdsource_core.io.text import counted
-from flows.cli.options import TILES_HELP, Subparsers, add_command
+from flows.cli.options import TILES_HELP, Subparsers, add_coadds_option, add_command
 from flows.cli.outputs import check_outputs
 
 
@@ -25,10 +27,13 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("run", type=Path, metavar="RUN")
 
     parser = add_command(subparsers, "show", show)
-    parser.add_argument("run", type=Path, metavar="RUN")
-    parser.add_argument("ra", type=float, metavar="RA", help="in degrees")
-    parser.add_argument("dec", type=float, metavar="DEC")
-    parser.add_argument("--out", type=Path, default="show.png", metavar="PICTURE", help="default: show.png")
+    parser.add_argument("run", type=Path, metavar="RUN", help="a run, or a catalog of `tile` with --coadds")
+    parser.add_argument("ra", metavar="RA|ID|TABLE", help="a place in degrees, an id, or a table of either")
+    parser.add_argument("dec", type=float, nargs="?", metavar="DEC")
+    add_coadds_option(parser, required=False)
+    meaning = "default: show.png; for a table, show.html"
+    parser.add_argument("--out", type=Path, default="show.png", metavar="FILE", help=meaning)
+    parser.add_argument("--blink", type=Path, metavar="FILE", help="also animate the epochs (.gif)")
     parser.add_argument("--size", type=float, default=2.5, metavar="ARCMIN", help="its side (default: 2.5)")
 
 
@@ -39,12 +44,31 @@ def maps(args: argparse.Namespace) -> int:
 
 
 def show(args: argparse.Namespace) -> int:
-    """Draw the data, the model and the residual around a place, and print the nearest row."""
-    check_outputs({"picture": args.out})
-    print(
-        flows.show_place(args.run, args.ra, args.dec, args.out, args.size), f"Picture: {args.out}", sep="\n"
-    )
+    """Draw the data, the model and the epochs around a place or a row, or write a page of candidates."""
+    if args.dec is None and not re.fullmatch(r"(?i)\d{4}[pm]\d{3}\w+|[\d.]+", args.ra.strip()):
+        if args.blink:
+            raise InputError("--blink is for one source; the page of a table has the blink of each")
+        check_outputs(
+            {"page": (out := args.out.with_suffix(".html") if args.out == Path("show.png") else args.out)},
+            [args.ra],
+        )
+        print(flows.show_candidates(args.run, args.ra, out, args.size, coadds=args.coadds))
+        return 0
+    check_outputs({"picture": (out := args.out), "blink": args.blink})
+    options = {"coadds": args.coadds, "blink": args.blink}
+    if args.dec is None and not re.fullmatch(r"[\d.]+", args.ra):
+        print(flows.show_source(args.run, args.ra, out, args.size, **options))
+    else:
+        print(flows.show_place(args.run, *_place(args), out, args.size, **options))
+    print(f"Picture: {out}", *[f"Blink: {args.blink}"] * bool(args.blink), sep="\n")
     return 0
+
+
+def _place(args: argparse.Namespace) -> tuple[float, float]:
+    try:
+        return float(args.ra), float(args.dec)
+    except (TypeError, ValueError):
+        raise InputError(f"a place is an RA and a Dec in degrees, not {args.ra!r}") from None
 
 
 def report(args: argparse.Namespace) -> int:

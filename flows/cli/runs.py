@@ -9,8 +9,9 @@ from crowdsource_core.errors import InputError
 from flows.cli.options import (
     TILES_HELP,
     Subparsers,
-    add_astrometry_option,
+    add_astrometry_options,
     add_cluster_options,
+    add_coadds_option,
     add_command,
     add_epoch_option,
     add_fit_options,
@@ -25,13 +26,13 @@ _STARS_HELP = "also measure completeness, for `maps`"
 
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "run", run)
-    parser.add_argument("--coadds", metavar="BASE", help="folder or URL of the unWISE coadds")
+    add_coadds_option(parser, required=False)
     parser.add_argument("--tiles", metavar="SPEC", help=TILES_HELP)
     parser.add_argument("--out", metavar="RUN", help="the run folder")
     parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
     parser.add_argument("--artificial-stars", action="store_const", const=True, help=_STARS_HELP)
     add_epoch_option(parser)
-    add_astrometry_option(parser)
+    add_astrometry_options(parser)
     add_cluster_options(parser)
     add_fit_options(parser)
 
@@ -72,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
         "epochs",
         "keep_images",
         "astrometry",
+        "reference",
         "artificial_stars",
     )
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):

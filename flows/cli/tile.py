@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from crowdsource_core.catalog.bands import DEFAULT_BANDS
-from crowdsource_core.errors import InputWarning
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.text import counted
 from flows.cli.allocator import reuse_freed_memory
 from flows.cli.options import (
     Subparsers,
-    add_astrometry_option,
+    add_astrometry_options,
     add_catalog_option,
+    add_coadds_option,
     add_command,
     add_epoch_option,
     add_fit_options,
@@ -29,6 +30,7 @@ from flows.cli.outputs import check_outputs
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from crowdsource_core.catalog.provenance import Provenance
     from crowdsource_core.fit import FitSettings
     from crowdsource_core.unwise import Coadds, TileFit
 
@@ -37,7 +39,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "tile", tile)
     named = parser.add_argument("tile", type=str.lower, metavar="[ID]", help="default: every tile in BASE")
     named.required = False
-    parser.add_argument("--coadds", required=True, metavar="BASE", help="their folder, archive or URL")
+    add_coadds_option(parser)
     add_catalog_option(parser)
     parser.add_argument(
         "--residuals", type=Path, metavar="FILE", help="also write model, sky and residual (.fits)"
@@ -45,7 +47,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--picture", type=Path, metavar="FILE", help="also draw them (.png, .pdf or .svg)")
     add_threads_option(parser)
     add_epoch_option(parser)
-    add_astrometry_option(parser)
+    add_astrometry_options(parser)
     add_fit_options(parser)
 
 
@@ -58,12 +60,12 @@ def tile(args: argparse.Namespace) -> int:
     reuse_freed_memory()
     check_outputs(
         {"catalog": args.out, "residuals": args.residuals, "picture": args.picture},
-        [args.astrometry] if args.astrometry else [],
+        [each for each in (args.astrometry, args.reference) if each],
     )
     tiles = [args.tile] if args.tile else _held_tiles(args)
     settings = fit_settings(args)
-    record = tile_provenance(settings, args.psf_dir, fit_bands(args), args.astrometry)
-    table, coadds, fitted = _fit_all(args, tiles, settings)
+    record = tile_provenance(settings, args.psf_dir, fit_bands(args), args.astrometry, args.reference)
+    table, coadds, fitted = _fit_all(args, tiles, settings, record)
     if args.epochs:
         record["epochs"] = _epochs_in(table)
     write_catalog(with_provenance(table, record), args.out)
@@ -72,6 +74,8 @@ def tile(args: argparse.Namespace) -> int:
     print(f"{args.out}: {counted(len(table), 'source')}{source}")
     if len(tiles) > 1 and (args.residuals or args.picture):
         print(f"the images are of {coadds.frame.tile}, which has the most; name a tile to see another")
+    for name, tie in record.get("ties", {}).items():
+        print(f"{name}: tied by {counted(tie['place']['stars'], 'star')}, to {tie['place']['error']:.0f} mas")
     for band, model in record["psf"].items():
         print(f"{band} PSF: {model}")
     return 0
@@ -90,18 +94,28 @@ def _held_tiles(args: argparse.Namespace) -> list[str]:
 
 
 def _fit_all(
-    args: argparse.Namespace, tiles: list[str], settings: FitSettings
+    args: argparse.Namespace, tiles: list[str], settings: FitSettings, record: Provenance
 ) -> tuple[pa.Table, Coadds, TileFit]:
-    """The catalog of all the tiles, and the coadds and the fit of the one with the most sources."""
+    """The catalog of all the tiles, and the coadds and the fit of the one with the most sources.
+
+    Their ties are added to the `record`.
+    """
+    from crowdsource_core.catalog.provenance import provenance_of
     from crowdsource_core.unwise.coadds.cutouts import each_source_once
+    from crowdsource_core.unwise.tile import tied
 
     frames, tables, shown = [], [], None
-    for coadds, fitted in _fit_each(args, tiles, settings):
+    for coadds, untied in _fit_each(args, tiles, settings):
+        fitted = tied(untied, coadds, settings, record)
+        if args.reference:
+            record.setdefault("ties", {}).update(provenance_of(fitted.table.schema)["ties"])
         if shown is None or len(fitted.table) > len(shown[1].table):
             shown = coadds, fitted
         frames.append(coadds.frame)
         tables.append(fitted.table)
     assert shown is not None
+    if args.reference and not any(tie["place"]["stars"] for tie in record["ties"].values()):
+        raise InputError(f"{args.reference}: too few of its stars lie on {', '.join(tiles)} to tie to")
     return each_source_once(frames, tables) if len(tiles) > 1 else tables[0], *shown
 
 

@@ -24,7 +24,7 @@ from crowdsource_core.catalog.bands import DEFAULT_BANDS, bands_with_epochs, lea
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.fit.settings import FitSettings
 from crowdsource_core.unwise.coadds.epochs import chosen_epochs, parse_epochs
-from crowdsource_core.unwise.coadds.files import LAST_EPOCH, is_remote, locate
+from crowdsource_core.unwise.coadds.files import LAST_EPOCH, Base, is_remote, locate, places_of
 from flows.config.settings_file import SettingsFile, read_settings
 from flows.config.tile_lists import names_a_file
 
@@ -142,7 +142,7 @@ class Cluster(_Section):
 class Survey(_Section):
     """A run: which coadds, which tiles, how to fit them, and where the results go."""
 
-    coadds: PathText
+    coadds: PathText | tuple[PathText, ...]
     tiles: PathText | list[str]
     out: LocalPath
     epoch: int | None = Field(default=None, ge=0, le=LAST_EPOCH)
@@ -155,14 +155,15 @@ class Survey(_Section):
     cluster: Cluster = Cluster()
     epochs: Literal["all"] | tuple[int, ...] | None = None
     artificial_stars: bool = False
+    reference: LocalPath | None = None
 
     def fit_settings(self) -> FitSettings:
         return FitSettings.preset(self.preset, **self.fit)
 
     @field_validator("coadds")
     @classmethod
-    def _locate_coadds(cls, base: str, info: ValidationInfo) -> str:
-        return locate(base if is_remote(base) else _absolute(Path(base), info))
+    def _locate_coadds(cls, base: Base, info: ValidationInfo) -> Base:
+        return locate([each if is_remote(each) else _absolute(Path(each), info) for each in places_of(base)])
 
     @field_validator("tiles")
     @classmethod
@@ -202,7 +203,7 @@ def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) ->
     file = _read(path)
     settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
-        if key in ("coadds", "tiles", "out", "psf_dir", "astrometry"):
+        if key in ("coadds", "tiles", "out", "psf_dir", "astrometry", "reference"):
             value = _from_working_directory(key, value)
         settings[key] = _merged(settings.get(key, {}), value) if key in ("fit", "cluster") else value
     return _validated(Survey, settings, file)
@@ -222,6 +223,8 @@ def _read(path: str | os.PathLike[str] | None) -> SettingsFile | None:
 
 
 def _from_working_directory(key: str, value: Any) -> Any:
+    if key == "coadds" and isinstance(value, list | tuple):
+        return [_from_working_directory(key, each) for each in value]
     is_path = isinstance(value, str | Path) and not is_remote(str(value))
     return (
         Path(value).expanduser().absolute()
@@ -247,7 +250,7 @@ def _validated(model: type[_Model], settings: Any, file: SettingsFile | None, *s
     except ValidationError as errors:
         # A misspelt key also leaves the right one missing, and is the better clue.
         error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        key = [*section, *(str(part) for part in error["loc"] if "[" not in str(part))]
+        key = [*section, *(str(part) for part in error["loc"] if "[" not in str(part) and part != "str")]
         problem = "required" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
         if error["type"] == "extra_forbidden":
             problem = _unknown(key)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 INDEX_ORDER = 29
-_EPOCHS_IN_A_ROW = 12  # a light curve of so many takes as much memory as the other columns
+_EPOCHS_IN_A_ROW = 7  # a light curve of so many takes as much memory as the other columns
 CELL_ORDER = 8  # 0.05 square degrees, which hold far fewer rows than a partition even in the bulge
 
 

@@ -20,7 +20,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.headers import to_cards, to_header
 from crowdsource_core.unwise import legacy
-from crowdsource_core.unwise.coadds.files import epoch_of
+from crowdsource_core.unwise.coadds.files import epoch_of, locate
 from crowdsource_core.unwise.coadds.reading import wcs_header
 from crowdsource_core.unwise.coadds.search import TileFiles
 from crowdsource_core.unwise.grid.frame import TileFrame
@@ -145,7 +145,7 @@ def _coadd_headers(run: Run, tile: str, table: pa.Table) -> list[str]:
     """The headers of a tile's coadds. Version 0.1 kept none: then they are read, or hold only the WCS."""
     if kept := provenance_of(table.schema).get("headers"):
         return list(kept)
-    files = TileFiles(run.settings["coadds"], tile)
+    files = TileFiles(locate(run.settings["coadds"]), tile)
     images = [files.find(f"{band}-img-m.fits") for band in run.bands]
     if None in images:
         log.warning("warning: %s: its coadds are gone, so its header holds only the WCS", tile)

@@ -14,6 +14,7 @@ from crowdsource_core.catalog.bands import BLUE, RED
 from crowdsource_core.catalog.tables import is_clean
 from crowdsource_core.io.outputs import save_picture
 from crowdsource_core.unwise.coadds.reading import read_coadds
+from crowdsource_core.unwise.grid.motions import PIXEL_MAS, north
 from flows.products.histories import plot_light_curve, track, years_of
 from flows.products.reading import Run
 
@@ -64,14 +65,9 @@ def _still(axes: Axes, run: Run, source: Any, index: int) -> None:
     coadds = read_coadds(run.settings["coadds"], source["coadd_id"], [RED], epoch=epoch)
     noise, peak = float(np.median(coadds.invvar)) ** -0.5, source[f"flux_{RED}"] / 10
     axes.imshow(coadds.image[0], "gray_r", vmin=-2 * noise, vmax=max(peak, 6 * noise), origin="lower")
-    axes.plot(
-        *track(source, coadds.frame, np.linspace(np.nanmin(mjds), np.nanmax(mjds), 400)),
-        "#f28e2b",
-        linewidth=1,
-    )
-    axes.plot(
-        *track(source, coadds.frame, mjds[[index]]), "o", color="#f28e2b", markersize=20, fillstyle="none"
-    )
     x, y = source["x"], source["y"]
+    for dates, style in ((np.linspace(np.nanmin(mjds), np.nanmax(mjds), 400), "-"), (mjds[[index]], "o")):
+        shift = track(source, dates) * north(coadds.frame, x, y) / PIXEL_MAS
+        axes.plot(x + shift.real, y + shift.imag, style, color="#f28e2b", lw=1, ms=20, fillstyle="none")
     axes.set(xlim=(x - _RADIUS, x + _RADIUS), ylim=(y - _RADIUS, y + _RADIUS), xticks=[], yticks=[])
     axes.set_title(f"{RED.upper()}, {years_of(mjds[index]):.1f}", fontsize=10)

@@ -26,7 +26,7 @@ KEYS_PREFIX = ".keys-"
 _TILE = re.compile(r"\d{4}[pm]\d{3}")
 _STAGED = re.compile(rf"{_TILE.pattern}(-[0-9a-f]+.*|\.npy)|spent|(catalog|seams)-[0-9a-f]{{8}}")
 _FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures"
-_SETTINGS = {"coadds": str, "bands": list, "fit": dict}
+_SETTINGS: dict[str, Any] = {"coadds": str | list, "bands": list, "fit": dict}
 
 
 @dataclass(frozen=True)

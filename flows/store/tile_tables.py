@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.catalog.bands import DEFAULT_BANDS
-from crowdsource_core.catalog.columns import GALAXY_SHAPE, catalog_columns
+from crowdsource_core.catalog.columns import CURVE_PLACE_COLUMNS, GALAXY_SHAPE, LIGHT_CURVE, catalog_columns
 from crowdsource_core.catalog.files import table_of
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
@@ -46,7 +46,18 @@ def upgraded(table: pa.Table) -> pa.Table:
     for index, field in enumerate(table.schema):
         if field.name in COLUMN_TYPES and field.type != (kind := pa.type_for_alias(COLUMN_TYPES[field.name])):
             table = table.set_column(index, field.with_type(kind), table[index].cast(kind))
+        if field.name == LIGHT_CURVE.name and field.type.get_field_index(CURVE_PLACE_COLUMNS[0].name) < 0:
+            curves = _with_unknown_places(table[index].combine_chunks())
+            table = table.set_column(index, field.with_type(curves.type), curves)
     return table
+
+
+def _with_unknown_places(curves: pa.StructArray) -> pa.StructArray:
+    """Light curves of 0.3.0, which kept no measured places."""
+    lists = curves.flatten()
+    unknown = pa.ListArray.from_arrays(lists[0].offsets, np.full(len(lists[0].values), np.nan, np.float32))
+    fields = [pa.field(each.name, unknown.type, metadata=each.notes) for each in CURVE_PLACE_COLUMNS]
+    return pa.StructArray.from_arrays([*lists, *[unknown] * len(fields)], fields=[*curves.type, *fields])
 
 
 def _with_later_columns(table: pa.Table) -> pa.Table:

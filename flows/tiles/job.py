@@ -19,6 +19,7 @@ from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.footprint import Footprint
 from crowdsource_core.unwise.images import TileImages, prepare_tile
+from crowdsource_core.unwise.reference.tie import tie_catalog
 from crowdsource_core.unwise.selection import artificial_stars, stars_table
 from crowdsource_core.unwise.tile import TileFit, tile_job
 from crowdsource_core.unwise.time_resolved import epochs_job
@@ -93,6 +94,11 @@ def deliver(attempt: Attempt, staged: Staged, fitted: TileFit, parts: Sequence[P
     """Write the tile's files in the scratch folder, and move them into the run, the table last."""
     folder, tile, bands = RunFolder(attempt.run), attempt.tile, attempt.recipe.bands
     record = json.loads((attempt.scratch / staged.folder / "provenance.json").read_bytes())
+    if reference := attempt.recipe.reference:
+        subregions = plan_subregions(staged.frame.shape, attempt.recipe.fit)
+        tied, tie = tie_catalog(fitted.table, reference, staged.frame, record["headers"], subregions)
+        fitted = replace(fitted, table=tied)
+        record |= tie | {"warnings": [*record["warnings"], *tie.get("warnings", ())]}
     with attempt.private_folder() as own:
         names = "table.parquet", "preview.npz", "kept.zarr", "footprint.npz", "stars.parquet"
         table, picture, images, footprint, stars = (own / name for name in names)

@@ -10,6 +10,7 @@ from distributed import Client, Future
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.remote_errors import Unavailable
+from crowdsource_core.unwise.coadds.files import Base
 from crowdsource_core.unwise.coadds.search import TileFiles
 from flows.config.settings import Cluster
 from flows.errors import RunStopped, one_line
@@ -121,7 +122,7 @@ def probe_file(url: str) -> Unavailable | bool:
     return True
 
 
-def probe_tile(base: str, tile: str, band: str) -> Unavailable | bool:
+def probe_tile(base: Base, tile: str, band: str) -> Unavailable | bool:
     """Whether a tile's image can be downloaded."""
     from crowdsource_core.io.remote import DownloadPolicy, downloading
 

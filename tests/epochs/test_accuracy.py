@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crowdsource_core.unwise import fit_tile, read_coadds
-from crowdsource_core.validation.simulation.changes import fluxes_at
+from crowdsource_core.validation.simulation.changes import fluxes_at, places_at
 
 
 def scatter(values):
@@ -59,6 +59,17 @@ def test_light_curves_follow_the_truth(sky, catalog):
         assert scatter(pulls[truth["kind"] == "variable"]) < 1.4
     clear = (truth["kind"] == "variable") & (truth["amplitude"] > 0.2)
     assert clear.sum() >= 2 and rows["variable"][clear].all()
+
+
+def test_the_measured_places_scatter_about_the_true_track_by_their_errors(sky, catalog):
+    truth, rows = sky.matched(catalog, (sky.truth["w1"] < 16.5) & (sky.truth["w1"] > 10))
+    mjds, columns = rows["lightcurve_mjd"].value[0], {name: truth[name].value for name in truth.colnames}
+    ra, dec = np.array([places_at(columns, mjd, truth["ref_mjd"][0]) for mjd in mjds]).transpose(1, 2, 0)
+    for name, true in (("dra", ra - rows["ra"].value[:, None]), ("ddec", dec - rows["dec"].value[:, None])):
+        miss = rows[f"lightcurve_{name}"].value - 3.6e6 * true
+        pull = (miss - np.nanmedian(miss, 1, keepdims=True)) / rows[f"lightcurve_{name}_error"].value
+        assert 0.8 < 1.48 * np.nanmedian(abs(pull)) < 1.25
+        assert np.nanmedian(abs(miss[truth["w1"] < 13])) < 60
 
 
 def test_transients_are_found_with_their_peaks(sky, catalog):

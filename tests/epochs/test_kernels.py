@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord, get_body_barycentric
 from astropy.time import Time
+from scipy import ndimage
 
+from crowdsource_core.epochs.artifacts import ridge_heights
 from crowdsource_core.epochs.differences import CORE_ERROR, _difference
 from crowdsource_core.epochs.search.candidates import _sum_along
 from crowdsource_core.unwise import tile_frame
@@ -23,6 +25,19 @@ def test_the_difference_and_its_weight():
         )
     np.testing.assert_allclose(weight, 1 / variance, rtol=1e-5)
     np.testing.assert_allclose(difference, (image - light - sky) * (invvar > 0), atol=1e-3)
+
+
+def test_the_heights_of_ridges():
+    rng = np.random.default_rng(2)
+    image = rng.normal(1, 1, (40, 40)).astype(np.float32)
+    (x, y), sign, least = rng.uniform(12, 28, (2, 20)), rng.choice([-1.0, 1], 20), rng.uniform(-3, 3, 20)
+    sums = ndimage.convolve(image.astype(float), ndimage.generate_binary_structure(2, 1).astype(float))
+    along = np.exp(1j * np.pi * np.arange(16) / 16)[:, None, None, None]
+    steps = 1j * np.arange(-1, 2)[:, None, None] + 1.1 * np.array([-6.5, -5, -3.5, 3.5, 5, 6.5])[:, None]
+    places = x + 1j * y + along * steps + 0.5 + 0.5j
+    lowest = (sign * sums[places.imag.astype(int), places.real.astype(int)]).min(2)
+    wanted = np.maximum(lowest.max((0, 1)), least)
+    np.testing.assert_allclose(ridge_heights(image, x, y, sign, least, 1.1), wanted, atol=1e-5)
 
 
 def test_the_sum_along_tracks():

@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
+from scipy.spatial import KDTree
 
+from crowdsource_core.catalog.tables import is_clean
 from crowdsource_core.epochs import subregion
 from crowdsource_core.epochs.search.visits import MOST_VISITS
 from crowdsource_core.errors import InputError, InputWarning
@@ -86,6 +89,88 @@ def test_a_hot_pixel_in_one_epoch_is_no_transient(patch, whole, tmp_path):
 
     rewrite(base := patch.copy(tmp_path), 3, spoilt)
     assert patch.fit(base)["transient"].sum() == whole["transient"].sum()
+
+
+def test_an_epoch_that_is_far_off_is_matched_whole(patch, whole, tmp_path):
+    def spoilt(coadds):
+        return replace(
+            coadds, image=0.7 * ndimage.shift(coadds.image, (0, 0.6, -0.9), order=5, mode="mirror")
+        )
+
+    rewrite(base := patch.copy(tmp_path), 3, spoilt)
+    before, after = bright_rows(patch, whole, patch.fit(base))
+    ratio = after["lightcurve_flux_w1"][:, 3] / before["lightcurve_flux_w1"][:, 3]
+    assert np.median(ratio) == pytest.approx(1, abs=0.02)
+    assert after["variable"].sum() <= before["variable"].sum() + 1
+    assert abs(np.nanmedian(after["lightcurve_dra"][:, 3] - before["lightcurve_dra"][:, 3])) < 60
+
+
+@pytest.mark.parametrize("sigmas", [3, 10, 100])
+def test_a_trail_in_one_epoch_makes_no_clean_variable(patch, whole, tmp_path, sigmas):
+    def crossed(coadds):
+        y, x = np.indices(coadds.frame.shape)
+        trail = np.exp(-((y - 0.6 * x - 25) ** 2) / 4)
+        return replace(coadds, image=(coadds.image + sigmas * trail / np.sqrt(coadds.invvar)).astype("f4"))
+
+    rewrite(base := patch.copy(tmp_path), 3, crossed)
+    counts = [
+        np.sum(
+            each["variable"] & is_clean(each, "w1") & (abs(each["y"].value - 0.6 * each["x"].value - 25) < 6)
+        )
+        for each in (whole, patch.fit(base))
+    ]
+    assert counts[1] <= counts[0]
+
+
+@pytest.mark.parametrize("is_in_full_depth", [True, False])
+def test_a_transient_has_no_flux_between_its_events(patch, whole, tmp_path, is_in_full_depth):
+    y, x = np.mgrid[20:108, 20:108].reshape(2, -1)
+    blank = KDTree(np.column_stack([whole["x"], whole["y"]])).query(np.column_stack([x, y]))[0].argmax()
+
+    def lit(coadds, flux=40_000):
+        for image, band in zip(coadds.image, coadds.bands, strict=True):
+            stamp = coadd_psf(band, coadds.frame, 64, 64, 15)
+            image[y[blank] - 15 : y[blank] + 16, x[blank] - 15 : x[blank] + 16] += flux * stamp
+        return coadds
+
+    rewrite(base := patch.copy(tmp_path), 5, lit)
+    if is_in_full_depth:
+        shutil.rmtree(base / "fulldepth")
+    table = patch.fit(base)
+    row = table[np.hypot(table["x"].value - x[blank], table["y"].value - y[blank]).argmin()]
+    flux, error = row["lightcurve_flux_w1"], row["lightcurve_dflux_w1"]
+    assert row["transient"] and flux[5] == pytest.approx(40_000, rel=0.05)
+    assert abs(np.median(np.delete(flux, 5))) < 100 and np.isnan(row["lightcurve_dra"]).sum() >= 5
+    np.testing.assert_allclose(row["lightcurve_mag_limit_w1"], 22.5 - 2.5 * np.log10(5 * error), atol=1e-4)
+
+
+def test_epochs_in_one_band_lose_no_source_and_give_no_zero(patch, whole, tmp_path):
+    for file in (base := patch.copy(tmp_path)).glob("e0*/*/*/*w2*"):
+        file.unlink()
+    table = patch.fit(base, epochs=[1, 2, 5])
+    assert len(table) > 0.97 * len(whole) and not (table["flux_w2"].value == 0).any()
+
+
+def test_a_bright_star_gives_its_neighbours_no_parallax(patch, tmp_path):
+    def with_star(coadds):
+        y, x = np.indices((81, 81)) - 40
+        knots = sum(
+            np.exp(-((x - k) ** 2 + (y - k - 0.4 * (-1) ** coadds.epoch) ** 2) / 2.5)
+            for k in range(-36, 37, 6)
+        )
+        for image, band in zip(coadds.image, coadds.bands, strict=True):
+            image[20:101, 20:101] += 5e6 * coadd_psf(band, coadds.frame, 64, 64, 40) + 600 * knots
+        return coadds
+
+    shutil.rmtree((base := patch.copy(tmp_path)) / "fulldepth")
+    for epoch in range(8):
+        rewrite(base, epoch, with_star)
+    truth, rows = patch.matched(patch.fit(base), patch.truth["w1"] < 15.5)
+    away = abs(rows["x"] - rows["y"]).value > 12
+    assert (
+        abs(np.nanmedian(((rows["parallax"].value - truth["parallax"]) / rows["dparallax"].value)[away]))
+        < 0.8
+    )
 
 
 def test_a_damaged_epoch_names_its_file(patch, tmp_path):

@@ -14,7 +14,8 @@ surface = SimpleNamespace(**runpy.run_path(str(HERE / "surface.py")))
 def broken(promised, now, path=()):
     where = " ".join(path)
     if not (isinstance(promised, dict) and isinstance(now, dict)):
-        return [] if promised == now else [f"{where}: was {promised}, is {now}"]
+        is_relaxed = path[-1:] == ("nargs",) and (promised, now) == (None, "?")  # it may now be left out
+        return [] if promised == now or is_relaxed else [f"{where}: was {promised}, is {now}"]
     faults = []
     for key, value in promised.items():
         if key in now:

@@ -1,4 +1,5 @@
 import tarfile
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -61,7 +62,8 @@ def test_a_few_positions_are_measured_as_in_the_whole_fit(sky):
 def test_light_curves_have_every_epoch_with_its_date(sky, file_server, remote):
     base, truth, _ = sky
     file_server.root = base
-    curves = to_astropy(force_tile(truth[:5], file_server.url if remote else base, TILE, epochs="all"))
+    with pytest.warns(InputWarning, match="no atlas.*after e004") if remote else nullcontext():
+        curves = to_astropy(force_tile(truth[:5], file_server.url if remote else base, TILE, epochs="all"))
     assert curves["epoch"].tolist() == [0, 1, 4] * 5
     assert curves["mjd"].tolist() == curves["mjd_w1"].tolist() == [55001, 55181, 55721] * 5
     expected = np.repeat(truth["flux_w1"].value[:5], 3) * [*BRIGHTNESS.values(), *[1] * 12]

@@ -23,6 +23,8 @@ _QUIET = 1.1  # χ² a visit below the median, where noise gives 0.5
 class Changes:
     movers: Sources
     motion: Array
+    stands_alone: Array
+    """Of each mover, as in `Mover`."""
     transients: Sources
     """With the flux that they add to the mean."""
 
@@ -57,7 +59,12 @@ def find_changes(visits: Visits, static: Image, given: Sources, motion: Array) -
     places = np.array([mover.place for mover in movers], complex)
     flux = np.reshape([mover.flux for mover in movers], (-1, len(static)))
     motion = np.reshape([mover.motion for mover in movers], (-1, 3))
-    return Changes(Sources.at(places.real, places.imag, flux), motion, transients)
+    return Changes(
+        Sources.at(places.real, places.imag, flux),
+        motion,
+        np.array([mover.stands_alone for mover in movers], bool),
+        transients,
+    )
 
 
 def _as_mover(

@@ -10,7 +10,8 @@ from crowdsource_core.fit.kernels.interpolation import PHASES, locate
 
 from .visits import Visits
 
-_STEPS = 6
+_STEPS = 10
+_WORTH_A_SECOND_FIT, _PRICE_OF_A_SOURCE = 20, 9  # χ²
 _SETTLED = 1.0  # the Δχ² of a step, and as much more for each thousand that the source explains
 _FLUX_UNCERTAINTY = (
     0.3  # of the light that lies on the track: all that tells a slow mover's flux from its speed
@@ -26,6 +27,8 @@ class Mover(NamedTuple):
     """The Δχ² that it explains."""
     unsteadiness: float
     """The χ² of its visits' fluxes, for each degree of freedom."""
+    stands_alone: bool = False
+    """Its track alone gives its flux, which is not that of the light that it lies on."""
 
 
 class Stamps(NamedTuple):
@@ -67,12 +70,22 @@ def fit_mover(visits: Visits, static: Image, place: complex, motion: Array, *, m
     prior = np.concatenate([light, start])
     normal, gradient, _ = _normal_equations(visits, stamps, _by_flux(stamps))
     flux = (gradient / (np.diag(normal) + 1e-30)).clip(0)
+    moving = np.concatenate([np.minimum(light, 2 * flux), start])
+    best = None
     if move and flux @ normal @ light < light @ normal @ light / 2:
         # Far more light lies there than the track explains, so a brighter source may be moving slowly.
         at_rest = _static_source(visits, static, place)
-        if (slow := _descend(visits, at_rest, at_rest, precision)).gain > flux @ gradient:
-            return slow
-    return _descend(visits, np.concatenate([np.minimum(light, 2 * flux), start]), prior, precision)
+        best = (
+            slow if (slow := _descend(visits, at_rest, at_rest, precision)).gain > flux @ gradient else None
+        )
+    best = best or _descend(visits, moving, prior, precision)
+    if not move or best.gain < _WORTH_A_SECOND_FIT:
+        return best
+    # In a crowd the light on a track may be mostly that of others, and then it tells nothing of the flux.
+    precision[: len(flux)] = (light + 3 * flux + noise) ** -2.0
+    free = np.concatenate([flux, start])
+    alone = _descend(visits, free, free, precision, to_beat=best.gain)
+    return alone._replace(stands_alone=True) if alone.gain > best.gain + _PRICE_OF_A_SOURCE else best
 
 
 def _static_source(visits: Visits, static: Image, place: complex) -> Array:
@@ -94,8 +107,8 @@ def _under(stamps: Stamps, image: Image) -> Image:
     return sliding_window_view(image, stamps.psf.shape[-2:], (1, 2))[:, stamps.top, stamps.left]
 
 
-def _descend(visits: Visits, values: Array, prior: Array, precision: Array) -> Mover:
-    """Take Gauss-Newton steps in a mover's fluxes, x, y and motion."""
+def _descend(visits: Visits, values: Array, prior: Array, precision: Array, to_beat: float = 0) -> Mover:
+    """Take Gauss-Newton steps in a mover's fluxes, x, y and motion, while its gain may pass one `to_beat`."""
     levers, bands = visits.dates.design, len(visits.mean)
     for steps_left in range(_STEPS, -1, -1):
         flux, stamps = values[:bands], stamps_along(visits, levers @ values[bands:])
@@ -103,7 +116,11 @@ def _descend(visits: Visits, values: Array, prior: Array, precision: Array) -> M
         wanted = gradient - normal[:, :bands] @ flux + precision * (prior - values)
         step = np.linalg.solve(normal + np.diag(precision), wanted)
         gain = 2 * flux @ gradient[:bands] - flux @ normal[:bands, :bands] @ flux
-        if step @ wanted < _SETTLED * (1 + gain / 1000) or not steps_left:
+        if (
+            step @ wanted < _SETTLED * (1 + gain / 1000)
+            or not steps_left
+            or gain + 3 * step @ wanted < to_beat
+        ):
             break
         values = values + step / max(np.abs(levers @ step[bands:]).max() / 0.7, 1)
         values[:bands] = values[:bands].clip(flux / 3)

@@ -118,12 +118,16 @@ class Progress:
     """The sources that this pass has detected."""
     counts: tuple[int, ...] = (0, 0)
     """The number of sources after each pass, with two zeros before them."""
+    was_confused: bool = True
+    """In the last pass."""
     reviewed: int = 0
     refined: int = 0
     """That number at the last review, and at the last that was to refine the PSF."""
     is_psf_due: bool = True
     in_confusion: bool = True
     """These two hold for a review, as they were when it began."""
+    delay: int = 0
+    """1 if confusion outweighed the noise in the second pass but not in the third, which stands for it."""
     known_errors: PsfErrors | None = None
     """Those of a PSF that the whole image has calibrated well."""
 

@@ -12,8 +12,8 @@ from ..steps.saturation import HOLE_RADIUS
 from .known import Known
 
 SAME_SOURCE = 0.65
-"""Within this many PSF sigmas, and three times their errors, two places are those of one source."""
-_RIVALS = 4
+"""Within this many PSF sigmas, and four times their errors, two places are those of one source."""
+_RIVALS, _ERRORS = 4, 4
 _BLENDED, _PART = 1.5, 0.15  # PSF sigmas; and the share of a blend's flux that counts as a member
 
 
@@ -35,19 +35,21 @@ def counterparts(blind: Sources, known: Known, width: float) -> Array:
     sources, places = known.sources, np.column_stack([blind.x, blind.y])
     distance, near = _tree(sources).query(places, np.arange(min(_RIVALS, len(known))) + 1)
     size = np.hypot(width, np.maximum(major_sigma(sources)[near], major_sigma(blind)[:, None]))
-    apart = distance / np.hypot(SAME_SOURCE * size, 3 * known.error[near])
+    apart = distance / np.hypot(SAME_SOURCE * size, _ERRORS * known.error[near])
     odds = np.where(apart < 1, (sources.flux[near, 0] + 1 / len(known)) * np.exp(-((3 * apart) ** 2) / 2), 0)
     likeliest, order = near[np.arange(len(near)), odds.argmax(1)], np.argsort(-odds.max(1), kind="stable")
     is_first = np.isin(np.arange(len(blind)), order[np.unique(likeliest[order], return_index=True)[1]])
     return np.where(odds.any(1) & is_first, likeliest, -1)
 
 
-def is_explained(blind: Sources, drawn: Sources, has_counterpart: Array, width: float) -> Array:
+def is_explained(
+    blind: Sources, drawn: Sources, is_distinct: Array, has_counterpart: Array, width: float
+) -> Array:
     """Which blind sources are only a blend of drawn ones, or a piece of a drawn galaxy."""
-    explained, light = np.zeros(len(blind), bool), drawn.flux.sum(1)
+    explained, light = np.zeros(len(blind), bool), drawn.flux.sum(1) * is_distinct
     if not len(blind) or not len(drawn):
         return explained
-    blends, galaxies = blind[blind.extended], drawn[drawn.extended]
+    blends, galaxies = blind[blind.extended], drawn[drawn.extended & is_distinct]
     members = _within(drawn, blends, _BLENDED * np.hypot(width, major_sigma(blends)))
     explained[blind.extended] = [
         np.sum(light[rows] > _PART * whole) > 1

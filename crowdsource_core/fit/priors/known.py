@@ -29,21 +29,26 @@ class Known:
     """Of each place, in pixels."""
     largest: Array
     """The greatest σ that each could have, for all that those images show."""
+    is_distinct: Array
+    """Whether each is surely a source of its own, and no piece of a galaxy whose light the noise hid."""
 
     @classmethod
-    def at(cls, x: Array, y: Array) -> "Known":
-        return cls(Sources.at(x, y, np.zeros((len(x), 1))), np.zeros(len(x)), np.full(len(x), np.inf))
+    def at(cls, x: Array, y: Array, error: float = 0.0) -> "Known":
+        return cls(
+            Sources.at(x, y, np.zeros((len(x), 1))),
+            *(np.full(len(x), each) for each in (error, np.inf, True)),
+        )
 
     @classmethod
-    def measured(cls, sources: Sources, snr: Array, psf_width: Array | float) -> "Known":
-        """Sources that an image with a PSF of that σ has shown at some S/N."""
+    def measured(cls, sources: Sources, snr: Array, psf_width: Array | float, plain: float = 0) -> "Known":
+        """Sources that an image with a PSF of that σ has shown at some S/N.
+
+        If other images may be deeper, only those over a `plain` S/N are taken to be all that they seem.
+        """
         snr = np.nan_to_num(snr).clip(_SEEN)
         largest = np.maximum(_GROWTH * major_sigma(sources), psf_width * np.sqrt(_HIDDEN_SIZE / snr))
-        return cls(
-            Sources.at(sources.x, sources.y, _prominence(snr)).shaped(sources.kind, sources.shape),
-            np.sqrt(2) * psf_width / snr,
-            largest,
-        )
+        ranked = Sources.at(sources.x, sources.y, _prominence(snr)).shaped(sources.kind, sources.shape)
+        return cls(ranked, np.sqrt(2) * psf_width / snr, np.where(snr > plain, largest, np.inf), snr > plain)
 
     @classmethod
     def of_scene(cls, scene: Scene) -> "Known":
@@ -59,14 +64,14 @@ class Known:
         return len(self.sources)
 
     def __getitem__(self, rows: Array) -> "Known":
-        return Known(self.sources[rows], self.error[rows], self.largest[rows])
+        return Known(self.sources[rows], *(each[rows] for each in self._arrays))
 
     def __add__(self, other: "Known") -> "Known":
-        return Known(
-            self.sources + other.sources,
-            np.append(self.error, other.error),
-            np.append(self.largest, other.largest),
-        )
+        return Known(self.sources + other.sources, *map(np.append, self._arrays, other._arrays))
+
+    @property
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.error, self.largest, self.is_distinct
 
     def with_rows(self, rows: Array, other: "Known") -> "Known":
         order = np.arange(len(self))
@@ -90,7 +95,12 @@ class Known:
         shape = sources.shape.copy()
         shape[sources.extended] = mapped_shapes(shape[sources.extended], jacobian[sources.extended])
         scale = scale_of(jacobian)
-        return Known(replace(sources, x=x, y=y, shape=shape), self.error * scale, self.largest * scale)
+        return Known(
+            replace(sources, x=x, y=y, shape=shape),
+            self.error * scale,
+            self.largest * scale,
+            self.is_distinct,
+        )
 
 
 def mapped_galaxies(galaxies: Sequence[LargeGalaxy], to_grid: PixelMap) -> tuple[LargeGalaxy, ...]:

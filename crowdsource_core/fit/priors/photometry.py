@@ -100,7 +100,9 @@ def _chosen(scene: Scene, known: Known, blind: Sources, scatter: Array) -> _Choi
     drawn, flux = select(templates, gradient, np.zeros(len(sources), bool), cost, least, noise)
 
     owner = counterparts(blind, known, width)
-    may_stay = ~is_explained(blind, replace(sources, flux=flux.T)[drawn], owner >= 0, width)
+    may_stay = ~is_explained(
+        blind, replace(sources, flux=flux.T)[drawn], known.is_distinct[drawn[:count]], owner >= 0, width
+    )
     cost[count:][may_stay] = _COST_OF_PLACE + 2 * (scene.data.bands - 1)
     drawn, flux = select(templates, gradient, drawn, cost, least, noise)
 

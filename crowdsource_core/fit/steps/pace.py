@@ -28,14 +28,18 @@ _IN_NOISE, _IN_CONFUSION = _Pace(0.09, 1.0), _Pace(0.015, 0.25)
 
 
 def count_sources(scene: Scene) -> Progress:
-    return replace(scene.progress, counts=(*scene.progress.counts, len(scene.model.sources)))
+    return replace(
+        scene.progress,
+        counts=(*scene.progress.counts, len(scene.model.sources)),
+        was_confused=_pace(scene) is _IN_CONFUSION,
+    )
 
 
 def has_converged(scene: Scene) -> bool:
     """Whether the last pass, or in confusion the last two, added few sources."""
     counts, passes = scene.progress.counts, 1 if (pace := _pace(scene)) is _IN_NOISE else 2
     is_settled = counts[-1] <= counts[-1 - passes] * (1 + pace.settled) ** passes
-    return is_settled and scene.progress.passno + 1 >= scene.settings.min_passes
+    return is_settled and scene.progress.passno + 1 - scene.progress.delay >= scene.settings.min_passes
 
 
 def is_review_due(scene: Scene) -> bool:
@@ -70,13 +74,18 @@ def next_pass(scene: Scene) -> Progress:
     progress, settings = scene.progress, scene.settings
     floor = max(settings.blend_floor, 2 * scene.noise.psf_errors.misfit)
     lowered = min(max(progress.blend_threshold * _BLEND_FALL, floor), settings.blend_threshold)
-    return replace(progress, passno=progress.passno + 1, blend_threshold=lowered)
+    is_late = (
+        settings.adaptive and progress.passno == 1 and progress.was_confused and _pace(scene) is _IN_NOISE
+    )
+    return replace(
+        progress, passno=progress.passno + 1, blend_threshold=lowered, delay=progress.delay or int(is_late)
+    )
 
 
 def scatter_left(scene: Scene) -> float:
     """The share of the residual's scatter that is not due to the sources about to be found."""
     early = min(_EARLY_PASSES, scene.settings.min_passes - 1, scene.settings.max_passes - 1)
-    if scene.progress.passno >= early or _pace(scene) is _IN_CONFUSION:
+    if scene.progress.passno - scene.progress.delay >= early or _pace(scene) is _IN_CONFUSION:
         return 1.0
     return 1 - min(_FALL_BY_CROWDING * scene.crowding, _MOST_FALL)
 

@@ -14,6 +14,7 @@ from .background import differences, scatter, scatter_map
 
 _NOISELESS = 0.05  # of the stated sigma
 _FAINT = 3  # sigma
+_MANY_PHOTONS = 100  # a source of so many stands at 8σ against its own noise
 _WHITE = 0.75
 _STEADY = 0.91  # the bulge's white noise gives 0.96 or more, and 2MASS's smoothed noise at most 0.87
 _FEWEST_IN_A_BIN = 15
@@ -39,8 +40,10 @@ class Noise(NamedTuple):
         """The pixels' weights. If they fell as the square of the light, a star's wings would set its flux."""
         if self.spare:
             # The wings of stars are noise to their neighbours, but its own core is none to a faint source.
-            side, sigma = 2 * round(self.shot / self.spare / 2) + 3, np.sqrt(self.background) + self.spare
-            light = np.maximum(ndimage.grey_opening(light, side), light - _FAINT * sigma).clip(0)
+            side = 2 * round((root_area := self.shot / self.spare) / 2) + 3
+            wings = ndimage.grey_opening(light, side)
+            photons = ndimage.maximum_filter(light - wings, side) * root_area**2 / 2 / self.shot
+            light = (wings + (light - wings) * (photons / _MANY_PHOTONS).clip(0, 1)).clip(0)
             return ((np.sqrt(self.background + self.shot * light) + self.spare) ** -2).astype(np.float32)
         sigma = np.sqrt(self.background)
         # A faint source is to be judged against the noise that there would be without it.

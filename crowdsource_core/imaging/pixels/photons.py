@@ -9,7 +9,8 @@ from .background import mesh_over
 from .noise import Noise
 
 _FEWEST_EMPTY = 0.003  # of the pixels, which a sky of six photons leaves
-_AGREEMENT = 1.6  # between the sky that the empty pixels give, and the mean
+_AGREEMENT = 1.35  # with Poisson's law; a flat field, or a sky that slopes, costs some
+_AROUND = 9  # pixels across
 _BLOCK = 32
 _NO_EXPOSURE = 20  # photons: a patch that lacks so many was not observed
 
@@ -19,7 +20,7 @@ def photon_value(image: Image) -> float:
     values = image[np.isfinite(image)]
     if not (values == 0).any() or (values < 0).any() or not (values > 0).any():
         return 0.0
-    values = image[np.isfinite(image) & _exposed(image > 0, _BLOCK)]
+    values = image[is_known := np.isfinite(image) & _exposed(image > 0, _BLOCK)]
     empty, positive = np.mean(values == 0), values[values > 0]
     if empty < _FEWEST_EMPTY:
         return 0.0
@@ -29,8 +30,16 @@ def photon_value(image: Image) -> float:
     counts = values / single
     # A flat field makes the values differ a little, but nothing lies between no photon and one.
     is_quantised = np.mean((counts > 0) & (counts < 0.6)) < 0.01 * np.mean(counts > 0)
-    mean = np.minimum(counts, sky + 3 * np.sqrt(sky) + 1).mean()
-    return single if is_quantised and sky / _AGREEMENT < mean < sky * _AGREEMENT else 0.0
+    if not is_quantised:
+        return 0.0
+    # Away from the stars, the mean and the variance must both be what the empty pixels say.
+    counts = np.nan_to_num(image) / np.float32(single)
+    around = ndimage.uniform_filter(counts, _AROUND) * _AROUND**2
+    quiet = counts[is_known & (around < _AROUND**2 * sky + 4 * _AROUND * np.sqrt(sky) + 3)]
+    if not 0 < (empty := np.mean(quiet == 0) if quiet.size else 0) < 1:
+        return 0.0
+    ratios = np.array([quiet.mean() / -np.log(empty), quiet.var() / quiet.mean()])
+    return single if (np.abs(np.log(ratios)) < np.log(_AGREEMENT)).all() else 0.0
 
 
 def without_unexposed(image: Image) -> Image:

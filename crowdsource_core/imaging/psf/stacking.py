@@ -162,11 +162,16 @@ def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:
         power = ndimage.gaussian_filter(part**2, fwhm)
         keep = 1 - _CAUTION * (np.median(power[outskirts]) if outskirts.any() else 0) / (power + 1e-30)
         smooth = smooth + part * keep.clip(0, 1)
-    peak = measure_peak(psf, RADIUS, RADIUS, fwhm / SIGMA_TO_FWHM)
-    if not peak or narrowness(peak.ellipticity) == 1:  # the rings of a trailed star bound nothing
-        smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
-        smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
-    smooth = smooth.clip(0) * ((RADIUS + 1 - distance) / 8).clip(0, 1)
+    smooth = np.where(distance > 3 * fwhm, np.minimum(smooth, round_psf * _MOST_CONTRAST), smooth)
+    smooth = np.maximum(smooth, round_psf / _MOST_CONTRAST * (distance > 2 * fwhm))
+    if (peak := measure_peak(psf, RADIUS, RADIUS, fwhm / SIGMA_TO_FWHM)) and narrowness(peak.ellipticity) < 1:
+        # Rings say nothing of a trailed star, so it is the stack itself, where that is above the noise.
+        blurred = ndimage.gaussian_filter(psf, 1.5)
+        labels, _ = ndimage.label(blurred > 2 * scatter(blurred[outskirts]))
+        smooth = psf * ndimage.gaussian_filter(
+            1.0 * ndimage.binary_dilation(labels == labels[RADIUS, RADIUS], iterations=2), 1
+        )
+    smooth *= ((RADIUS + 1 - distance) / 8).clip(0, 1)
     return (smooth / smooth.sum()).astype(np.float32)
 
 

@@ -1,7 +1,8 @@
-"""`time_resolved_atlas.fits`, which spares a reader from asking a server for every epoch that might exist."""
+"""The atlas of epochs, which spares a reader from asking a server for every epoch that might exist."""
 
 import io
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -15,18 +16,19 @@ from .files import is_remote
 ATLAS = "time_resolved_atlas.fits"
 
 
-def listed_epochs(base: str, tile: str) -> dict[int, set[str]] | None:
+def listed_epochs(place: str, tile: str) -> dict[int, set[str]] | None:
     """The bands of each epoch of a tile; None if the base has no atlas, or the tile is not in it."""
-    url = f"{base}/{ATLAS}"
-    if not is_remote(base):
-        return _epochs_in(url, tile, Path(url).read_bytes()) if Path(url).is_file() else None
+    if not is_remote(place):
+        found = sorted(Path(place).glob("time_resolved*atlas.fits"), key=lambda each: each.name != ATLAS)
+        return _epochs_in(str(found[0]), tile, found[0].read_bytes()) if found else None
     from crowdsource_core.io.remote import download
     from crowdsource_core.io.remote_errors import Forbidden
 
-    try:
-        return download(url, partial(_epochs_in, url, tile))
-    except (FileNotFoundError, Forbidden):
-        return None
+    public = f"time_resolved_{place.rpartition('/')[2]}-atlas.fits"
+    for name in (ATLAS, public):
+        with suppress(FileNotFoundError, Forbidden):
+            return download(f"{place}/{name}", partial(_epochs_in, f"{place}/{name}", tile))
+    return None
 
 
 def _epochs_in(name: str, tile: str, content: bytes) -> dict[int, set[str]] | None:

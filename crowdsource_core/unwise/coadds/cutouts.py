@@ -17,8 +17,19 @@ from crowdsource_core.io.links import check_links
 
 from ..grid.frame import PIXEL_RADIANS, TILE_PIXELS, TileFrame, unit_vectors
 from ..grid.tiles import primary_tile
-from .epochs import Epochs, chosen_epochs, root_of
-from .files import MASK, NoCoadd, epoch_base, is_archive, is_remote, local_epochs
+from .epochs import Epochs, chosen_epochs
+from .files import (
+    MASK,
+    Base,
+    NoCoadd,
+    epoch_base,
+    full_depth_bases,
+    is_archive,
+    is_remote,
+    local_epochs,
+    places_of,
+    root_of,
+)
 from .reading import Coadds
 
 if TYPE_CHECKING:
@@ -28,8 +39,23 @@ CUTOUT_NOTE = "cutouts have no msk or n-u files, so no artifact is flagged"
 _BAND_FILE = re.compile(r"unwise-(\d{4}[pm]\d{3})-(\w+)-(?:img|invvar|n)-m\.fits(\.gz|\.fz)?")
 
 
-def held_tiles(base: str) -> dict[str, set[str]]:
-    """The tiles that have files in a located folder or archive, and the bands of each."""
+def held_tiles(base: Base) -> dict[str, set[str]]:
+    """The tiles that have files in some located folders or archives, and the bands of each."""
+    held: dict[str, set[str]] = {}
+    errors = []
+    for place in places_of(base):
+        for each in dict.fromkeys([place, full_depth_bases(place)[0]]):
+            try:
+                for tile, bands in _held_in(each).items():
+                    held.setdefault(tile, set()).update(bands)
+            except NoCoadd as error:
+                errors.append(error)
+    if not held:
+        raise errors[0]
+    return dict(sorted(held.items()))
+
+
+def _held_in(base: str) -> dict[str, set[str]]:
     if is_remote(base):
         raise InputError(f"{base}: a URL gives no listing, so name a tile")
     if is_archive(base):
@@ -53,7 +79,7 @@ def held_tiles(base: str) -> dict[str, set[str]]:
     return held
 
 
-def held_over_epochs(base: str, epochs: Epochs) -> dict[str, set[str]]:
+def held_over_epochs(base: Base, epochs: Epochs) -> dict[str, set[str]]:
     """The tiles that have an image in any of some epochs, and the bands of each."""
     if is_remote(root := root_of(base)):
         return held_tiles(root)

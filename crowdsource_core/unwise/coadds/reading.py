@@ -21,7 +21,7 @@ from crowdsource_core.io.text import counted
 from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
 from .astrometry import Offsets, read_astrometry
-from .files import MASK, epoch_base, epoch_of, locate
+from .files import MASK, Base, GivenBase, epoch_base, epoch_of, locate
 from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
 
@@ -86,7 +86,7 @@ class Coadds:
 
 
 def read_coadds(
-    base: str | os.PathLike[str],
+    base: GivenBase,
     tile: str,
     bands: Sequence[str] = DEFAULT_BANDS,
     *,
@@ -97,7 +97,8 @@ def read_coadds(
 
     Args:
         base: A folder, an archive or an fsspec URL. The files may be gzipped or fpacked, and be in
-            `base/149/1497p015/`, `base/1497p015/` or `base` itself.
+            `base/149/1497p015/`, `base/1497p015/` or `base` itself. Of a list, each file comes from the
+            first that has it.
         tile: A tile's id.
         bands: The bands to read.
         epoch: One epoch of the time-resolved coadds in `base`.
@@ -120,7 +121,7 @@ def read_coadds(
     return coadds
 
 
-def load_coadds(base: str, tile: str, bands: Sequence[str], series: Series | None = None) -> Coadds:
+def load_coadds(base: Base, tile: str, bands: Sequence[str], series: Series | None = None) -> Coadds:
     """`read_coadds` from a located base, leaving the warnings to the caller."""
     check_bands(bands)
     full_tile, files = tile_frame(tile), TileFiles(base, tile, series)

@@ -16,6 +16,7 @@ from crowdsource_core.limits import LONGEST_COADD_SIDE
 
 from .files import (
     MASK,
+    Base,
     NoCoadd,
     epoch_of,
     full_depth_bases,
@@ -23,6 +24,8 @@ from .files import (
     is_coadd_name,
     is_remote,
     local_epochs,
+    places_of,
+    root_of,
     tile_folders,
 )
 
@@ -44,24 +47,72 @@ _habits: dict[tuple[str, str], _Place] = {}
 class Series:
     """What the epochs of one tile at a server have shown so far, which later ones are taken to follow."""
 
-    image_place: _Place | None = None
+    image_places: dict[str, _Place] = field(default_factory=dict)
+    """By the folder that holds the epochs."""
     masks: dict[str, FitsImage | None] = field(default_factory=dict)
     """By location, for those outside the epochs' own folders."""
 
 
 class TileFiles:
-    """Finds a tile's files, in as few requests as it can."""
+    """Finds each of a tile's files in the first base that has it, or in that base's folder `fulldepth`."""
 
-    def __init__(self, base: str, tile: str, series: Series | None = None) -> None:
-        self._base, self._tile, self._series = base, tile, series or Series()
+    def __init__(self, base: Base, tile: str, series: Series | None = None) -> None:
+        places, series = list(places_of(base)), series or Series()
+        if epoch_of(base) is None:
+            inner = (full_depth_bases(place)[0] for place in places_of(base))
+            places += [
+                each for each in inner if each not in places and (is_remote(each) or Path(each).is_dir())
+            ]
+        self._all = [_FilesInBase(place, tile, series) for place in places]
+        self._named = self._all[: len(places_of(base))]
+        self._holders: dict[str, _FilesInBase] = {}
+
+    def find(self, ending: str) -> FitsImage | None:
+        # Each miss at a server is a dozen requests, so the one with a band's image is asked first.
+        holder = self._holder(ending)
+        likely = [each for each in self._all if holder in (None, each) or not each.is_remote]
+        if holder and (ending == MASK and epoch_of(holder.base) is not None):
+            likely = [holder]  # an epoch's own mask comes before any of the full depth
+        for each in dict.fromkeys([*likely, *self._named]):
+            if image := each.find(ending):
+                self._holders.setdefault(ending[:2], each)
+                return image
+        return None
+
+    def missing(self, ending: str) -> str:
+        """The message for a file that `find` did not."""
+        nearest = self._holder(ending) or next(iter(self._holders.values()), self._all[0])
+        others = [each.base for each in self._named if each is not nearest] * (len(self._named) > 1)
+        return nearest.missing(ending) + f", nor in {' or '.join(others)}" * bool(others)
+
+    def lacks_image(self, band: str) -> InputError:
+        """The error for an absent image. Other files of its band show that it was lost, and not left out."""
+        message = self.missing(f"{band}-img-m.fits")
+        is_refused = any(each.forbidden for each in self._named)
+        return InputError(message) if self.has_files(band) else NoCoadd(message, band, is_refused=is_refused)
+
+    def has_files(self, band: str) -> bool:
+        return any(each.has_files(band) for each in self._all)
+
+    def _holder(self, ending: str) -> "_FilesInBase | None":
+        """Where the image that belongs with a file was found."""
+        return next(iter(self._holders.values()), None) if ending == MASK else self._holders.get(ending[:2])
+
+
+class _FilesInBase:
+    """Finds a tile's files under one base, in as few requests as it can."""
+
+    def __init__(self, base: str, tile: str, series: Series) -> None:
+        self.base, self._tile, self._series, self.is_remote = base, tile, series, is_remote(base)
         self._layouts = tile_folders(tile)
         self._layout: int | None = None
-        self._known_image_place = self._series.image_place
-        self._forbidden: set[str] = set()
+        self._root = str(root_of(base))
+        self._known_image_place = series.image_places.get(self._root) if self._root != base else None
+        self.forbidden: set[str] = set()
 
     def find(self, ending: str) -> FitsImage | None:
         name, bases = self._name(ending).removesuffix(".gz"), self._bases(ending)
-        if is_archive(self._base):
+        if is_archive(self.base):
             return self._unpack(name)
         refusal, says_absent = None, False
         for place in self._places(ending):
@@ -79,34 +130,29 @@ class TileFiles:
         if refusal and says_absent:  # this server has another word for a file that it lacks
             raise refusal
         if refusal:
-            self._forbidden.add(ending)
+            self.forbidden.add(ending)
         return None
 
     def missing(self, ending: str) -> str:
         """The message for a file that `find` did not."""
-        has_epochs = "img" in ending and not is_remote(self._base) and bool(local_epochs(self._base))
+        has_epochs = "img" in ending and not self.is_remote and bool(local_epochs(self.base))
         hint = " (the folder has epochs: choose among them with --epoch or --epochs)" * has_epochs
-        hint += ", or access denied: HTTP 403" * (ending in self._forbidden)
+        hint += ", or access denied: HTTP 403" * (ending in self.forbidden)
         return f"{self._likeliest_folder()}{self._name(ending)}: no such file{hint}"
-
-    def lacks_image(self, band: str) -> InputError:
-        """The error for an absent image. Other files of its band show that it was lost, and not left out."""
-        message = self.missing(f"{band}-img-m.fits")
-        return InputError(message) if self.has_files(band) else NoCoadd(message, band)
 
     def has_files(self, band: str) -> bool:
         """Whether a folder holds any file of a band. A server gives no listing."""
-        folders = [] if is_remote(self._base) else [Path(self._base, layout) for layout in self._layouts]
+        folders = [] if self.is_remote else [Path(self.base, layout) for layout in self._layouts]
         return any(any(folder.glob(self._name(f"{band}-*.fits*"))) for folder in folders)
 
     @cached_property
     def _members(self) -> dict[str, bytes]:
-        return read_members(Path(self._base), lambda name: is_coadd_name(name) and self._name("") in name)
+        return read_members(Path(self.base), lambda name: is_coadd_name(name) and self._name("") in name)
 
     def _unpack(self, name: str) -> FitsImage | None:
         for spelling in (name, f"{name}.gz", f"{name}.fz"):
             if spelling in self._members:
-                return decode_image(f"{self._base}/{spelling}", self._members[spelling], LONGEST_COADD_SIDE)
+                return decode_image(f"{self.base}/{spelling}", self._members[spelling], LONGEST_COADD_SIDE)
         return None
 
     def _places(self, ending: str) -> list[_Place]:
@@ -118,7 +164,7 @@ class TileFiles:
         layout = habit.layout if self._layout is None else self._layout
         choices = range(len(self._bases(ending))), range(3), dict.fromkeys([usual, "", ".gz", ".fz"])
         places = [_Place(*each) for each in product(*choices)]
-        if is_remote(self._base) and self._layout is not None:  # a server keeps a tile's files together
+        if self.is_remote and self._layout is not None:  # a server keeps a tile's files together
             places = [place for place in places if place.base or place.layout == layout]
         return sorted(
             places,
@@ -134,10 +180,10 @@ class TileFiles:
     def _remember(self, ending: str, place: _Place) -> None:
         if place.base == 0:
             self._layout = place.layout
-        if is_remote(self._base):
+        if self.is_remote:
             _habits[self._topic(ending)] = place
             if "img" in ending:
-                self._series.image_place = place
+                self._series.image_places[self._root] = place
 
     def _read(self, location: str, is_shared: bool) -> FitsImage | None:
         if not is_shared:
@@ -151,26 +197,26 @@ class TileFiles:
         return f"unwise-{self._tile}-{ending}"
 
     def _likeliest_folder(self) -> str:
-        folders = [f"{self._base}/{layout}" for layout in self._layouts]
-        if is_archive(self._base):
+        folders = [f"{self.base}/{layout}" for layout in self._layouts]
+        if is_archive(self.base):
             return folders[-1]
-        if is_remote(self._base) or self._layout is not None:
+        if self.is_remote or self._layout is not None:
             return folders[self._layout or 0]
-        if not Path(self._base).is_dir():
-            raise NoCoadd(f"{self._base}: no such folder of coadds")
+        if not Path(self.base).is_dir():
+            raise NoCoadd(f"{self.base}: no such folder of coadds")
         return next((f for f in folders if any(Path(f).glob(f"unwise-{self._tile}-*"))), folders[0])
 
     def _bases(self, ending: str) -> list[str]:
         """The folders in which a file is sought. An epoch shares the full-depth mask."""
         if ending != MASK:
-            return [self._base]
-        if epoch_of(self._base) is None:
-            return [self._base, f"{self._base}/fulldepth"]
-        return [self._base, *full_depth_bases(self._base.rpartition("/")[0])]
+            return [self.base]
+        if epoch_of(self.base) is None:
+            return [self.base, f"{self.base}/fulldepth"]
+        return [self.base, *full_depth_bases(self.base.rpartition("/")[0])]
 
     def _topic(self, ending: str) -> tuple[str, str]:
         """The key under which a habit of naming is remembered. A base's epochs and bands share it."""
-        return re.sub(r"/e\d{3}$", "/e", self._base), re.sub(r"^w\d-", "", ending)
+        return re.sub(r"/e\d{3}$", "/e", self.base), re.sub(r"^w\d-", "", ending)
 
 
 def _read_if_present(location: str) -> FitsImage | None:

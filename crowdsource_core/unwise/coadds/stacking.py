@@ -9,8 +9,8 @@ from crowdsource_core.catalog.bands import BANDS, mask_bits
 from crowdsource_core.io.headers import with_values
 
 from ..grid.frame import FULL_TILE_CRPIX, TileFrame
-from .epochs import mjd_ranges
 from .reading import Coadds
+from .visits import mjd_ranges
 
 Box = tuple[slice, slice]
 _TYPES = {"image": np.float32, "invvar": np.float32, "n_m": np.int32, "n_u": np.int32, "mask": np.int32}

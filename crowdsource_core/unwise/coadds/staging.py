@@ -1,6 +1,6 @@
 """A tile's epochs, read once and kept uncompressed in a scratch folder, where a fit reads parts of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +12,11 @@ from crowdsource_core.catalog.bands import BANDS
 from crowdsource_core.errors import InputError, writing
 
 from ..grid.frame import TileFrame
-from .epochs import mean_mjd, mjd_ranges
+from .epochs import EpochReader
 from .noise import saturated_pixels
 from .reading import Coadds
 from .stacking import Stack, overlap
+from .visits import mean_mjd, mjd_ranges
 
 _OFF_GRID = 0.25  # pixels; less is a corrected CRPIX, which each epoch's pointing takes up
 
@@ -57,7 +58,7 @@ class StagedEpochs:
     def read(self, index: int, box: tuple[slice, slice]) -> tuple[Image, Image]:
         """An epoch's image and inverse variance in a box of the frame; zero where it does not reach."""
         epoch, (rows, columns) = self.epochs[index], box
-        stored = np.load(self.folder / f"{epoch.number}.npy", mmap_mode="r")
+        stored = np.load(self.folder / f"{index}.npy", mmap_mode="r")
         shape = rows.stop - rows.start, columns.stop - columns.start
         part = replace(
             self.frame, shape=shape, x0=self.frame.x0 + columns.start, y0=self.frame.y0 + rows.start
@@ -68,18 +69,23 @@ class StagedEpochs:
 
 
 def stage_epochs(
-    exposures: Iterable[Coadds], deep: Coadds | None, folder: Path
+    exposures: EpochReader, deep: Coadds | None, folder: Path, look: Callable[[Coadds], None] | None = None
 ) -> tuple[Coadds, StagedEpochs]:
-    """The full-depth coadds, which are the epochs' own stack if there are none, and the epochs."""
+    """The full-depth coadds, which are the epochs' own stack if there are none, and the epochs.
+
+    Each epoch is shown to `look` while it is in memory.
+    """
     stack = Stack()
     staged: list[StagedEpoch] = []
     said: dict[str, str] = {}
     for coadds in exposures:
         _check_grid(coadds, (deep or (staged[0] if staged else coadds)).frame)
+        if look:
+            look(coadds)
         if deep is None:
             stack.add(coadds)
         planes = _usable_planes(coadds)
-        with writing(file := folder / f"{coadds.epoch}.npy"):
+        with writing(file := folder / f"{len(staged)}.npy"):
             np.save(file, planes)
         depth = planes[1, :, ::4, ::4].mean((1, 2), dtype=float)
         staged.append(StagedEpoch(coadds.epoch or 0, coadds.frame, mjd_ranges(coadds), depth))
@@ -96,7 +102,7 @@ def stage_epochs(
         else np.full((2, 1), np.nan)
     )
     epochs = StagedEpochs(folder, deep.frame, tuple(staged), (np.fmin.reduce(first), np.fmax.reduce(last)))
-    return replace(deep, warnings=tuple(said.values())), epochs
+    return replace(deep, warnings=(*said.values(), *exposures.warnings)), epochs
 
 
 def _check_grid(coadds: Coadds, grid: TileFrame) -> None:

@@ -29,12 +29,12 @@ def towards_sun(mjd: Array) -> Array:
 
 def parallax_factors(frame: TileFrame, x: float, y: float, mjds: Array) -> Array:
     """The shift at each date of a source with a parallax of one pixel."""
-    ra, dec = frame.to_sky(x, y)
-    east, northward = (
-        towards_sun(mjds) @ unit_vectors(ra + 90, 0),
-        towards_sun(mjds) @ unit_vectors(ra, dec + 90),
-    )
-    return (northward + 1j * east) * north(frame, x, y)
+    return sun_shifts(*frame.to_sky(x, y), mjds) * north(frame, x, y)
+
+
+def sun_shifts(ra: Array, dec: Array, mjds: Array) -> Array:
+    """The same on the sky, in units of the parallax, as north + i east."""
+    return towards_sun(mjds) @ (unit_vectors(ra, dec + 90) + 1j * unit_vectors(ra + 90, 0))
 
 
 def moved(ra: Array, dec: Array, pmra: Array, pmdec: Array, years: Array | float) -> tuple[Array, Array]:

@@ -1,24 +1,18 @@
 """Putting the report together."""
 
-import base64
-import io
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from datetime import UTC, datetime
-from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
-from crowdsource_core import __version__
 from crowdsource_core.imaging.pictures import fit_picture
 from crowdsource_core.io.atomic import written_atomically
 from crowdsource_core.io.outputs import Kind, names_its_maker
 from flows.products.maps.files import current_maps
+from flows.products.pages import embedded_figure, rendered
 from flows.products.report import outliers
 from flows.products.report.changes import light_curves, motion_diagram
 from flows.products.report.figures import colour_magnitude, number_counts
@@ -60,12 +54,11 @@ def write_report(run: str | os.PathLike[str]) -> Path:
     failed = {tile: failure.reason for tile, failure in status.failed.items()} | summary.unreadable
     odd = outliers.find_outliers(summary)
     view = view_of(summary.tiles, failed) if summary.tiles or failed else None
-    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    page = rendered(
+        "report/page.html",
         status=status,
         done=len(set(status.done) - summary.unreadable.keys()),
         plan=plan,
-        made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by crowdsource-survey {__version__}",
         summary=summary,
         catalog=describe_rows(status.rows) if status.catalog_is_current else [],
         depths={band: _median(summary, f"depth_{band}") for band in summary.bands},
@@ -81,7 +74,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
         command=lambda *words: folder.command(*words).strip("`"),
     )
     with written_atomically(folder.report) as partial:
-        partial.write_text(page, encoding="utf-8", errors="backslashreplace")
+        partial.write_bytes(page)
     return folder.report
 
 
@@ -96,7 +89,7 @@ def _maps(summary: RunSummary, failed: dict[str, str], view: SkyView) -> Iterato
     for name, (caption, label, colours) in layers.items():
         image, log = view.paint(summary.tiles, name), not name.startswith("depth")
         figure = sky_map(view, image, view.outline(failed), label, colours, log=log)
-        yield Picture(caption, _embedded(figure), view.is_all_sky)
+        yield Picture(caption, embedded_figure(figure), view.is_all_sky)
 
 
 def _selection(folder: RunFolder, summary: RunSummary, view: SkyView | None) -> Iterator[Picture]:
@@ -117,24 +110,26 @@ def _selection(folder: RunFolder, summary: RunSummary, view: SkyView | None) -> 
         figure = sky_map(
             view, view.sample(values), view.outline(()), label, colours, log=log, is_share=is_share
         )
-        yield Picture(each.meaning, _embedded(figure))
+        yield Picture(each.meaning, embedded_figure(figure))
 
 
 def _counts(summary: RunSummary) -> Iterator[Picture]:
     if summary.counts.any():
-        yield Picture("Number counts of the sources over 5σ in each band", _embedded(number_counts(summary)))
+        yield Picture(
+            "Number counts of the sources over 5σ in each band", embedded_figure(number_counts(summary))
+        )
     if summary.colours.any():
         yield Picture(
-            "Colours of the sources over 5σ in both W1 and W2", _embedded(colour_magnitude(summary))
+            "Colours of the sources over 5σ in both W1 and W2", embedded_figure(colour_magnitude(summary))
         )
 
 
 def _changes(folder: RunFolder, summary: RunSummary) -> Iterator[Picture]:
     if summary.changes and len(summary.changes.movers):
-        yield Picture("Proper motions over 5σ", _embedded(motion_diagram(summary.changes)))
-    if summary.changes and summary.changes.examples:
+        yield Picture("Proper motions over 5σ", embedded_figure(motion_diagram(summary.changes)))
+    if summary.changes and summary.changes.drawn():
         figure = light_curves(folder, summary.changes, summary.bands)
-        yield Picture("The light curves that vary most clearly", _embedded(figure), wide=True)
+        yield Picture("The light curves that vary most clearly", embedded_figure(figure), wide=True)
 
 
 def _cutouts(folder: RunFolder, summary: RunSummary, odd: dict[str, list[str]]) -> Iterator[Picture]:
@@ -160,7 +155,7 @@ def _cutouts(folder: RunFolder, summary: RunSummary, odd: dict[str, list[str]]) 
         except (OSError, ValueError):  # the page can do without it
             continue
         figure = fit_picture(preview.model, preview.residual, summary.bands, preview.origin.tolist())
-        yield Picture(f"{tile}: {', '.join(role)}", _embedded(figure), wide=True)
+        yield Picture(f"{tile}: {', '.join(role)}", embedded_figure(figure), wide=True)
 
 
 def _causes(status: RunStatus) -> list[tuple[str, int]]:
@@ -182,9 +177,3 @@ def _listing(reasons: dict[str, str]) -> Listing:
 def _median(summary: RunSummary, name: str) -> float | None:
     values = [each.overall[name] for each in summary.tiles.values() if np.isfinite(each.overall[name])]
     return float(np.median(values)) if values else None
-
-
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
-    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"

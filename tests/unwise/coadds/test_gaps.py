@@ -1,5 +1,6 @@
 """Coadds that are dead in part, or missing in part, say so."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -35,7 +36,7 @@ def base(tmp_path, coadds):
 
 def read_all(base):
     exposures, deep = open_epochs(str(base), TILE, ("w1", "w2"), "all")
-    return [each.epoch for each in exposures], deep
+    return [each.epoch for each in exposures], deep, exposures.warnings
 
 
 @given(
@@ -132,14 +133,14 @@ def test_a_link_to_a_disk_that_is_not_there_is_named(base, link):
 def test_an_emptied_epoch_and_one_that_the_atlas_lists_are_named(base):
     for file in base.glob("e001/*/*/*"):
         file.unlink()
-    with pytest.warns(InputWarning, match="e001/149/1497p015: holds no image"):
-        assert read_all(base)[0] == [0, 2]
+    epochs, _, (warning,) = read_all(base)
+    assert epochs == [0, 2] and "e001/149/1497p015: holds no image" in warning
     fits.table_to_hdu(Table({"coadd_id": [TILE], "epoch_bitmask": [[3, 0, 3, 2]]})).writeto(
         base / "time_resolved_atlas.fits"
     )
     shutil.rmtree(base / "e001")
-    with pytest.warns(InputWarning, match="e003/.*w2-img-m.fits: no such file, though"):
-        assert read_all(base)[0] == [0, 2]
+    epochs, _, (warning,) = read_all(base)
+    assert epochs == [0, 2] and re.search("e003/.*w2-img-m.fits: no such file, though", warning)
 
 
 def test_a_band_whose_image_is_lost_is_not_passed_over(base):

@@ -15,7 +15,7 @@ from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.download_cache import DownloadCache
 from crowdsource_core.io.remote import DownloadPolicy, downloading
-from crowdsource_core.unwise.coadds.epochs import each_epoch
+from crowdsource_core.unwise.coadds.epochs import EpochReader
 from crowdsource_core.unwise.coadds.reading import read_coadds, write_coadds
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
 
@@ -138,7 +138,7 @@ def epochs(server, coadds):
         file_of(server.root / f"e{epoch:03d}", "msk").unlink()
     for file in server.root.glob("e001/*/*/*w2*"):
         file.unlink()
-    return lambda: {each.epoch: each for each in each_epoch(server.url, TILE, DEFAULT_BANDS, None)}
+    return lambda: {each.epoch: each for each in EpochReader(server.url, TILE, DEFAULT_BANDS, None)}
 
 
 def write_atlas(folder, masks):
@@ -166,8 +166,9 @@ def test_without_an_atlas_an_absent_epoch_costs_a_request_for_each_band(server, 
 
 def test_an_epoch_that_only_the_atlas_has_gives_a_warning(server, epochs):
     write_atlas(server.root, {0: 3, 2: 3})
-    with pytest.warns(InputWarning, match="e002.*though time_resolved_atlas.fits lists it"):
-        assert list(epochs()) == [0]
+    reader = EpochReader(server.url, TILE, DEFAULT_BANDS, None)
+    assert [each.epoch for each in reader] == [0]
+    assert "e002" in reader.warnings[0] and "though the atlas lists it" in reader.warnings[0]
 
 
 def test_a_damaged_atlas_is_named(server, epochs):
@@ -178,7 +179,7 @@ def test_a_damaged_atlas_is_named(server, epochs):
 
 def test_the_real_atlas(file_server, shared_data):
     file_server.root = shared_data / "unwise_1866p257"
-    found = each_epoch(f"{file_server.url}/time_resolved", "1866p257", DEFAULT_BANDS, None)
+    found = EpochReader(f"{file_server.url}/time_resolved", "1866p257", DEFAULT_BANDS, None)
     assert [(each.epoch, each.warnings) for each in found] == [(epoch, ()) for epoch in range(12)]
     assert len(file_server.requests) <= 12 * 8 + 15
 

@@ -152,7 +152,7 @@ def test_an_unusable_model_is_named_with_its_cause(tmp_path, spoil, cause):
 
 
 def test_bad_arguments_are_refused():
-    with pytest.raises(InputError, match="no PSF for band 'w3'"):
+    with pytest.raises(InputError, match="no PSF for band 'w5'"):
         coadd_psf("w5", COSMOS, *CENTRE)
     with pytest.raises(InputError, match="at least 9"):
         coadd_psf("w1", COSMOS, *CENTRE, radius=8)

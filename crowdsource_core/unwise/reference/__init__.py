@@ -1,0 +1,1 @@
+"""Tying a tile's places, motions and parallaxes to a catalog such as Gaia."""
