@@ -49,20 +49,28 @@ def main() -> None:
     folder = RunFolder(args.work / "run")
     ENVIRONMENT["TLS_DIR"] = str(args.work.absolute() / "tls")
     with dask_cluster(args.work, args.workers, args.full_graph) as (address, scheduler):
-        started = time.monotonic()
-        driver = psutil.Popen(
-            ["crowdsource", "run", "--config", config, "--scheduler", address], env=ENVIRONMENT
-        )
+        started, before = time.monotonic(), machine_seconds()
+        command = ["crowdsource", "run", "--config", config, "--scheduler", address]
+        driver = psutil.Popen(command, env=ENVIRONMENT)
         samples = watch(folder, driver=driver, scheduler=scheduler)
         if driver.returncode:
             sys.exit("The run failed.")
         print(f"\n{len(tiles):,} tiles in {time.monotonic() - started:,.0f} s")
+        first = machine_seconds() - before
+        subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
+        again = machine_seconds() - before - first
+        print(f"CPU s of the machine: {first:,.0f}, and {again:.1f} for an update with nothing changed")
     for name, history in samples.items():
         report(name, history, len(tiles))
 
     started = time.monotonic()
     subprocess.run(["crowdsource", "status", folder.path], env=ENVIRONMENT, check=True, capture_output=True)
     print(f"status: {time.monotonic() - started:.2f} s")
+
+
+def machine_seconds() -> float:
+    """The CPU time of all processes, among them the workers and Prefect. Nothing else should be running."""
+    return psutil.cpu_times().user + psutil.cpu_times().system
 
 
 def prepare(work: Path, tiles: list[str]) -> Path:

@@ -22,6 +22,9 @@ from .products.tables import flag_names as flag_names
 from .products.tables import has_flag as has_flag
 from .products.tables import is_clean as is_clean
 from .products.tables import read_table as read_table
+from .release.comparison import Comparison as Comparison
+from .release.comparison import compare_runs as compare_runs
+from .release.publishing import publish_run as publish_run
 from .schedule import serve_schedule as serve_schedule
 from .watch.status import RunStatus as RunStatus
 from .watch.status import read_status as read_status

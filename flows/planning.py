@@ -7,6 +7,7 @@ from typing import Any
 from crowdsource_core.errors import InputError
 from flows.config.settings import Survey
 from flows.config.tile_lists import TileSpec, select_tiles
+from flows.store.previous import check_previous
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
 from flows.tiles.work import Work
@@ -18,6 +19,9 @@ def plan_run(survey: Survey) -> Work:
     folder, recipe, tiles = RunFolder(survey.out), Recipe.of_survey(survey), select_tiles(survey.tiles)
     astrometry = recipe.astrometry_of(tiles)
     extras = {name: getattr(survey, name) for name in _EXTRAS}
+    if survey.previous and not (folder.exists() and folder.plan().get("previous") == str(survey.previous)):
+        check_previous(RunFolder(survey.previous), folder)
+        extras["previous"] = str(survey.previous)
     folder.extend_plan(recipe.record(), tiles, **extras)
     return Work(folder, recipe, tiles, astrometry=astrometry, **_extras_of(folder))
 

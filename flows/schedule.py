@@ -1,4 +1,4 @@
-"""The scheduled survey: a dated run at each firing, and a rerun on request."""
+"""The scheduled survey: a dated run whenever its inputs have changed, and a rerun on request."""
 
 import logging
 import os
@@ -9,27 +9,34 @@ from pathlib import Path
 from typing import Any
 
 from prefect import flow, get_run_logger, serve
+from prefect.artifacts import create_markdown_artifact
 from prefect.client.schemas.objects import State
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL
-from prefect.states import Cancelled
+from prefect.states import Cancelled, Completed, Failed
 from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.text import counted
 from flows import errors
 from flows.config.settings import Survey, load_survey
 from flows.config.tile_lists import select_tiles
+from flows.release.firing import dated_runs, is_released, release
 from flows.services.prefect_server import prefect_server
 from flows.store.files import Busy, locked
+from flows.store.previous import unchanged_tiles
+from flows.store.published import Store
 from flows.store.recipe import Recipe
 from flows.store.run_folder import RunFolder
+from flows.store.tile_inputs import InputCheck
 from flows.survey import TilesFailed, rerun_flow, survey_flow
 from flows.watch.flow_runs import call_flow
 from flows.watch.status import read_status
 
 log = logging.getLogger(__name__)
 
+_MOST_PROBLEMS = 50
 _DATED = "%Y-%m-%dT%H%M%S"
 
 
@@ -39,7 +46,7 @@ def serve_schedule(
     """Serve two Prefect deployments, the scheduled survey and its rerun, until interrupted.
 
     Args:
-        config: A survey.toml. Each firing makes a dated run in its `out`.
+        config: A survey.toml. A firing that finds a change makes a dated run in its `out`.
         cron, timezone: When to fire.
         name: Of the deployments.
 
@@ -70,15 +77,14 @@ def serve_schedule(
 
 @flow(name="scheduled-survey", persist_result=False)
 def scheduled_flow(config: Path) -> State | None:
-    """Finish any interrupted run, then make a new one, named by the time, in the folder `out`."""
+    """Finish any interrupted run, make a new one if anything has changed, and release it."""
     survey = load_survey(config)
     survey.out.mkdir(parents=True, exist_ok=True)
     with suppress(Busy), locked(survey.out):
         try:
-            _fire(survey)
+            return _fire(survey)
         except errors.Cancelled:
             return Cancelled()
-        return None
     return Cancelled(name="Skipped", message="The previous run is still going.")
 
 
@@ -98,28 +104,54 @@ def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = 
     return None
 
 
-def _fire(survey: Survey) -> None:
-    for run in filter(_was_interrupted, dated_runs(survey.out)):
+def _fire(survey: Survey) -> State | None:
+    last = next(filter(_is_readable, reversed(dated_runs(survey.out))), None)
+    if last and _was_interrupted(last):
         try:
-            call_flow(rerun_flow, run=run, cluster=survey.cluster)
+            call_flow(rerun_flow, run=last, cluster=survey.cluster)
         except Busy:  # someone is finishing it by hand
             raise
         except (InputError, TilesFailed) as error:
             get_run_logger().warning("The interrupted run is still incomplete: %s", error)
-    dated = survey.out / datetime.now(UTC).strftime(_DATED)
-    call_flow(survey_flow, survey=survey.model_copy(update={"out": dated}))
+    if not last or _is_outdated(RunFolder(last), survey):
+        previous, last = last or survey.previous, survey.out / datetime.now(UTC).strftime(_DATED)
+        call_flow(survey_flow, survey=survey.model_copy(update={"out": last, "previous": previous}))
+    elif is_released(last, survey):
+        get_run_logger().info(message := f"Nothing has changed since {last.name}, so no run was made.")
+        return Completed(name="Unchanged", message=message)
+    summary, problems = release(last, survey)
+    text = "\n".join(f"    {line}" for line in [*summary, *problems[:_MOST_PROBLEMS]])
+    create_markdown_artifact(text, "comparison", f"The run {last.name}")
+    if problems:
+        return Failed(
+            message=f"{last.name} was not released; {counted(len(problems), 'limit')} passed: {problems[0]}"
+        )
+    return None
 
 
-def dated_runs(out: Path) -> list[Path]:
-    return sorted(plan.parent for plan in out.glob("????-??-??T??????/run.json"))
+def _is_outdated(last: RunFolder, survey: Survey) -> bool:
+    """Whether a new run would differ from the last. A server that does not answer stops the firing."""
+    recipe, tiles, plan = Recipe.of_survey(survey), select_tiles(survey.tiles), last.plan()
+    wanted: dict[str, Any] = recipe.record() | {"keep_images": survey.keep_images}
+    if sorted(set(tiles)) != plan["tiles"] or (survey.artificial_stars and not plan.get("artificial_stars")):
+        return True
+    unchanged = unchanged_tiles(last, check := InputCheck(last, wanted["settings"]), wanted, plan["tiles"])
+    if check.outage:
+        raise errors.RunStopped(f"the tiles cannot be checked, since {check.outage}")
+    return unchanged != plan["tiles"]
+
+
+def _is_readable(run: Path) -> bool:
+    with suppress(InputError):
+        return bool(RunFolder(run).plan())
+    return False
 
 
 def _was_interrupted(run: Path) -> bool:
-    try:
-        status = read_status(run)
-    except InputError:
-        return False
-    return bool(status.pending) or (bool(status.done) and not status.catalog_is_current)
+    """A tile that is only out of date is left to a new run."""
+    status = read_status(run)
+    unfitted = (set(status.pending) - status.outdated.keys()) | RunFolder(run).requested()
+    return bool(unfitted) or (bool(status.done or status.outdated) and not status.catalog_is_current)
 
 
 def _checked_out_folder(config: Path) -> Path:
@@ -128,6 +160,8 @@ def _checked_out_folder(config: Path) -> Path:
     recipe = Recipe.of_survey(survey)
     recipe.astrometry_of(select_tiles(survey.tiles))
     recipe.record()
+    if survey.publish:
+        Store(survey.publish)
     if RunFolder(survey.out).exists():
         raise InputError(f"{survey.out}: is a run folder, but a schedule's `out` holds one for each firing")
     return survey.out

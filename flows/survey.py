@@ -1,18 +1,25 @@
 """The Prefect flows. Prefect sees a run, its batches of tiles and its merge; subregions belong to Dask."""
 
 import logging
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from prefect import flow
 
+from crowdsource_core.errors import InputError
+from crowdsource_core.io.text import counted
+from crowdsource_core.unwise.coadds.files import is_remote
 from flows.config.settings import Cluster, Survey
+from flows.errors import one_line
 from flows.merge.graph import merge_tiles
 from flows.merge.inputs import is_current
 from flows.planning import plan_rerun, plan_run
 from flows.services.cluster import connect
 from flows.store.files import write_json
+from flows.store.previous import adopt
 from flows.store.run_folder import RunFolder
+from flows.store.tile_inputs import InputCheck
 from flows.tiles.dispatch import Dispatcher
 from flows.tiles.watchdog import Watchdog
 from flows.tiles.work import State, Work
@@ -51,8 +58,11 @@ def _process(work: Work, cluster: Cluster, reporter: Reporter) -> None:
         folder.check_recipe(
             work.recipe.record()
         )  # another run may have changed it while none held the folder
+        adopt(folder)
+        folder.request(work.tiles if work.again else [])
+        work = work if work.again else replace(work, stale=_stale_tiles(work))
         tiles = work.remaining()
-        if tiles or not is_current(folder):
+        if has_work := bool(tiles) or not is_current(folder):
             progress = Progress(read_status(folder.path), tiles)
             reporter.follow(tiles, progress)
             with connect(cluster, folder.logs) as client:
@@ -67,10 +77,44 @@ def _process(work: Work, cluster: Cluster, reporter: Reporter) -> None:
                         with reporter.step("merge"):
                             merge_tiles(client, folder, watchdog)
                     progress.step = "Finished"
+    if has_work or not folder.report.exists():
+        _renew_products(folder)
     status = read_status(folder.path)
     if status.failed:
         reporter.show_failures(status)
         raise TilesFailed(f"{len(status.failed):,} of {status.total:,} tiles failed in {folder.path}")
+
+
+def _stale_tiles(work: Work) -> frozenset[str]:
+    """The tiles whose inputs have changed, and those that an interrupted rerun had yet to fit."""
+    folder = work.folder
+    verdicts = InputCheck(folder, folder.plan()["settings"]).of_tiles(
+        sorted(folder.tiles_with_tables().intersection(work.tiles))
+    )
+    changed = {tile: each.change for tile, each in verdicts.items() if each.change}
+    for tile in list(changed)[:1]:
+        log.info("Out of date: %s, such as %s (%s)", counted(len(changed), "tile"), tile, changed[tile])
+    if is_remote(work.recipe.coadds):  # `status` would only say that it did not ask
+        for doubt, count in Counter(each.doubt for each in verdicts.values() if each.doubt).items():
+            log.warning("warning: %s cannot be checked: %s", counted(count, "tile"), doubt)
+    return frozenset(changed.keys() | folder.requested())
+
+
+def _renew_products(folder: RunFolder) -> None:
+    """A fault of theirs does not undo a run."""
+    from flows.products.maps.files import current_maps
+    from flows.products.report.page import write_report
+
+    try:
+        if folder.maps.exists():
+            list(current_maps(folder))
+            log.info("The maps are up to date: %s", folder.maps)
+    except (InputError, OSError) as error:
+        log.warning("warning: the maps are out of date: %s", one_line(error))
+    try:
+        log.info("Report: %s", write_report(folder.path))
+    except (InputError, OSError) as error:
+        log.warning("warning: the report is out of date: %s", one_line(error))
 
 
 def _write_rate(folder: RunFolder, progress: Progress) -> None:

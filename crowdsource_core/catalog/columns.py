@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 FLUX_RADIUS = 9
 """The survey defines a flux as the light within this many pixels along each axis: the central 19×19."""
+ID_DIGITS = 7
 FOLLOWER_PASS = -1
 """The `passno` of a source that only a follower, such as W3, shows."""
 
@@ -21,7 +22,9 @@ class Column(NamedTuple):
 
 
 SHARED_COLUMNS = (
-    Column("unwise_objid", "string", "", "Tile, bands and row number, as in 1497p015w1w2o0000123"),
+    Column(
+        "unwise_objid", "string", "", "Tile, bands and a number that a run keeps, as in 1497p015w1w2o0000123"
+    ),
     Column("coadd_id", "string", "", "Tile"),
     Column("ra", "float64", "deg", "Right ascension, in the frame of the coadd or of --reference"),
     Column("dec", "float64", "deg", "Declination"),

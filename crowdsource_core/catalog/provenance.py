@@ -34,7 +34,10 @@ class Provenance(TypedDict, total=False):
     frame: dict[str, Any]
     headers: Sequence[str]
     warnings: Sequence[str]
-    """These three are of a tile of a run."""
+    inputs: dict[str, Any]
+    numbers_used: int
+    fits: int
+    """These six are of a tile of a run; the last three tell of its files and of its ids."""
     apertures: list[float]
     binning: int
     bands: dict[str, Any]

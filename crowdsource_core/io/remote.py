@@ -85,6 +85,21 @@ def download(url: str, decode: Callable[[bytes], T]) -> T:
     raise Unavailable.at(url, cause, asked)
 
 
+def describe(url: str) -> tuple[int | None, str]:
+    """The size of a file and its ETag or date, as far as the server says. It raises as `download` does."""
+    try:
+        info = _ask(url, "info")
+    except InputError:
+        raise
+    except Exception as error:
+        # fsspec reports any failure of HTTP as an absent file.
+        cause = error.__cause__ if isinstance(error.__cause__, aiohttp.ClientError | TimeoutError) else error
+        if isinstance(cause, FileNotFoundError) or getattr(cause, "status", None) == 404:
+            raise FileNotFoundError(url) from None
+        raise Unavailable.at(url, passing_cause(cause, url), retry_after(cause)) from None
+    return info.get("size"), next((str(info[field]) for field in _VERSION_FIELDS if info.get(field)), "")
+
+
 def _cache_key(url: str) -> str | None:
     """Names the version of a file that the server has now; None if it will not say."""
     try:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crowdsource_core.arrays import Array, Columns
-from crowdsource_core.catalog.columns import catalog_columns
+from crowdsource_core.catalog.columns import ID_DIGITS, catalog_columns
 from crowdsource_core.catalog.files import flat_columns, table_of
 from crowdsource_core.catalog.files import (
     read_catalog as read_catalog,  # these four are public names of unwise
@@ -19,8 +19,6 @@ from crowdsource_core.catalog.flags import UnwiseFlag as UnwiseFlag
 from .grid.frame import PIXEL_ARCSEC, TileFrame
 from .grid.motions import north
 from .grid.tiles import is_primary
-
-_ID_DIGITS = 7
 
 
 def with_sky_shapes(frame: TileFrame, fitted: Columns) -> Columns:
@@ -47,7 +45,7 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa
     columns |= {name: np.hypot(columns[name], np.float32(frame.error)) for name in ("dx_total", "dy_total")}
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
     columns["coadd_id"] = pa.repeat(frame.tile, count)
-    numbers = pc.utf8_lpad(pa.array(np.arange(count)).cast(pa.string()), _ID_DIGITS, "0")
+    numbers = pc.utf8_lpad(pa.array(np.arange(count)).cast(pa.string()), ID_DIGITS, "0")
     columns["unwise_objid"] = pc.binary_join_element_wise(
         f"{frame.tile}{''.join(sorted(bands))}o", numbers, ""
     )

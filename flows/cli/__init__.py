@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from crowdsource_core import __version__
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.parallel import forking
-from flows.cli import demo, fit, force, products, reference, runs, tile, validate
+from flows.cli import demo, fit, force, products, reference, releases, runs, tile, validate
 from flows.errors import Cancelled, RunStopped, is_disk_full, one_line
 from flows.services.threads import ONE_THREAD
 
@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     # Prefect's own messages and tracebacks go to its UI; the terminal gets ours.
     parser.set_defaults(prefect_log_level="CRITICAL")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, runs, products, tile, fit, force, validate, reference):
+    for module in (demo, runs, products, releases, tile, fit, force, validate, reference):
         module.register(subparsers)
     return parser
 

@@ -45,9 +45,7 @@ def demo(args: argparse.Namespace) -> int:
             from flows.products.showcase import write_showcase
 
             picture = status.path / "epochs.png"
-            print(
-                *write_showcase(flows.open_run(status.path), picture), f"Picture of both: {picture}", sep="\n"
-            )
+            print(*write_showcase(flows.Run(status.path), picture), f"Picture of both: {picture}", sep="\n")
     print(f"Report: {flows.write_report(status.path)}")
     return exit_status
 

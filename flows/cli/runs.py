@@ -31,6 +31,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--out", metavar="RUN", help="the run folder")
     parser.add_argument("--keep-images", action="store_const", const=True, help=_IMAGES_HELP)
     parser.add_argument("--artificial-stars", action="store_const", const=True, help=_STARS_HELP)
+    parser.add_argument("--previous", metavar="RUN", help="reuse its unchanged tiles, and keep its ids")
     add_epoch_option(parser)
     add_astrometry_options(parser)
     add_cluster_options(parser)
@@ -39,6 +40,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "status", status)
     parser.add_argument("run", type=Path, metavar="RUN")
     parser.add_argument("--json", action="store_true", help="list every tile, for scripts")
+    parser.add_argument("--ask-server", action="store_true", help="also check coadds that are at a URL")
 
     parser = add_command(subparsers, "rerun", rerun)
     parser.add_argument("run", type=Path, metavar="RUN")
@@ -74,6 +76,7 @@ def run(args: argparse.Namespace) -> int:
         "keep_images",
         "astrometry",
         "reference",
+        "previous",
         "artificial_stars",
     )
     if not args.config and (missing := [key for key in ("coadds", "tiles", "out") if key not in settings]):
@@ -86,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
 
 def status(args: argparse.Namespace) -> int:
     """Show a run's progress and why tiles failed."""
-    state = flows.read_status(args.run)
+    state = flows.read_status(args.run, ask_server=args.ask_server)
     reasons = {tile: failure.reason for tile, failure in state.failed.items()}
     print(
         json.dumps({"done": state.done, "failed": reasons, "pending": state.pending}) if args.json else state
@@ -95,7 +98,7 @@ def status(args: argparse.Namespace) -> int:
 
 
 def rerun(args: argparse.Namespace) -> int:
-    """Fit a run's failed and pending tiles, then update its catalog."""
+    """Fit a run's failed, pending and outdated tiles, then update its catalog."""
     extras = {"keep_images": args.keep_images, "artificial_stars": args.artificial_stars}
     return show(flows.rerun_tiles(args.run, args.tiles, cluster_settings(args), **extras))
 
@@ -106,7 +109,7 @@ def merge(args: argparse.Namespace) -> int:
 
 
 def schedule(args: argparse.Namespace) -> int:
-    """Serve Prefect deployments that make a dated run at each firing."""
+    """Serve Prefect deployments that make a dated run whenever the coadds have changed."""
     flows.serve_schedule(args.config, args.cron, args.timezone, args.name)
     return 0
 

@@ -139,6 +139,16 @@ class Cluster(_Section):
         return self
 
 
+class Limits(_Section):
+    """How far any one tile of a scheduled run may differ from the last good run's."""
+
+    lost_share: float | None = Field(default=None, ge=0)
+    gained_share: float | None = Field(default=None, ge=0)
+    flux_shift: float | None = Field(default=None, ge=0)
+    place_shift: float | None = Field(default=None, ge=0)
+    depth_loss: float | None = Field(default=None, ge=0)
+
+
 class Survey(_Section):
     """A run: which coadds, which tiles, how to fit them, and where the results go."""
 
@@ -156,6 +166,10 @@ class Survey(_Section):
     epochs: Literal["all"] | tuple[int, ...] | None = None
     artificial_stars: bool = False
     reference: LocalPath | None = None
+    previous: LocalPath | None = None
+    keep_runs: int | None = Field(default=None, ge=1)
+    publish: PathText | None = None
+    limits: Limits = Limits()
 
     def fit_settings(self) -> FitSettings:
         return FitSettings.preset(self.preset, **self.fit)
@@ -164,6 +178,11 @@ class Survey(_Section):
     @classmethod
     def _locate_coadds(cls, base: Base, info: ValidationInfo) -> Base:
         return locate([each if is_remote(each) else _absolute(Path(each), info) for each in places_of(base)])
+
+    @field_validator("publish")
+    @classmethod
+    def _locate_store(cls, url: str | None, info: ValidationInfo) -> str | None:
+        return url and str(locate(url) if is_remote(url) else _absolute(Path(url), info))
 
     @field_validator("tiles")
     @classmethod
@@ -203,7 +222,7 @@ def load_survey(path: str | os.PathLike[str] | None = None, **overrides: Any) ->
     file = _read(path)
     settings = dict(file.settings) if file else {}
     for key, value in overrides.items():
-        if key in ("coadds", "tiles", "out", "psf_dir", "astrometry", "reference"):
+        if key in ("coadds", "tiles", "out", "psf_dir", "astrometry", "reference", "previous", "publish"):
             value = _from_working_directory(key, value)
         settings[key] = _merged(settings.get(key, {}), value) if key in ("fit", "cluster") else value
     return _validated(Survey, settings, file)
@@ -269,6 +288,7 @@ def _unknown(key: list[str]) -> str:
     sections: dict[str, type[_Section]] = {
         "": Survey,
         "cluster": Cluster,
+        "limits": Limits,
         "cluster.slurm": Slurm,
         "cluster.tls": Tls,
     }

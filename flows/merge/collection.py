@@ -1,8 +1,6 @@
 """The Parquet files of the HATS collection: partitions, their margins, and their footers."""
 
-import os
 import re
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +18,7 @@ from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
 from flows.merge.inputs import Checksums
 from flows.merge.partitions import Partition, border, coarsen, spatial_index
 from flows.merge.sorting import SortedOnDisk
+from flows.store.files import link_or_copy
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
 
@@ -32,6 +31,7 @@ SPATIAL_INDEX = pa.field(
 _ROW_GROUP = 125_000
 _OWN_DATA = re.compile(
     rf"({OBJECTS}|{MARGIN}|{INDEX})/dataset/(Norder=\d+/Dir=\d+/Npix=\d+|index/part\.\d+-\d+)\.parquet"
+    r"|lineage/\d{4}[pm]\d{3}\.parquet"
 )
 
 Contents = dict[str, dict[str, int]]
@@ -91,7 +91,7 @@ def reuse_partition(previous: Path, build: Path, files: Checksums) -> bool:
     ):
         return False
     for name in files:
-        _link(previous / name, build / name)
+        link_or_copy(previous / name, build / name)
     return True
 
 
@@ -102,16 +102,7 @@ def keep_users_files(previous: Path, build: Path) -> None:
         if (path.is_symlink() or path.is_file()) and not (
             _OWN_DATA.fullmatch(name.as_posix()) or (build / name).exists()
         ):
-            _link(path, build / name)
-
-
-def _link(old: Path, new: Path) -> None:
-    new.parent.mkdir(parents=True, exist_ok=True)
-    new.unlink(missing_ok=True)  # a task may run twice
-    try:
-        os.link(old, new, follow_symlinks=False)
-    except OSError:  # not every filesystem has hard links
-        shutil.copy2(old, new, follow_symlinks=False)
+            link_or_copy(path, build / name)
 
 
 def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Partition]) -> Contents:

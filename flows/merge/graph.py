@@ -14,11 +14,13 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from crowdsource_core.unwise.grid.tiles import tiles_around
 from flows.config.settings import Cluster
 from flows.errors import RunStopped
 from flows.merge import inputs
 from flows.merge.collection import files_of, keep_users_files, reuse_partition, write_footers, write_partition
 from flows.merge.index import INDEX
+from flows.merge.lineage import write_lineage
 from flows.merge.metadata import write_properties, write_sky_maps
 from flows.merge.partitions import plan_partitions
 from flows.merge.seams import reconcile, take_census
@@ -48,7 +50,10 @@ def merge_tiles(
     token, wait = token_hex(4), (watchdog or Watchdog(client, Cluster())).wait
     build = folder.staging / f"catalog-{token}"
     build.mkdir()
-    record = inputs.read_record(folder.catalog)
+    last = folder.catalog
+    if not last.exists() and "previous" in folder.plan():
+        last = RunFolder(folder.plan()["previous"]).catalog
+    record = inputs.read_record(last)
     previous = record["partitions"] if reuse and record["files"] else {}
 
     def fetch(future: Future) -> Any:
@@ -56,7 +61,7 @@ def merge_tiles(
         return future.result(timeout=_FETCH_SECONDS)
 
     with _submitter(client, token) as submit:
-        layout = fetch(_plan(submit, wait, folder, tiles, folder.staging / f"seams-{token}"))
+        layout = fetch(_plan(submit, wait, folder, tiles, seams := folder.staging / f"seams-{token}"))
         partitions = layout.partitions
         # A partition that an earlier release wrote with other columns, or no index, must be made anew.
         signatures = {
@@ -68,9 +73,7 @@ def merge_tiles(
             for each in partitions
             if previous.get(each.name) == signatures[each.name]
         }
-        linking = {
-            name: submit(f"link-{name}", reuse_partition, folder.catalog, build, kept[name]) for name in kept
-        }
+        linking = {name: submit(f"link-{name}", reuse_partition, last, build, kept[name]) for name in kept}
         wait(list(linking.values()))
         kept = {name: kept[name] for name, future in linking.items() if future.result(_FETCH_SECONDS)}
         writing = [
@@ -78,13 +81,23 @@ def merge_tiles(
             for each in sorted(partitions, key=lambda each: -len(each.tiles))
             if each.name not in kept
         ]
+        traced = sorted(
+            {each for tile in layout.with_history for each in (tile, *tiles_around(tile))} & set(tiles)
+        )
+        bands = folder.plan()["settings"]["bands"]
+        tracing = [
+            submit(f"lineage-{batch[0]}", write_lineage, folder.path, seams, build, batch, bands)
+            for batch in _batches(traced)
+        ]
         write_sky_maps(build, layout)
-        wait(writing)
+        wait([*writing, *tracing])
+        for future in tracing:
+            future.result(_FETCH_SECONDS)
         written = (future.result(_FETCH_SECONDS) for future in writing)
         checksums = {name: each[name] for each in (*kept.values(), *written) for name in each}
         pixels = [replace(each, tiles=(), overruled={}) for each in partitions]  # the rest is large
         contents = fetch(submit("footers", write_footers, folder.path, tiles[0], build, pixels))
-    write_properties(folder, build, layout, contents)
+    write_properties(folder, build, layout, contents, checksums)
 
     missing = [tile for tile, version in versions.items() if not version]
     write_json(build / "tiles.json", {"missing": missing, "merged": tiles})
@@ -109,13 +122,17 @@ def _plan(
 ) -> Future:
     """Submit the planning of the catalog, which resolves to its `Layout`."""
     scratch.mkdir()
-    step = min(_LARGEST_BATCH, len(tiles) // 8 + 1)
-    batches = [tiles[start : start + step] for start in range(0, len(tiles), step)]
+    batches = _batches(tiles)
     census = [submit(f"census-{batch[0]}", take_census, folder.path, scratch, batch) for batch in batches]
     wait(census)  # every tile must have left its seam
     rulings = [submit(f"seams-{batch[0]}", reconcile, scratch, batch) for batch in batches]
     wait(rulings)
     return submit("plan", plan_partitions, census, rulings, MAX_PARTITION_ROWS)
+
+
+def _batches(tiles: list[str]) -> list[list[str]]:
+    step = min(_LARGEST_BATCH, len(tiles) // 8 + 1)
+    return [tiles[start : start + step] for start in range(0, len(tiles), step)]
 
 
 @contextmanager

@@ -23,12 +23,7 @@ Checksums = dict[str, int]
 def table_versions(folder: RunFolder) -> dict[str, str | None]:
     """For each planned tile, a token that changes when its table does; None if it has no table."""
     present = folder.tiles_with_tables()
-
-    def version(tile: str) -> str:
-        status = folder.table(tile).stat()
-        return f"{status.st_mtime_ns}:{status.st_size}"
-
-    return {tile: version(tile) if tile in present else None for tile in folder.plan()["tiles"]}
+    return {tile: folder.table_version(tile) if tile in present else None for tile in folder.plan()["tiles"]}
 
 
 def check_tables(folder: RunFolder) -> None:
@@ -48,6 +43,14 @@ def read_record(catalog: Path) -> dict[str, Any]:
     return record | {"files": record["files"] if isinstance(record.get("files"), dict) else {}}
 
 
+def own_files(record: dict[str, Any]) -> list[str]:
+    if not record["files"]:
+        raise InputError(
+            "a catalog of an earlier release has no checksums; `crowdsource merge` gives it some"
+        )
+    return list(record["files"])
+
+
 def write_record(
     catalog: Path, versions: dict[str, str | None], partitions: dict[str, str], known: Checksums
 ) -> None:
@@ -61,7 +64,7 @@ def write_record(
 
 
 def write_provenance(catalog: Path, folder: RunFolder, counts: dict[str, int]) -> None:
-    run = {key: value for key, value in folder.plan().items() if key != "tiles"}
+    run = {key: value for key, value in folder.plan().items() if key not in ("tiles", "adopted")}
     merged = datetime.now(UTC).isoformat(timespec="seconds")
     write_json(
         catalog / _PROVENANCE, {"merged": merged, "merged_by": __version__, "rows": counts, "run": run}

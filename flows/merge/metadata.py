@@ -29,11 +29,13 @@ def write_sky_maps(build: Path, layout: Layout) -> None:
     write_fits_image(rows, get_point_map_file_pointer(build / OBJECTS))
 
 
-def write_properties(folder: RunFolder, build: Path, layout: Layout, contents: Contents) -> None:
+def write_properties(
+    folder: RunFolder, build: Path, layout: Layout, contents: Contents, checksums: dict[str, int]
+) -> None:
     rows = {table: sum(files.values()) for table, files in contents.items()}
     if rows[OBJECTS] != (counted := layout.sky_map.sum()):
         raise RuntimeError(f"the merge wrote {rows[OBJECTS]} rows, but counted {counted} in the tiles")
-    name = _name_of(folder)
+    name = _name_of(folder, checksums)
     _describe_catalog(
         build / OBJECTS,
         [each for each in layout.partitions if each.name in contents[OBJECTS]],
@@ -70,10 +72,15 @@ def write_properties(folder: RunFolder, build: Path, layout: Layout, contents: C
     CollectionProperties.model_validate(collection).to_properties_file(build)
 
 
-def _name_of(folder: RunFolder) -> str:
-    """The catalog's name, such as unwise_2026_3fa9c1. LSDB ends the columns of a cross-match with it."""
+def _name_of(folder: RunFolder, checksums: dict[str, int]) -> str:
+    """The catalog's name, such as unwise_2026_3fa9c1, which changes with its rows.
+
+    LSDB ends the columns of a cross-match with it.
+    """
     plan = folder.plan()
-    digest = hashlib.sha256(json.dumps([plan.get("created"), plan["settings"]]).encode()).hexdigest()
+    digest = hashlib.sha256(
+        json.dumps([plan.get("created"), plan["settings"], sorted(checksums.items())]).encode()
+    ).hexdigest()
     words = re.findall("[a-z0-9]+", folder.path.name.lower().removeprefix("unwise")[:30])
     return "_".join(["unwise", *words, digest[:6]])
 

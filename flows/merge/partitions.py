@@ -23,6 +23,8 @@ class Census(NamedTuple):
     uncovered: int
     """Rows in the primary regions of tiles that the merge lacks."""
     epochs: int = 0
+    has_history: bool = False
+    """The tile has been fitted more than once, with another result."""
 
 
 class Rulings(NamedTuple):
@@ -57,6 +59,7 @@ class Layout(NamedTuple):
     sky_map: NDArray[np.int64]
     """The catalog's rows in every cell of the sky."""
     counts: dict[str, int]
+    with_history: Sequence[str] = ()
 
 
 def plan_partitions(
@@ -93,7 +96,12 @@ def plan_partitions(
             partitions.append(
                 Partition(order, pixel, tuple(tiles), {t: r for t, r in overruled.items() if r})
             )
-    return Layout(partitions, sky_map, _counts(census, list(rulings.values())))
+    return Layout(
+        partitions,
+        sky_map,
+        _counts(census, list(rulings.values())),
+        [each.tile for each in census if each.has_history],
+    )
 
 
 def _rows_near(rulings: Rulings, inside: slice, rim: NDArray[np.int64]) -> list[int]:

@@ -10,6 +10,7 @@ from secrets import token_hex
 
 import numpy as np
 
+from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import writing
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH, settle
@@ -23,6 +24,7 @@ from flows.store.tile_tables import read_tile
 _SEAM_ROW = np.dtype(
     [
         ("row", "i4"),
+        ("number", "i4"),
         ("ra", "f8"),
         ("dec", "f8"),
         ("depth", "f8"),
@@ -37,21 +39,23 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
     """Count each tile's rows, and leave those near its boundary in `scratch` for its neighbours."""
     folder, census = RunFolder(run), []
     for tile in tiles:
-        table = read_tile(folder, tile, ["ra", "dec", "primary"])
-        ra, dec, primary = (column.to_numpy() for column in table.columns)
+        table = read_tile(folder, tile, ["ra", "dec", "primary", "unwise_objid"])
+        ra, dec, primary = (column.to_numpy() for column in table.columns[:3])
         cells, depth = coarsen(spatial_index(table), CELL_ORDER), primary_depth(tile, ra, dec)
         covered = primary.copy()
         merged = [other for other in tiles_around(tile) if folder.table(other).exists()]
         covered[~primary] = np.isin(primary_tile(ra[~primary], dec[~primary]), merged)
         if len(rows := np.flatnonzero(np.abs(depth) < SEAM)):
-            fields = [rows, *(each[rows] for each in (ra, dec, depth, cells, primary, covered))]
+            numbers = [int(name.rpartition("o")[2]) for name in table["unwise_objid"].take(rows).to_pylist()]
+            fields = [rows, numbers, *(each[rows] for each in (ra, dec, depth, cells, primary, covered))]
             # A worker that was cut off may write it again while it is read.
             with writing(own := scratch / f"{tile}.{token_hex(4)}.npy"):
                 np.save(own, np.rec.fromarrays(fields, _SEAM_ROW))
             own.replace(scratch / f"{tile}.npy")
-        epochs = len(provenance_of(table.schema).get("epochs", ()))
+        record = provenance_of(table.schema)
+        epochs, has_history = len(record.get("epochs", ())), record.get("fits", 1) > 1
         counts = np.unique(cells[primary], return_counts=True)
-        census.append(Census(tile, *counts, len(table), int(np.sum(~covered)), epochs))
+        census.append(Census(tile, *counts, len(table), int(np.sum(~covered)), epochs, has_history))
     return census
 
 
@@ -62,17 +66,23 @@ def reconcile(scratch: Path, tiles: Sequence[str]) -> dict[str, Rulings]:
 
 
 def _reconcile(scratch: Path, tile: str) -> Rulings:
+    names, rows, part, kept = settled_seam(scratch, tile)
+    overruled = (part == names.index(tile)) & (kept != rows["primary"])
+    return Rulings(rows["row"][overruled], rows["cell"][overruled], kept[overruled])
+
+
+def settled_seam(scratch: Path, tile: str) -> tuple[list[str], Array, Array, Array]:
+    """A tile and its neighbours, their rows near a boundary, the tile of each, and whether it is kept."""
     from crowdsource_core.fit.kernels.pairs import close_pairs
 
     names = [name for name in sorted([tile, *tiles_around(tile)]) if (scratch / f"{name}.npy").exists()]
     seams = [np.load(scratch / f"{name}.npy") for name in names]
-    rows, part = np.concatenate(seams), np.repeat(np.arange(len(names)), [len(seam) for seam in seams])
+    rows = np.concatenate([*seams, np.empty(0, _SEAM_ROW)])
+    part = np.repeat(np.arange(len(names)), np.array([len(seam) for seam in seams], int))
     first, second, _ = close_pairs(*tile_frame(tile).to_pixel(rows["ra"], rows["dec"]), 1.01 * TWIN_REACH)
     directions = unit_vectors(rows["ra"], rows["dec"])
     # Each tile's grid stretches distances a little, so they are taken on the sphere.
     distance = np.linalg.norm(directions[first] - directions[second], axis=1) / PIXEL_RADIANS
     first, second, distance = (each[distance <= TWIN_REACH] for each in (first, second, distance))
     paired, beaten = settle(part, rows["depth"], first, second, distance)
-    kept = (rows["primary"] | (paired & rows["covered"])) & ~beaten
-    overruled = (part == names.index(tile)) & (kept != rows["primary"])
-    return Rulings(rows["row"][overruled], rows["cell"][overruled], kept[overruled])
+    return names, rows, part, (rows["primary"] | (paired & rows["covered"])) & ~beaten

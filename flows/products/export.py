@@ -5,9 +5,11 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -18,6 +20,7 @@ from crowdsource_core.catalog.bands import DEFAULT_BANDS
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import written_atomically
+from crowdsource_core.io.checksums import file_checksum
 from crowdsource_core.io.headers import to_cards, to_header
 from crowdsource_core.unwise import legacy
 from crowdsource_core.unwise.coadds.files import epoch_of, locate
@@ -31,9 +34,13 @@ from flows.store.tile_tables import frame_of, read_tile
 
 log = logging.getLogger(__name__)
 
+_ENDINGS = {
+    "cat.fits",
+    *(f"{bands}.{kind}.fits" for bands in ("1", "2", "12") for kind in ("cat", "mod", "psf")),
+}
 _DETECTED = 5  # sigma
 _BAND_MERGED = "band-merged"
-_EDITION = "EDITION"
+_EDITION, _FIT = "EDITION", "FIT"
 
 
 def export_run(
@@ -74,18 +81,54 @@ def export_run(
     for tile in () if overwrite else chosen:
         for name in _names_of(opened, tile, per_band):
             _check_edition(out / name, edition)
+    stale = _stale_files(opened, out, edition, chosen if overwrite else ())
+    chosen, is_split = (
+        sorted({*chosen, *stale}),
+        {tile for tile, paths in stale.items() if _has_own_bands(opened, tile, paths)},
+    )
     (out / _BAND_MERGED).mkdir(parents=True, exist_ok=True)
     written = []
     for number, tile in enumerate(chosen, 1):
-        files = zip(_names_of(opened, tile, per_band), _files_of(opened, tile, per_band, suffix), strict=True)
+        by_band, fit = per_band or tile in is_split, _fit_of(opened, tile)
+        files = list(
+            zip(_names_of(opened, tile, by_band), _files_of(opened, tile, by_band, suffix), strict=True)
+        )
+        for path in stale.get(tile, ()):  # first, so that an interruption leaves no two fits side by side
+            path.unlink()
         for name, hdus in files:
             hdus[1].header[_EDITION] = edition, "stands for the coadds, settings and release"
+            hdus[1].header[_FIT] = fit, "stands for the fit of this tile"
             with written_atomically(out / name) as partial:
                 hdus.writeto(partial, output_verify="ignore")
             written.append(out / name)
         if number % 100 == 0:
             log.info("Exported %d of %d tiles", number, len(chosen))
     return [path for path in written if path.parent == out]
+
+
+def _fit_of(run: Run, tile: str) -> str:
+    return f"{file_checksum(RunFolder(run.path).table(tile)):08x}"
+
+
+def _stale_files(run: Run, out: Path, edition: str, overwritten: Sequence[str]) -> dict[str, list[Path]]:
+    """For each tile of the run, the files of an earlier export of another fit of it."""
+    stale, done, fit_of = defaultdict(list), set(run.tiles), cache(lambda tile: _fit_of(run, tile))
+    for path in [*out.glob("????????.*.fits"), *out.glob(f"{_BAND_MERGED}/????????.cat.fits")]:
+        with suppress(OSError, LookupError), warnings.catch_warnings(action="ignore"):
+            header = fits.getheader(path, 1) if (tile := path.name[:8]) in done else {}
+            is_ours = path.name.partition(".")[2] in _ENDINGS and _FIT in header
+            if (
+                is_ours
+                and header[_FIT] != fit_of(tile)
+                and (header[_EDITION] == edition or tile in overwritten)
+            ):
+                stale[tile].append(path)
+    return stale
+
+
+def _has_own_bands(run: Run, tile: str, paths: list[Path]) -> bool:
+    own = set(_names_of(run, tile, True)) - set(_names_of(run, tile, False))
+    return any(path.name in own for path in paths)
 
 
 def _check_edition(path: Path, edition: str) -> None:

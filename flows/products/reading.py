@@ -8,7 +8,10 @@ from numpy.typing import NDArray
 
 from crowdsource_core.errors import InputError, did_you_mean
 from crowdsource_core.unwise.grid.tiles import tile_frame
+from flows.products.lineage import Lineage
+from flows.products.published import PublishedRun
 from flows.store.kept_images import read_images
+from flows.store.published import LATEST, MANIFEST, Store
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
 
@@ -16,7 +19,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-class Run:
+class Run(Lineage):
     """A run folder, open for reading; `open_run` makes one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -59,11 +62,14 @@ class Run:
         return tile
 
 
-def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run folder for reading, whether it is finished or not.
+def open_run(path: str | os.PathLike[str]) -> Run | PublishedRun:
+    """Open a run folder for reading, whether it is finished or not; or an address that `publish` wrote to.
 
     Example:
         >>> open_run("run").tiles[0]
         '1497p015'
     """
-    return Run(path)
+    is_published = (
+        any((Path(path) / name).is_file() for name in (LATEST, MANIFEST)) and not RunFolder(path).exists()
+    )
+    return PublishedRun(Store(path)) if is_published or "://" in os.fspath(path) else Run(path)

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,17 @@ def read_json(path: Path, **kinds: type) -> dict[str, Any] | None:
         return record if all(isinstance(record[key], kind) for key, kind in kinds.items()) else None
     except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
         return None
+
+
+def link_or_copy(old: Path | str, new: Path | str) -> None:
+    """Give a file a second name, or else a copy that appears whole. Our files are replaced, never edited."""
+    Path(new).parent.mkdir(parents=True, exist_ok=True)
+    Path(new).unlink(missing_ok=True)  # a task may run twice
+    try:
+        os.link(old, new, follow_symlinks=False)
+    except OSError:  # not every filesystem has hard links
+        with written_atomically(Path(new)) as partial:
+            shutil.copy2(old, partial)
 
 
 def replace_folder(new: Path, target: Path) -> None:

@@ -6,10 +6,12 @@ records a change to the file. Damage that leaves no such trace is found by the c
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from crowdsource_core.io.checksums import verify_parquet
 from flows.store.files import read_json
@@ -18,13 +20,13 @@ from flows.store.files import read_json
 class IntegrityRecords:
     """A folder with a small record for each thing that was checked. Losing it only costs time."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
+        self._folder, self._read_only = folder, read_only
 
     def damage(self, name: str, files: Iterable[Path], verify: Callable[[], None]) -> str:
         """What is wrong with some files, or nothing. `verify` reads them, and raises a ValueError."""
-        state = _state(files)
-        record = read_json(self._folder / name, state=str, damage=str)
+        state = state_of(files)
+        record = self.read(name, state=str, damage=str)
         if record and record["state"] == state:
             return record["damage"]
         try:
@@ -38,7 +40,7 @@ class IntegrityRecords:
 
     def record(self, name: str, files: Iterable[Path], damage: str = "") -> None:
         """Keep what a writer or a reader of the files has just learnt."""
-        self._keep(name, _state(files), damage)
+        self._keep(name, state_of(files), damage)
 
     def record_parquet(self, path: Path, damage: str = "") -> None:
         self.record(self._name(path), [path], damage)
@@ -46,18 +48,25 @@ class IntegrityRecords:
     def _name(self, path: Path) -> str:
         return f"{path.parent.parent.name}-{path.stem}"
 
-    def _keep(self, name: str, state: str, damage: str) -> str:
+    def read(self, name: str, **kinds: type) -> dict[str, Any] | None:
+        return read_json(self._folder / name, **kinds)
+
+    def keep(self, name: str, record: dict[str, Any]) -> None:
         with suppress(OSError):  # the run may be another user's; and a torn record is no record
-            self._folder.mkdir(exist_ok=True)
-            (self._folder / name).write_text(json.dumps({"state": state, "damage": damage}))
+            if not self._read_only:
+                self._folder.mkdir(exist_ok=True)
+                (self._folder / name).write_text(json.dumps(record))
+
+    def _keep(self, name: str, state: str, damage: str) -> str:
+        self.keep(name, {"state": state, "damage": damage})
         return damage
 
 
-def _state(files: Iterable[Path]) -> str:
+def state_of(files: Iterable[Path | str]) -> str:
     """A token that changes with any of the files. Unlike mtime, their ctime cannot be set back."""
     digest = hashlib.sha256()
     for file in files:
-        with suppress(FileNotFoundError):
-            status = file.stat()
-            digest.update(f"{file.name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns};".encode())
+        with suppress(FileNotFoundError, NotADirectoryError):
+            status, name = os.stat(file), os.fspath(file).rpartition("/")[2]  # noqa: PTH116 (pathlib is slow)
+            digest.update(os.fsencode(f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns};"))
     return digest.hexdigest()

@@ -1,4 +1,4 @@
-"""The run folder, which alone knows what is done: a tile is done when its table is in place."""
+"""The run folder, which alone knows what is done: a tile is done when its table is in place and holds."""
 
 import json
 import os
@@ -15,6 +15,7 @@ from typing import Any
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.atomic import sweep
 from crowdsource_core.io.links import check_links
+from crowdsource_core.unwise.coadds.files import epoch_of, is_remote, joined, places_of, root_of
 from flows.errors import RunStopped, is_disk_full
 from flows.store.files import locked, read_json, replace_folder, restore_folder, write_json
 from flows.store.integrity import IntegrityRecords
@@ -25,7 +26,7 @@ KEYS_PREFIX = ".keys-"
 """Of the folder in `logs` from which a run's Slurm jobs read their keys."""
 _TILE = re.compile(r"\d{4}[pm]\d{3}")
 _STAGED = re.compile(rf"{_TILE.pattern}(-[0-9a-f]+.*|\.npy)|spent|(catalog|seams)-[0-9a-f]{{8}}")
-_FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures"
+_FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures", "ids"
 _SETTINGS: dict[str, Any] = {"coadds": str | list, "bands": list, "fit": dict}
 
 
@@ -40,7 +41,7 @@ class Failure:
 
 
 class RunFolder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, read_only: bool = False) -> None:
         self.path = Path(path).resolve()
         self.catalog = self.path / "catalog"
         self.staging = self.path / "staging"
@@ -49,7 +50,8 @@ class RunFolder:
         self.logs = self.path / "logs"
         self.prefect_history = self.logs / "prefect.db"
         self.rate_file = self.path / ".rate.json"
-        self.integrity = IntegrityRecords(self.path / ".verified")
+        self.integrity = IntegrityRecords(self.path / ".verified", read_only)
+        self._requests = self.path / ".requested.json"
         self._plan_file = self.path / "run.json"
         self._tables = self.path / "tiles"
         self._failures = self.path / "failures"
@@ -84,7 +86,7 @@ class RunFolder:
     def exists(self) -> bool:
         return self._plan_file.exists()
 
-    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], **extras: bool) -> None:
+    def extend_plan(self, recipe: dict[str, Any], tiles: Sequence[str], **extras: bool | str) -> None:
         """Start a run, or add tiles to one. Its recipe may change only until a tile is done.
 
         The `extras` do not change a table. Once asked for, they hold for the folder.
@@ -99,9 +101,31 @@ class RunFolder:
             fresh = {"format_version": FORMAT_VERSION, "created": created, **recipe, "tiles": []}
             plan = self._plan_for(recipe) if self.exists() else fresh
             plan["tiles"] = sorted({*plan["tiles"], *tiles})
-            plan |= {name: True for name, wanted in extras.items() if wanted}
+            plan |= {name: wanted for name, wanted in extras.items() if wanted}
             if not self.exists() or plan != self.plan():
                 write_json(self._plan_file, plan)
+
+    def amend_plan(self, **entries: Any) -> None:
+        """Only for the process that has claimed the folder."""
+        write_json(self._plan_file, self.plan() | entries)
+
+    def request(self, tiles: Sequence[str]) -> None:
+        """Note in a claimed folder that some tiles are to be fitted again, until they have new tables."""
+        if wanted := (self.requested() | set(tiles)) & self.tiles_with_tables():
+            write_json(self._requests, {"tables": {tile: self.table_version(tile) for tile in wanted}})
+        else:
+            self._requests.unlink(missing_ok=True)
+
+    def requested(self) -> set[str]:
+        asked = (read_json(self._requests, tables=dict) or {}).get("tables", {})
+        return {
+            tile for tile in asked if self.table(tile).exists() and asked[tile] == self.table_version(tile)
+        }
+
+    def table_version(self, tile: str) -> str:
+        """A token that changes when a tile's table does."""
+        status = self.table(tile).stat()
+        return f"{status.st_mtime_ns}:{status.st_size}"
 
     def _plan_for(self, recipe: dict[str, Any]) -> dict[str, Any]:
         return self.check_recipe(recipe) if self.tiles_with_tables() else self.plan() | recipe
@@ -112,11 +136,14 @@ class RunFolder:
         if (earlier := plan.get("software_version")) in _JOINABLE_VERSIONS:
             plan["earlier_versions"] = [*plan.get("earlier_versions", []), earlier]
             plan["software_version"] = recipe["software_version"]
-        old, new = _flatten({key: plan.get(key) for key in recipe}), _flatten(recipe)
+        if (
+            _have_moved(plan["settings"]["coadds"], recipe["settings"].get("coadds"))
+            and "earlier_versions" not in plan
+        ):
+            plan["settings"]["coadds"] = recipe["settings"]["coadds"]
         changes = [
-            f"{key.removeprefix('settings.')} was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
-            for key in sorted(old | new)
-            if old.get(key) != new.get(key)
+            each.removeprefix("settings.")
+            for each in setting_changes({key: plan.get(key) for key in recipe}, recipe)
         ]
         if changes:
             raise InputError(
@@ -157,6 +184,15 @@ class RunFolder:
         return {
             path.stem for path in paths if _TILE.fullmatch(path.stem) and path.parent.name == path.stem[:3]
         }
+
+    def ledger(self, tile: str) -> Path:
+        return self.path / "ids" / tile[:3] / f"{tile}.parquet"
+
+    def tiles_with_ledgers(self) -> set[str]:
+        return {path.stem for path in self.path.glob("ids/???/*.parquet") if _TILE.fullmatch(path.stem)}
+
+    def accept_ledger(self, tile: str, finished: Path) -> None:
+        _move(finished, self.ledger(tile))
 
     def damaged_tables(self) -> dict[str, Failure]:
         damage = {
@@ -251,6 +287,25 @@ def _move(file: Path, target: Path) -> None:
 
 def _grave(folder: Path) -> Path:
     return folder.with_name(f".{folder.name}.discarded")
+
+
+def setting_changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    old, new = _flatten(old), _flatten(new)
+    return [
+        f"{key} was {json.dumps(old.get(key))}, now {json.dumps(new.get(key))}"
+        for key in sorted(old | new)
+        if old.get(key) != new.get(key)
+    ]
+
+
+def _have_moved(old: str | list[str], new: str | list[str] | None) -> bool:
+    """Whether a folder of coadds is gone, so that another may take its place. Its files are then checked."""
+    gone = [
+        each
+        for each in places_of(root_of(joined(places_of(old))))
+        if not (is_remote(each) or Path(each).exists())
+    ]
+    return bool(gone and new) and epoch_of(old) == epoch_of(new or "")
 
 
 def _flatten(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -24,10 +24,18 @@ def read_tile(folder: RunFolder, tile: str, columns: list[str] | None = None) ->
     table = read_checked(folder, folder.table(tile), columns)
     if table.column_names == columns:
         return upgraded(table)
-    table = upgraded(read_checked(folder, folder.table(tile)) if columns else table)
-    if {"passno", "p_extended"} & set(table.column_names) == {"passno"}:
-        table = _with_later_columns(table)
+    table = whole_table(read_checked(folder, folder.table(tile)) if columns else table)
     return table if columns is None else table.select(columns)
+
+
+def whole_table(table: pa.Table) -> pa.Table:
+    """All the columns of a table of any release, as today's has them."""
+    table = upgraded(table)
+    return (
+        _with_later_columns(table)
+        if {"passno", "p_extended"} & set(table.column_names) == {"passno"}
+        else table
+    )
 
 
 def read_checked(folder: RunFolder, path: Path, columns: list[str] | None = None) -> pa.Table:

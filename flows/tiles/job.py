@@ -14,7 +14,9 @@ from crowdsource_core.errors import InputError, writing
 from crowdsource_core.fit.driver import Job, run_job
 from crowdsource_core.fit.regions.subregion_fit import Cutout, FitResult
 from crowdsource_core.fit.regions.subregions import plan_subregions
+from crowdsource_core.io.file_versions import recording
 from crowdsource_core.unwise.coadds.epochs import open_epochs
+from crowdsource_core.unwise.coadds.inventory import name_in_record
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
 from crowdsource_core.unwise.footprint import Footprint
@@ -24,6 +26,7 @@ from crowdsource_core.unwise.selection import artificial_stars, stars_table
 from crowdsource_core.unwise.tile import TileFit, tile_job
 from crowdsource_core.unwise.time_resolved import epochs_job
 from flows.store import kept_images
+from flows.store.ids import with_lasting_ids
 from flows.store.previews import Preview, cut_preview, previewed
 from flows.store.run_folder import RunFolder, discard
 from flows.tiles.attempt import Attempt, Delivered, Staged
@@ -42,17 +45,18 @@ class Part(NamedTuple):
 def stage_tile(attempt: Attempt) -> Staged | Delivered:
     """Read a tile and put it in the attempt's scratch folder. A tile of one subregion is fitted at once."""
     attempt.begin()
-    with downloads_of(attempt, only_reads=True):
+    with downloads_of(attempt, only_reads=True), recording() as files:
         recipe, (coadds, epochs) = attempt.recipe, _load(attempt)
     if attempt.astrometry:
         coadds = coadds.corrected(attempt.astrometry)
+    inputs = {name_in_record(location): version._asdict() for location, version in files.items()}
     subregions, images = plan_subregions(coadds.frame.shape, recipe.fit), prepare_tile(coadds)
     if not images.weight.any():
         raise InputError(f"{recipe.coadds}/…/unwise-{attempt.tile}-*: no usable pixel (in any band)")
     with attempt.private_folder() as own:
         Footprint.of(images).save(own / "footprint.npz")
         with writing(path := own / "provenance.json"):
-            path.write_text(json.dumps(_provenance(coadds, epochs)))
+            path.write_text(json.dumps(_provenance(coadds, epochs) | {"inputs": inputs}))
         if len(subregions) > 1:
             stage_images(images, subregions, own / "images.zarr")
     staged = Staged(coadds.frame, len(subregions), own.name, epochs)
@@ -109,11 +113,13 @@ def deliver(attempt: Attempt, staged: Staged, fitted: TileFit, parts: Sequence[P
                 stars,
             )
         if not attempt.keep_table:
-            write_catalog(with_provenance(fitted.table, record), table)
+            rows, numbering = with_lasting_ids(fitted.table, folder, tile, own / "ledger.parquet")
+            write_catalog(with_provenance(rows, record | numbering), table)
             next(part.preview for part in parts if part.preview).save(picture)
             if attempt.keep_images:
                 kept_images.write_images(images, fitted, staged.frame, bands)
             folder.accept_pictures(tile, picture, images if attempt.keep_images else None)
+            folder.accept_ledger(tile, own / "ledger.parquet")
         folder.accept_selection(tile, footprint, stars if attempt.artificial_stars else None)
         folder.accept_table(tile, None if attempt.keep_table else table)
     discard(attempt.scratch)

@@ -35,9 +35,12 @@ class Work:
     artificial_stars: bool = False
     first_task: Callable[[Attempt], Any] | None = None
     """In place of the staging of a fit."""
+    stale: frozenset[str] = frozenset()
+    """The tiles whose tables no longer hold."""
 
     def remaining(self) -> list[str]:
         done = set() if self.again else self.folder.tiles_with_tables() - self.folder.failures().keys()
+        done -= self.stale
         if self.artificial_stars:
             done = set(filter(self._has_stars, done))
         return [tile for tile in self.tiles if tile not in done]
@@ -46,6 +49,7 @@ class Work:
         return (
             self.artificial_stars
             and not self.again
+            and tile not in self.stale
             and self._is_sound(self.folder.table(tile))
             and not self._has_stars(tile)
         )

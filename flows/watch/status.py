@@ -1,13 +1,15 @@
 """How far a run has come, read from its folder."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from crowdsource_core.io.text import counted
 from flows.merge.inputs import catalog_damage, is_current, read_counts
 from flows.store.files import is_locked, read_json
 from flows.store.run_folder import Failure, RunFolder
+from flows.store.tile_inputs import NOT_ASKED, InputCheck
 
 _EXAMPLES = 3
 
@@ -30,6 +32,10 @@ class RunStatus:
     """What holds up a run that is going, such as an outage of the coadds' server."""
     catalog_damage: str = ""
     """Which file of the catalog is damaged or absent, if any is."""
+    outdated: dict[str, str] = field(default_factory=dict)
+    """The pending tiles that have a table, with what has changed since it was made."""
+    unchecked: dict[str, str] = field(default_factory=dict)
+    """The done tiles whose inputs could not be checked, with the reason."""
 
     @property
     def total(self) -> int:
@@ -43,6 +49,7 @@ class RunStatus:
             lines += [f"Waiting: {self.waiting}"] if self.waiting else []
         elif self.pending:
             lines.append(f"Not running: {RunFolder(self.path).command('rerun')} resumes it")
+        lines += self._inputs()
         if self.catalog_is_current:
             lines += [
                 f"Catalog: {self.path / 'catalog'}",
@@ -53,6 +60,15 @@ class RunStatus:
             remedy = RunFolder(self.path).command("rerun" if self.failed else "merge")
             lines.append(f"Catalog: {fault}; {remedy} makes it")
         return "\n".join([*lines, *self._failures_by_cause()])
+
+    def _inputs(self) -> list[str]:
+        lines = [f"Out of date: {len(self.outdated):,}"] * bool(self.outdated)
+        lines += [f"  {tile}  {change}" for tile, change in list(self.outdated.items())[:_EXAMPLES]]
+        lines += [f"  and {len(self.outdated) - _EXAMPLES:,} more"] * (len(self.outdated) > _EXAMPLES)
+        for doubt, count in Counter(self.unchecked.values()).most_common(_EXAMPLES):
+            advice = f"; {RunFolder(self.path).command('status', '--ask-server')} does" * (doubt == NOT_ASKED)
+            lines.append(f"Cannot be checked: {counted(count, 'tile')}, since {doubt}{advice}")
+        return lines
 
     def _failures_by_cause(self) -> list[str]:
         groups = defaultdict(list)
@@ -66,24 +82,30 @@ class RunStatus:
         return lines
 
 
-def read_status(run: str | os.PathLike[str]) -> RunStatus:
+def read_status(run: str | os.PathLike[str], *, ask_server: bool = False) -> RunStatus:
     """The state of the run in a folder. It is safe to call while the run goes on.
+
+    Local coadds are checked against the tables. Those at a URL are checked only with `ask_server`.
 
     Example:
         >>> read_status("run").pending
         []
     """
     folder = RunFolder(run)
-    tiles = folder.plan()["tiles"]
+    tiles = (plan := folder.plan())["tiles"]
     failed, tables = folder.failures(), folder.tiles_with_tables()
     running = is_locked(folder.path)
     pace = (running and read_json(folder.rate_file, tiles_per_hour=object)) or {}
     damage = "" if running else catalog_damage(folder)
+    fitted = [tile for tile in tiles if tile in tables and tile not in failed]
+    verdicts = InputCheck(folder, plan["settings"], ask_server).of_tiles(fitted) if fitted else {}
+    outdated = dict.fromkeys(sorted(folder.requested().intersection(fitted)), "a rerun was asked for")
+    outdated |= {tile: each.change for tile, each in verdicts.items() if each.change}
     return RunStatus(
         path=folder.path,
-        done=[tile for tile in tiles if tile in tables and tile not in failed],
+        done=[tile for tile in fitted if tile not in outdated],
         failed=failed,
-        pending=[tile for tile in tiles if tile not in tables and tile not in failed],
+        pending=[tile for tile in tiles if tile in outdated or (tile not in tables and tile not in failed)],
         running=running,
         tiles_per_hour=pace.get("tiles_per_hour"),
         hours_left=pace.get("hours_left"),
@@ -91,6 +113,10 @@ def read_status(run: str | os.PathLike[str]) -> RunStatus:
         rows=read_counts(folder.catalog),
         waiting=pace.get("waiting"),
         catalog_damage=damage,
+        outdated=outdated,
+        unchecked={
+            tile: each.doubt for tile, each in verdicts.items() if each.doubt and tile not in outdated
+        },
     )
 
 

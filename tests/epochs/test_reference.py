@@ -51,7 +51,7 @@ def test_places_motions_and_parallaxes_take_the_references_frame(sky, catalog, g
     tie = tied.meta["ties"][sky.tile]
     assert tie["place"]["north"] == pytest.approx(np.mean(tied["dec"] - catalog["dec"]) * MAS, abs=0.1)
     assert 0 < tie["place"]["error"] < 20
-    assert np.nanmin(tied["dpmra"] - catalog["dpmra"]).value >= 0
+    assert np.nanmin(tied["dpmra"].value - catalog["dpmra"].value) >= 0
 
     def off_track(row):
         return row["lightcurve_ddec"] + 1j * row["lightcurve_dra"] - track(row, row["lightcurve_mjd"])

@@ -18,10 +18,12 @@ from playwright.sync_api import expect, sync_playwright
 
 import flows
 from crowdsource_core.validation.simulation.tiles import simulate_tiles
+from flows import survey
 from flows.services.cluster import connect
 from flows.services.prefect_server import own_server
 from flows.store.run_folder import RunFolder
 
+RENEW_PRODUCTS = survey._renew_products
 TILES = ["1497p015", "1497p030", "1512p015", "1512p030"]
 # Four subregions a tile, so that these small tiles take the path of full ones.
 FIT = {"subregion_size": 64}
@@ -42,9 +44,18 @@ def sky(tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def with_products(prefect, monkeypatch):
+    """Runs end with their report and maps, as those of the commands that tests spawn always do."""
+    monkeypatch.setattr(survey, "_renew_products", RENEW_PRODUCTS)
+
+
 @pytest.fixture(scope="session")
 def prefect(environment):
     """A client of a full Prefect server, which every run then reports to."""
+    environment.setattr(
+        survey, "_renew_products", lambda folder: None
+    )  # a report takes longer than these runs
     environment.setenv("PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS", "2")
     with own_server(full=True) as (url, password, _):
         from prefect.client.orchestration import get_client

@@ -48,6 +48,9 @@ RESULTS = {
         and curves["mjd"].to_pylist() == [56001]
         and [*found["x"], *found["y"], *found["flux"][0]] == approx([20, 30, 500, 500], rel=0.03)
     ),
+    "releases.md": lambda run, **_: (
+        run.successors(name := "1497p015w1w2o0000003") and name in run.tile(TILE)["unwise_objid"]
+    ),
     "sed.md": lambda galaxy, millijansky, **_: (
         galaxy["flux_model_r"] == approx(6390, rel=0.05)  # the light within 35″
         and (millijansky > 0).all()
@@ -104,7 +107,7 @@ def run_command(line, job):
         _parser().parse_args(words)
     else:
         on_cluster = ["--scheduler", job.cluster["scheduler"]] * (
-            words[0] in ("run", "rerun") or (words[0] == "force" and "--tile" not in words)
+            words[0] in ("run", "rerun", "compare") or (words[0] == "force" and "--tile" not in words)
         )
         assert main(words + on_cluster) == 0, line
 
@@ -115,7 +118,7 @@ def run_command(line, job):
 def test_the_examples_give_the_right_results(page, desk, undisturbed, request):
     examples = re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert examples
-    if page.name == "catalog.md":
+    if page.name in ("catalog.md", "releases.md"):
         shutil.copytree(undisturbed.out, "run")
     if page.name == "selection.md":  # one small cutout has too few artificial stars
         Path("tiles.txt").write_text("\n".join(desk.tiles))
@@ -141,7 +144,11 @@ def test_the_examples_give_the_right_results(page, desk, undisturbed, request):
     for path in set(Path().rglob("*")) - before:
         if path.suffix == ".png":
             assert imread(path).std() > 0.01, path
-        elif path.suffix in (".parquet", ".fits") and path.stem in CATALOGS and "artificial" not in str(path):
+        elif (
+            path.suffix in (".parquet", ".fits")
+            and path.stem in CATALOGS
+            and not {"artificial-stars", "ids", "lineage"} & set(path.parts)
+        ):
             assert_bright_rows_are_true(
                 flows.read_table(path), Table(pq.read_table("deeper.parquet").to_pydict())
             )

@@ -21,6 +21,7 @@ def test_a_run_leaves_its_plan_its_tables_and_its_catalog(undisturbed):
     assert {path.name for path in out.iterdir()} == {
         ".lock",
         ".verified",
+        "ids",
         "run.json",
         "logs",
         "tiles",

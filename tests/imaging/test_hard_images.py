@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import flows
 from crowdsource_core.errors import InputWarning
+from crowdsource_core.imaging import fit_images
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*no star is bright enough")]
 
@@ -227,3 +228,12 @@ def test_any_image_can_be_fitted(field, fit, seed, height, width, spoilt, patchi
     image = np.where(clumps < np.quantile(clumps, spoilt), rng.choice(junk, image.shape), image)
     table = fit(image, **({"sigma": 1.0} if seed % 2 else {}))
     assert ((table["x"] >= -0.5) & (table["x"] < width) & (table["y"] >= -0.5) & (table["y"] < height)).all()
+
+
+def test_a_sky_that_is_mostly_clipped_to_zero_adds_no_wings_to_the_psf():
+    rng, (y, x) = np.random.default_rng(5), np.indices((256, 256))
+    stars = zip(*rng.uniform(10, 246, (2, 60)), fluxes := rng.uniform(100, 1500, 60), strict=True)
+    light = sum(flux / 10.2 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 3.25) for a, b, flux in stars)
+    catalog = fit_images([np.rint(light + rng.normal(0, 2, light.shape)).clip(0, 255)], bands=["a"]).catalog
+    brightest = np.sort(np.asarray(catalog["flux_a"]))[-20:]
+    assert np.median(brightest / np.sort(fluxes)[-20:]) == pytest.approx(1, abs=0.05)

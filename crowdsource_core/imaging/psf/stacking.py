@@ -93,7 +93,7 @@ def placed(psf: Image, offset: Array) -> Image:
 
 def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre: bool = True) -> Image:
     """Improve a PSF with cutouts of stars. Neighbours are outliers, and the far wings are round."""
-    offsets = offsets.copy()
+    stars, offsets = _dithered(stars), offsets.copy()
     for _ in range(_STEPS):
         residuals, noise = np.empty((len(stars), *psf.shape), np.float32), np.empty(len(stars))
         for i, star in enumerate(stars):
@@ -114,6 +114,15 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre
             break
         psf = better
     return psf
+
+
+def _dithered(stars: Image) -> Image:
+    """Where most of the sky is clipped to one value, its median lies below its mean and would leave wings."""
+    sky = stars[:, radii(RADIUS + _PAD) > RADIUS / 2]
+    low, middling, high = np.nanquantile(sky, [0.2, 0.5, 0.8]) if np.isfinite(sky).any() else (0, 0, 0)
+    if middling - low >= (high - middling) / 4:
+        return stars
+    return stars + np.random.default_rng(0).normal(0, high - low, stars.shape).astype(np.float32)
 
 
 def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Image, float]:

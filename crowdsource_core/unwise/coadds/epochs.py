@@ -1,10 +1,10 @@
 """The time-resolved coadds of a tile, an epoch at a time."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,8 @@ from .visits import BY_BAND, by_visit
 
 Epochs = Literal["all"] | Sequence[int]
 
+T = TypeVar("T")
+
 _LONGEST_GAP = 12  # epochs in a row that a server may lack; it gives no listing
 
 
@@ -56,7 +58,46 @@ class EpochReader:
         )
 
     def _all(self) -> Iterator[Coadds]:
-        tile, series, last, places = self.tile, Series(), None, places_of(self.base)
+        series = Series()
+
+        def load(folder: Base, sought: Sequence[str], listed: Sequence[str]) -> Coadds | None:
+            coadds = None
+            try:
+                coadds = (
+                    _load_any_bands(folder, self.tile, self.bands, series, sought, listed) if sought else None
+                )
+            except NoCoadd as error:
+                if error.is_refused and listed:
+                    raise
+                refusals.extend([error] * error.is_refused)
+            self.warnings.extend(_absences(folder, self.tile, listed, coadds))
+            return coadds
+
+        refusals: list[NoCoadd] = []
+        last, probed, is_listed = yield from self.walk(load)
+        if last is None:
+            expected = f"e000/{self.tile[:3]}/{self.tile}/"
+            raise (
+                refusals[-1]
+                if refusals
+                else InputError(f"{self.base}: no epoch of {self.tile} (expected folders such as {expected})")
+            )
+        if unlisted := [place for place in probed if place in series.image_places or not is_listed]:
+            cause = "refuses the later ones" if refusals else f"lacks the next {_LONGEST_GAP}"
+            self.warnings.append(
+                f"{unlisted[0]}: no atlas lists the epochs of {self.tile}, and after e{last:03d} the server"
+                f" {cause} (so the series is taken to end there)"
+            )
+
+    def walk(
+        self, visit: Callable[[Base, Sequence[str], Sequence[str]], T | None]
+    ) -> Generator[T, None, tuple[int | None, list[str], bool]]:
+        """Visit each folder that may hold an epoch, with the bands to seek and those that an atlas lists.
+
+        It yields what the visits find. It returns the last epoch that had anything, the servers that had to
+        be probed, and whether any folder or atlas lists an epoch.
+        """
+        tile, last, places = self.tile, None, places_of(self.base)
         atlases = {
             place: listed_epochs(place, tile) or {}
             for place in places
@@ -64,7 +105,6 @@ class EpochReader:
         }
         held = {place: {*atlas, *local_epochs(place)} for place, atlas in atlases.items()}
         probed = [place for place, atlas in atlases.items() if is_remote(place) and not atlas]
-        listing, refusal = set[int]().union(*held.values()), None
         for epoch in range(LAST_EPOCH + 1):
             asked = probed * (epoch <= (last or 0) + _LONGEST_GAP)
             if not (holders := [place for place in atlases if epoch in held[place] or place in asked]):
@@ -75,27 +115,10 @@ class EpochReader:
             sought = (
                 listed if all(is_remote(place) and place not in asked for place in holders) else self.bands
             )
-            folder, coadds = epoch_base(joined([*holders, *places]), epoch), None
-            try:
-                coadds = _load_any_bands(folder, tile, self.bands, series, sought, listed) if sought else None
-            except NoCoadd as error:
-                if error.is_refused and listed:
-                    raise
-                refusal = error if error.is_refused else refusal
-            self.warnings.extend(_absences(folder, tile, listed, coadds))
-            if coadds:
+            if found := visit(epoch_base(joined([*holders, *places]), epoch), sought, listed):
                 last = epoch
-                yield coadds
-        if last is None:
-            raise refusal or InputError(
-                f"{self.base}: no epoch of {tile} (expected folders such as e000/{tile[:3]}/{tile}/)"
-            )
-        if unlisted := [place for place in probed if place in series.image_places or not listing]:
-            cause = "refuses the later ones" if refusal else f"lacks the next {_LONGEST_GAP}"
-            self.warnings.append(
-                f"{unlisted[0]}: no atlas lists the epochs of {tile}, and after e{last:03d} the server"
-                f" {cause} (so the series is taken to end there)"
-            )
+                yield found
+        return last, probed, any(held.values())
 
 
 def open_epochs(
@@ -166,22 +189,18 @@ def _absences(base: Base, tile: str, listed: Sequence[str], coadds: Coadds | Non
                 yield f"{own}: holds no image, so the epoch is left out"
 
 
+def full_depth_candidates(base: Base) -> Sequence[Base]:
+    """Where the full-depth coadds may be. Bases that are named come before any guess."""
+    if len(places := places_of(base)) == 1:
+        return full_depth_bases(places[0])
+    guesses = (each for place in places for each in full_depth_bases(place))
+    return [base, joined(each for each in guesses if is_remote(each) or Path(each).exists())]
+
+
 def load_full_depth(base: Base, tile: str, bands: Sequence[str]) -> Coadds | None:
     """The full-depth coadds that lie in or beside a folder of epochs, if any. A part of them is an error."""
-    candidates: Sequence[Base]
-    if len(places := places_of(base)) == 1:
-        candidates = full_depth_bases(places[0])
-    else:  # those that are named come before any guess
-        candidates = [
-            base,
-            joined(
-                each
-                for place in places
-                for each in full_depth_bases(place)
-                if is_remote(each) or Path(each).exists()
-            ),
-        ]
-    for place in candidates:
+    places = places_of(base)
+    for place in full_depth_candidates(base):
         try:
             return load_coadds(place, tile, bands)
         except NoCoadd as error:

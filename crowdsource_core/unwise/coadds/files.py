@@ -8,6 +8,7 @@ from pathlib import Path
 from crowdsource_core.errors import InputError
 
 MASK = "msk.fits.gz"
+PLANE_ENDINGS = "img-m.fits", "invvar-m.fits.gz", "n-m.fits.gz", "n-u.fits.gz"
 LAST_EPOCH = 999
 FULL_DEPTH = "fulldepth"
 

@@ -21,16 +21,19 @@ from crowdsource_core.io.text import counted
 from ..grid.frame import FULL_TILE_CRPIX, PIXEL_ARCSEC, TileFrame
 from ..grid.tiles import tile_frame
 from .astrometry import Offsets, read_astrometry
-from .files import MASK, Base, GivenBase, epoch_base, epoch_of, locate
+from .files import MASK, PLANE_ENDINGS, Base, GivenBase, epoch_base, epoch_of, locate
 from .search import Series, TileFiles
 from .standard import ZERO_POINT, check_wcs, check_zero_point
 
 # Each field of Coadds that has a file for every band: the end of that file's name, and the type in memory.
 _PLANES: dict[str, tuple[str, type[np.generic]]] = {
-    "image": ("img-m.fits", np.float32),
-    "invvar": ("invvar-m.fits.gz", np.float32),
-    "n_m": ("n-m.fits.gz", np.int16),
-    "n_u": ("n-u.fits.gz", np.int16),
+    field: (ending, kind)
+    for field, ending, kind in zip(
+        ("image", "invvar", "n_m", "n_u"),
+        PLANE_ENDINGS,
+        (np.float32, np.float32, np.int16, np.int16),
+        strict=True,
+    )
 }
 _COST_OF_ABSENCE = {
     "n_m": "nm is 0, and saturation is judged without the coverage",

@@ -1,14 +1,16 @@
 """Finding a tile's files among the layouts and spellings that people keep them in."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from crowdsource_core.errors import InputError
 from crowdsource_core.io.archives import read_members
+from crowdsource_core.io.file_versions import is_recording, read_recorded
 from crowdsource_core.io.fits_image import FitsImage, decode_image, read_image
 from crowdsource_core.io.links import check_links
 from crowdsource_core.io.remote_errors import Forbidden
@@ -28,6 +30,9 @@ from .files import (
     root_of,
     tile_folders,
 )
+
+Reader = Callable[[str], Any]
+_LARGEST_FILE = 2**28  # bytes; no coadd has more, and a larger file is refused without being read
 
 
 class _Place(NamedTuple):
@@ -56,14 +61,17 @@ class Series:
 class TileFiles:
     """Finds each of a tile's files in the first base that has it, or in that base's folder `fulldepth`."""
 
-    def __init__(self, base: Base, tile: str, series: Series | None = None) -> None:
+    def __init__(
+        self, base: Base, tile: str, series: Series | None = None, read: Reader | None = None
+    ) -> None:
+        """`read` gives what `find` returns for a location, and nothing if no file is there."""
         places, series = list(places_of(base)), series or Series()
         if epoch_of(base) is None:
             inner = (full_depth_bases(place)[0] for place in places_of(base))
             places += [
                 each for each in inner if each not in places and (is_remote(each) or Path(each).is_dir())
             ]
-        self._all = [_FilesInBase(place, tile, series) for place in places]
+        self._all = [_FilesInBase(place, tile, series, read or _read_if_present) for place in places]
         self._named = self._all[: len(places_of(base))]
         self._holders: dict[str, _FilesInBase] = {}
 
@@ -102,7 +110,8 @@ class TileFiles:
 class _FilesInBase:
     """Finds a tile's files under one base, in as few requests as it can."""
 
-    def __init__(self, base: str, tile: str, series: Series) -> None:
+    def __init__(self, base: str, tile: str, series: Series, read: Reader) -> None:
+        self._reader = read
         self.base, self._tile, self._series, self.is_remote = base, tile, series, is_remote(base)
         self._layouts = tile_folders(tile)
         self._layout: int | None = None
@@ -187,10 +196,10 @@ class _FilesInBase:
 
     def _read(self, location: str, is_shared: bool) -> FitsImage | None:
         if not is_shared:
-            return _read_if_present(location)
+            return self._reader(location)
         if location not in self._series.masks:
             self._series.masks[location] = None  # which stands if it is refused
-            self._series.masks[location] = _read_if_present(location)
+            self._series.masks[location] = self._reader(location)
         return self._series.masks[location]
 
     def _name(self, ending: str) -> str:
@@ -220,11 +229,14 @@ class _FilesInBase:
 
 
 def _read_if_present(location: str) -> FitsImage | None:
+    decode = partial(decode_image, location, longest=LONGEST_COADD_SIDE)
     try:
+        if is_recording() and (is_remote(location) or Path(location).stat().st_size < _LARGEST_FILE):
+            return read_recorded(location, decode)
         if is_remote(location):
             from crowdsource_core.io.remote import download
 
-            return download(location, partial(decode_image, location, longest=LONGEST_COADD_SIDE))
+            return download(location, decode)
         return read_image(Path(location), longest=LONGEST_COADD_SIDE)
     except (FileNotFoundError, NotADirectoryError):
         if not is_remote(location):

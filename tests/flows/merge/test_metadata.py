@@ -21,4 +21,4 @@ def test_a_sky_map_is_written_wherever_it_lay_in_its_message(tmp_path):
 def test_a_catalog_that_lost_rows_is_refused(tmp_path):
     layout = Layout([], np.array([3, 4]), {})
     with pytest.raises(RuntimeError, match="wrote 6 rows, but counted 7"):
-        write_properties(RunFolder(tmp_path), tmp_path, layout, {"objects": {"0-4": 2, "0-5": 4}})
+        write_properties(RunFolder(tmp_path), tmp_path, layout, {"objects": {"0-4": 2, "0-5": 4}}, {})

@@ -33,7 +33,9 @@ def test_two_runs_at_once_behind_a_proxy_with_an_unusable_home(job, undisturbed,
     ]
     assert [run.wait() for run in runs] == [0, 0]
     assert job.catalog() == job.catalog(other) == undisturbed.catalog()
-    assert [path.partition("/1")[0] for path, _ in file_server.requests] == ["http:/"] * 36
+    assert [path.partition("/1")[0] for path, _ in file_server.requests] == [
+        "http:/"
+    ] * 2 * 36  # each file, and its ETag
     assert "warning" not in runs[0].output()
     assert "Prefect cannot use this history" in runs[1].output()
     assert flow_runs(job.out) + flow_runs(other) == [("run", "COMPLETED"), ("other", "COMPLETED")]

@@ -107,7 +107,15 @@ def test_a_run_of_version_0_3_keeps_its_light_curves_and_can_be_finished(tmp_pat
     assert status.done == [TILE, pending] and status.catalog_is_current
     rows = catalog_rows(run)
     assert len(rows) > len(old) > 10
-    np.testing.assert_equal(rows[: len(old)].select(old.column_names).to_pydict(), old.to_pydict())
+    kept = rows[: len(old)].select(old.column_names).cast(old.schema)  # the curves have gained places
+    np.testing.assert_equal(kept.to_pydict(), old.to_pydict())
+    assert "earlier release" in status.unchecked[TILE] and list(status.unchecked) == [TILE]
+
+    simulate_epochs(tmp_path, [TILE], size=48, every=8, seed=9)
+    flows.rerun_tiles(run, [TILE], flows.Cluster(scheduler=client.scheduler.address))
+    was = dict(zip(old["unwise_objid"].to_pylist(), old["dec"].to_pylist(), strict=True))
+    now = flows.open_run(run).tile(TILE)
+    assert all(abs(was.get(row["unwise_objid"], row["dec"]) - row["dec"]) < 3 / 3600 for row in now)
 
 
 def test_partitions_with_an_earlier_releases_columns_are_not_reused(tmp_path, prefect, client):

@@ -1,0 +1,64 @@
+"""The ledgers of a run's tiles, by which an id never comes to name another source.
+
+A ledger is a file of its own, so that it outlives a damaged table, and it lands before the table does. Where
+there is none, as in the runs of earlier releases, the table stands for it.
+"""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crowdsource_core.arrays import Array
+from crowdsource_core.catalog.columns import ID_DIGITS
+from crowdsource_core.catalog.files import parquet_encoding
+from crowdsource_core.catalog.ledger import ENTRY, entries_of, fits_in, numbered
+from crowdsource_core.catalog.provenance import Provenance, provenance_of
+from crowdsource_core.errors import writing
+from crowdsource_core.io.checksums import parquet_writer, read_parquet
+from flows.store.run_folder import RunFolder
+from flows.store.tile_tables import whole_table
+
+_BEYOND_ANY = 5_000_000  # the first number where all record of the used ones is lost
+
+
+def read_ledger(folder: RunFolder, tile: str) -> tuple[Array, int]:
+    """A tile's ledger, and the least number that is known to be unused."""
+    files = [path for path in (folder.ledger(tile), folder.table(tile)) if path.exists()]
+    for path in files:
+        with suppress(ValueError):
+            if "unwise_objid" in (table := read_parquet(path)).column_names:
+                return entries_of(whole_table(table)), provenance_of(table.schema).get("numbers_used", 0)
+            return np.rec.fromarrays([table[name].to_numpy() for name in ENTRY.names or ()], ENTRY).view(
+                np.ndarray
+            ), 0
+    return np.empty(0, ENTRY), _BEYOND_ANY * bool(files)
+
+
+def with_lasting_ids(
+    table: pa.Table, folder: RunFolder, tile: str, ledger_file: Path
+) -> tuple[pa.Table, Provenance]:
+    """A new fit with the ids of the sources that it shares with the earlier ones, whose ledger is written."""
+    earlier, first_free = read_ledger(folder, tile)
+    numbers, ledger = numbered(entries_of(table), earlier, first_free)
+    stored = pa.table({name: ledger[name] for name in ENTRY.names or ()})
+    with (
+        writing(ledger_file),
+        parquet_writer(ledger_file, stored.schema, **parquet_encoding(stored.schema)) as writer,
+    ):
+        writer.write_table(stored)
+    fits = max(fits_in(ledger), 1 + (not np.array_equal(ledger["ra"], ledger["first_ra"])))
+    column = table.schema.get_field_index("unwise_objid")
+    prefix = pc.utf8_slice_codeunits(table[column], 0, -ID_DIGITS)
+    table = table.set_column(column, table.field(column), ids_of(prefix, numbers))
+    return table, Provenance(
+        numbers_used=max(int(ledger["number"].max(initial=-1)) + 1, first_free), fits=fits
+    )
+
+
+def ids_of(prefix: pa.ChunkedArray | str, numbers: Array) -> pa.Array:
+    """Null for a negative number."""
+    digits = pc.utf8_lpad(pa.array(numbers, mask=numbers < 0).cast(pa.string()), ID_DIGITS, "0")
+    return pc.binary_join_element_wise(prefix, digits, "")
