@@ -162,6 +162,7 @@ def test_tile_writes_a_catalog_and_residuals_that_are_noise(crowdsource, sky):
     ],
 )
 def test_light_commands_import_nothing_heavy(folder, sky, line, too_slow):
+    flows.read_status(folder.path)  # as a run does at its end; the first check of a table reads its footer
     script = (
         "import atexit, sys; from flows.cli import main; atexit.register(lambda: print(*sys.modules)); "
         "assert main(sys.argv[1:]) < 2"
