@@ -96,6 +96,8 @@ def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = 
     name = max(runs, default=run) if run == "latest" else run
     if name not in runs:
         raise InputError(f"{survey.out}: has no run {run!r}")
+    if name != max(runs) and "previous" in RunFolder(runs[max(runs)]).plan():
+        raise InputError(f"{runs[name]}: later runs have taken over its ids, so rerun the latest")
     with locked(survey.out):
         try:
             call_flow(rerun_flow, run=runs[name], tiles=tiles or None, cluster=survey.cluster)
@@ -105,7 +107,7 @@ def scheduled_rerun_flow(config: Path, run: str = "latest", tiles: str | None = 
 
 
 def _fire(survey: Survey) -> State | None:
-    last = next(filter(_is_readable, reversed(dated_runs(survey.out))), None)
+    last = max(dated_runs(survey.out), default=None)  # even a damaged one, since only it knows the latest ids
     if last and _was_interrupted(last):
         try:
             call_flow(rerun_flow, run=last, cluster=survey.cluster)
@@ -139,12 +141,6 @@ def _is_outdated(last: RunFolder, survey: Survey) -> bool:
     if check.outage:
         raise errors.RunStopped(f"the tiles cannot be checked, since {check.outage}")
     return unchanged != plan["tiles"]
-
-
-def _is_readable(run: Path) -> bool:
-    with suppress(InputError):
-        return bool(RunFolder(run).plan())
-    return False
 
 
 def _was_interrupted(run: Path) -> bool:

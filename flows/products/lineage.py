@@ -1,8 +1,10 @@
 """Following an id through a catalog's table of lineage."""
 
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.grid.tiles import tile_frame
 from flows.store.published import Store
 
@@ -12,10 +14,17 @@ if TYPE_CHECKING:
 _NAMES = "old_id", "new_id", "event", "fit"
 
 
-class Lineage:
+class Lineage(ABC):
     """The part of a run that reads the lineage in its catalog."""
 
     catalog_path: Path | str
+
+    @property
+    @abstractmethod
+    def tiles(self) -> list[str]: ...
+
+    @abstractmethod
+    def tile(self, tile: str) -> "Table": ...
 
     def lineage(self, tile: str) -> "Table":
         """What became of a tile's ids: the `event` that led from an `old_id` to a `new_id`."""
@@ -33,7 +42,13 @@ class Lineage:
             found += [name] * all(row["event"] == "split" for row in events)
             waiting += (new := {row["new_id"] for row in events if row["new_id"]} - seen)
             seen |= new
-        return sorted(found)
+        tiles = {name[:8] for name in found}.intersection(self.tiles)
+        present = sorted(
+            set(found) & {str(name) for tile in tiles for name in self.tile(tile)["unwise_objid"]}
+        )
+        if found == [unwise_objid] and not present:
+            raise InputError(f"{self.catalog_path}: has no record of the id {unwise_objid!r}")
+        return present
 
     def _events(self, tile: str) -> list[dict]:
         import pyarrow.parquet as pq

@@ -25,13 +25,18 @@ class PublishedRun(Lineage):
             if not store.exists(MANIFEST):
                 raise InputError(f"{store.url}: holds no published catalog, or none that is whole")
             self.settings: dict[str, Any] = json.loads(store.read("provenance.json"))["run"]["settings"]
-            self.tiles: list[str] = json.loads(store.read("tiles.json"))["merged"]
+            self._tiles: list[str] = json.loads(store.read("tiles.json"))["merged"]
         self.path = self.catalog_path = store.url
         """The HATS collection of this version, for `lsdb.open_catalog`."""
         self.bands: tuple[str, ...] = tuple(self.settings["bands"])
 
     def __repr__(self) -> str:
         return f"<PublishedRun {self.path}: {len(self.tiles):,} tiles of {', '.join(self.bands)}>"
+
+    @property
+    def tiles(self) -> list[str]:
+        """The tiles that the catalog has."""
+        return self._tiles
 
     def tile(self, tile: str) -> "Table":
         """The rows that a tile gave to the catalog, with units and magnitudes."""

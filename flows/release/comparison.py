@@ -34,7 +34,9 @@ class Comparison:
             gained, lost, before = (
                 sum(getattr(one, name) for one in each) for name in ("gained", "lost", "before")
             )
-            lines.append(f"The changed tiles had {before:,} sources; they lost {lost:,} and gained {gained:,}")
+            lines.append(
+                f"The changed tiles had {before:,} sources; they lost {lost:,} and gained {gained:,}"
+            )
         for name, (unit, values) in self.shifts().items():
             worst = max(values, key=lambda tile: abs(values[tile]))
             digits, middle = 3 if unit == "mag" else 0, np.median(list(values.values()))

@@ -43,6 +43,7 @@ def release(run: Path, survey: Survey) -> Release:
     if survey.publish:
         summary.append(f"Published as {publish_run(run, survey.publish)}")
     write_json(run / _RECORD, _record_of(run, survey))
+    earlier.sort(key=good.__contains__)  # those that were never released go first
     for old in earlier[: max(len(earlier) + 1 - survey.keep_runs, 0)] if survey.keep_runs else ():
         if not is_locked(old):
             log.info("Removing %s, since keep_runs is %d", old, survey.keep_runs)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.text import counted
 from flows.errors import RunStopped
 from flows.merge.inputs import is_current, own_files, read_record
 from flows.products.maps.files import current_maps
@@ -82,6 +83,10 @@ def _check_finished(folder: RunFolder) -> None:
         or not status.catalog_is_current
     ):
         raise InputError(f"{folder.path}: is not finished; {folder.command('rerun')} finishes it")
+    if status.outdated:  # the catalog is still whole, and a schedule's coadds may change at any time
+        log.warning(
+            "warning: the coadds of %s have changed since the fit", counted(len(status.outdated), "tile")
+        )
 
 
 def _latest(store: Store) -> str | None:

@@ -16,8 +16,9 @@ from crowdsource_core.catalog.columns import ID_DIGITS
 from crowdsource_core.catalog.files import parquet_encoding
 from crowdsource_core.catalog.ledger import ENTRY, entries_of, fits_in, numbered
 from crowdsource_core.catalog.provenance import Provenance, provenance_of
-from crowdsource_core.errors import writing
+from crowdsource_core.errors import InputError, writing
 from crowdsource_core.io.checksums import parquet_writer, read_parquet
+from flows.store.files import read_json
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import whole_table
 
@@ -34,7 +35,13 @@ def read_ledger(folder: RunFolder, tile: str) -> tuple[Array, int]:
             return np.rec.fromarrays([table[name].to_numpy() for name in ENTRY.names or ()], ENTRY).view(
                 np.ndarray
             ), 0
-    return np.empty(0, ENTRY), _BEYOND_ANY * bool(files)
+    if folder.ledger(tile) in files:
+        raise InputError(
+            f"{folder.ledger(tile)}: damaged, and the tile has no sound table, so its ids are unknown;"
+            " restore either file, or delete both to give all its sources new ids"
+        )
+    merged = (read_json(folder.catalog / "tiles.json", merged=list) or {}).get("merged", ())
+    return np.empty(0, ENTRY), _BEYOND_ANY * (bool(files) or tile in merged)
 
 
 def with_lasting_ids(

@@ -20,6 +20,7 @@ from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_epochs
 from flows.cli import main
 from flows.store import tile_inputs
+from flows.store.ids import read_ledger
 from flows.store.run_folder import RunFolder
 
 TILE = "1497p015"
@@ -97,6 +98,15 @@ def test_only_what_changed_is_fitted_again_and_the_products_follow(job, with_pro
     RunFolder(job.out).table(TILE).write_bytes(b"damaged")
     job.rerun()
     assert list(run.tile(TILE)["unwise_objid"]) == list(second["unwise_objid"])
+    with pytest.raises(InputError, match="no record of the id"):
+        run.successors(f"{TILE}w1w2o9999999")
+    for file in (files := (RunFolder(job.out).table(TILE), RunFolder(job.out).ledger(TILE))):
+        file.write_bytes(b"damaged")
+    with pytest.raises(InputError, match="its ids are unknown"):
+        read_ledger(RunFolder(job.out), TILE)
+    for file in files:
+        file.unlink()
+    assert read_ledger(RunFolder(job.out), TILE)[1] == 5_000_000
 
 
 def test_a_run_from_a_previous_one_links_what_holds_and_can_be_compared(job, monkeypatch, capsys):
