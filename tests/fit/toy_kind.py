@@ -12,7 +12,7 @@ from crowdsource_core.fit.model.kinds import Kind, Prior, add_kind
 from crowdsource_core.fit.model.psf import Psf
 from crowdsource_core.fit.model.scene import Scene
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.photometry import force_among
+from crowdsource_core.fit.photometry import force_among, image_job
 from crowdsource_core.fit.steps.shapes.choice import reshaped, select_shapes
 
 
@@ -61,7 +61,8 @@ scene = Scene.empty(observation, Psf(psf), FitSettings()).having(guess.moved(MAR
 for _ in range(2):
     scene = scene.having(reshaped(scene, select_shapes(scene, 1, thorough=True)))
 fitted = scene.model.sources.moved(-MARGIN, -MARGIN)
-forced = force_among(observation, psf, np.array([40.3, 15]), np.array([39.6, 60]), FitSettings(), fitted, 1)
+given = Sources.at(np.array([40.3, 15]), np.array([39.6, 60]), np.zeros((2, 1)))
+forced = force_among(image_job(observation, psf, FitSettings(), False), given, fitted, 1)
 found = {
     "is_toy": (fitted.kind == kind).tolist(),
     "place": [fitted.x[0], fitted.y[0]],

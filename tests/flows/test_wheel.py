@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -24,12 +25,18 @@ def test_the_demo_runs_from_a_wheel_with_its_own_server_and_cluster(spawn, tmp_p
     ]
     assert [file for file in sources if not (site / file.relative_to(ROOT)).exists()] == []
 
+    # To compile all the kernels again would take three minutes, so it is left only those of one module.
+    compiled = Path("crowdsource_core/fit/kernels/__pycache__/compiled")
+    if (ROOT / compiled).exists():
+        shutil.copytree(ROOT / compiled, site / compiled, ignore=shutil.ignore_patterns("*pairs*", ".*"))
+    given = set(site.rglob("*.nbc"))
+
     monkeypatch.chdir(tmp_path)
     demo = spawn(
         site / "bin/crowdsource", "demo", "demo", "--workers", 2, PREFECT_API_URL=None, PYTHONPATH=site
     )
     assert demo.wait() == 0
-    assert list(site.rglob("*.nbc")), "the installed copy, and not the checkout, compiled the kernels"
+    assert set(site.rglob("*.nbc")) - given, "the installed copy, and not the checkout, compiled kernels"
     assert "Dask dashboard: http://127.0.0.1:" in demo.output()
     assert "[####################] 4 of 4 tiles done" in demo.output()
     assert "W1 15 to 16:" in demo.output()

@@ -20,7 +20,7 @@ def places(table):
 
 
 def test_glimpse_has_every_catalog_star(fit, shared_data):
-    table = fit(shared_data / "glimpse/spitzer_example_image.fits", threads=2)
+    table = fit(shared_data / "glimpse/spitzer_example_image.fits", threads=2, bands=["b1"])
     published = Table.read(shared_data / "glimpse/spitzer_example_catalog.xml")
     rows, apart, _ = SkyCoord(published["l"], published["b"], frame="galactic").match_to_catalog_sky(
         places(table)
@@ -34,7 +34,9 @@ def test_glimpse_has_every_catalog_star(fit, shared_data):
 
 
 def test_two_neowise_frames_agree(fit, shared_data):
-    first, second = (fit(path, threads=2) for path in sorted((shared_data / "neowise_frames").glob("*.fits")))
+    first, second = (
+        fit(path, threads=2, bands=["b1"]) for path in sorted((shared_data / "neowise_frames").glob("*.fits"))
+    )
     rows, apart, _ = places(first).match_to_catalog_sky(places(second))
     matched = apart.arcsec < 2
     bright = matched & (first["mag_b1"] > 9) & (first["mag_b1"] < 12)
@@ -78,7 +80,7 @@ def test_a_large_galaxy_is_one_row_with_its_whole_flux(fit, shared_data):
 
 @pytest.mark.slow
 def test_galaxies_and_stars_agree_with_sdss(fit, shared_data):
-    table = fit(shared_data / "sdss/frame-r-000094-1-0012.fits.bz2", threads=2)
+    table = fit(shared_data / "sdss/frame-r-000094-1-0012.fits.bz2", threads=2, bands=["b1"])
     sdss = Table.read(shared_data / "sdss/stripe82_photoobj.csv")
     sdss = sdss[(abs(sdss["cmodel_mag"] - 17.5) < 2.5) & (sdss["saturated"] == 0)]
     rows = table[np.hypot(*(np.subtract.outer(np.array(sdss[a]), table[a].value) for a in "xy")).argmin(1)]
@@ -93,6 +95,6 @@ def test_the_threads_of_the_linear_algebra_library_change_nothing(fit, shared_da
     tables = []
     for threads in (1, 2):
         with threadpool_limits(threads, "blas"):
-            tables.append(fit(shared_data / "twomass_m17/aK_asky_990502s1420186.fits.gz"))
+            tables.append(fit(shared_data / "twomass_m17/aK_asky_990502s1420186.fits.gz", bands=["b1"]))
     for name in ("x", "flux_b1"):
         np.testing.assert_array_equal(tables[0][name], tables[1][name])

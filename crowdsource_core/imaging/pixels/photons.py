@@ -11,6 +11,7 @@ from .noise import Noise
 _FEWEST_EMPTY = 0.003  # of the pixels, which a sky of six photons leaves
 _AGREEMENT = 1.35  # with Poisson's law; a flat field, or a sky that slopes, costs some
 _AROUND = 9  # pixels across
+_MOST_PHOTONS = 1e9  # in a pixel
 _BLOCK = 32
 _NO_EXPOSURE = 20  # photons: a patch that lacks so many was not observed
 
@@ -27,6 +28,8 @@ def photon_value(image: Image) -> float:
     sky = -np.log(empty)
     least = np.quantile(positive, min(sky * empty / (1 - empty) / 2, 0.05))
     single = float(np.median(positive[positive < 1.5 * least]))
+    if positive.max() > _MOST_PHOTONS * single:  # the far wings of an image without noise
+        return 0.0
     counts = values / single
     # A flat field makes the values differ a little, but nothing lies between no photon and one.
     is_quantised = np.mean((counts > 0) & (counts < 0.6)) < 0.01 * np.mean(counts > 0)
