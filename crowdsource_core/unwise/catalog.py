@@ -38,6 +38,12 @@ def _turned(frame: TileFrame, columns: Columns, sense: int) -> Array:
     return angle
 
 
+def ids_of(prefix: pa.ChunkedArray | str, numbers: Array) -> pa.Array:
+    """Null for a negative number."""
+    digits = pc.utf8_lpad(pa.array(numbers, mask=numbers < 0).cast(pa.string()), ID_DIGITS, "0")
+    return pc.binary_join_element_wise(prefix, digits, "")
+
+
 def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa.Table:
     columns = flat_columns(with_sky_shapes(frame, fitted), bands)
     count = len(columns["x"])
@@ -45,8 +51,5 @@ def build_catalog(frame: TileFrame, bands: Sequence[str], fitted: Columns) -> pa
     columns |= {name: np.hypot(columns[name], np.float32(frame.error)) for name in ("dx_total", "dy_total")}
     columns["primary"] = is_primary(frame.tile, columns["ra"], columns["dec"])
     columns["coadd_id"] = pa.repeat(frame.tile, count)
-    numbers = pc.utf8_lpad(pa.array(np.arange(count)).cast(pa.string()), ID_DIGITS, "0")
-    columns["unwise_objid"] = pc.binary_join_element_wise(
-        f"{frame.tile}{''.join(sorted(bands))}o", numbers, ""
-    )
+    columns["unwise_objid"] = ids_of(f"{frame.tile}{''.join(sorted(bands))}o", np.arange(count))
     return table_of(columns, catalog_columns(bands))

@@ -8,12 +8,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.catalog.ledger import NONE, nearest_number
 from crowdsource_core.errors import writing
 from crowdsource_core.fit.regions.seams import SEAM, TWIN_REACH
+from crowdsource_core.unwise.catalog import ids_of
 from crowdsource_core.unwise.grid.tiles import primary_depth
+from crowdsource_core.unwise.ledger import NONE, nearest_number
 from flows.merge.seams import settled_seam
-from flows.store.ids import ids_of, read_ledger
+from flows.store.ids import read_ledger
 from flows.store.run_folder import RunFolder
 
 LINEAGE = "lineage"

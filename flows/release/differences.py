@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.catalog.ledger import entries_of, same_sources
 from crowdsource_core.catalog.provenance import provenance_of
 from crowdsource_core.catalog.tables import bands_of
+from crowdsource_core.unwise.ledger import entries_of, same_sources
 from flows.store.run_folder import RunFolder
 from flows.store.tile_inputs import describe_changes
 from flows.store.tile_tables import read_tile

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.columns import ID_DIGITS
 from crowdsource_core.catalog.files import parquet_encoding
-from crowdsource_core.catalog.ledger import ENTRY, entries_of, fits_in, numbered
 from crowdsource_core.catalog.provenance import Provenance, provenance_of
 from crowdsource_core.errors import InputError, writing
 from crowdsource_core.io.checksums import parquet_writer, read_parquet
+from crowdsource_core.unwise.catalog import ids_of
+from crowdsource_core.unwise.ledger import ENTRY, entries_of, fits_in, numbered
 from flows.store.files import read_json
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import whole_table
@@ -63,9 +64,3 @@ def with_lasting_ids(
     return table, Provenance(
         numbers_used=max(int(ledger["number"].max(initial=-1)) + 1, first_free), fits=fits
     )
-
-
-def ids_of(prefix: pa.ChunkedArray | str, numbers: Array) -> pa.Array:
-    """Null for a negative number."""
-    digits = pc.utf8_lpad(pa.array(numbers, mask=numbers < 0).cast(pa.string()), ID_DIGITS, "0")
-    return pc.binary_join_element_wise(prefix, digits, "")

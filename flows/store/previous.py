@@ -3,7 +3,6 @@
 import shutil
 from typing import Any
 
-from crowdsource_core import __version__
 from crowdsource_core.errors import InputError
 from crowdsource_core.unwise.coadds.files import epoch_of
 from flows.store.files import is_locked, link_or_copy
@@ -42,7 +41,7 @@ def unchanged_tiles(
     previous: RunFolder, check: InputCheck, plan: dict[str, Any], tiles: list[str]
 ) -> list[str]:
     """Those of some tiles whose tables in a previous run are what a run with this plan would make."""
-    if recipe_changes(previous.plan(), plan | {"software_version": __version__}):
+    if recipe_changes(previous.plan(), plan):
         return []
     sound = previous.tiles_with_tables() - previous.failures().keys() - previous.requested()
     sound = {tile for tile in sound if not plan.get("keep_images") or previous.images(tile).exists()}

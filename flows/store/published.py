@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from crowdsource_core.errors import InputError
+from crowdsource_core.unwise.coadds.files import located
 from flows.errors import RunStopped, one_line
 
 VERSIONS, LATEST, MANIFEST = "versions", "latest", "manifest.json"
@@ -19,10 +20,7 @@ class Store:
     def __init__(self, url: str | os.PathLike[str]) -> None:
         import fsspec
 
-        url = os.fspath(url)
-        if re.search(r"://[^/]*:[^/]*@", url):
-            raise InputError("the address holds a password, which would reach the logs: put it in ~/.netrc")
-        self.url = url.rstrip("/") if "://" in url else str(Path(url).expanduser().resolve())
+        self.url = located(os.fspath(url), "the address")
         try:
             self.filesystem, self._root = fsspec.url_to_fs(self.url, use_listings_cache=False)
         except (ImportError, ValueError) as error:

@@ -1,6 +1,5 @@
 """The corrected CRPIX of each tile and band, which mends the coadds' error of about 50 mas."""
 
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from crowdsource_core.catalog.bands import BLUE, DEFAULT_BANDS
 from crowdsource_core.catalog.provenance import Provenance
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.file_versions import digest_of
 
 from ..grid.frame import FULL_TILE_CRPIX
 
@@ -71,8 +71,7 @@ def astrometry_provenance(path: Path | None) -> Provenance:
     if path is None:
         return {}
     try:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        digest = digest_of(str(path))
     except OSError as error:
         raise InputError(f"{path}: cannot read the table ({error.strerror})") from None
     return {"astrometry": str(path.resolve()), "astrometry_sha256": digest}

@@ -45,14 +45,14 @@ def locate(base: GivenBase) -> Base:
     """A base that means the same in any working directory, and is safe to show and record."""
     if not (listed := [base] if isinstance(base, str | os.PathLike) else list(base)):
         raise InputError("no folder or URL of coadds was named")
-    return joined(_located(os.fspath(each)) for each in listed)
+    return joined(located(os.fspath(each), "the coadds URL") for each in listed)
 
 
-def _located(place: str) -> str:
+def located(place: str, subject: str) -> str:
     if not is_remote(place):
         return str(Path(place).expanduser().resolve())
     if re.search(r"://[^/]*:[^/]*@", place):
-        raise InputError("the coadds URL holds a password, which would reach the logs: put it in ~/.netrc")
+        raise InputError(f"{subject} holds a password, which would reach the logs: put it in ~/.netrc")
     return place.rstrip("/")
 
 

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.provenance import Provenance
 from crowdsource_core.errors import InputError
+from crowdsource_core.io.file_versions import digest_of
 from crowdsource_core.io.positions import RA_NAMES, open_table, positions_in
 from crowdsource_core.io.user_table import UserTable
 
@@ -64,16 +65,12 @@ def reference_provenance(path: str | os.PathLike[str] | None) -> Provenance:
             folder, digest = Path(catalog.catalog_base_dir), hashlib.sha256()
             for file in sorted(filter(Path.is_file, (folder / "dataset").rglob("*"))):
                 digest.update(f"{file.relative_to(folder).as_posix()} {file.stat().st_size}".encode())
-                digest.update(_digest(file).digest() if file.name.endswith("_metadata") else b"")
+                digest.update(bytes.fromhex(digest_of(str(file))) if file.name.endswith("_metadata") else b"")
+        sha256 = digest.hexdigest()
     else:
         _stars_in(open_table(reference, "", *RA_NAMES))
-        digest = _digest(reference)
-    return {"reference": str(reference.resolve()), "reference_sha256": digest.hexdigest()}
-
-
-def _digest(path: Path) -> Any:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256")
+        sha256 = digest_of(str(reference))
+    return {"reference": str(reference.resolve()), "reference_sha256": sha256}
 
 
 @lru_cache(1)

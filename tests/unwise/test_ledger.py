@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crowdsource_core.catalog.ledger import ENTRY, NONE, numbered
+from crowdsource_core.unwise.ledger import ENTRY, NONE, numbered
 
 PIXEL = 2.75 / 3600
 

@@ -7,9 +7,10 @@ import pyarrow as pa
 from scipy.spatial import KDTree
 
 from crowdsource_core.arrays import Array
+from crowdsource_core.catalog.columns import ID_DIGITS
+from crowdsource_core.catalog.tables import bands_of
 
-from .columns import ID_DIGITS
-from .tables import bands_of
+from .grid.frame import PIXEL_RADIANS, unit_vectors
 
 NONE = -1
 ENTRY = np.dtype(
@@ -31,7 +32,6 @@ ENTRY = np.dtype(
 """`born` and `ended` count the tile's fits from 1. `parent` is what it split from, `heir` what took it in."""
 
 _MEASURED = "ra", "dec", "error", "flux", "dflux"
-_PIXEL = np.radians(2.75 / 3600)
 _SAME_PLACE = 0.4, 1.0  # pixels, between which three errors set the limit
 _FARTHEST_DRIFT = 1.5  # pixels from where a number was first given
 _RELATED = 2.5  # pixels; a FWHM
@@ -107,5 +107,4 @@ def nearest_number(entries: Array, others: Array, reach: float) -> Array:
 
 def _points(ra: Array, dec: Array) -> Array:
     """On a sphere on which distances are in pixels."""
-    lon, lat = np.radians(ra), np.radians(dec)
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]) / _PIXEL
+    return unit_vectors(ra, dec) / PIXEL_RADIANS
