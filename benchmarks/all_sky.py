@@ -1,4 +1,4 @@
-"""What the driver and the scheduler cost when all 18,240 tiles, as tiny cutouts, go through a real run.
+"""What a run of all 18,240 tiles as tiny cutouts costs, and then its update, randoms, maps and comparison.
 
 python benchmarks/all_sky.py WORK                             the whole sky, one task a tile
 python benchmarks/all_sky.py WORK --tiles 1500 --full-graph   the 19 tasks of a full tile
@@ -6,6 +6,8 @@ python benchmarks/all_sky.py WORK --tiles 1500 --full-graph   the 19 tasks of a 
 
 import argparse
 import os
+import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -16,10 +18,12 @@ from pathlib import Path
 
 import psutil
 from distributed import Client, Security
+from speed import measured
 
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.unwise.grid.tiles import tile_frame, tile_ids
 from crowdsource_core.validation.simulation.tiles import simulate_coadds
+from flows.store.files import link_or_copy
 from flows.store.run_folder import RunFolder
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
@@ -48,29 +52,53 @@ def main() -> None:
     config = prepare(args.work, tiles)
     folder = RunFolder(args.work / "run")
     ENVIRONMENT["TLS_DIR"] = str(args.work.absolute() / "tls")
-    with dask_cluster(args.work, args.workers, args.full_graph) as (address, scheduler):
-        started, before = time.monotonic(), machine_seconds()
+    with dask_cluster(args.work, args.workers, args.full_graph) as (address, scheduler, pool):
+        started, before = time.monotonic(), cpu_seconds(scheduler, pool)
         command = ["crowdsource", "run", "--config", config, "--scheduler", address]
         driver = psutil.Popen(command, env=ENVIRONMENT)
         samples = watch(folder, driver=driver, scheduler=scheduler)
         if driver.returncode:
             sys.exit("The run failed.")
         print(f"\n{len(tiles):,} tiles in {time.monotonic() - started:,.0f} s")
-        first = machine_seconds() - before
+        first = cpu_seconds(scheduler, pool) - before
         subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
-        again = machine_seconds() - before - first
-        print(f"CPU s of the machine: {first:,.0f}, and {again:.1f} for an update with nothing changed")
+        again = cpu_seconds(scheduler, pool) - before - first
+        print(f"CPU s: {first:,.0f}, and {again:.1f} for an update with nothing changed", flush=True)
+        compare(folder, tiles, address, pool)
     for name, history in samples.items():
         report(name, history, len(tiles))
 
     started = time.monotonic()
     subprocess.run(["crowdsource", "status", folder.path], env=ENVIRONMENT, check=True, capture_output=True)
     print(f"status: {time.monotonic() - started:.2f} s")
+    for words in (["randoms", "--out", args.work / "randoms"], ["maps", "--nside", "2048"]):
+        cost = measured(Path(sys.executable).with_name("crowdsource"), *words, folder.path)
+        print(f"{words[0]}: {cost.seconds:.0f} CPU s, {cost.megabytes:.0f} MB", flush=True)
 
 
-def machine_seconds() -> float:
-    """The CPU time of all processes, among them the workers and Prefect. Nothing else should be running."""
-    return psutil.cpu_times().user + psutil.cpu_times().system
+def cpu_seconds(*standing: psutil.Process) -> float:
+    """The CPU time of the cluster, and of the commands that have ended, with their Prefect servers."""
+    processes = [each for parent in standing for each in (parent, *parent.children(recursive=True))]
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) + sum(
+        sum(p.cpu_times()[:4]) for p in processes
+    )
+
+
+def compare(folder: RunFolder, tiles: list[str], address: str, pool: psutil.Process) -> None:
+    """Compare the run with one in which every tile has changed, since it has another's table."""
+    other = RunFolder(folder.path.with_name("other"))
+    for tile, lender in zip(tiles, [*tiles[1:], tiles[0]], strict=True):
+        link_or_copy(folder.table(lender), other.table(tile))
+    shutil.copy(folder.path / "run.json", other.path)
+    command = ["crowdsource", "compare", other.path, folder.path, "--scheduler", address]
+    driver, memory = psutil.Popen([*command, "--out", other.path / "compare.html"], env=ENVIRONMENT), []
+    while driver.poll() is None:
+        worker = max(each.memory_info().rss for each in pool.children(recursive=True))
+        memory.append(f"{driver.memory_info().rss / 1e6:.0f}/{worker / 1e6:.0f}")
+        time.sleep(SAMPLE_SECONDS)
+    print(
+        "compare, MB of the driver and of a worker as it goes:", *memory[:: len(memory) // 10 + 1], memory[-1]
+    )
 
 
 def prepare(work: Path, tiles: list[str]) -> Path:
@@ -88,7 +116,9 @@ def prepare(work: Path, tiles: list[str]) -> Path:
 
 
 @contextmanager
-def dask_cluster(work: Path, workers: int, full_graph: bool) -> Iterator[tuple[str, psutil.Popen]]:
+def dask_cluster(
+    work: Path, workers: int, full_graph: bool
+) -> Iterator[tuple[str, psutil.Popen, psutil.Popen]]:
     """A scheduler in a process of its own, so that it can be measured apart from the driver."""
     contact = work / "scheduler.json"
     with (work / "dask.log").open("w") as log:
@@ -108,7 +138,7 @@ def dask_cluster(work: Path, workers: int, full_graph: bool) -> Iterator[tuple[s
             with Client(scheduler_file=str(contact), timeout=120, security=security) as client:
                 client.wait_for_workers(workers, timeout=300)
                 address = client.scheduler.address
-            yield address, scheduler
+            yield address, scheduler, pool
         finally:
             for process in (pool, scheduler):
                 process.terminate()

@@ -89,11 +89,11 @@ def make_table(tile: str, template: pa.Table, rows: int) -> pa.Table:
 
 
 def make_stars(tile: str) -> pa.Table:
-    ra, dec = own_sources(tile, 500)
-    columns = {"ra": ra, "dec": dec, "primary": np.ones(len(ra), bool)}
+    x, y = tile_frame(tile).to_pixel(*own_sources(tile, 500))
+    columns = {"x": x, "y": y}
     for band in ("w1", "w2"):
-        flux, noise = np.geomspace(10, 1000, len(ra)), np.random.default_rng(1).normal(0, 10, len(ra))
-        columns |= {f"flux_{band}": flux, f"found_{band}": flux + noise > 40, f"masked_{band}": noise > 20}
+        flux, noise = np.geomspace(10, 1000, len(x)), np.random.default_rng(1).normal(0, 10, len(x))
+        columns |= {f"flux_{band}": flux, f"found_{band}": flux + noise > 40}
     return pa.table(columns)
 
 

@@ -18,6 +18,8 @@ from crowdsource_core.catalog.columns import (
     LIGHT_CURVE,
     MOTION_BAND_COLUMNS,
     MOTION_COLUMNS,
+    ORDINARY_COLOUR,
+    RANDOM_BAND_COLUMNS,
     SHARED_COLUMNS,
     SKY_SHAPE,
     Column,
@@ -77,8 +79,15 @@ def main() -> int:
     by_band = of_each_band(*FORCED_BAND_COLUMNS, EPOCH_ERROR)
     current += column_section("Columns of `crowdsource force`", [*FORCED_COLUMNS, *by_band])
     current += lacking(forced_columns(["w1"], has_ids=True))
-    current += column_section("Columns of the artificial stars", of_each_band(*ARTIFICIAL_BAND_COLUMNS))
-    current += "\nThey also have `ra`, `dec`, `x`, `y` and `primary`.\n"
+    of_sources = [ORDINARY_COLOUR, *of_each_band(*ARTIFICIAL_BAND_COLUMNS)]
+    current += column_section("Columns of the artificial sources", of_sources)
+    current += (
+        "\nThey also have their true `ra`, `dec`, `x`, `y`, `primary`, `radius`, `axis_ratio`,"
+        " `position_angle` and\n`spergel_index`. The columns of the row that found each follow as `row_ra`,"
+        " `row_flux_w1` and so on.\nThose are NaN or 0 if no row did.\n"
+    )
+    current += column_section("Columns of the randoms", of_each_band(*RANDOM_BAND_COLUMNS))
+    current += "\nThey also have `coadd_id`, `ra` and `dec`.\n"
     current += "".join(flag_section(name, rules) for name, rules in FLAG_RULES.items())
     if "--check" in sys.argv:
         return int(current != page)

@@ -85,7 +85,8 @@ def scheduled_flow(config: Path) -> State | None:
             return _fire(survey)
         except errors.Cancelled:
             return Cancelled()
-    return Cancelled(name="Skipped", message="The previous run is still going.")
+    # Prefect would log a traceback for a state of any other type.
+    return Completed(name="Skipped", message="The previous run is still going.")
 
 
 @flow(name="scheduled-rerun", persist_result=False)

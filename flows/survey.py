@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from distributed import Client
 from prefect import flow
 
 from crowdsource_core.errors import InputError
@@ -68,21 +69,32 @@ def _process(work: Work, cluster: Cluster, reporter: Reporter) -> None:
             with connect(cluster, folder.logs) as client:
                 if page := add_survey_page(client):
                     log.info("Dask dashboard: %s", page)
-                watchdog = Watchdog(client, cluster, reporter.cancelled)
-                with every(2, lambda: post_progress(client, progress)):
-                    with progress_bar(progress), every(2, lambda: _write_rate(folder, progress)):
-                        Dispatcher(client, cluster, work, watchdog, _Audience(progress, reporter)).run(tiles)
-                    progress.step = "Merging"
-                    if not is_current(folder):
-                        with reporter.step("merge"):
-                            merge_tiles(client, folder, watchdog)
-                    progress.step = "Finished"
+                _fit_and_merge(client, cluster, work, tiles, _Audience(progress, reporter))
     if has_work or not folder.report.exists():
         _renew_products(folder)
-    status = read_status(folder.path)
+    reporter.show_outcome(status := read_status(folder.path))
     if status.failed:
-        reporter.show_failures(status)
         raise TilesFailed(f"{len(status.failed):,} of {status.total:,} tiles failed in {folder.path}")
+
+
+def _fit_and_merge(
+    client: Client, cluster: Cluster, work: Work, tiles: list[str], audience: "_Audience"
+) -> None:
+    folder, progress, reporter = work.folder, audience.progress, audience.reporter
+    watchdog = Watchdog(client, cluster, reporter.cancelled)
+
+    def post() -> None:
+        if progress.step == "Merging":
+            progress.wait(watchdog.trouble)
+        post_progress(client, progress)
+
+    with every(2, post), every(2, lambda: _write_rate(folder, progress)), progress.ending():
+        with progress_bar(progress):
+            Dispatcher(client, cluster, work, watchdog, audience).run(tiles)
+        progress.step = "Merging"
+        if not is_current(folder):
+            with reporter.step("merge"):
+                merge_tiles(client, folder, watchdog)
 
 
 def _stale_tiles(work: Work) -> frozenset[str]:
@@ -107,7 +119,7 @@ def _renew_products(folder: RunFolder) -> None:
 
     try:
         if folder.maps.exists():
-            list(current_maps(folder))
+            current_maps(folder)
             log.info("The maps are up to date: %s", folder.maps)
     except (InputError, OSError) as error:
         log.warning("warning: the maps are out of date: %s", one_line(error))
@@ -118,7 +130,7 @@ def _renew_products(folder: RunFolder) -> None:
 
 
 def _write_rate(folder: RunFolder, progress: Progress) -> None:
-    write_json(folder.rate_file, {**progress.pace(), "waiting": progress.waiting})
+    write_json(folder.rate_file, {**progress.pace(), "waiting": progress.waiting, "counts": progress.counts})
 
 
 @dataclass(frozen=True)
@@ -127,7 +139,7 @@ class _Audience:
     reporter: Reporter
 
     def mark(self, tile: str, state: State, reason: str = "") -> None:
-        self.progress.mark(tile, state)
+        self.progress.mark(tile, state, reason)
         self.reporter.mark(tile, state, reason)
 
     def wait(self, why: str | None) -> None:

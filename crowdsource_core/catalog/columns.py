@@ -144,11 +144,24 @@ CURVE_BAND_COLUMNS = (
     Column("flux", "float32", "nmgy", "PSF flux in the epoch; NaN if it has none"),
     Column("dflux", "float32", "nmgy", "Its error, without what all epochs share, such as confusion"),
 )
+ORDINARY_COLOUR = Column("ordinary_colour", "bool", "", "It has the colour of a real source nearby")
+ROW_PREFIX = "row_"
+"""Of the columns that an artificial source has from the row that found it."""
 ARTIFICIAL_BAND_COLUMNS = (
-    Column("flux", "float32", "nmgy", "Of the artificial star"),
+    Column("flux", "float32", "nmgy", "Whole flux of the artificial source"),
     Column("masked", "bool", "", "It lies on an artifact, or on a pixel with no weight"),
     Column("found", "bool", "", "A row within 2 arcsec and a factor of 3 in flux stands for it"),
     Column("flux_found", "float32", "nmgy", "That row's flux_model; else NaN"),
+)
+RANDOM_BAND_COLUMNS = (
+    Column("flags_unwise", "int16", "", "Artifacts at the place"),
+    Column("flags_info", "int16", "", "The bits that any row at the place would have"),
+    Column("nm", "int32", "", "Frames in the coadd at the place"),
+    Column(
+        "mag_limit", "float32", "mag", "Vega magnitude of five total errors of a lone point; NaN without data"
+    ),
+    Column("sky", "float32", "nmgy/pix", "Sky at the place"),
+    Column("glare", "float32", "nmgy/pix", "Light of bright stars and large galaxies at the place"),
 )
 GALAXY_SHAPE = "radius", "axis_ratio", "position_angle", "spergel_index"
 _ONLY_IN_TILES = {"unwise_objid", "coadd_id", "ra", "dec", "primary", "nm", "flags_unwise"}
@@ -170,8 +183,12 @@ def curve_columns(bands: Sequence[str]) -> list[Column]:
 
 
 def artificial_columns(bands: Sequence[str]) -> list[Column]:
-    places = [column for column in SHARED_COLUMNS if column.name in ("ra", "dec", "x", "y", "primary")]
-    return [*places, *_of_bands(ARTIFICIAL_BAND_COLUMNS, bands)]
+    shared = _only(SHARED_COLUMNS, "ra", "dec", "x", "y", "primary", *GALAXY_SHAPE)
+    return [*shared, ORDINARY_COLOUR, *_of_bands(ARTIFICIAL_BAND_COLUMNS, bands)]
+
+
+def random_columns(bands: Sequence[str]) -> list[Column]:
+    return [*_only(SHARED_COLUMNS, "coadd_id", "ra", "dec"), *_of_bands(RANDOM_BAND_COLUMNS, bands)]
 
 
 def image_columns(
@@ -193,6 +210,10 @@ def forced_columns(bands: Sequence[str], *, has_ids: bool, has_epochs: bool = Fa
     of_each = [*FORCED_BAND_COLUMNS, *_without(BAND_COLUMNS, _NOT_FORCED), *[EPOCH_ERROR] * has_epochs]
     shared = [*_without(FORCED_COLUMNS, set() if has_ids else {"id"}), *_without(SHARED_COLUMNS, _NOT_FORCED)]
     return [*shared, *_of_bands(of_each, bands)]
+
+
+def _only(columns: Sequence[Column], *names: str) -> list[Column]:
+    return [column for column in columns if column.name in names]
 
 
 def _without(columns: Sequence[Column], names: set[str]) -> list[Column]:

@@ -53,7 +53,7 @@ def as_arrow(values: Array) -> pa.Array:
     """A column, with a list in each row if it has a second axis."""
     if values.ndim == 1:
         return pa.array(values)
-    return pa.FixedSizeListArray.from_arrays(values.ravel(), int(np.prod(values.shape[1:])))
+    return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), int(np.prod(values.shape[1:])))
 
 
 def flattened(table: pa.Table) -> Iterator[tuple[pa.Field, Array]]:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from .provenance import PROVENANCE_KEY, Provenance, provenance_of
 from .text_files import TEXT_FORMATS, read_text, text_names, write_text
 
 _LONGEST_NAME = 60
+_MOST_ROWS = 20_000_000  # of a folder that is read whole
+_LEAST_GROUP = 250_000  # rows
 _ENDINGS = ".parquet", ".fits", ".csv", ".ecsv"
 
 
@@ -55,18 +58,33 @@ def write_catalog(table: pa.Table, path: Path | str) -> None:
         >>> read_catalog("copy.fits")["ra"] == table["ra"]
         True
     """
-    path, schema = Path(path), table.schema
-    kind = catalog_format(path)
-    names = text_names(table) if kind in TEXT_FORMATS else schema.names
-    with written_output(path, CATALOG._replace(describes=lambda file: _is_catalog(file, names))) as partial:
+    if (kind := catalog_format(path := Path(path))) == "parquet":
+        write_in_parts(iter([table]), path)
+        return
+    with _written(path, table.column_names if kind == "fits" else text_names(table)) as partial:
         if kind == "fits":
             _write_fits(table, partial)
-        elif kind in TEXT_FORMATS:
-            write_text(table, partial, kind)
         else:
-            options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
-            with parquet_writer(partial, schema, **options) as writer:
-                writer.write_table(table)
+            write_text(table, partial, kind)
+
+
+def write_in_parts(tables: Iterator[pa.Table], path: Path) -> None:
+    """`write_catalog` for a Parquet file that is too large for memory. There must be a first part."""
+    schema = (first := next(tables)).schema
+    options = {"write_statistics": ["ra", "dec"], **parquet_encoding(schema)}
+    with _written(path, schema.names) as partial, parquet_writer(partial, schema, **options) as writer:
+        waiting, rows = [first], len(first)
+        for table in tables:
+            if rows >= _LEAST_GROUP:  # the footer has an entry for each group, and stays in memory
+                writer.write_table(pa.concat_tables(waiting))
+                waiting, rows = [], 0
+            waiting.append(table)
+            rows += len(table)
+        writer.write_table(pa.concat_tables(waiting))
+
+
+def _written(path: Path, names: Sequence[str]) -> AbstractContextManager[Path]:
+    return written_output(path, CATALOG._replace(describes=lambda file: _is_catalog(file, names)))
 
 
 def parquet_encoding(schema: pa.Schema) -> dict[str, Any]:
@@ -92,15 +110,17 @@ def _leaves(schema: pa.Schema) -> Iterator[tuple[str, pa.DataType]]:
 
 
 def read_catalog(path: Path | str) -> pa.Table:
-    """Read a catalog as an Arrow table, and verify any checksums.
+    """Read a catalog, which is a file or a small folder in HATS, as an Arrow table, and verify any checksums.
 
     Example:
         >>> read_catalog("run/tiles/149/1497p015.parquet")["coadd_id"][0].as_py()
         '1497p015'
     """
     path = Path(path)
-    kind = catalog_format(path)
+    kind = "hats" if path.is_dir() else catalog_format(path)
     try:
+        if kind == "hats":
+            return _read_hats(path)
         return (
             read_text(path, kind)
             if kind in TEXT_FORMATS
@@ -110,6 +130,8 @@ def read_catalog(path: Path | str) -> pa.Table:
         )
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
+    except InputError:
+        raise
     except (OSError, ValueError, TypeError, KeyError, Warning) as error:
         raise InputError(f"{path}: not a readable catalog ({str(error).splitlines()[0]})") from None
 
@@ -191,6 +213,20 @@ def _as_ascii(values: Array, is_escaped: bool) -> Array:
     if values.dtype != object:
         return values
     return np.char.encode(values.astype(str), "unicode_escape" if is_escaped else "ascii")
+
+
+def _read_hats(folder: Path) -> pa.Table:
+    if not (found := [*folder.glob("objects/dataset/_metadata"), *folder.glob("dataset/_metadata")]):
+        raise ValueError("it is a folder, and not in HATS")
+    footers = pq.read_metadata(found[0])
+    if footers.num_rows > _MOST_ROWS:
+        raise InputError(
+            f"{folder}: has over {_MOST_ROWS:,} rows, so open it with LSDB, which reads it in parts"
+        )
+    names = dict.fromkeys(footers.row_group(i).column(0).file_path for i in range(footers.num_row_groups))
+    return pa.concat_tables(
+        [read_parquet(found[0].parent / name) for name in names] or [pq.read_table(found[0])]
+    )
 
 
 def _read_fits(path: Path) -> pa.Table:

@@ -52,6 +52,10 @@ class InfoFlag(_Bits):
     OVERFLOWS = 1 << 14
 
 
+PLACE_FLAGS = InfoFlag(0xFF)
+"""Those that a place gives to any row on it. They are also the bits that the published catalog has."""
+
+
 class FlagRule(NamedTuple):
     flag: IntFlag
     meaning: str

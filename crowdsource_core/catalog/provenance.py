@@ -42,6 +42,9 @@ class Provenance(TypedDict, total=False):
     binning: int
     bands: dict[str, Any]
     """These two are of `fit`: what was given and what was measured of each image."""
+    density: float
+    seed: int
+    """These two are of randoms."""
 
 
 def provenance(settings: Any = None, **inputs: Unpack[Provenance]) -> Provenance:

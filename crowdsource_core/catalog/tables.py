@@ -12,7 +12,7 @@ import pyarrow as pa
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
-from crowdsource_core.catalog.bands import BANDS
+from crowdsource_core.catalog.bands import BANDS, DEFAULT_BANDS
 from crowdsource_core.errors import InputError, did_you_mean
 
 from .curves import flattened
@@ -23,12 +23,14 @@ from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
 _UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
+MAGNITUDE_INPUTS = "flux", "dflux_total", "flux_model", "dflux_model"
+CLEAN_INPUTS = "flux", "dflux_total", "qf", "fracflux", *FLAG_RULES
 LIMIT_SIGMAS = 5
 _LEAST_QF, _LEAST_FRACFLUX = 0.9, 0.5
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
-    """Read a catalog of this package as an astropy table, with units.
+    """Read any table that this package wrote as an astropy table, with units.
 
     Fluxes on a known scale gain magnitudes, and `meta` says how the catalog was made.
 
@@ -43,10 +45,12 @@ def to_astropy(catalog: pa.Table) -> Table:
     table = Table([_column(*pair) for pair in flattened(catalog)], copy=False)
     table.meta = {key: value for key, value in provenance_of(catalog.schema).items() if key != "headers"}
     learnt = table.meta["bands"] if isinstance(table.meta.get("bands"), dict) else {}
+    if "unwise_detid" in table.colnames and not bands_of(table.colnames):
+        _add_bands_of_legacy_file(table)
     for band in bands_of(table.colnames):
-        stated = learnt.get(band, {})
-        if table[f"flux_{band}"].unit == u.Unit("nmgy") or "zero_point" in stated:
-            _add_magnitudes(table, band, stated)
+        stated, flux = learnt.get(band, {}), table.columns.get(f"flux_{band}")
+        if flux is not None and (flux.unit == u.Unit("nmgy") or "zero_point" in stated):
+            table.update(magnitude_columns(table, band, stated))
     return table
 
 
@@ -96,12 +100,25 @@ def is_clean(table: Any, band: str | None = None, *, min_snr: float = 5.0) -> ND
     """
     clean = np.array(table["primary"], bool) if "primary" in _names(table) else np.ones(len(table), bool)
     for each in _chosen_bands(table, band):
-        flux, error, qf, fracflux = (
-            np.asarray(table[f"{name}_{each}"], float) for name in ("flux", "dflux_total", "qf", "fracflux")
-        )
+        if f"dflux_total_{each}" not in _names(table):
+            raise InputError(f"the table has no column dflux_total_{each}; for randoms, use is_unmasked")
+        flux, error, qf, fracflux = (np.asarray(table[f"{name}_{each}"], float) for name in CLEAN_INPUTS[:4])
         clean &= (flux >= min_snr * error) & (qf > _LEAST_QF) & (fracflux > _LEAST_FRACFLUX)
-        clean &= (_flags(table, f"flags_unwise_{each}") == 0) & ~has_flag(table, _UNCLEAN, each)
-    return clean
+    return clean & is_unmasked(table, band)
+
+
+def is_unmasked(table: Any, band: str | None = None) -> NDArray[np.bool_]:
+    """Which rows or randoms pass the cuts of `is_clean` on the flags, in one `band` or else in all.
+
+    Example:
+        >>> table = open_run("run").tile("1497p015")
+        >>> bool(is_unmasked(table)[is_clean(table)].all())
+        True
+    """
+    clear = ~has_flag(table, _UNCLEAN, band)
+    for each in _chosen_bands(table, band):
+        clear &= _flags(table, f"flags_unwise_{each}") == 0
+    return clear
 
 
 def bands_of(names: Iterable[str]) -> list[str]:
@@ -135,8 +152,22 @@ def _column(field: pa.Field, values: NDArray) -> Column:
     return Column(data, field.name, unit=unit, description=notes.get("description"), copy=False)
 
 
-def _add_magnitudes(table: Table, band: str, stated: dict[str, Any]) -> None:
-    """`stated` is what the catalog records of the band."""
+def _add_bands_of_legacy_file(table: Table) -> None:
+    """Copy the columns that magnitudes and cuts need to our names. The published ones stay as they are."""
+    is_single = table["flux"].ndim == 1
+    bands = [f"w{number}" for number in table["band"][:1]] if is_single else DEFAULT_BANDS
+    for index, band in enumerate(bands):
+        for name in dict.fromkeys([*MAGNITUDE_INPUTS, *CLEAN_INPUTS]):
+            if name in table.colnames:
+                values = table[name] if is_single else table[name][:, index]
+                table[f"{name}_{band}"] = Column(values, unit="nmgy" if name in MAGNITUDE_INPUTS else None)
+
+
+def magnitude_columns(table: Any, band: str, stated: dict[str, Any] | None = None) -> dict[str, Column]:
+    """A band's magnitudes, for an astropy or pandas table. `stated` is the catalog's record of it."""
+    stated, names = stated or {}, _names(table)
+    if f"dflux_total_{band}" not in names:  # as in the legacy files of 0.3
+        return {}
 
     def magnitudes(flux: Any) -> NDArray:
         return to_magnitude(flux) + (stated.get("zero_point", ZERO_POINT) - ZERO_POINT)
@@ -147,20 +178,22 @@ def _add_magnitudes(table: Table, band: str, stated: dict[str, Any]) -> None:
     name = f"{system} magnitude" if system else "Magnitude in the image's own system"
     columns = {}
     for kind, flux, error in (("", "flux", "dflux_total"), ("_model", "flux_model", "dflux_model")):
-        if f"{flux}_{band}" not in table.colnames:  # as in the files of 0.2
+        if f"{flux}_{band}" not in names:  # as in the files of 0.2
             continue
         values = np.asarray(table[f"{flux}_{band}"], float)
-        relative = np.asarray(table[f"{error}_{band}"]) / np.where(values > 0, values, np.nan)
+        relative = np.asarray(table[f"{error}_{band}"], float) / np.where(values > 0, values, np.nan)
         columns[f"mag{kind}"] = magnitudes(values), f"{name}, from {flux}"
         columns[f"dmag{kind}"] = 2.5 / np.log(10) * relative, f"Error of the magnitude, from {error}"
         if to_ab is not None:
             columns[f"mag{kind}_ab"] = magnitudes(values) + to_ab, f"AB magnitude, from {flux}"
     columns["mag_limit"] = (
-        magnitudes(LIMIT_SIGMAS * np.asarray(table[f"dflux_total_{band}"])),
+        magnitudes(LIMIT_SIGMAS * np.asarray(table[f"dflux_total_{band}"], float)),
         f"{name} of five total errors",
     )
-    if (name_of_errors := f"lightcurve_dflux_{band}") in table.colnames:
+    if (name_of_errors := f"lightcurve_dflux_{band}") in names:
         limits = magnitudes(LIMIT_SIGMAS * np.asarray(table[name_of_errors]))
         columns["lightcurve_mag_limit"] = limits, f"{name} of five errors of the epoch"
-    for name, (values, description) in columns.items():
-        table[f"{name}_{band}"] = Column(values, unit=u.mag, description=f"{description} ({band.upper()})")
+    return {
+        f"{name}_{band}": Column(values, unit=u.mag, description=f"{description} ({band.upper()})")
+        for name, (values, description) in columns.items()
+    }

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _KEY = b"crowdsource.checksum"
 _MARK = b"crc32 of this file: "
 _BLANK = b"0" * 24  # eight digits of the CRC, and sixteen of where they stand
+_PIECE = 2**22  # bytes
 
 
 @contextmanager
@@ -65,7 +66,7 @@ def file_checksum(path: Path) -> int:
     """The CRC-32 of any file."""
     checksum = 0
     with path.open("rb") as file:
-        while piece := file.read(2**22):
+        while piece := file.read(_PIECE):
             checksum = zlib.crc32(piece, checksum)
     return checksum
 
@@ -84,5 +85,10 @@ def _is_sealed(content: bytes) -> bool:
 
 
 def _seal(content: bytes | mmap.mmap, at: int) -> bytes:
+    checksum = 0
     with memoryview(content) as view:
-        return b"%08x%016x" % (zlib.crc32(view[at + len(_BLANK) :], zlib.crc32(view[:at])), at)
+        for start in range(0, at, _PIECE):
+            checksum = zlib.crc32(view[start : min(start + _PIECE, at)], checksum)
+            if isinstance(content, mmap.mmap):  # or the whole file would count as the process's memory
+                content.madvise(mmap.MADV_DONTNEED, start, _PIECE)
+        return b"%08x%016x" % (zlib.crc32(view[at + len(_BLANK) :], checksum), at)

@@ -17,9 +17,13 @@ _JOINT_SCALARS = "x y passno dx_joint dy_joint rchi2_joint snr_joint".split()  #
 _BY_BAND = """flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model dspread_model
     fluxiso xiso yiso sky""".split()  # noqa: SIM905
 # Its x is the row, so every pair of names that refers to the axes changes places.
-_AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso"}
-_TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
-_PUBLISHED_BITS = 0xFF
+_AXES = {"x": "y", "dx": "dy", "dx_joint": "dy_joint", "xiso": "yiso", "dx_total": "dy_total"}
+TRANSPOSED = _AXES | {y: x for x, y in _AXES.items()}
+# Ours follow the published columns, so that a reader who counts columns finds those where they were.
+_OWN_SCALARS, _OWN_BY_BAND = (
+    ("dx_total", "dy_total", "extended"),
+    ("dflux_total", "flux_model", "dflux_model"),
+)
 _NOT_MERGED = "fluxiso", "xiso", "yiso"
 
 
@@ -48,10 +52,10 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
     is_joint = len(bands) > 1
 
     def shared(*names: str) -> dict[str, Array]:
-        return {name: table[_TRANSPOSED.get(name, name)].to_numpy() for name in names}
+        return {name: table[TRANSPOSED.get(name, name)].to_numpy() for name in names}
 
     def by_band(*names: str) -> dict[str, Array]:
-        found = {n: [table[f"{_TRANSPOSED.get(n, n)}_{band}"].to_numpy() for band in bands] for n in names}
+        found = {n: [table[f"{TRANSPOSED.get(n, n)}_{band}"].to_numpy() for band in bands] for n in names}
         return {name: np.stack(each, 1) if is_joint else each[0] for name, each in found.items()}
 
     columns = {
@@ -63,7 +67,8 @@ def catalog_file(table: pa.Table, bands: Sequence[str], header: str, suffix: str
         "unwise_detid": _ids(table, bands, suffix),
         **by_band("nm"),
         "primary": table["primary"].to_numpy().astype(np.int16),
-        **{name: flags & _PUBLISHED_BITS for name, flags in by_band("flags_unwise", "flags_info").items()},
+        **by_band("flags_unwise", "flags_info", *_OWN_BY_BAND),
+        **shared(*_OWN_SCALARS),
     }
     return _table_file(columns, header)
 
@@ -73,10 +78,10 @@ def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix:
 
     def in_band(band: str) -> dict[str, Array]:
         def of(name: str) -> Array:
-            return table[_TRANSPOSED.get(name, name)].to_numpy()
+            return table[TRANSPOSED.get(name, name)].to_numpy()
 
         def own(name: str) -> Array:
-            return table[f"{_TRANSPOSED.get(name, name)}_{band}"].to_numpy()
+            return table[f"{TRANSPOSED.get(name, name)}_{band}"].to_numpy()
 
         return {
             **{name: of(name) for name in ("x", "y")},
@@ -85,7 +90,8 @@ def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix:
             "unwise_detid": _ids(table, [band], suffix),
             "nm": own("nm").astype(np.int32),
             "primary12": of("primary").astype(np.int16),
-            **{name: own(name).astype(np.int32) & _PUBLISHED_BITS for name in ("flags_unwise", "flags_info")},
+            **{name: own(name).astype(np.int32) for name in ("flags_unwise", "flags_info")},
+            **{name: own(name) for name in _OWN_BY_BAND},
         }
 
     fitted = {band: in_band(band) for band in bands}
@@ -98,6 +104,8 @@ def band_merged_file(table: pa.Table, bands: Sequence[str], header: str, suffix:
         "primary": table["primary"].to_numpy().astype(np.int16),
         "unwise_objid": _ids(table, sorted(bands), suffix),
     }
+    columns |= {name: columns.pop(name) for name in _OWN_BY_BAND}
+    columns |= {name: table[TRANSPOSED.get(name, name)].to_numpy() for name in _OWN_SCALARS}
     return _table_file(columns, header)
 
 

@@ -25,6 +25,15 @@ def register(subparsers: Subparsers) -> None:
 
     parser = add_command(subparsers, "maps", maps)
     parser.add_argument("run", type=Path, metavar="RUN")
+    parser.add_argument("--nside", type=int, default=256, metavar="N", help="up to 4096 (default: 256)")
+
+    parser = add_command(subparsers, "randoms", randoms)
+    parser.add_argument("run", type=Path, metavar="RUN")
+    meaning = "a .parquet, .fits, .csv or .ecsv; or with no ending, a folder in HATS"
+    parser.add_argument("--out", type=Path, default="randoms.parquet", metavar="TABLE", help=meaning)
+    meaning = "points in a square degree (default: 2500)"
+    parser.add_argument("--density", type=float, default=2500, metavar="N", help=meaning)
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the places (default: 0)")
 
     parser = add_command(subparsers, "show", show)
     parser.add_argument("run", type=Path, metavar="RUN", help="a run, or a catalog of `tile` with --coadds")
@@ -39,7 +48,14 @@ def register(subparsers: Subparsers) -> None:
 
 def maps(args: argparse.Namespace) -> int:
     """Write HEALPix maps of coverage, density, depth, masks and completeness to RUN/maps."""
-    print(*flows.write_maps(args.run), sep="\n")
+    print(*flows.write_maps(args.run, args.nside), sep="\n")
+    return 0
+
+
+def randoms(args: argparse.Namespace) -> int:
+    """Write uniform random points over a run's area, each with the flags, depth and sky at its place."""
+    count = flows.write_randoms(args.run, args.out, args.density, args.seed)
+    print(f"{args.out}: {counted(count, 'random point')}")
     return 0
 
 

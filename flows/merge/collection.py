@@ -17,6 +17,7 @@ from crowdsource_core.io.checksums import file_checksum
 from flows.merge.index import ID, INDEX, SCHEMA, index_file, write_index
 from flows.merge.inputs import Checksums
 from flows.merge.partitions import Partition, border, coarsen, spatial_index
+from flows.merge.seams import overruled
 from flows.merge.sorting import SortedOnDisk
 from flows.store.files import link_or_copy
 from flows.store.run_folder import RunFolder
@@ -66,10 +67,7 @@ def files_of(partition: Partition) -> list[str]:
 
 def _indexed(folder: RunFolder, tile: str, partition: Partition) -> pa.Table:
     """A tile's table with its HEALPix index, and with the seams' rulings in `primary`."""
-    table = read_tile(folder, tile).replace_schema_metadata()
-    primary, column = table["primary"].to_numpy().copy(), table.schema.get_field_index("primary")
-    primary[partition.overruled.get(tile, [])] ^= True
-    table = table.set_column(column, table.field(column), pa.array(primary))
+    table = overruled(read_tile(folder, tile).replace_schema_metadata(), partition.overruled.get(tile, []))
     return table.add_column(0, SPATIAL_INDEX, pa.array(spatial_index(table)))
 
 
@@ -112,11 +110,11 @@ def write_footers(run: Path, any_tile: str, build: Path, partitions: Sequence[Pa
     for table in (OBJECTS, MARGIN, INDEX):
         path, is_index = build / table, table == INDEX
         files = {each.name: index_file(path, each) if is_index else each.file(path) for each in partitions}
-        contents[table] = _write_footers(path / "dataset", SCHEMA if is_index else schema, files)
+        contents[table] = write_dataset_footers(path / "dataset", SCHEMA if is_index else schema, files)
     return contents
 
 
-def _write_footers(dataset: Path, schema: pa.Schema, files: dict[str, Path]) -> dict[str, int]:
+def write_dataset_footers(dataset: Path, schema: pa.Schema, files: dict[str, Path]) -> dict[str, int]:
     """Write the dataset's metadata, a footer at a time: hats' own function takes 1 GB for the whole sky."""
     dataset.mkdir(parents=True, exist_ok=True)
     pq.write_metadata(schema, dataset / "_common_metadata")

@@ -36,7 +36,7 @@ def write_properties(
     if rows[OBJECTS] != (counted := layout.sky_map.sum()):
         raise RuntimeError(f"the merge wrote {rows[OBJECTS]} rows, but counted {counted} in the tiles")
     name = _name_of(folder, checksums)
-    _describe_catalog(
+    describe_catalog(
         build / OBJECTS,
         [each for each in layout.partitions if each.name in contents[OBJECTS]],
         catalog_name=name,
@@ -44,7 +44,7 @@ def write_properties(
         total_rows=rows[OBJECTS],
         skymap_order=CELL_ORDER,
     )
-    _describe_catalog(
+    describe_catalog(
         build / MARGIN,
         [each for each in layout.partitions if each.name in contents[MARGIN]],
         catalog_name=f"{name}_10arcs",
@@ -85,7 +85,7 @@ def _name_of(folder: RunFolder, checksums: dict[str, int]) -> str:
     return "_".join(["unwise", *words, digest[:6]])
 
 
-def _describe_catalog(path: Path, present: Sequence[Partition], **properties: Any) -> None:
+def describe_catalog(path: Path, present: Sequence[Partition], **properties: Any) -> None:
     info = PartitionInfo.from_healpix([HealpixPixel(each.order, each.pixel) for each in present])
     info.write_to_file(catalog_path=path)
     properties |= TableProperties.new_provenance_dict(path, builder=f"crowdsource-survey v{__version__}")

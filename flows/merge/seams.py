@@ -9,6 +9,7 @@ from pathlib import Path
 from secrets import token_hex
 
 import numpy as np
+import pyarrow as pa
 
 from crowdsource_core.arrays import Array
 from crowdsource_core.catalog.provenance import provenance_of
@@ -65,10 +66,17 @@ def reconcile(scratch: Path, tiles: Sequence[str]) -> dict[str, Rulings]:
     return {tile: each for tile, each in rulings.items() if len(each.rows)}
 
 
+def overruled(table: pa.Table, rows: Sequence[int]) -> pa.Table:
+    """A tile's table with `primary` reversed in some rows."""
+    primary, column = table["primary"].to_numpy().copy(), table.schema.get_field_index("primary")
+    primary[list(rows)] ^= True
+    return table.set_column(column, table.field(column), pa.array(primary))
+
+
 def _reconcile(scratch: Path, tile: str) -> Rulings:
     names, rows, part, kept = settled_seam(scratch, tile)
-    overruled = (part == names.index(tile)) & (kept != rows["primary"])
-    return Rulings(rows["row"][overruled], rows["cell"][overruled], kept[overruled])
+    wrong = (part == names.index(tile)) & (kept != rows["primary"])
+    return Rulings(rows["row"][wrong], rows["cell"][wrong], kept[wrong])
 
 
 def settled_seam(scratch: Path, tile: str) -> tuple[list[str], Array, Array, Array]:

@@ -5,12 +5,14 @@ import json
 import logging
 import os
 import warnings
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -28,9 +30,10 @@ from crowdsource_core.unwise.coadds.reading import wcs_header
 from crowdsource_core.unwise.coadds.search import TileFiles
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.config.tile_lists import TileSpec, select_tiles
+from flows.products.primary import Seams
 from flows.products.reading import Run
 from flows.store.run_folder import RunFolder
-from flows.store.tile_tables import frame_of, read_tile
+from flows.store.tile_tables import frame_of
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +84,23 @@ def export_run(
     for tile in () if overwrite else chosen:
         for name in _names_of(opened, tile, per_band):
             _check_edition(out / name, edition)
-    stale = _stale_files(opened, out, edition, chosen if overwrite else ())
+    with TemporaryDirectory(prefix="crowdsource-seams-") as scratch:
+        seams = Seams(RunFolder(opened.path), Path(scratch))
+        stale = _stale_files(opened, seams, out, edition, chosen if overwrite else ())
+        return _write(opened, seams, out, chosen, stale, per_band=per_band, suffix=suffix, edition=edition)
+
+
+def _write(
+    opened: Run,
+    seams: Seams,
+    out: Path,
+    chosen: Sequence[str],
+    stale: dict[str, list[Path]],
+    *,
+    per_band: bool,
+    suffix: str,
+    edition: str,
+) -> list[Path]:
     chosen, is_split = (
         sorted({*chosen, *stale}),
         {tile for tile, paths in stale.items() if _has_own_bands(opened, tile, paths)},
@@ -89,9 +108,11 @@ def export_run(
     (out / _BAND_MERGED).mkdir(parents=True, exist_ok=True)
     written = []
     for number, tile in enumerate(chosen, 1):
-        by_band, fit = per_band or tile in is_split, _fit_of(opened, tile)
+        by_band, fit = per_band or tile in is_split, _fit_of(opened, seams, tile)
         files = list(
-            zip(_names_of(opened, tile, by_band), _files_of(opened, tile, by_band, suffix), strict=True)
+            zip(
+                _names_of(opened, tile, by_band), _files_of(opened, seams, tile, by_band, suffix), strict=True
+            )
         )
         for path in stale.get(tile, ()):  # first, so that an interruption leaves no two fits side by side
             path.unlink()
@@ -106,13 +127,17 @@ def export_run(
     return [path for path in written if path.parent == out]
 
 
-def _fit_of(run: Run, tile: str) -> str:
-    return f"{file_checksum(RunFolder(run.path).table(tile)):08x}"
+def _fit_of(run: Run, seams: Seams, tile: str) -> str:
+    """A neighbour's new fit changes it too, if that changes which rows are primary."""
+    rulings = json.dumps(seams.overruled_rows(tile)).encode()
+    return f"{zlib.crc32(rulings, file_checksum(RunFolder(run.path).table(tile))):08x}"
 
 
-def _stale_files(run: Run, out: Path, edition: str, overwritten: Sequence[str]) -> dict[str, list[Path]]:
+def _stale_files(
+    run: Run, seams: Seams, out: Path, edition: str, overwritten: Sequence[str]
+) -> dict[str, list[Path]]:
     """For each tile of the run, the files of an earlier export of another fit of it."""
-    stale, done, fit_of = defaultdict(list), set(run.tiles), cache(lambda tile: _fit_of(run, tile))
+    stale, done, fit_of = defaultdict(list), set(run.tiles), cache(lambda tile: _fit_of(run, seams, tile))
     for path in [*out.glob("????????.*.fits"), *out.glob(f"{_BAND_MERGED}/????????.cat.fits")]:
         with suppress(OSError, LookupError), warnings.catch_warnings(action="ignore"):
             header = fits.getheader(path, 1) if (tile := path.name[:8]) in done else {}
@@ -163,9 +188,9 @@ def _legacy_bands(run: Run) -> list[str]:
     return bands
 
 
-def _files_of(run: Run, tile: str, per_band: bool, suffix: str) -> Iterator[fits.HDUList]:
+def _files_of(run: Run, seams: Seams, tile: str, per_band: bool, suffix: str) -> Iterator[fits.HDUList]:
     folder, bands = RunFolder(run.path), _legacy_bands(run)
-    table = read_tile(folder, tile)
+    table = seams.table(tile)
     headers = dict(zip(run.bands, _coadd_headers(run, tile, table), strict=True))
     table = table if len(bands) == len(run.bands) else legacy.as_if_only(table, bands)
     yield legacy.catalog_file(table, bands, headers[min(bands)], suffix)

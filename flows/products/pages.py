@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from crowdsource_core import __version__
 from crowdsource_core.io.outputs import MAKER
 
+_NARROWEST = 560  # pixels
+
 
 def rendered(template: str, **values: Any) -> bytes:
     loader = jinja2.PackageLoader(__package__, "")
@@ -24,5 +26,6 @@ def embedded(content: bytes, kind: str) -> str:
 
 
 def embedded_figure(figure: Figure, dpi: int = 100) -> str:
+    dpi = max(dpi, round(_NARROWEST / figure.get_figwidth()))
     figure.savefig(image := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
     return embedded(image.getvalue(), "png")

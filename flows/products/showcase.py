@@ -30,7 +30,7 @@ def write_showcase(run: Run, path: Path) -> list[str]:
     lines = [
         f"A brown dwarf moves {motion:,.0f} ± {dwarf['dpmra']:.0f} mas a year,"
         f" with a parallax of {dwarf['parallax']:.0f} ± {dwarf['dparallax']:.0f} mas",
-        f"A star of {BLUE.upper()} = {variable[f'mag_{BLUE}']:.1f} varies",
+        f"A star of {BLUE.upper()} = {variable[f'mag_model_{BLUE}']:.1f} varies",
     ]
     figure = Figure((11, 6), layout="constrained")
     above, below = figure.subfigures(2, 1, squeeze=False)[:, 0]

@@ -36,7 +36,7 @@ def _map(unchanged: list[str], unit: str, values: dict[str, float]) -> Figure:
     ra, dec = np.array([(frame.ra, frame.dec) for frame in map(tile_frame, [*unchanged, *values])]).T
     ra = min(ra, (ra + 180) % 360 - 180, key=np.ptp)
     width, height = (np.ptp(each) + 2 * _TILE_DEGREES for each in (ra, dec))
-    figure = Figure((5.6, 3.6), layout="constrained")
+    figure = Figure((4.4, 3.2), layout="constrained")
     axes = figure.add_subplot(xlabel="RA (°)", ylabel="Dec (°)", aspect="equal")
     axes.set(
         xlim=ra.min() - _TILE_DEGREES + np.array([width, 0]),

@@ -58,7 +58,7 @@ def publish_run(run: str | os.PathLike[str], url: str | os.PathLike[str]) -> str
     _check_finished(folder)
     if folder.path in (place := Path(store.url)).parents or place == folder.path:
         raise InputError(f"{store.url}: lies inside the run; publish it elsewhere")
-    list(current_maps(folder))
+    current_maps(folder)
     write_report(folder.path)
     with locked(folder.path), store.faults():
         if not is_current(folder):

@@ -1,13 +1,12 @@
 """A worker's part in a tile of a run: staging its images, its job for the driver, and its delivery."""
 
 import json
-import shutil
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from crowdsource_core.arrays import Columns
-from crowdsource_core.catalog.bands import leading_bands
+import pyarrow as pa
+
 from crowdsource_core.catalog.files import write_catalog
 from crowdsource_core.catalog.provenance import Provenance, provenance, with_provenance
 from crowdsource_core.errors import InputError, writing
@@ -19,10 +18,10 @@ from crowdsource_core.unwise.coadds.epochs import open_epochs
 from crowdsource_core.unwise.coadds.inventory import name_in_record
 from crowdsource_core.unwise.coadds.reading import Coadds, load_coadds
 from crowdsource_core.unwise.coadds.staging import StagedEpochs, stage_epochs
-from crowdsource_core.unwise.footprint import Footprint
+from crowdsource_core.unwise.footprint import Footprint, cell_centres
 from crowdsource_core.unwise.images import TileImages, prepare_tile
 from crowdsource_core.unwise.reference.tie import tie_catalog
-from crowdsource_core.unwise.selection import artificial_stars, stars_table
+from crowdsource_core.unwise.selection import artificial_sources
 from crowdsource_core.unwise.tile import TileFit, tile_job
 from crowdsource_core.unwise.time_resolved import epochs_job
 from flows.store import kept_images
@@ -38,7 +37,8 @@ class Part(NamedTuple):
     """What one subregion adds to its tile."""
 
     fitted: FitResult
-    stars: Columns | None
+    footprint: Footprint
+    artificial: pa.Table | None
     preview: Preview | None
 
 
@@ -54,7 +54,6 @@ def stage_tile(attempt: Attempt) -> Staged | Delivered:
     if not images.weight.any():
         raise InputError(f"{recipe.coadds}/…/unwise-{attempt.tile}-*: no usable pixel (in any band)")
     with attempt.private_folder() as own:
-        Footprint.of(images).save(own / "footprint.npz")
         with writing(path := own / "provenance.json"):
             path.write_text(json.dumps(_provenance(coadds, epochs) | {"inputs": inputs}))
         if len(subregions) > 1:
@@ -77,10 +76,12 @@ def _job(attempt: Attempt, staged: Staged, images: TileImages) -> Job[Part, Deli
     def fit(cutout: Cutout) -> Part:
         is_previewed = cutout.subregion == previewed(job.subregions)
         needs_images = cutout.keep_images or is_previewed or attempt.artificial_stars
-        fitted = job.fit(replace(cutout, keep_images=needs_images))
+        primary = cutout.subregion.primary
+        fitted = job.fit(replace(cutout, keep_images=needs_images, cells=cell_centres(primary)))
         return Part(
             fitted if cutout.keep_images else FitResult(fitted.columns, patches=fitted.patches),
-            artificial_stars(images, cutout, fitted) if attempt.artificial_stars else None,
+            Footprint.of(images, primary, fitted.conditions),
+            artificial_sources(images, cutout, fitted) if attempt.artificial_stars else None,
             cut_preview(
                 cutout.subregion, *images.read(cutout.subregion.box, "image", "weight"), fitted=fitted
             )
@@ -98,20 +99,18 @@ def deliver(attempt: Attempt, staged: Staged, fitted: TileFit, parts: Sequence[P
     """Write the tile's files in the scratch folder, and move them into the run, the table last."""
     folder, tile, bands = RunFolder(attempt.run), attempt.tile, attempt.recipe.bands
     record = json.loads((attempt.scratch / staged.folder / "provenance.json").read_bytes())
+    subregions = plan_subregions(staged.frame.shape, attempt.recipe.fit)
     if reference := attempt.recipe.reference:
-        subregions = plan_subregions(staged.frame.shape, attempt.recipe.fit)
         tied, tie = tie_catalog(fitted.table, reference, staged.frame, record["headers"], subregions)
         fitted = replace(fitted, table=tied)
         record |= tie | {"warnings": [*record["warnings"], *tie.get("warnings", ())]}
     with attempt.private_folder() as own:
         names = "table.parquet", "preview.npz", "kept.zarr", "footprint.npz", "stars.parquet"
         table, picture, images, footprint, stars = (own / name for name in names)
-        shutil.copyfile(attempt.scratch / staged.folder / footprint.name, footprint)
+        whole = Footprint.joined([part.footprint for part in parts], [each.primary for each in subregions])
+        whole.save(footprint, staged.frame)
         if attempt.artificial_stars:
-            write_catalog(
-                stars_table(staged.frame, leading_bands(bands), [part.stars for part in parts if part.stars]),
-                stars,
-            )
+            write_catalog(pa.concat_tables([part.artificial for part in parts]), stars)
         if not attempt.keep_table:
             rows, numbering = with_lasting_ids(fitted.table, folder, tile, own / "ledger.parquet")
             write_catalog(with_provenance(rows, record | numbering), table)

@@ -9,11 +9,11 @@ from typing import Any
 
 from prefect import Flow
 from prefect.client.orchestration import get_client
+from prefect.client.schemas.objects import FlowRun
 from prefect.context import FlowRunContext
 from prefect.exceptions import Abort, Pause
 from prefect.flow_engine import run_flow
 from prefect.settings import PREFECT_API_URL
-from prefect.states import Pending
 from prefect.utilities.urls import url_for
 
 from flows.errors import Cancelled, one_line
@@ -24,6 +24,15 @@ log = logging.getLogger(__name__)
 
 _DEPLOYMENT = "by-hand"
 _ABOUT_DEPLOYMENT = "Runs that were started by `crowdsource` or from Python. Nothing serves this deployment."
+# The server refuses a "Quick run", which would wait for ever, since no answer suits this parameter.
+_REFUSAL = "Nothing serves this deployment. Start a run with the command crowdsource run, rerun or schedule."
+_NO_PARAMETERS = {
+    "type": "object",
+    "properties": {
+        "refused": {"title": "Not from here", "description": _REFUSAL, "type": "string", "not": {}}
+    },
+    "required": ["refused"],
+}
 
 
 @dataclass
@@ -96,10 +105,19 @@ def _run_on_server(flow: Flow[..., None], parameters: dict[str, Any]) -> None:
     # The UI offers Cancel only for the runs of a deployment.
     with get_client(sync_client=True) as client:
         deployment = client.create_deployment(
-            client.create_flow(flow), _DEPLOYMENT, description=_ABOUT_DEPLOYMENT, paused=True
+            client.create_flow(flow),
+            _DEPLOYMENT,
+            description=_ABOUT_DEPLOYMENT,
+            paused=True,
+            parameter_openapi_schema=_NO_PARAMETERS,
+            enforce_parameter_schema=True,
         )
-        flow_run = client.create_flow_run_from_deployment(
-            deployment, parameters=flow.serialize_parameters(parameters), state=Pending()
-        )
+        request = {
+            "parameters": flow.serialize_parameters(parameters),
+            "state": {"type": "PENDING"},
+            "enforce_parameter_schema": False,  # which the client's own call cannot say
+        }
+        answer = client.request("POST", f"/deployments/{deployment}/create_flow_run", json=request)  # type: ignore[arg-type]
+        flow_run = FlowRun.model_validate(answer.json())
     # Told of the deployment, the engine would keep a websocket open to the server, and wait for it.
     run_flow(flow, flow_run.model_copy(update={"deployment_id": None}), parameters)

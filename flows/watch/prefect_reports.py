@@ -75,7 +75,11 @@ class Reporter(logging.Handler):
         batch.mark(name, State.DONE, "")
         self._show(batch)
 
-    def show_failures(self, status: RunStatus) -> None:
+    def show_outcome(self, status: RunStatus) -> None:
+        """The UI shows the newest artifact of each key, so an empty list of failures replaces an old one."""
+        text = "\n".join(f"    {line}" for line in str(status).splitlines())  # as code, a path stays text
+        summary = {"type": "markdown", "key": "summary", "data": text, "description": "How the run ended"}
+        self._post("/artifacts/", summary | {"flow_run_id": str(self._flow_run)})
         rows = [
             {"tile": tile, "cause": failure.cause, "reason": failure.reason, "attempts": failure.attempts}
             for tile, failure in status.failed.items()

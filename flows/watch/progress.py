@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
+from flows.errors import Cancelled, one_line
 from flows.tiles.work import State
 from flows.watch.status import RunStatus, describe_pace
 
@@ -24,7 +25,10 @@ class Progress:
     def __init__(self, status: RunStatus, to_fit: Sequence[str]) -> None:
         self.run = status.path
         self.step = "Fitting"
+        """Then "Merging", and at the end "Finished", "Failed" or "Interrupted"."""
         self.waiting: str | None = None
+        self.outcome = ""
+        self.failures = {tile: status.failed[tile].reason for tile in sorted(status.failed.keys() - to_fit)}
         self.states = (
             dict.fromkeys(status.done, State.DONE)
             | dict.fromkeys(status.failed, State.FAILED)
@@ -40,11 +44,29 @@ class Progress:
         self.states[tile] = state
         if state in (State.DONE, State.FAILED):
             self._left -= 1
+        if state is State.FAILED:
+            self.failures[tile] = reason
         if state is State.DONE:
             self._finish_times.append(time.monotonic())
 
     def wait(self, why: str | None) -> None:
         self.waiting = why
+
+    @contextmanager
+    def ending(self) -> Iterator[None]:
+        """Record how the block, which is the whole run, comes to its end."""
+        try:
+            yield
+        except (KeyboardInterrupt, SystemExit, Cancelled):
+            self.step = "Interrupted"
+            raise
+        except BaseException as error:
+            self.step, self.outcome = "Failed", f"The run stopped: {one_line(error)}"
+            raise
+        else:
+            self.step = "Failed" if self.failures else "Finished"
+        finally:
+            self.waiting = None
 
     @property
     def finished(self) -> int:

@@ -12,6 +12,13 @@ from flows.store.run_folder import Failure, RunFolder
 from flows.store.tile_inputs import NOT_ASKED, InputCheck
 
 _EXAMPLES = 3
+_LIVE = {
+    "d": "done",
+    "f": "failed",
+    "r": "running",
+    "w": "to retry",
+    "p": "pending",
+}  # by the letter of a State
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ class RunStatus:
     """The pending tiles that have a table, with what has changed since it was made."""
     unchecked: dict[str, str] = field(default_factory=dict)
     """The done tiles whose inputs could not be checked, with the reason."""
+    live_counts: dict[str, int] = field(default_factory=dict)
+    """While the run goes on, its tiles that are done, failed, running, to retry and pending."""
 
     @property
     def total(self) -> int:
@@ -43,6 +52,7 @@ class RunStatus:
 
     def __str__(self) -> str:
         counts = f"{len(self.done):,} done, {len(self.failed):,} failed, {len(self.pending):,} pending"
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.live_counts.items()) or counts
         lines = [f"{self.path}: {counts}, of {self.total:,} tiles"]
         if self.running:
             lines.append(f"Running: {describe_pace(self.tiles_per_hour, self.hours_left)}")
@@ -113,6 +123,9 @@ def read_status(run: str | os.PathLike[str], *, ask_server: bool = False) -> Run
         rows=read_counts(folder.catalog),
         waiting=pace.get("waiting"),
         catalog_damage=damage,
+        live_counts={name: pace["counts"].get(state, 0) for state, name in _LIVE.items()}
+        if "counts" in pace
+        else {},
         outdated=outdated,
         unchecked={
             tile: each.doubt for tile, each in verdicts.items() if each.doubt and tile not in outdated

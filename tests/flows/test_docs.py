@@ -8,6 +8,7 @@ import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
+import lsdb
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -17,7 +18,7 @@ from astropy.table import Table
 from matplotlib.image import imread
 
 import flows
-from crowdsource_core import fit, imaging, unwise, validation
+from crowdsource_core import classic, fit, imaging, unwise, validation
 from crowdsource_core.validation import simulate_epochs
 from flows.cli import _parser, main
 
@@ -25,15 +26,28 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TILE = "1497p015"
 PUBLIC = {
-    name: getattr(each, name) for each in (flows, fit, imaging, unwise, validation) for name in each.__all__
+    name: getattr(each, name)
+    for each in (flows, classic, fit, imaging, unwise, validation)
+    for name in each.__all__
 }
 CATALOGS = "tile", "forced", "any", "stars", "motions", TILE
 approx = pytest.approx
 # What the variables of each page's Python examples must hold once they have all run.
 RESULTS = {
     "README.md": lambda tile, **_: flows.is_clean(tile).sum() > 20,
-    "catalog.md": lambda cone, **_: (
-        len(cone) > 5 and (np.hypot(cone.ra - 150.5, cone.dec - 2.27) < 1 / 60).all()
+    "catalog.md": lambda cone, pairs, **_: (
+        len(cone) > 5
+        and (np.hypot(cone.ra - 150.5, cone.dec - 2.27) < 1 / 60).all()
+        and len(pairs) > 10
+        and (pairs["phot_g_mean_mag_gaia"] - pairs["mag_model_w1_wise"]).median() == approx(2, abs=0.05)
+    ),
+    "first-sample.md": lambda galaxies, overdensity, expected, **_: (
+        len(galaxies) > 10
+        and np.average(overdensity, weights=expected) == approx(0, abs=0.1)
+        and overdensity.std() > 0.2
+    ),
+    "from-crowdsource.md": lambda stars, **_: (
+        stars[["x", "y", "flux"]].item() == approx((30, 20, 900), rel=0.03)
     ),
     "epochs.md": lambda table, **_: (table["lightcurve_mjd"].value == 56001).all(),
     "first-catalog.md": lambda clean, first, **_: (
@@ -118,8 +132,14 @@ def run_command(line, job):
 def test_the_examples_give_the_right_results(page, desk, undisturbed, request):
     examples = re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert examples
-    if page.name in ("catalog.md", "releases.md"):
+    if page.name in ("catalog.md", "first-sample.md", "releases.md"):
         shutil.copytree(undisturbed.out, "run")
+    if page.name == "catalog.md":
+        stars = pq.read_table("deeper.parquet").to_pandas().query("flux_w1 > 200")
+        stars = stars[["ra", "dec"]].assign(
+            source_id=stars.index, phot_g_mean_mag=24.5 - 2.5 * np.log10(stars.flux_w1)
+        )
+        lsdb.from_dataframe(stars, margin_threshold=None).write_catalog("gaia", as_collection=False)
     if page.name == "selection.md":  # one small cutout has too few artificial stars
         Path("tiles.txt").write_text("\n".join(desk.tiles))
     if page.name == "first-catalog.md":
@@ -170,7 +190,7 @@ def test_the_example_of_each_public_function_gives_what_it_shows(desk):
     assert len(flows.run_survey(survey).done) == 4
     runner, failed = doctest.DocTestRunner(), []
     for name, function in PUBLIC.items():
-        if not inspect.isclass(function):
+        if not (inspect.isclass(function) or inspect.ismodule(function)):
             text = on_cluster_of(desk, inspect.getdoc(function))
             test = doctest.DocTestParser().get_doctest(text, PUBLIC | {"np": np, "fits": fits}, name, None, 0)
             assert test.examples, name

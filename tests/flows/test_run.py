@@ -106,6 +106,7 @@ def test_a_folder_takes_one_run_at_a_time(undisturbed):
 
 def test_prefect_shows_the_log_the_progress_and_the_failed_tiles(job, prefect, wait_until):
     from prefect.client.schemas.filters import FlowRunFilter, LogFilter
+    from prefect.exceptions import PrefectHTTPStatusError
 
     job.image("1497p030").unlink()
     job.run(out=job.folder / "{shown}")
@@ -119,6 +120,10 @@ def test_prefect_shows_the_log_the_progress_and_the_failed_tiles(job, prefect, w
     assert artifacts["progress"].data == 100
     (row,) = json.loads(artifacts["table"].data)
     assert (row["tile"], row["cause"]) == ("1497p030", "no such file")
+    sources = flows.read_status(job.folder / "{shown}").rows["sources"]
+    assert f"{sources:,} sources" in (said := artifacts["markdown"].data) and "{shown}/catalog" in said
+    with pytest.raises(PrefectHTTPStatusError, match="Validation failed"):  # as "Quick run" does
+        prefect.create_flow_run_from_deployment(run.deployment_id)
     of_run = LogFilter(flow_run_id={"any_": [run.id]})
     wait_until(lambda: any("1497p030 failed" in log.message for log in prefect.read_logs(of_run)))
 

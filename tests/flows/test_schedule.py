@@ -104,7 +104,8 @@ def test_a_firing_finishes_the_interrupted_run_and_makes_none_until_something_ch
 def test_a_firing_is_skipped_while_another_is_going(job):
     job.out.mkdir()
     with locked(job.out):
-        assert scheduled_flow(job.write_config(), return_state=True).name == "Skipped"
+        state = scheduled_flow(job.write_config(), return_state=True)
+        assert state.name == "Skipped" and state.result() is None  # any other state raises, and logs that
     assert dated_runs(job.out) == []
 
 

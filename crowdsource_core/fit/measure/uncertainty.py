@@ -9,11 +9,12 @@ from crowdsource_core.arrays import Array, Columns, Image
 from ..kernels.simd import constant, kernel
 from ..model.scene import Scene
 from ..model.shapes import point_flux, resolved_share
+from ..model.sources import Sources
 from ..solver.blocks import normal_matrix
 from ..solver.normal import inverses
 from ..steps.fitting import linear_problem
 from ..steps.saturation import WING_ERROR, fit_wings
-from ..steps.significance import scatter_at
+from ..steps.significance import scatter_at, scatter_by_band
 
 _NEIGHBOUR_REACH = 3.5  # PSF sigmas
 _PROFILE_ERROR = 0.15  # of a large galaxy's flux: what profiles from exponential to de Vaucouleurs leave
@@ -69,6 +70,20 @@ def total_errors(scene: Scene, scatter: Image, *, move: bool = True) -> Columns:
         "dx_total": errors[:, -2],
         "dy_total": errors[:, -1],
     }
+
+
+def blank_sky_errors(scene: Scene, places: Sources) -> Array:
+    """The total error that a faint point with no close neighbour would have, as (bands, places).
+
+    It takes medians of the weights, or the shot noise of each source would leave its mark.
+    """
+    mesh, noise = scene.data.scatter_mesh, scene.noise
+    whitened, plain = (
+        np.array(list(map(mesh.medians, each.flux_weight, scene.data.weight))).clip(1e-30)
+        for each in (noise.whitened, noise.plain)
+    )
+    confused = scatter_by_band(scene)[:-1] * np.sqrt((1 + _HIDDEN_COMPANIONS * scene.crowding) / whitened)
+    return mesh.at(np.maximum(confused, plain**-0.5), places.x, places.y)
 
 
 def _uncounted_psf_errors(scene: Scene) -> Array:

@@ -1,4 +1,4 @@
-"""Artificial stars: adding them to a subregion, fitting it again, and seeing which come back."""
+"""Artificial stars and galaxies: adding them to a subregion, fitting it again, and seeing which come back."""
 
 from dataclasses import replace
 
@@ -8,19 +8,25 @@ from crowdsource_core.arrays import Array, Box, Columns, Image
 
 from ..kernels.pairs import close_pairs
 from ..model.drawing import add_stamps
+from ..model.galaxies import add_galaxies
+from ..model.psf import psf_at
+from ..model.shapes import shape_columns, sources_of
 from ..model.sources import Sources
 from ..observation import Observation
-from .subregion_fit import Cutout, FitResult, fitted_scene, from_canvas
+from .blind_fit import fit_subregion
+from .subregion_fit import Cutout, FitResult
 from .subregions import Subregion
 
 _SHARE = 0.08  # of the real rows; about half are found, so they hardly add to the crowding
 _SPACING = 15, 24  # the least and the most, in pixels
 _CLEARANCE = 4  # pixels from the side of a star's square, so that no two blend
 _LIMIT_SNR = 4.0  # about half are found here
-_AROUND_LIMIT, _BRIGHTER = (-1.8, 1.2), (-5.0, -1.8)  # magnitudes from the limit
+_AROUND_LIMIT, _BRIGHTER = (-1.8, 1.2), (-6.0, -1.8)  # magnitudes from the limit
 _BRIGHTER_SHARE = 0.2
 _COLOUR_SNR = 20, 100  # of the sources that lend their colours: the faintest that have good ones
 _FLUX_FACTOR = 3.0
+_GALAXY_SHARE, _LOG_RADII = 0.4, (np.log(0.1), np.log(2.0))  # half-light radii in pixels
+_ODD_SHARE, _ODD_COLOURS = 0.25, (-0.5, 2.5)  # magnitudes redder than an ordinary source, band after band
 
 
 def star_grid(box: Box, spacing: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -34,51 +40,70 @@ def star_grid(box: Box, spacing: float, rng: np.random.Generator) -> tuple[Array
 def inject_stars(
     image: Image, weight: Image, psf: Image, stars: Sources, shot_noise: Array, rng: np.random.Generator
 ) -> tuple[Image, Image]:
-    """The images with the stars' light and its shot noise; and the variance of that noise."""
+    """The images with the sources' light and its shot noise; and the variance of that noise."""
     light = np.zeros_like(image)
-    add_stamps(light, psf, stars, 1e-3 * _sigma(weight))
+    add_stamps(light, psf, stars[~stars.extended], 1e-3 * _sigma(weight))
+    if stars.extended.any():
+        add_galaxies(light, stars[stars.extended], psf_at(psf, 0, 0, len(psf)))
     variance = shot_noise[:, None, None].astype(np.float32) ** 2 * light.clip(0)
     return image + light + np.sqrt(variance) * rng.standard_normal(light.shape, np.float32), variance
 
 
-def recover_stars(
+def recover_sources(
     cutout: Cutout, real: FitResult, *, shot_noise: Array, reach: float, rng: np.random.Generator
-) -> Columns:
-    """Each star's `x`, `y` and `flux`, whether it is `found` in each band, and its `flux_found`.
+) -> tuple[Columns, Columns]:
+    """The sources that were added, and the rows of the fit with them.
 
-    They are drawn with the PSF of the `real` fit, about its limit, and in the colours of its sources.
+    Each source has its place, `flux` and shape, whether it is `found` in each band, with what `flux_found`,
+    and its `row`, or −1. They are drawn with the PSF of the `real` fit, and about its limit.
     """
     assert real.psf is not None
     seen, subregion, bands = cutout.observation, cutout.subregion, len(shot_noise)
-    stars = _choose_stars(seen, subregion, real, rng)
-    placed = stars.moved(*np.negative(subregion.origin))
+    sources, is_ordinary = _choose_sources(seen, subregion, real, rng)
+    placed = sources.moved(*np.negative(subregion.origin))
     image, variance = inject_stars(seen.image, seen.weight, real.psf[0], placed, shot_noise, rng)
     seen = replace(seen, image=image, weight=np.divide(seen.weight, 1 + seen.weight * variance))
-    rows = from_canvas(fitted_scene(replace(cutout, observation=seen)).model.sources, subregion)
-    rivals = Sources.at(real.columns["x"], real.columns["y"], np.nan_to_num(real.columns["flux_model"]))
-    found = np.column_stack([_match(stars, rivals, rows, band, reach) for band in range(bands)])
-    flux = np.append(rows.flux, np.full((1, bands), np.nan), axis=0)[found, np.arange(bands)]
-    return {"x": stars.x, "y": stars.y, "flux": stars.flux, "found": found >= 0, "flux_found": flux}
+    columns = fit_subregion(replace(cutout, observation=seen)).columns
+    rivals, rows = (
+        Sources.at(each["x"], each["y"], np.nan_to_num(each["flux_model"]))
+        for each in (real.columns, columns)
+    )
+    found = np.column_stack([_match(sources, rivals, rows, band, reach) for band in range(bands)])
+    clearest = (sources.flux / _sigma(seen.weight) * (found >= 0)).argmax(1)
+    row = found[np.arange(len(sources)), clearest]
+    is_found = (found == row[:, None]) & (found >= 0)
+    flux = np.where(is_found, np.append(rows.flux, np.zeros((1, bands)), axis=0)[row], np.nan)
+    added = {"x": sources.x, "y": sources.y, "flux": sources.flux, "ordinary_colour": is_ordinary}
+    return added | shape_columns(sources) | {"found": is_found, "flux_found": flux, "row": row}, columns
 
 
-def _choose_stars(
+def _choose_sources(
     cutout: Observation, subregion: Subregion, real: FitResult, rng: np.random.Generator
-) -> Sources:
-    """Place a star in each square of a shifted grid, wherever the primary part has data."""
+) -> tuple[Sources, Array]:
+    """A source in each square of a shifted grid where the primary part has data; and which are ordinary."""
     area = np.prod([span.stop - span.start for span in subregion.primary])
     spacing = np.sqrt(area / (_SHARE * len(real.columns["x"]) + 1)).clip(*_SPACING)
     x, y = star_grid(subregion.primary, spacing, rng)
-    is_bright = rng.random(len(x)) < _BRIGHTER_SHARE
-    magnitude = np.where(is_bright, rng.uniform(*_BRIGHTER, len(x)), rng.uniform(*_AROUND_LIMIT, len(x)))
-    flux = rng.choice(_fluxes_at_the_limit(cutout, real), len(x)) * 10 ** (-0.4 * magnitude[:, None])
-    stars = Sources.at(x, y, flux)
-    stars = stars[stars.inside(*subregion.primary)]
-    weight = cutout.weight[:, *stars.moved(*np.negative(subregion.origin)).pixels]
-    return stars[weight.sum(0) > 0]
+    count, (colours, error) = len(x), _real_colours(cutout, real)
+    is_bright, is_odd, is_galaxy = rng.random((3, count)) < [[_BRIGHTER_SHARE], [_ODD_SHARE], [_GALAXY_SHARE]]
+    magnitude = np.where(is_bright, rng.uniform(*_BRIGHTER, count), rng.uniform(*_AROUND_LIMIT, count))
+    reddening = np.outer(is_odd * rng.uniform(*_ODD_COLOURS, count), np.arange(len(error)))
+    flux = rng.choice(colours, count) * 10 ** (0.4 * reddening)
+    flux *= (_LIMIT_SNR * 10 ** (-0.4 * magnitude) / np.linalg.norm(flux / error, axis=1))[:, None]
+    shapes = {
+        "radius": is_galaxy * np.exp(rng.uniform(*_LOG_RADII, count)),
+        "axis_ratio": rng.uniform(0.3, 1, count),
+        "position_angle": rng.uniform(0, 180, count),
+        "spergel_index": rng.uniform(-0.6, 0.5, count),
+    }
+    sources = sources_of(shapes | {"x": x, "y": y}, flux)
+    kept = sources.inside(*subregion.primary)
+    kept[kept] = cutout.weight[:, *sources[kept].moved(*np.negative(subregion.origin)).pixels].sum(0) > 0
+    return sources[kept], ~is_odd[kept] | (len(error) == 1)
 
 
-def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:
-    """Fluxes at the limit of detection, in the colours of the real sources, or alike if there are none."""
+def _real_colours(cutout: Observation, real: FitResult) -> tuple[Array, Array]:
+    """The fluxes of some real sources, and of one that is alike in all bands; and the typical errors."""
     assert real.psf is not None
     flux, errors = real.columns["flux"].astype(float), real.columns["dflux_total"]
     alone = _sigma(cutout.weight) / np.sqrt((real.psf[0] ** 2).sum((1, 2)))
@@ -87,8 +112,7 @@ def _fluxes_at_the_limit(cutout: Observation, real: FitResult) -> Array:
     )
     snr = flux[:, error.argmin()] / error.min()
     flux = flux[(snr > _COLOUR_SNR[0]) & (snr < _COLOUR_SNR[1]) & (flux > 0).all(1)]
-    colours = np.append(flux, np.ones((1, len(error))), axis=0)
-    return colours * _LIMIT_SNR / np.linalg.norm(colours / error, axis=1, keepdims=True)
+    return np.append(flux, np.ones((1, len(error))), axis=0), error
 
 
 def _sigma(weight: Image) -> Array:

@@ -18,6 +18,7 @@ from ..model.scene import Scene
 from ..priors.known import Known
 from ..priors.photometry import fit_priors, measure_beside
 from .binning import Binning
+from .conditions import conditions_of
 from .subregion_fit import Cutout, FitResult, fitted_scene
 
 
@@ -63,6 +64,10 @@ def with_followers(
     result = replace(
         result, columns=columns, patches=[each._replace(bands=cutout.own_bands) for each in result.patches]
     )
+    if cutout.cells and (own_bands := result.conditions):
+        more = [conditions_of(each, cutout.cells, own.subregion, binning) for each, own, binning in fits[1:]]
+        conditions = _stacked([own_bands, *more], ndim=3)
+        result = replace(result, conditions={name: values[order] for name, values in conditions.items()})
     return _with_images(result, cutout, fits[1:]) if cutout.keep_images else result
 
 

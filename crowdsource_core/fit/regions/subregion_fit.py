@@ -23,6 +23,7 @@ from ..settings import FitSettings
 from ..steps.wings import draw_wings
 from .binning import Binning
 from .calibration import Calibration
+from .conditions import conditions_of
 from .subregions import Subregion
 from .unmarked import marked
 
@@ -38,6 +39,8 @@ class Cutout:
     settings: FitSettings
     keep_images: bool = False
     followers: Sequence["FollowerCutout"] = ()
+    cells: tuple[Array, Array] | None = None
+    """The x and y at which the result should give its `conditions`."""
 
     @property
     def own_bands(self) -> list[int]:
@@ -79,6 +82,8 @@ class FitResult:
     """What a subregion leaves around each large galaxy, until the stitch."""
     galaxies: Sequence[LargeGalaxy] = ()
     """The large ones, after the stitch."""
+    conditions: Columns | None = None
+    """Those of `conditions_of`, in one subregion."""
 
 
 def fitted_scene(cutout: Cutout) -> Scene:
@@ -117,7 +122,8 @@ def result_of(scene: Scene, cutout: Cutout, rows: Array, *, move: bool = True) -
     subregion = cutout.subregion
     sources, columns = scene.model.sources[rows], columns_of(scene, rows, move=move)
     columns.update(x=sources.x + subregion.origin[0] - MARGIN, y=sources.y + subregion.origin[1] - MARGIN)
-    return with_own_images(columns, scene, cutout)
+    conditions = cutout.cells and conditions_of(scene, cutout.cells, subregion, Binning(1))
+    return replace(with_own_images(columns, scene, cutout), conditions=conditions)
 
 
 def with_own_images(columns: Columns, scene: Scene, cutout: Cutout) -> FitResult:

@@ -1,1 +1,1 @@
-"""HEALPix maps of a run, and its selection function."""
+"""HEALPix maps of a run."""

@@ -98,7 +98,7 @@ def changes_of(folder: RunFolder, tile: str, bands: Sequence[str], tiles: int) -
 
 
 def motion_diagram(changes: Changes) -> Figure:
-    figure = Figure((5.6, 4.4), layout="constrained")
+    figure = Figure((4.4, 3.6), layout="constrained")
     axes = figure.add_subplot(xlabel="pmra (mas a year)", ylabel="pmdec (mas a year)")
     pmra, pmdec, colour = changes.movers[np.argsort(changes.movers[:, 2])].T
     size = np.clip(8000 / len(colour), 1, 14)

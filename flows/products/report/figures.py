@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from crowdsource_core.catalog.bands import BANDS, BLUE, COLOUR_NAME
 from flows.products.report.summaries import COLOUR_EDGES, MAGNITUDE_EDGES, RunSummary
 
-_SIZE = 5.6, 4.4
+_SIZE = 4.4, 3.6  # inches; any larger, and the labels are too small on a phone
 _BINS_JOINED = 2
 
 
 def number_counts(summary: RunSummary) -> Figure:
     figure = Figure(_SIZE, layout="constrained")
-    axes = figure.add_subplot(xlabel="Vega magnitude", ylabel="sources a square degree and magnitude")
+    axes = figure.add_subplot(xlabel="total Vega magnitude", ylabel="sources / deg² / mag")
     edges = MAGNITUDE_EDGES[::_BINS_JOINED]
     counts = summary.counts.reshape(len(summary.bands), -1, _BINS_JOINED).sum(2)
     for band, each in zip(summary.bands, counts / np.diff(edges) / summary.square_degrees, strict=True):

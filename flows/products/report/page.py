@@ -18,6 +18,7 @@ from flows.products.report.changes import light_curves, motion_diagram
 from flows.products.report.figures import colour_magnitude, number_counts
 from flows.products.report.sky_maps import SkyView, sky_map, view_of
 from flows.products.report.summaries import RunSummary, summarise
+from flows.products.report.tile_list import tile_groups
 from flows.store.previews import Preview
 from flows.store.run_folder import RunFolder
 from flows.watch.status import RunStatus, describe_rows, read_status
@@ -70,6 +71,7 @@ def write_report(run: str | os.PathLike[str]) -> Path:
         causes=_causes(status),
         failed=_listing(failed),
         outliers=_listing({tile: "; ".join(reasons) for tile, reasons in odd.items()}),
+        tiles=list(tile_groups(status, summary)),
         rules=outliers,
         command=lambda *words: folder.command(*words).strip("`"),
     )
@@ -102,15 +104,14 @@ def _selection(folder: RunFolder, summary: RunSummary, view: SkyView | None) -> 
             each.name.startswith(("coverage", "masked")),
             each.name.startswith(("density", "frames")),
         )
-        values = np.where(each.values > 0, each.values, np.nan) if each.name == "coverage" else each.values
+        values = view.sample(each)
+        values = np.where(values > 0, values, np.nan) if each.name == "coverage" else values
         label = {"mag": "Vega magnitude", "deg-2": "sources a square degree"}.get(
             each.unit, "share" if is_share else "frames"
         )
         colours = "YlGnBu" if each.unit == "mag" else "viridis"
-        figure = sky_map(
-            view, view.sample(values), view.outline(()), label, colours, log=log, is_share=is_share
-        )
-        yield Picture(each.meaning, embedded_figure(figure))
+        figure = sky_map(view, values, view.outline(()), label, colours, log=log, is_share=is_share)
+        yield Picture(each.meaning, embedded_figure(figure), view.is_all_sky)
 
 
 def _counts(summary: RunSummary) -> Iterator[Picture]:

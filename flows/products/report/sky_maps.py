@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
 
 import astropy.units as u
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from crowdsource_core.unwise.grid.frame import TileFrame, unit_vectors
 from crowdsource_core.unwise.grid.tiles import primary_tile, tile_frame
-from flows.products.maps.tallies import pixel_of
+from flows.products.maps.healpix_fits import SkyMap
 from flows.products.report.summaries import TileSummary, cell_of
 
 _CLOSE_UP_RADIUS = 50  # degrees
@@ -69,18 +68,10 @@ class SkyView:
             image[pixels[seen]] = cells.ravel()[cell_of(frame, x[seen], y[seen], len(cells))]
         return image.reshape(self.shape)
 
-    def sample(self, healpix_map: NDArray) -> NDArray:
-        image = np.full(self.ra.shape, np.nan)
-        image[self._on_sky] = healpix_map[self._healpix]
+    def sample(self, healpix_map: SkyMap) -> NDArray:
+        image, on_sky = np.full(self.ra.shape, np.nan), np.isfinite(self.ra + self.dec)
+        image[on_sky] = healpix_map.at(self.ra[on_sky], self.dec[on_sky])
         return image.reshape(self.shape)
-
-    @cached_property
-    def _on_sky(self) -> NDArray:
-        return np.isfinite(self.ra + self.dec)
-
-    @cached_property
-    def _healpix(self) -> NDArray:
-        return pixel_of(self.ra[self._on_sky], self.dec[self._on_sky])
 
     def outline(self, tiles: Collection[str]) -> NDArray:
         image = np.full(self.ra.shape, np.nan)
@@ -105,7 +96,7 @@ def sky_map(
 ) -> Figure:
     from astropy.visualization.wcsaxes.frame import EllipticalFrame
 
-    figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (5.6, 4.6), layout="constrained")
+    figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (4.4, 3.6), layout="constrained")
     options = {"frame_class": EllipticalFrame} if view.is_all_sky else {}
     axes = figure.add_subplot(projection=view.wcs, **options)
     scale = Normalize(0, np.fmax.reduce(image, None, initial=0.01)) if is_share else _scale(image, log)
@@ -117,7 +108,7 @@ def sky_map(
     for axis, name in zip(coordinates, ("RA", "Dec"), strict=True):
         axis.set_format_unit("deg", decimal=True)
         axis.set_axislabel("" if view.is_all_sky else name)
-        axis.set_ticklabel(size=9, exclude_overlapping=True)
+        axis.set_ticklabel(size=10, exclude_overlapping=True)
     if view.is_all_sky:
         coordinates[0].set_ticks(spacing=60 * u.deg)
         coordinates[1].set_ticks(spacing=30 * u.deg)

@@ -32,6 +32,7 @@ _BATCH, _THREADS = 500, 4
 class TileSummary:
     frame: TileFrame
     rows: int
+    primary_rows: int
     maps: dict[str, NDArray]
     """`density`, `rchi2`, and `depth_w1` and so on, in equal cells across the frame."""
     overall: dict[str, float]
@@ -85,7 +86,7 @@ def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], tiles: i
         "y",
         "primary",
         "rchi2_joint",
-        *(f"{n}_{b}" for n in ("flux", "dflux_total") for b in bands),
+        *(f"{n}_{b}" for n in ("flux", "flux_model", "dflux_total") for b in bands),
     ]
     try:
         table = read_tile(folder, tile, names)
@@ -105,8 +106,9 @@ def _summarise_tile(folder: RunFolder, tile: str, bands: Sequence[str], tiles: i
     }
     for band in bands:
         overall[f"unmeasured_{band}"] = np.isnan(columns[f"flux_{band}"]).sum() / max(len(table), 1)
-    summary.tiles[tile] = TileSummary(frame, len(table), maps, overall, list(provenance.get("warnings", [])))
-    summary.square_degrees = _square_degrees(frame) * columns["primary"].sum() / max(len(table), 1)
+    own, warnings = int(columns["primary"].sum()), list(provenance.get("warnings", []))
+    summary.tiles[tile] = TileSummary(frame, len(table), own, maps, overall, warnings)
+    summary.square_degrees = _square_degrees(frame) * own / max(len(table), 1)
     _count(summary, columns)
     return summary
 
@@ -116,7 +118,7 @@ def _count(summary: RunSummary, columns: dict[str, NDArray]) -> None:
     for counts, band in zip(summary.counts, summary.bands, strict=True):
         flux = columns[f"flux_{band}"]
         detected = columns["primary"] & (flux > _DETECTED * columns[f"dflux_total_{band}"])
-        magnitudes[band] = to_magnitude(np.where(detected, flux, 0))
+        magnitudes[band] = to_magnitude(np.where(detected, columns[f"flux_model_{band}"], 0))
         counts += np.histogram(magnitudes[band][detected], MAGNITUDE_EDGES)[0]
     if {BLUE, RED} <= magnitudes.keys():
         both = np.isfinite(colour := magnitudes[BLUE] - magnitudes[RED])

@@ -8,6 +8,7 @@ const STATES = {
   w: { name: "to retry", colour: "#9b59b6" },
   f: { name: "failed", colour: "#c62d00" },
 };
+const ENDS = ["Finished", "Failed", "Interrupted"];
 const RADIAN = Math.PI / 180;
 const HALF_TILE = 0.757 * RADIAN;
 const WIDEST_CLOSE_UP = 25 * RADIAN;
@@ -122,12 +123,44 @@ function draw({ tiles, grid }, states) {
   pen.stroke(grid);
 }
 
+const number = (value) => Math.round(value).toLocaleString("en");
+const count = (states, state) => states.split(state).length - 1;
+
+function noteOf({ step, note, states }) {
+  if (step === "Waiting") return `The run waits, since ${note}.`;
+  if (step === "Interrupted") return `${note || "What was finished is kept."} “crowdsource rerun” resumes the run.`;
+  if (step !== "Failed") return "";
+  const tiles = states.replaceAll(" ", "").length;
+  return note || `${number(count(states, "f"))} of ${number(tiles)} tiles failed. “crowdsource rerun” tries them again.`;
+}
+
 function showFigures(progress) {
-  element("step").textContent = progress.step;
+  element("step").textContent = element("step").dataset.step = progress.step;
   element("run").textContent = progress.run;
-  for (const state in STATES) element(`count-${state}`).textContent = progress.counts[state].toLocaleString("en");
-  element("rate").textContent = progress.rate === null ? "–" : Math.round(progress.rate).toLocaleString("en");
+  element("note").hidden = !(element("note").textContent = noteOf(progress));
+  for (const state in STATES) element(`count-${state}`).textContent = number(count(progress.states, state));
+  element("rate").textContent = progress.rate === null ? "–" : number(progress.rate);
   element("left").textContent = progress.left ?? "–";
+}
+
+function showFailures({ failures, states }) {
+  const more = count(states, "f") - failures.length;
+  const rows = more > 0 ? [...failures, ["…", `and ${number(more)} more, which “crowdsource status” lists`]] : failures;
+  const table = element("failures").firstChild;
+  if (table.dataset.shown === JSON.stringify(rows)) return; // or text that is being copied would be unselected
+  table.dataset.shown = JSON.stringify(rows);
+  table.replaceChildren();
+  for (const cells of rows) {
+    const row = table.insertRow();
+    for (const text of cells) row.insertCell().textContent = text;
+  }
+  element("failures").hidden = !rows.length;
+}
+
+// Once a run has ended, nothing of it runs or will be tried again.
+function settled(progress) {
+  if (!ENDS.includes(progress.step)) return progress;
+  return { ...progress, states: progress.states.replace(/[rw]/g, "p"), left: null };
 }
 
 function tileUnder(event, tiles) {
@@ -138,9 +171,9 @@ function tileUnder(event, tiles) {
 }
 
 async function watch() {
-  const get = async (name) => (await fetch(`survey/${name}.json`)).json();
-  const sky = await get("tiles");
-  let layout = { tiles: [] }, footprint = "", states = "";
+  const get = async (name) => (await fetch(`survey/${name}`)).json();
+  const sky = await get("tiles.json");
+  let layout = { tiles: [] }, footprint = "", states = "", progress = {};
 
   for (const swatch of document.querySelectorAll("#figures i")) {
     swatch.style.background = STATES[swatch.dataset.state].colour;
@@ -151,16 +184,17 @@ async function watch() {
   };
 
   for (;;) {
-    const progress = await get("progress").catch(() => null);
-    if (progress === null) {
-      element("step").textContent = "The scheduler has stopped. Last seen:";
-    } else if (progress.states) {
-      showFigures(progress);
+    const news = await get(`progress.json?after=${progress.posted ?? ""}`).catch(() => null);
+    const cutOff = ENDS.includes(progress.step) ? {} : { step: "Interrupted", note: "The scheduler does not answer." };
+    progress = news ?? { ...progress, ...cutOff };
+    if (progress.states) {
+      showFigures((progress = settled(progress)));
+      showFailures(progress);
       const planned = progress.states.replace(/\S/g, "p");
       if (planned !== footprint) [layout, footprint] = [layOut(sky, planned), planned];
       if (progress.states !== states) draw(layout, (states = progress.states));
     }
-    await new Promise((resolve) => setTimeout(resolve, 1000));
+    if (news === null) await new Promise((resolve) => setTimeout(resolve, 1000));
   }
 }
 

@@ -1,5 +1,6 @@
 """What users take from a run: tables in Python, legacy files, and the report."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -45,6 +46,18 @@ def test_a_tile_has_units_and_magnitudes(undisturbed):
         run.images(TILE)
 
 
+def test_lsdb_gets_the_same_magnitudes_and_clean_sample(undisturbed):
+    ours = flows.read_table(undisturbed.out / "catalog")
+    ours = ours[flows.is_clean(ours, "w2")]
+    for columns in (None, ["unwise_objid", "mag_model_ab_w1"]):
+        rows = flows.open_catalog(undisturbed.out, clean="W2", columns=columns).compute()
+        assert rows["unwise_objid"].tolist() == ours["unwise_objid"].tolist()
+        np.testing.assert_array_equal(rows["mag_model_ab_w1"], ours["mag_model_ab_w1"])
+    assert len(rows.columns) == 4 and len(flows.open_catalog(undisturbed.out).compute()) > len(ours) > 20
+    with pytest.raises(InputError, match="no column 'mag_modl_w1'; did you mean mag_model_w1"):
+        flows.open_catalog(undisturbed.out, columns=["mag_modl_w1"])
+
+
 def assert_legacy_convention(rows, wcs, tolerance):
     ra, dec = wcs.all_pix2world(rows["y"], rows["x"], 0)
     np.testing.assert_allclose([ra, dec], [rows["ra"], rows["dec"]], atol=tolerance / 3600, rtol=0)
@@ -61,8 +74,11 @@ def test_the_legacy_files(undisturbed, tmp_path):
         fits.getheader(tmp_path / f"{TILE}.12.cat.fits"),
     )
     scalars = "x y passno dx_joint dy_joint rchi2_joint snr_joint ra dec coadd_id band unwise_detid primary"
+    scalars += " dx_total dy_total extended"
     vectors = "flux dx dy dflux qf rchi2 fracflux fluxlbs dfluxlbs fwhm spread_model"
-    vectors += " dspread_model fluxiso xiso yiso sky nm flags_unwise flags_info"
+    vectors += (
+        " dspread_model fluxiso xiso yiso sky nm flags_unwise flags_info dflux_total flux_model dflux_model"
+    )
     shapes = dict.fromkeys(scalars.split(), ()) | dict.fromkeys(vectors.split(), (2,))
     assert {name: joint[name].shape[1:] for name in joint.names} == shapes
     assert {joint[name].dtype.str for name in ("primary", "flags_info", "flags_unwise")} == {">i2"}
@@ -89,7 +105,8 @@ def test_real_legacy_rows_have_our_convention_and_columns(undisturbed, shared_da
     np.testing.assert_allclose([ra, dec], [real["ra"], real["dec"]], atol=1 / 3600, rtol=0)
     (_, file, _) = flows.export_run(undisturbed.out, tmp_path, [TILE], per_band=True)
     names = real.colnames
-    assert fits.getdata(file).names == names[names.index("x") : names.index("flags_info") + 1]
+    published = names[names.index("x") : names.index("flags_info") + 1]
+    assert fits.getdata(file).names[: len(published)] == published
 
 
 def test_an_epoch_with_its_images_kept_and_a_mask_absent(job, tmp_path):
@@ -151,12 +168,16 @@ def test_the_report_opens_without_a_request_and_text_stays_text(run):
         page.on("request", lambda request: requests.append(request.url))
         page.goto(folder.report.as_uri())
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
+        page.set_viewport_size({"width": 390, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
         text, title = page.inner_text("body"), page.title()
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [folder.report.as_uri()]
     assert len(widths) >= 8 and min(widths) > 400
     assert title == "<b>run: crowdsource report"
-    assert f"/data/{hostile}" in text
+    assert f"/data/{hostile}" in text and "The run is not finished" in text
+    own = flows.open_run(folder.path).tile("1512p015")["primary"].sum()
+    assert re.search(rf"1512p015\tdone\t{own}\t18\.\d\d\t1[67]\.\d\d\n1512p030\tfailed", text)
     assert f"{TILE}\t" in text.partition("Tiles with no sources")[2]
 
 
@@ -167,6 +188,7 @@ def test_the_report_of_a_whole_sky_that_failed_is_small_and_names_every_tile(run
     page = flows.write_report(run).read_text()
     assert len(page.encode()) < 5e6
     assert all(tile in page[page.index('id="failed"') :] for tile in tile_ids()[::500])
+    assert page.count("<td>failed") == 18240 and "RA 350° to 360°: 4" in page
 
 
 def test_the_report_of_a_run_with_nothing_done_or_a_damaged_table(run):

@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 
 import flows
 from crowdsource_core import __version__
+from crowdsource_core.errors import InputWarning
 from crowdsource_core.validation import simulate_epochs, simulate_tiles
 from flows.merge import inputs
 from flows.merge.partitions import plan_partitions
@@ -100,6 +101,12 @@ def test_a_run_of_version_0_3_keeps_its_light_curves_and_can_be_finished(tmp_pat
     old = catalog_rows(run)
     assert flows.read_status(run).pending == [pending]
     assert flows.open_run(run).tile(TILE)["lightcurve_flux_w1"].shape == (len(old), 3)
+    with pytest.warns(InputWarning, match="1 tile kept no record of each place"):
+        flows.write_randoms(run, tmp_path / "randoms.fits", 100_000)
+    randoms = flows.read_table(tmp_path / "randoms.fits")
+    assert len(randoms) == pytest.approx(100_000 * (48 * 2.75 / 3600) ** 2, rel=0.3)
+    assert np.median(randoms["nm_w1"]) == pytest.approx(np.median(old["nm_w1"]), rel=0.05)
+    assert np.isnan(randoms["glare_w1"]).all() and (randoms["mag_limit_w1"].value > 15).all()
 
     simulate_epochs(tmp_path, [pending], size=48, every=8)
     (run / "run.json").write_text((run / "run.json").read_text().replace("/data", os.fspath(tmp_path)))

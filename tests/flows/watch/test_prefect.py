@@ -56,6 +56,7 @@ def test_the_ui_shows_each_tile_and_cancels_the_run(job, undisturbed, prefect, p
     job.image(FAILING).write_bytes(whole)
     assert job.rerun().done == job.tiles
     assert job.catalog() == undisturbed.catalog()
+    assert prefect.request("GET", "/artifacts/failed-tiles/latest").json()["data"] == "[]"
 
 
 def test_a_large_run_is_shown_in_batches(job, prefect, monkeypatch):

@@ -1,0 +1,1 @@
+"""The selection function of a run: its randoms, and the completeness of any cut."""
