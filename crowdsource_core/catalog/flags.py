@@ -52,6 +52,8 @@ class InfoFlag(_Bits):
     OVERFLOWS = 1 << 14
 
 
+UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
+"""Those that keep a row out of the clean sample. The errors allow for the other three."""
 PLACE_FLAGS = InfoFlag(0xFF)
 """Those that a place gives to any row on it. They are also the bits that the published catalog has."""
 

@@ -17,12 +17,12 @@ from crowdsource_core.errors import InputError, did_you_mean
 
 from .curves import flattened
 from .files import read_catalog
-from .flags import FLAG_RULES, InfoFlag
+from .flags import FLAG_RULES, UNCLEAN
 from .magnitudes import ZERO_POINT, to_magnitude
 from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
-_UNCLEAN = ~(InfoFlag.BIG_OBJECT | InfoFlag.NEBULOSITY | InfoFlag.SHARP_ONLY)
+_ONLY_OF_TILES = {"unwise_objid", "coadd_id", "primary", "_healpix_29"}
 MAGNITUDE_INPUTS = "flux", "dflux_total", "flux_model", "dflux_model"
 CLEAN_INPUTS = "flux", "dflux_total", "qf", "fracflux", *FLAG_RULES
 LIMIT_SIGMAS = 5
@@ -115,7 +115,7 @@ def is_unmasked(table: Any, band: str | None = None) -> NDArray[np.bool_]:
         >>> bool(is_unmasked(table)[is_clean(table)].all())
         True
     """
-    clear = ~has_flag(table, _UNCLEAN, band)
+    clear = ~has_flag(table, UNCLEAN, band)
     for each in _chosen_bands(table, band):
         clear &= _flags(table, f"flags_unwise_{each}") == 0
     return clear
@@ -141,8 +141,12 @@ def _chosen_bands(table: Any, band: str | None) -> list[str]:
 
 
 def _flags(table: Any, column: str) -> NDArray[np.int64]:
-    """A column of flags, or zeros if the table lacks it, as those of `fit` lack `flags_unwise`."""
-    return np.asarray(table[column], np.int64) if column in _names(table) else np.zeros(len(table), np.int64)
+    """A column of flags. The tables of `fit` have no `flags_unwise`, and get zeros."""
+    if column in (names := _names(table)):
+        return np.asarray(table[column], np.int64)
+    if _ONLY_OF_TILES & {*names, getattr(getattr(table, "index", None), "name", None)}:
+        raise InputError(f"the table has no column {column}, so its masked rows would pass; read that too")
+    return np.zeros(len(table), np.int64)
 
 
 def _column(field: pa.Field, values: NDArray) -> Column:

@@ -47,7 +47,7 @@ class FittedPSF(SimplePSF):
 
     def __init__(self, stamps: Array, centres: Array) -> None:
         self._stamps, self._centres = stamps, centres
-        super().__init__(self._stamp_at(*centres.mean(0)[::-1]))
+        self.stamp = self._stamp_at(*centres.mean(0)[::-1])  # at the scale of the PSF that was given
 
     def _stamp_at(self, row: float, column: float) -> Array:
         return self._stamps[np.linalg.norm(self._centres - (column, row), axis=1).argmin()]

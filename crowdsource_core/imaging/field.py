@@ -10,7 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.errors import InputError
 
 from .bootstrap import Plane
-from .pixels.background import scatter, without_sky
+from .pixels.background import sample_of, scatter, without_sky
 from .pixels.gaps import without_extremes
 from .pixels.reading import Band
 from .pixels.regridding import binned, repeated, unbinned
@@ -132,5 +132,6 @@ def noise_of(band: Band) -> float:
     if band.variance is not None:
         return scatter(np.sqrt(band.variance))
     return max(
-        scatter(light := without_sky(band.pixels)), 1e-7 * np.quantile(np.abs(np.nan_to_num(light)), 0.999)
+        scatter(light := without_sky(band.pixels)),
+        1e-7 * np.quantile(np.abs(np.append(sample_of(light), 0)), 0.999),
     )

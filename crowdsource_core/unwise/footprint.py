@@ -8,7 +8,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array, Box, Columns
 from crowdsource_core.catalog.bands import mask_bits
-from crowdsource_core.catalog.flags import InfoFlag, UnwiseFlag, flag_columns, nearest_pixels
+from crowdsource_core.catalog.flags import UNCLEAN, InfoFlag, UnwiseFlag, flag_columns, nearest_pixels
 from crowdsource_core.io.npz import save_arrays
 
 from .grid.frame import TileFrame
@@ -74,7 +74,12 @@ class Footprint(NamedTuple):
         found["flags_info"] |= (blank & ~saturated) * np.int16(InfoFlag.NO_DATA)
         found["error"][blank] = np.inf
         found["covered"] = np.any(~blank | saturated, axis=1)
-        return found | {"masked": blank | (found["flags_unwise"] != 0)}
+        return found | {"masked": is_masked(found)}
+
+
+def is_masked(flags: Columns) -> Array:
+    """Where no row can be clean."""
+    return flags["flags_unwise"] | flags["flags_info"] & UNCLEAN.value != 0
 
 
 def cell_centres(box: Box) -> tuple[Array, Array]:

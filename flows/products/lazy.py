@@ -40,6 +40,9 @@ def open_catalog(
         import lsdb
     except ImportError:
         raise InputError("open_catalog needs LSDB, which `pip install lsdb` installs") from None
+    if not isinstance(clean, bool | str):
+        raise InputError(f"clean must be True, False or one band, not {clean!r}")
+    columns = [columns] if isinstance(columns, str) else columns
     opened, band = open_run(run), clean.lower() if isinstance(clean, str) else None
     if band and band not in opened.bands:
         raise InputError(f"{opened.path}: has no band {band!r}, only {' and '.join(opened.bands)}")

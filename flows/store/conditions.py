@@ -12,7 +12,7 @@ from crowdsource_core.catalog.flags import PLACE_FLAGS, InfoFlag, nearest_pixels
 from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.io.npz import load_arrays
 from crowdsource_core.io.text import counted
-from crowdsource_core.unwise.footprint import Footprint
+from crowdsource_core.unwise.footprint import Footprint, is_masked
 from crowdsource_core.unwise.grid.frame import TileFrame
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import frame_of, read_tile
@@ -68,7 +68,7 @@ def _from_rows(rows: Columns, shares: Columns, x: Array, y: Array) -> Columns:
     near = KDTree(rows["place"]).query(np.column_stack([x, y]), ranks)[1]
     found = {name: rows[name][near[:, 0]] for name in ("flags_unwise", "flags_info", "nm", "sky")}
     found["flags_info"] &= PLACE_FLAGS.value
-    masked = found["flags_unwise"] != 0
+    masked = is_masked(found)
     if shares:
         centres = {"x": (x + 0.5) / _EARLY_CELL - 0.5, "y": (y + 0.5) / _EARLY_CELL - 0.5}
         cells = nearest_pixels(centres, shares["covered"].shape)

@@ -26,7 +26,7 @@ KEYS_PREFIX = ".keys-"
 """Of the folder in `logs` from which a run's Slurm jobs read their keys."""
 _TILE = re.compile(r"\d{4}[pm]\d{3}")
 _STAGED = re.compile(rf"{_TILE.pattern}(-[0-9a-f]+.*|\.npy)|spent|(catalog|seams)-[0-9a-f]{{8}}")
-_FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures", "ids"
+FOLDERS = "tiles", "images", "previews", "footprints", "artificial-stars", "catalog", "failures", "ids"
 _SETTINGS: dict[str, Any] = {"coadds": str | list, "bands": list, "fit": dict}
 
 
@@ -75,7 +75,7 @@ class RunFolder:
             raise InputError(f"{self.path}: not a run folder (it has no run.json)") from None
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             raise InputError(f"{self._plan_file}: damaged, or not written by crowdsource") from None
-        for name in _FOLDERS:  # any may be a link to another disk, and without it would seem empty
+        for name in FOLDERS:  # any may be a link to another disk, and without it would seem empty
             check_links(self.path / name)
         return plan
 

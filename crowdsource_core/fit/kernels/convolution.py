@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from crowdsource_core.arrays import Image
+from crowdsource_core.arrays import Array, Image
 
 from .prefetch import fetch_run
 from .simd import borrowing, kernel, load16, store, zeros16
@@ -97,6 +97,14 @@ def _correlate_block(image: Image, start: int, taps: Image, first: int, size: in
 @borrowing
 def _folded(image: Image, at: int, across: int, fold: bool) -> Any:
     return load16(image, at) + load16(image, at + across) if fold else load16(image, at)
+
+
+def smoothed_by(image: Array, taps: Array) -> Image:
+    """An image through the same odd filter along both axes, with zeros beyond its edges."""
+    margin = max(len(taps), BLOCK[1]) // 2 + BLOCK[0]
+    padded = np.zeros((1, *np.add(image.shape, 2 * margin)), np.float32)
+    padded[0, margin:-margin, margin:-margin] = image
+    return correlate(padded, np.outer(taps, taps)[None])[0, margin:-margin, margin:-margin]
 
 
 def convolve_stamps(stamp: Image, taps: Image) -> Image:

@@ -109,9 +109,11 @@ def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) 
         return _NO_PIXELS, 0
     from scipy import ndimage  # slow to import, and most images have no rough pixel
 
-    mask = np.zeros(image.shape, bool)
+    mask, grown = np.zeros((2, *image.shape), bool)
     mask[*rough] = True
-    labels, _ = ndimage.label(ndimage.binary_dilation(mask, iterations=2))
+    for step in np.argwhere(np.abs(np.mgrid[-2:3, -2:3]).sum(0) <= 2) - 2:  # far quicker than a dilation
+        grown[*(rough + step[:, None]).clip(0, np.subtract(image.shape, 1)[:, None])] = True
+    labels, _ = ndimage.label(grown)
     cores, count = np.zeros_like(mask), 0
     for label, spans in enumerate(ndimage.find_objects(labels)[:_MOST_PATCHES], 1):
         box = tuple(slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN) for span in spans)
@@ -119,7 +121,7 @@ def _cores(image: Image, weight: Image, psf: Psf, rough: Array, ceiling: float) 
         if (core := _core(image[box], weight[box], psf, patch, ceiling)) is not None:
             cores[box] |= core
             count += 1
-    return np.array(np.nonzero(cores)), count
+    return np.array(np.divmod(np.flatnonzero(cores), image.shape[1])), count
 
 
 def _core(image: Image, weight: Image, psf: Psf, patch: Array, ceiling: float) -> Array | None:

@@ -1,13 +1,17 @@
 """A first look at an image, before anything is known of its PSF."""
 
+from itertools import pairwise
+
 import numpy as np
-from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
+from crowdsource_core.fit.kernels.convolution import smoothed_by
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, Mesh, smoothed
+from crowdsource_core.fit.kernels.sampling import medians
 
 _CELL = 64
-_SAMPLE = 500_000
+_SAMPLE = 150_000  # pixels, which give a scatter to 0.3%
+_LARGE, _STRIP = 2**20, 32  # the pixels of an image that is only sampled, and the rows of a sample
 
 
 def mesh_over(image: Array) -> Mesh:
@@ -15,13 +19,18 @@ def mesh_over(image: Array) -> Mesh:
     return Mesh.over((rows, columns), (slice(0, rows), slice(0, columns)), _CELL)
 
 
-def cell_medians(image: Array, mesh: Mesh) -> Image:
+def cell_medians(image: Array, mesh: Mesh, step: int = 1) -> Image:
     """The median of each cell's finite pixels. Unlike the fit's quick one, it is exact beside any outlier."""
-    values = np.full(mesh.cells, np.nan, np.float32)
-    for row, column in np.ndindex(mesh.cells):
-        cell = image[slice(*mesh.row_edges[row : row + 2]), slice(*mesh.column_edges[column : column + 2])]
-        if (known := cell[np.isfinite(cell)]).size > cell.size / 10:
-            values[row, column] = np.median(known)
+    values, (starts, stops) = (
+        np.empty(mesh.cells, np.float32),
+        (mesh.column_edges[:-1], mesh.column_edges[1:]),
+    )
+    columns = starts[:, None] + np.arange(0, (stops - starts).max(), step)
+    for row, span in enumerate(pairwise(mesh.row_edges)):
+        cells = image[slice(*span, step)].take(columns, axis=1, mode="clip").swapaxes(0, 1).copy()
+        cells[~np.isfinite(cells) | (columns >= stops[:, None])[:, None]] = np.nan
+        cells = cells.reshape(len(cells), -1)
+        values[row] = np.where(np.isnan(cells).mean(1) < 0.9, medians(cells), np.nan)
     if not np.isfinite(values).any():
         known = image[np.isfinite(image)]
         return np.full(mesh.cells, np.median(known) if known.size else 0, np.float32)
@@ -30,15 +39,33 @@ def cell_medians(image: Array, mesh: Mesh) -> Image:
 
 def without_sky(image: Image) -> Image:
     """The image less its sky. NaN stays NaN."""
-    mesh = mesh_over(image)
-    light = image - mesh.to_curved(cell_medians(image, mesh))
-    return light - mesh.to_curved(cell_medians(light, mesh))  # on a slope, the first medians are less sure
+    mesh, step = mesh_over(image), 1 if image.size <= _LARGE else 3
+    light = image - mesh.to_curved(cell_medians(image, mesh, step))
+    return light - mesh.to_curved(
+        cell_medians(light, mesh, step)
+    )  # on a slope, the first medians are less sure
+
+
+def sample_of(values: Array) -> Array:
+    """The finite values, or an even sample of them that is large enough for their quantiles."""
+    sample = values.ravel()[:: values.size // _SAMPLE | 1]
+    sample = sample[np.isfinite(sample)]
+    return sample if len(sample) > _SAMPLE / 10 else values[np.isfinite(values)]
+
+
+def strips_of(image: Image) -> Image:
+    """An image, or if it is large some strips of it with NaN between them, for the statistics of its noise."""
+    if image.size <= _LARGE or len(image) < 16 * _STRIP:
+        return image
+    starts = np.linspace(0, len(image) - _STRIP, max(_LARGE // 3 // _STRIP // image.shape[1], 8)).astype(int)
+    strips = image[starts[:, None] + np.arange(_STRIP)]
+    strips[:, 0] = np.nan
+    return strips.reshape(-1, image.shape[1]) if np.isfinite(strips).mean() > 0.2 else image
 
 
 def scatter(values: Array) -> float:
     """The robust sigma of finite values about zero."""
-    values = np.abs(values[np.isfinite(values)])
-    values = values[:: len(values) // _SAMPLE | 1]
+    values = np.abs(sample_of(values))
     if not values.size:
         return 0.0
     # Counts that are mostly equal have no median deviation.
@@ -69,8 +96,7 @@ def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Ima
     known = np.isfinite(image)
     if known.all() and not everywhere:
         return image
-    total, share = (
-        ndimage.gaussian_filter(a, sigma) for a in (np.where(known, image, 0), known.astype(np.float32))
-    )
+    taps = np.exp(-0.5 * (np.arange(-(radius := int(3 * sigma + 0.5)), radius + 1) / sigma) ** 2)
+    total, share = (smoothed_by(each, taps / taps.sum()) for each in (np.where(known, image, 0), known))
     mean = total / np.maximum(share, 1e-3)
     return mean if everywhere else np.where(known, image, mean)

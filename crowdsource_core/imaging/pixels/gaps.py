@@ -1,12 +1,14 @@
 """Pixels that hold no measurement, though no weight map says so: padding and saturation."""
 
+from functools import reduce
+
 import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
 from crowdsource_core.io.dead_pixels import dead_pixels
 
-from .background import differences, scatter, without_sky
+from .background import differences, scatter, strips_of, without_sky
 
 _FLAT_PATCH = 7
 _CLIPPED_PIXELS = 5  # four can be equal around the centre of a star
@@ -21,15 +23,25 @@ def without_extremes(image: Array) -> Image:
 
 def without_padding(image: Image) -> Image:
     """NaN in flat patches and dead lines, such as a mosaic's gaps, if the rest of the image is noisy."""
-    level = np.nan_to_num(image, nan=np.inf)
-    flat = ndimage.maximum_filter(level, _FLAT_PATCH) == ndimage.minimum_filter(level, _FLAT_PATCH)
-    rest = np.where(ndimage.maximum_filter(flat, _FLAT_PATCH), np.nan, image)
-    steps = differences(rest, 2)
+    level = np.pad(image, _FLAT_PATCH // 2, "edge")
+    along, down = level[:, 1:] == level[:, :-1], level[1:] == level[:-1]
+    flat = _throughout(along, _FLAT_PATCH, _FLAT_PATCH - 1) & _throughout(down, _FLAT_PATCH - 1, _FLAT_PATCH)
+    rest = np.where(
+        _throughout(np.pad(~flat, _FLAT_PATCH // 2, "edge"), _FLAT_PATCH, _FLAT_PATCH), image, np.nan
+    )
+    steps = differences(strips_of(rest), 2)
     is_noisy = (
         scatter(steps) > 0.05 * scatter(without_sky(rest))
         and np.sum(steps == 0) < np.isfinite(steps).sum() / 20
     )
     return np.where(dead_pixels(rest, np.isfinite(rest)), np.nan, rest) if is_noisy else image
+
+
+def _throughout(mask: Array, rows: int, columns: int) -> Array:
+    """Which windows of that size hold nothing but True."""
+    for side in (rows, columns):
+        mask = reduce(np.logical_and, (mask[start : len(mask) - side + 1 + start] for start in range(side))).T
+    return mask
 
 
 def without_clipping(image: Image) -> Image:
@@ -43,8 +55,11 @@ def without_clipping(image: Image) -> Image:
 
 def saturated_cores(light: Image, fwhm: float) -> Array:
     """The gaps that hide the core of a bright star, and their rims, which are seldom linear."""
-    labels, _ = ndimage.label(np.isnan(light))
-    sizes, found = np.bincount(labels.ravel()), np.zeros(light.shape, bool)
+    found = np.zeros(light.shape, bool)
+    if not (gaps := np.isnan(light)).any():
+        return found
+    labels, _ = ndimage.label(gaps)
+    sizes = np.bincount(labels[gaps])
     bright = _BRIGHT_RIM * scatter(light)
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if sizes[label] < 1.5 * fwhm**2 or max(span.stop - span.start for span in box) > _WIDEST_CORE:

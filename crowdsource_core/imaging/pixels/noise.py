@@ -7,10 +7,10 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.fit.kernels.convolution import correlate
+from crowdsource_core.fit.kernels.convolution import correlate, smoothed_by
 from crowdsource_core.fit.kernels.interpolation import resized
 
-from .background import differences, scatter, scatter_map
+from .background import differences, sample_of, scatter, scatter_map, strips_of
 
 _NOISELESS = 0.05  # of the stated sigma
 _FAINT = 3  # sigma
@@ -18,7 +18,7 @@ _MANY_PHOTONS = 100  # a source of so many stands at 8σ against its own noise
 _WHITE = 0.75
 _STEADY = 0.91  # the bulge's white noise gives 0.96 or more, and 2MASS's smoothed noise at most 0.87
 _FEWEST_IN_A_BIN = 15
-_ENOUGH_PIXELS = 200
+_ENOUGH_PIXELS, _BLANK_PIXELS = 200, 100_000
 _MOST_SHARPENING = 0.15  # the least share of the scatter that counts as white
 
 
@@ -105,16 +105,16 @@ def measure_noise(
 
 def least_noise(pixels: Image) -> float:
     """The floor that single precision sets on the noise; or, in an image with none, the PSF's errors."""
-    known = np.abs(pixels[np.isfinite(pixels)])
+    known = np.abs(sample_of(pixels))
     brightest = max(float(np.quantile(known, 0.999)) if known.size else 0, 1)
-    if scatter(differences(pixels, 2)) > 1e-5 * brightest:
+    if scatter(differences(strips_of(pixels), 2)) > 1e-5 * brightest:
         return 1e-6 * brightest
     return 1e-3 * max(brightest - float(np.median(known) if known.size else 0), brightest / 100)
 
 
 def _finest(residual: Image, order: int = 4) -> float:
     """The sigma on scales finer than a PSF, where only white noise is left."""
-    steps = differences(residual, order)
+    steps = differences(strips_of(residual), order)
     return scatter(
         steps if np.isfinite(steps).sum() > _ENOUGH_PIXELS else differences(residual, 2)
     ) or scatter(residual)
@@ -133,8 +133,10 @@ def _background(residual: Image, floor: float) -> Image:
 
 def _source_terms(residual: Image, model: Image, variance: Image) -> tuple[float, float]:
     """Fit the fine-scale scatter against the light of the sources, in bins a factor of 2 wide."""
-    residual, model = differences(residual, 2), ndimage.correlate(model, np.outer([1, 4, 1], [1, 4, 1]) / 36)
-    known = np.isfinite(residual)
+    residual, model = differences(residual, 2), smoothed_by(model, np.array([1, 4, 1]) / 6)
+    known = (model > 0) & (model**2 >= 4 * variance)
+    known.ravel()[:: known.size // _BLANK_PIXELS | 1] = True  # of the rest, a sample tells as much
+    known &= np.isfinite(residual)
     sigma = np.sqrt(variance[known])
     pulls, light = residual[known] / sigma, model[known]
     level = np.log2(np.maximum(light / sigma, 1)).astype(int)

@@ -9,7 +9,7 @@ from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA, middle
 from crowdsource_core.fit.model.psf import LARGEST_AREA, Psf, radii
 from crowdsource_core.fit.steps.psf.stars import stacked
 
-from ..pixels.background import filled, scatter
+from ..pixels.background import filled, sample_of, scatter
 from .stars import SIGMA_TO_FWHM, measure_peak, narrowness
 
 RADIUS = 40
@@ -17,6 +17,7 @@ MOST_STARS = 150
 _MOFFAT_BETA = 4.765  # that of atmospheric turbulence
 _STEPS = 4
 _PAD = LOBES + 2
+_OUTSKIRTS = radii(RADIUS + _PAD) > RADIUS / 2
 _WING_SLOPES = -np.geomspace(3, 16, 20)  # from that of diffraction to next to no wings
 _LEAST_RING_SNR = 4
 _CAUTION = 3  # a departure must have this many times the power of the noise
@@ -47,7 +48,7 @@ def without_neighbours(stars: Image, fwhm: float) -> Image:
     """Cutouts with NaN over the other stars in them. On a regular grid those would survive any stacking."""
     cleaned, distance = stars.copy(), radii(RADIUS + _PAD)
     for star in cleaned:
-        smooth = filled(star - np.nanmedian(star), fwhm / 4, everywhere=True)
+        smooth = filled(star - middle(star[np.isfinite(star)]), fwhm / 4, everywhere=True)
         level = _NEIGHBOUR * scatter(smooth[np.isfinite(star)])
         peaks = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > level) & (distance > 2 * fwhm)
         # A knot in the star's own wings is no higher than they are, a little nearer in.
@@ -84,10 +85,9 @@ def summed(stars: Image, offsets: Array, photon: float) -> tuple[Image, Array]:
     )
 
 
-def placed(psf: Image, offset: Array) -> Image:
+def placed(psf: Image, offset: Array, radius: int = RADIUS + _PAD) -> Image:
     """The PSF on the pixels of a cutout whose star lies at `offset`."""
-    side = 2 * (RADIUS + _PAD) + 1
-    start = len(psf) // 2 - RADIUS - _PAD
+    side, start = 2 * radius + 1, len(psf) // 2 - radius
     return resample(np.ascontiguousarray(psf, np.float32), start - offset[0], start - offset[1], side, side)
 
 
@@ -118,8 +118,8 @@ def stack_psf(stars: Image, offsets: Array, psf: Image, fwhm: float, *, recentre
 
 def _dithered(stars: Image) -> Image:
     """Where most of the sky is clipped to one value, its median lies below its mean and would leave wings."""
-    sky = stars[:, radii(RADIUS + _PAD) > RADIUS / 2]
-    low, middling, high = np.nanquantile(sky, [0.2, 0.5, 0.8]) if np.isfinite(sky).any() else (0, 0, 0)
+    sky = sample_of(stars[:, _OUTSKIRTS])
+    low, middling, high = np.quantile(sky, [0.2, 0.5, 0.8]) if sky.size else (0, 0, 0)
     if middling - low >= (high - middling) / 4:
         return stars
     return stars + np.random.default_rng(0).normal(0, high - low, stars.shape).astype(np.float32)
@@ -127,25 +127,27 @@ def _dithered(stars: Image) -> Image:
 
 def _residual(star: Image, offset: Array, psf: Image, fwhm: float) -> tuple[Image, float]:
     """A star's residual for unit flux, centred, and the scatter around it. It corrects `offset`."""
-    distance = radii(RADIUS + _PAD)
-    core, outskirts = (distance < max(fwhm, 2)) & np.isfinite(star), distance > RADIUS / 2
-    model, known = placed(psf, offset), np.isfinite(star)
-    flux = np.sum(star[core] * model[core]) / np.sum(model[core] ** 2 + 1e-30)
-    around = (star - flux * model)[known & outskirts if (known & outskirts).sum() > 50 else known]
-    star = star - middle(around)
+    reach, known = min(int(max(fwhm, 2)) + 1, RADIUS), np.isfinite(star)
+    middle_part = (slice(RADIUS + _PAD - reach, RADIUS + _PAD + reach + 1),) * 2
+    core, outskirts = (radii(reach) < max(fwhm, 2)) & known[middle_part], known & _OUTSKIRTS
+    model, pixels = placed(psf, offset), star[middle_part][core]
+    flux = np.sum(pixels * model[middle_part][core]) / np.sum(model[middle_part][core] ** 2 + 1e-30)
+    around = (star - flux * model)[outskirts if np.count_nonzero(outskirts) > 50 else known]
+    sky = middle(around)
     for _ in range(2):
-        design = np.stack([model, *np.gradient(model)[::-1]])[:, core].T
-        flux, *shift = np.linalg.lstsq(design, star[core])[0]
+        near = placed(psf, offset, reach + 1)
+        slopes = (near[1:-1, 2:] - near[1:-1, :-2]) / 2, (near[2:, 1:-1] - near[:-2, 1:-1]) / 2
+        flux, *shift = np.linalg.lstsq(np.array([near[1:-1, 1:-1], *slopes])[:, core].T, pixels - sky)[0]
         if not flux > 0:
             return np.zeros_like(psf), np.nan
         offset[:] = (offset - np.clip(np.divide(shift, flux), -0.5, 0.5)).clip(-2, 2)
-        model = placed(psf, offset)
-    flux = np.sum(star[core] * model[core]) / np.sum(model[core] ** 2)
-    left = np.nan_to_num(star / flux - model).astype(np.float32)
+    model, star = placed(psf, offset), star - sky
+    flux = np.sum((pixels - sky) * model[middle_part][core]) / np.sum(model[middle_part][core] ** 2)
+    left = np.where(known, star / flux - model, 0).astype(np.float32)
     centred = resample(left, _PAD + offset[0], _PAD + offset[1], *psf.shape)
     row, column = np.rint(_PAD + offset[::-1]).astype(int)
     centred[~known[row : row + len(psf), column : column + len(psf)]] = np.nan
-    return centred, MAD_TO_SIGMA * middle(np.abs(around - middle(around))) / flux + 1e-6 * psf.max()
+    return centred, MAD_TO_SIGMA * middle(np.abs(around - sky)) / flux + 1e-6 * psf.max()
 
 
 def _regularised(psf: Array, variance: Array, fwhm: float) -> Image:

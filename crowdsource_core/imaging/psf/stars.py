@@ -1,15 +1,15 @@
 """Finding the bright stars of an image whose PSF is unknown, and measuring their width."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from crowdsource_core.arrays import Array, Image
-from crowdsource_core.fit.kernels.mesh import middle
 from crowdsource_core.fit.steps.psf.stars import are_whole
 
-from ..pixels.background import differences, filled, scatter
+from ..pixels.background import differences, filled, scatter, strips_of
 
 SIGMA_TO_FWHM = 2.3548
 _FEW_PEAKS, _MOST_PEAKS, _FEWEST_TRAILS = 20, 400, 4
@@ -62,12 +62,13 @@ def find_stars(light: Image, fwhm: float | None = None, photon: float = 0.0) -> 
 
     If the image counts few photons, a chance clump of them is no star.
     """
-    whole, known, peaks = filled(light), np.isfinite(light), []
-    for row, column in _tops(light):
-        peak = measure_peak(whole, column, row)
-        is_plain = peak and 2 * np.pi * peak.sigma**2 * peak.height >= _FEWEST_PHOTONS * photon
-        if peak and is_plain and known[round(peak.y), round(peak.x)]:
-            peaks.append(peak)
+    whole, known, peaks, tops = filled(light), np.isfinite(light), list[Peak](), _tops(light)
+    for start in range(0, len(tops), _MOST_PEAKS):
+        rows, columns = tops[start : start + _MOST_PEAKS].T
+        for peak in filter(None, measure_peaks(whole, columns, rows)):
+            is_plain = 2 * np.pi * peak.sigma**2 * peak.height >= _FEWEST_PHOTONS * photon
+            if is_plain and known[round(peak.y), round(peak.x)] and len(peaks) < _MOST_PEAKS:
+                peaks.append(peak)
         if len(peaks) == _MOST_PEAKS:
             break
     usual = _usual_ellipticity(peaks)
@@ -102,49 +103,77 @@ def _tops(light: Image) -> Array:
     """The row and column of each bright maximum, highest first."""
 
     def above(level: float) -> Array:
-        return (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > level)
+        pixels = np.array(np.divmod(np.flatnonzero(smooth > level), smooth.shape[1]))
+        for step in sorted(product(range(-2, 3), repeat=2), key=np.linalg.norm):  # the nearest drop the most
+            beside = (pixels + np.reshape(step, (2, 1))).clip(0, np.subtract(smooth.shape, 1)[:, None])
+            pixels = pixels[:, smooth[*pixels] >= smooth[*beside]]
+        return pixels
 
     smooth, known = filled(light, 1.0, everywhere=True), np.isfinite(light)
     tops, wanted = above(_LEAST_HEIGHT * scatter(smooth[known])), _MOST_PEAKS
-    if tops.sum() < _FEW_PEAKS:
+    if tops.shape[1] < _FEW_PEAKS:
         # A galaxy or a cluster's glow may hide the stars, and lift its own knots above them.
         smooth = smooth - ndimage.median_filter(ndimage.median_filter(smooth, (1, _GLOW)), (_GLOW, 1))
         # Where stars cover the image, its scatter is theirs and not the noise's.
-        spread, noise = scatter(smooth[known]), scatter(differences(light, 2))
+        spread, noise = scatter(smooth[known]), scatter(differences(strips_of(light), 2))
         tops, wanted = (
             above(np.clip(3 * _LEAST_HEIGHT * noise, spread, _LEAST_HEIGHT / 2 * spread)),
             _FEW_PEAKS,
         )
-    return np.argwhere(tops)[np.argsort(-smooth[tops], kind="stable")[: 5 * wanted]]
+    return tops.T[np.argsort(-smooth[*tops], kind="stable")[: 5 * wanted]]
 
 
 def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak | None:
-    """The Gaussian that fits a peak best, by adaptive moments; None if it is too sharp or near the edge."""
+    return measure_peaks(image, np.array([x]), np.array([y]), sigma)[0]
+
+
+def measure_peaks(image: Image, x: Array, y: Array, first_sigma: float = 1.5) -> list[Peak | None]:
+    """The Gaussian that fits each peak best, by adaptive moments; None if it is too sharp or near the edge."""
+    peaks: list[Peak | None] = [None] * len(x)
+    left, x, y, sigma = np.arange(len(x)), x.astype(float), y.astype(float), np.full(len(x), first_sigma)
     for _ in range(30):
-        across = max(sigma, _NARROWEST_WINDOW)
-        radius, row, column = int(3.5 * across + 1.5), round(y), round(x)
-        if not (radius <= row < image.shape[0] - radius and radius <= column < image.shape[1] - radius):
-            return None
-        cutout = image[row - radius : row + radius + 1, column - radius : column + radius + 1]
-        dy, dx = (
-            np.arange(-radius, radius + 1)[:, None] + row - y,
-            np.arange(-radius, radius + 1) + column - x,
-        )
-        window = np.exp(-(dx**2 + dy**2) / (2 * across**2))
-        cutout = cutout - dx * middle(np.diff(cutout).ravel()) - dy * middle(np.diff(cutout, axis=0).ravel())
-        light = window * (cutout - middle(cutout[window < 0.011]))
-        if (total := light.sum()) <= 0:
-            return None
-        mx, my, xx, yy, xy = ((light * term).sum() / total for term in (dx, dy, dx**2, dy**2, dx * dy))
-        before, sigma = sigma, np.sqrt(max(xx + yy - mx**2 - my**2, 0))
-        if sigma < across == _NARROWEST_WINDOW:  # take the window's own part out
-            sigma /= np.sqrt(2 - (sigma / across) ** 2)
-        x, y = x + mx, y + my
-        if not _NARROWEST < sigma < _WIDEST:
-            return None
-        if abs(sigma / before - 1) < 0.003 and np.hypot(mx, my) < 0.02:
-            return Peak(x, y, total / (window**2).sum(), sigma, complex(xx - yy, 2 * xy) / (xx + yy))
-    return None
+        across = np.maximum(sigma, _NARROWEST_WINDOW)
+        radius, row, column = (3.5 * across + 1.5).astype(int), np.rint(y), np.rint(x)
+        margin = np.min([row, column, image.shape[0] - 1 - row, image.shape[1] - 1 - column], axis=0)
+        moments = np.full((6, len(left)), np.nan)
+        for each in np.unique(radius[radius <= margin]).tolist():
+            own = (radius == each) & (radius <= margin)
+            moments[:, own] = _moments(image, x[own], y[own], across[own], each)
+        (height, mx, my, xx, yy, xy), before = moments, sigma
+        sigma = np.sqrt((xx + yy - mx**2 - my**2).clip(0))
+        is_narrow = (sigma < across) & (across == _NARROWEST_WINDOW)
+        sigma[is_narrow] /= np.sqrt(2 - (sigma / across)[is_narrow] ** 2)  # take the window's own part out
+        x, y, is_sound = x + mx, y + my, (sigma > _NARROWEST) & (sigma < _WIDEST)
+        is_settled = (abs(sigma / before - 1) < 0.003) & (np.hypot(mx, my) < 0.02)
+        for i in np.flatnonzero(is_sound & is_settled):
+            peaks[left[i]] = Peak(
+                x[i], y[i], height[i], sigma[i], complex(xx[i] - yy[i], 2 * xy[i]) / (xx[i] + yy[i])
+            )
+        left, x, y, sigma = (each[is_sound & ~is_settled] for each in (left, x, y, sigma))
+        if not len(left):
+            break
+    return peaks
+
+
+def _moments(image: Image, x: Array, y: Array, sigma: Array, radius: int) -> Array:
+    """The height, and the first and second moments, of the light above a plane under Gaussian windows."""
+
+    def middles(values: Array, counts: Array | None = None) -> Array:
+        ordered = np.sort(values.reshape(len(x), -1))
+        return ordered[np.arange(len(x)), (ordered.shape[1] if counts is None else counts) // 2, None, None]
+
+    rows, columns = (np.rint(along).astype(int)[:, None] + np.arange(-radius, radius + 1) for along in (y, x))
+    cutouts = image[rows[:, :, None], columns[:, None]]
+    dy, dx = (rows - y[:, None])[:, :, None], (columns - x[:, None])[:, None]
+    down, across = (np.exp(-0.5 * (along / sigma[:, None, None]) ** 2) for along in (dy, dx))
+    cutouts = cutouts - dx * middles(np.diff(cutouts)) - dy * middles(np.diff(cutouts, axis=1))
+    is_rim = down * across < 0.011
+    light = cutouts - middles(np.where(is_rim, cutouts, np.inf), is_rim.sum((1, 2)))
+    powers = np.arange(3)
+    sums = (down * dy**powers).swapaxes(1, 2) @ light @ (across.swapaxes(1, 2) * dx.swapaxes(1, 2) ** powers)
+    total = np.where(sums[:, 0, 0] > 0, sums[:, 0, 0], np.nan)
+    height = total / (down**2).sum((1, 2)) / (across**2).sum((1, 2))
+    return np.array([height, *sums[:, [0, 1, 0, 2, 1], [1, 0, 2, 0, 1]].T / total])
 
 
 def _seen_share(peak: Peak, known: Array) -> float:

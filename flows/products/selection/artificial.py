@@ -1,5 +1,6 @@
 """The artificial sources that speak for a tile, and the completeness that they give."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ Cut = Callable[[Table], Any]
 
 _ENOUGH, _FEWEST = 1000, 20  # sources; the first fix the 50% depth to about 0.04 mag
 _REMEMBERED_TILES = 16
+_OF_PLACE = re.compile(r"ra|dec|x|y|(nm|sky)_.*")  # a cut on these would be averaged over the tile
 
 
 class _Sample(NamedTuple):
@@ -113,6 +115,7 @@ class ArtificialSources:
                 f"{self._folder.stars(tile)}: was made before 0.4.0, and lacks the rows that a cut needs;"
                 f" {remedy} adds them"
             )
+        names = [name for name in names if not _OF_PLACE.fullmatch(name.removeprefix(ROW_PREFIX))]
         rows = sample.table.select(names).filter(_has_row(sample))
         rows = rows.rename_columns([name.removeprefix(ROW_PREFIX) for name in names])
         return to_astropy(rows.append_column("primary", pa.array(np.ones(len(rows), bool))))
@@ -139,7 +142,10 @@ def _chosen(cut: Cut, table: Table, name: str) -> NDArray[np.bool_]:
     try:
         chosen = np.ma.filled(cut(table), False)
     except KeyError as error:
-        raise InputError(f"`{name}` asks for the column {error}, which artificial sources lack") from None
+        raise InputError(
+            f"`{name}` asks for the column {error}, which it cannot use;"
+            " for a place, its frames or its sky, cut the randoms"
+        ) from None
     if chosen.dtype != bool or chosen.shape != (len(table),):
         raise InputError(f"`{name}` must return True or False for each row of the table that it is given")
     return chosen

@@ -1,12 +1,15 @@
 """The selection function."""
 
 import os
+from typing import Any
 
+import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from crowdsource_core.catalog.bands import BLUE, leading_bands
 from crowdsource_core.errors import InputError
+from crowdsource_core.fit.user_arrays import filled
 from crowdsource_core.unwise.grid.tiles import primary_tile
 from flows.products.selection.artificial import ArtificialSources, Cut
 from flows.products.selection.completeness import Places
@@ -37,7 +40,8 @@ def detection_chance(
             `mag_*`, `radius` and `ordinary_colour`. By default they are points of ordinary colour.
 
     Returns:
-        Chances from 0 to 1; NaN where the run has no image, or too few artificial sources to tell.
+        Chances from 0 to 1; NaN where the run has no image, or too few artificial sources of that
+        kind and magnitude to tell.
 
     Example:
         >>> detection_chance("run", 150.49, 2.26, [15, 23]).round().tolist()
@@ -50,9 +54,12 @@ def detection_chance(
         raise InputError(
             f"{folder.path}: artificial stars test only {' and '.join(tested)}; see the map depth_{band}"
         )
-    given = np.broadcast_arrays(
-        *(np.asarray(np.ma.filled(each, np.nan), float) for each in (ra, dec, magnitude))
-    )
+    if not all(each is None or callable(each) for each in (cut, among)):
+        raise InputError("cut and among must be functions of a table, such as flows.is_clean")
+    try:
+        given = np.broadcast_arrays(_plain(ra, u.deg), _plain(dec, u.deg), _plain(magnitude, u.mag))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"ra, dec and magnitude must be numbers, or arrays of one shape ({error})") from None
     (ra, dec, magnitude), done = (each.ravel() for each in given), folder.tiles_with_tables()
     if not any(folder.stars(tile).exists() for tile in done):
         remedy = folder.command("rerun", "--artificial-stars")
@@ -82,3 +89,8 @@ def detection_chance(
                 chance[rows[group]] = completeness.chance(magnitude[rows[group]], places)
     warn_of_early_tiles(folder, early)
     return chance.reshape(given[0].shape)[()]
+
+
+def _plain(values: Any, unit: u.Unit) -> NDArray[np.float64]:
+    """Numbers in that unit, with NaN for masked ones."""
+    return filled(values, np.nan).astype(float) * (getattr(values, "unit", None) or unit).to(unit)

@@ -26,6 +26,7 @@ _USUAL_SLOPE, _LOOSELY = -2.5, 30.0
 _FALL_BEYOND = 5.0  # of the log odds, for each magnitude beyond the last knot
 # In pixels. The area of a PSF is the middle one: there the glare under a source equals its flux.
 _GLARE_AREAS = 16 * 2.0 ** np.arange(-4, 5)
+_FAINTEST, _BEYOND = 10, 0.25  # sources; and magnitudes past the brightest or the faintest one
 _ABRUPTNESS = 1, 2, 4
 _STEPS, _LONGEST_STEP, _SETTLED = 40, 3.0, 0.02
 
@@ -54,6 +55,8 @@ class Completeness(NamedTuple):
     """The log odds at the knots of the first curve, and of any second."""
     glare_area: float
     abruptness: float
+    span: tuple[float, float]
+    """The magnitudes between which it holds."""
 
     @classmethod
     def of(cls, magnitude: NDArray, places: Places, passed: NDArray, *, is_cut: bool) -> Self:
@@ -64,18 +67,25 @@ class Completeness(NamedTuple):
             cost, terms = _newton(_design(below, magnitude if is_cut else None), passed, start)
             return cost + (area - middle) ** 2 / 8, terms  # with no glare to tell, the middle area wins
 
+        # A brighter source is always found, but may fail a cut; a fainter one is lost if the faintest were.
+        is_open = passed[np.argsort(magnitude)[-_FAINTEST:]].mean() < 0.5
+        span = (
+            magnitude.min() - _BEYOND if is_cut else -np.inf,
+            np.inf if is_open else magnitude.max() + _BEYOND,
+        )
         grid = set(product(range(len(_GLARE_AREAS)), range(len(_ABRUPTNESS) if is_cut else 1)))
         best = (middle := len(_GLARE_AREAS) // 2), 0
         fits = {best: fitted(*best, np.zeros(len(_BELOW_LIMIT) + is_cut * len(_MAGNITUDES)))}
         while untried := sorted(each for each in grid - fits.keys() if math.dist(each, best) == 1):
             fits |= {each: fitted(*each, fits[best][1]) for each in untried}
             best = min(fits, key=lambda each: fits[each][0])
-        return cls(fits[best][1], _GLARE_AREAS[best[0]], _ABRUPTNESS[best[1]])
+        return cls(fits[best][1], _GLARE_AREAS[best[0]], _ABRUPTNESS[best[1]], span)
 
     def chance(self, magnitude: NDArray, places: Places) -> NDArray:
         below = places.below_limit(magnitude, self.glare_area, self.abruptness)
         odds = _design(below, magnitude if len(self.terms) > len(_BELOW_LIMIT) else None) @ self.terms
-        return expit(odds - _FALL_BEYOND * (below - _BELOW_LIMIT[-1]).clip(0))
+        chance = expit(odds - _FALL_BEYOND * (below - _BELOW_LIMIT[-1]).clip(0))
+        return np.where((magnitude >= self.span[0]) & (magnitude <= self.span[1]), chance, np.nan)
 
     def depth(self, share: float, places: Places) -> NDArray:
         """The faintest magnitude at which that share is found, with no cut; NaN if it never is."""

@@ -31,7 +31,7 @@ from flows.merge.partitions import Partition, coarsen, spatial_index
 from flows.products.healpix import square_degrees, tiles_by_pixel
 from flows.store.conditions import read_conditions, warn_of_early_tiles
 from flows.store.files import replace_folder
-from flows.store.run_folder import RunFolder
+from flows.store.run_folder import FOLDERS, RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +73,8 @@ def write_randoms(
     randoms, out = _Randoms(RunFolder(run), float(density), int(seed)), Path(out)
     if not randoms.tiles:
         raise InputError(f"{randoms.folder.path}: no tile is done, so it has no area")
+    if any(randoms.folder.path / name in out.resolve().parents for name in FOLDERS):
+        raise InputError(f"{out}: lies among the run's own files; choose another place")
     if not out.suffix:
         _write_hats(randoms, out)
     elif catalog_format(out) == "parquet":

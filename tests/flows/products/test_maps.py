@@ -146,8 +146,10 @@ def test_the_chance_of_a_clean_row_knows_glare_and_masks(field):
         for among in (None, lambda each: each["radius"] > 3)
     )
     assert large < points - 0.15
-    with pytest.raises(InputError, match="asks for the column 'pmra'"):
-        flows.detection_chance(run, *ghost, 16, cut=lambda rows: rows["pmra"] > 0)
+    with pytest.raises(InputError, match="asks for the column 'nm_w1'"):
+        flows.detection_chance(run, *ghost, 16, cut=lambda rows: rows["nm_w1"] > 100)
+    assert np.isnan(flows.detection_chance(run, *ghost, 8, cut=cut))  # no artificial source is so bright
+    assert np.isnan(flows.detection_chance(run, *ghost, 19, among=lambda each: each["mag_w1"] < 17))
 
 
 def test_randoms_are_uniform_and_have_the_flags_of_their_places(field, tmp_path):
@@ -196,11 +198,13 @@ def test_randoms_cover_each_place_once_in_every_format(undisturbed, tmp_path):
         assert write(tmp_path / "hats") == count
     assert is_valid_catalog(tmp_path / "hats", strict=True)
     assert sorted(lsdb.open_catalog(tmp_path / "hats").compute()["ra"]) == sorted(rows["ra"])
+    with pytest.raises(InputError, match="no column flags_unwise_w1"):
+        flows.is_unmasked(lsdb.open_catalog(tmp_path / "hats", columns=["flags_info_w1"]).compute())
     write(tmp_path / "r.fits", seed=1)
     assert not set(flows.read_table(tmp_path / "r.fits")["ra"]) & set(rows["ra"])
     (tmp_path / "hats/notes.txt").write_text("mine")
     for out in (tmp_path / "hats", undisturbed.out / "catalog", RunFolder(undisturbed.out).table(TILE)):
-        with pytest.raises(InputError, match="not replaced"):
+        with pytest.raises(InputError, match=r"not replaced|the run.s own files"):
             write(out)
     with pytest.raises(InputError, match="at most 100,000"):
         write(tmp_path / "r.fits", density=float("nan"))
