@@ -5,30 +5,33 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from .prefetch import fetch_ahead
-from .simd import borrowing, kernel, load1, load8, store
+from .simd import borrowing, filling, load1, load8, store
 
 
-@kernel
 def cut_boxes(images: Image, top: Array, left: Array, size: int) -> Image:
     """Cut out square boxes as (boxes, bands, size, size), with zeros beyond the images."""
     out = np.zeros((len(top), len(images), size, size), np.float32)
-    for i in range(len(top)):
-        for band in range(len(images)):
-            fetch_ahead(images, band, top, left, i, size, 0)
-        _add_overlap(out[i], images, top[i], left[i])
+    _cut(images[None], *(np.ascontiguousarray(each, np.intp) for each in (top, left)), out)
     return out
 
 
-@kernel
 def cut_from_each(boxes: Image, top: Array, left: Array, height: int, width: int) -> Image:
     """A part of each box, with zeros beyond it."""
-    out = np.zeros((len(boxes), boxes.shape[1], height, width), np.float32)
-    for i in range(len(boxes)):
-        _add_overlap(out[i], boxes[i], top[i], left[i])
+    _cut(boxes, top, left, out := np.zeros((len(boxes), boxes.shape[1], height, width), np.float32))
     return out
 
 
-@kernel
+@filling
+def _cut(sources: Image, top: Array, left: Array, out: Image) -> None:
+    """Each box comes from its own source, unless there is only one."""
+    for i in range(len(out)):
+        if len(sources) == 1:
+            for band in range(out.shape[1]):
+                fetch_ahead(sources, band, top, left, i, out.shape[-1], 0)
+        _add_overlap(out[i], sources[min(i, len(sources) - 1)], top[i], left[i])
+
+
+@filling
 def paste(images: Image, stamps: Image, top: Array, left: Array) -> None:
     for i in range(len(top)):
         _add_overlap(images, stamps[i], -top[i], -left[i])

@@ -94,7 +94,7 @@ def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int
     def each(values: Any) -> list[Any]:
         return [_describe(item, names, within) for item in values]
 
-    if isinstance(value, Dispatcher):
+    if isinstance(value, Dispatcher) or hasattr(value, "jit_options"):
         return _describe_kernel(value, within)
     if isinstance(value, CodeType):
         return each(getattr(value, part) for part in _CODE_PARTS)
@@ -121,7 +121,8 @@ def _describe(value: Any, names: frozenset[str] = frozenset(), within: tuple[int
 
 
 def _describe_kernel(kernel: Any, within: tuple[int, ...]) -> tuple[str, str]:
-    function = kernel.py_func
+    is_part = not isinstance(kernel, Dispatcher)
+    function = kernel if is_part else kernel.py_func
     names = _names_in(function.__code__)
     used = sorted(names & function.__globals__.keys())
     frozen = (
@@ -130,7 +131,7 @@ def _describe_kernel(kernel: Any, within: tuple[int, ...]) -> tuple[str, str]:
         tuple(cell.cell_contents for cell in function.__closure__ or ()),
         tuple(function.__globals__[name] for name in used),
     )
-    options = sorted(kernel.targetoptions.items())
+    options = sorted((kernel.jit_options if is_part else kernel.targetoptions).items())
     digest = _digest(
         function.__module__, function.__qualname__, options, used, _describe(frozen, names, within)
     )

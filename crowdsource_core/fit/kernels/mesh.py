@@ -10,6 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from .simd import (
     borrowing,
     constant,
+    filling,
     inlined,
     kernel,
     load8,
@@ -57,7 +58,16 @@ class Mesh:
         image, weight = (np.ascontiguousarray(each, np.float32) for each in (image, weight))
         if (len(image) - self.row_edges[-1]) * image.shape[1] < 16 * across:  # vectors run past a cell
             image, weight = (np.pad(each, ((0, 16 * across), (0, 0))) for each in (image, weight))
-        values, filled = _cell_medians(image, weight, *edges, absolute, down, constant(across))
+        widest, tallest = (
+            -(-np.diff(self.column_edges).max() // across),
+            np.diff(self.row_edges).max() // down,
+        )
+        values, filled = np.empty(self.cells, np.float32), np.empty(self.cells, bool)
+        room = (
+            np.empty((2 * ((tallest + 1) * (widest + 8) + 8), 8), np.float32),
+            *np.empty((2, 8), np.float32),
+        )
+        _cell_medians(image, weight, *edges, absolute, down, constant(across), widest, *room, values, filled)
         while filled.any() and not filled.all():
             share = smoothed(filled.astype(np.float32))
             values = np.where(filled, values, smoothed(values * filled) / np.maximum(share, 1e-6))
@@ -266,27 +276,26 @@ def row_medians(values: Image) -> Image:
     return out
 
 
-@kernel
+@filling
 def _cell_medians(
     image: Image, weight: Image, row_edges: Array, column_edges: Array, absolute: bool, down: int,
-    step: tuple[int, ...],
-) -> tuple[Image, Array]:  # fmt: skip
-    """The median of each cell, found for eight at a time with a column of samples for each."""
-    rows, columns, across = len(row_edges) - 1, len(column_edges) - 1, len(step)
-    values, filled = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.bool_)
-    widths = -(-np.diff(column_edges) // across)
-    widest = widths.max()
-    room = (np.diff(row_edges).max() // down + 1) * (widest + 8) + 8
-    samples = np.empty((2 * room, 8), np.float32)  # gathered in the second half, turned into the first
-    counts, found = np.empty(8, np.float32), np.empty(8, np.float32)
+    step: tuple[int, ...], widest: int, samples: Image, counts: Image, found: Image, values: Image,
+    filled: Array,
+) -> None:  # fmt: skip
+    """The median of each cell, found for eight at a time with a column of `samples` for each.
+
+    Those are gathered in the second half of that array, and turned into the first.
+    """
+    (rows, columns), across, room = values.shape, len(step), len(samples) // 2
     for i in range(rows):
         lines = range(row_edges[i], row_edges[i + 1], down)
         below = (row_edges[i + 1] - row_edges[i]) * image.shape[1]
         for first in range(0, columns, 8):
             for lane in range(8):
                 j, count, to = min(first + lane, columns - 1), zeros8(), 8 * (room + lane)
+                width = -((column_edges[j] - column_edges[j + 1]) // across)
                 for start in range(0, widest, 8):
-                    within = (widths[j] - start) - load8(_LANES, 0)
+                    within = (width - start) - load8(_LANES, 0)
                     for row in lines:
                         at = row * image.shape[1] + column_edges[j] + start * across
                         prefetch(image, at + below)
@@ -298,7 +307,7 @@ def _cell_medians(
                         store(samples, to, where(usable, magnitude(value) if absolute else value, 0))
                         count, to = count + positive(usable), to + 64
                 counts[lane] = total(count)
-                filled[i, j] = 4 * counts[lane] > len(lines) * widths[j]
+                filled[i, j] = 4 * counts[lane] > len(lines) * width
             at, length = 8 * room, 0
             for start in range(0, widest, 8):
                 for _ in lines:
@@ -308,10 +317,9 @@ def _cell_medians(
             _column_medians(samples, (length + 1) // 2, counts, found)
             for lane in range(min(8, columns - first)):
                 values[i, first + lane] = found[lane]
-    return values, filled
 
 
-@inlined
+@borrowing
 def _column_medians(samples: Image, pairs: int, counts: Image, out: Image) -> None:
     """`median` of eight columns, in so many pairs of rows. Each has its count of samples, and else zeros."""
     lanes, count = 8, load8(counts, 0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from crowdsource_core.arrays import Array
 
-from .simd import kernel
+from .simd import filling, kernel
 
 
 def close_pairs(x: Array, y: Array, reach: float) -> tuple[Array, Array, Array]:
@@ -20,28 +20,31 @@ def close_pairs(x: Array, y: Array, reach: float) -> tuple[Array, Array, Array]:
     cell = row * width + column
     starts = np.zeros((row.max() + 2) * width + 1, np.intp)
     np.cumsum(np.bincount(cell, minlength=len(starts) - 1), out=starts[1:])
-    room = 8 * len(x)
+    order, room = np.empty(len(x), np.intp), 8 * len(x)
+    _sort_by_cell(cell, starts.copy(), order)
+    places = np.array([x, y], float).take(order, 1)
     while True:
         first, second = np.empty((2, room), np.int32)
         squares = np.empty(room, np.float32)
-        count = _list_pairs(x, y, reach, cell, starts, width, first, second, squares)
+        count = _list_pairs(*places, order, float(reach), cell, starts, width, first, second, squares)
         if count < room:
             return first[:count], second[:count], np.sqrt(squares[:count])
         room = count + 1
 
 
-@kernel
-def _list_pairs(
-    x: Array, y: Array, reach: float, cell: Array, starts: Array, width: int, first: Array, second: Array,
-    squares: Array,
-) -> int:  # fmt: skip
-    """Fill the last three arrays as far as they go, and count the pairs."""
-    order = np.empty(len(x), np.intp)
-    filled = starts.copy()
-    for i in range(len(x)):
+@filling
+def _sort_by_cell(cell: Array, filled: Array, order: Array) -> None:
+    for i in range(len(cell)):
         order[filled[cell[i]]] = i
         filled[cell[i]] += 1
-    x, y = x[order], y[order]
+
+
+@filling
+def _list_pairs(
+    x: Array, y: Array, order: Array, reach: float, cell: Array, starts: Array, width: int, first: Array,
+    second: Array, squares: Array,
+) -> int:  # fmt: skip
+    """Fill the last three arrays as far as they go, and count the pairs. x and y are in the `order`."""
     count, last = 0, len(first) - 1
     for place in range(len(x)):
         i, own_x, own_y = order[place], x[place], y[place]

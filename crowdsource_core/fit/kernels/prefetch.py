@@ -4,24 +4,22 @@ A subregion's images outgrow it, and it cannot guess where the next stamp lies. 
 stamps spends up to two thirds of its time waiting for memory.
 """
 
+import math
+
 import numpy as np
 
 from crowdsource_core.arrays import Array, Image
 
-from .simd import borrowing, element, inlined, kernel, prefetch
+from .simd import borrowing, element, kernel, prefetch
 
 _AHEAD = 12  # boxes
 _LINE = 16  # pixels that the cache takes at once
 
 
-@inlined
 def aligned(shape: tuple[int, ...]) -> Image:
     """Zeros that begin on a line of the cache. A vector of 16 that straddles two takes twice as long."""
-    size = 1
-    for side in shape:
-        size *= side
-    room = np.zeros(size + _LINE, np.float32)
-    start = -np.intp(room.ctypes.data) // 4 % _LINE
+    room = np.zeros((size := math.prod(shape)) + _LINE, np.float32)
+    start = -room.ctypes.data // 4 % _LINE
     return room[start : start + size].reshape(shape)
 
 
@@ -53,7 +51,9 @@ def values_at(images: Image, rows: Array, columns: Array) -> Image:
     """The values at some pixels, as (bands, pixels)."""
     bands, height, width = images.shape
     count = len(rows)
-    out, pixels = np.empty((bands, count), np.float32), (rows * width + columns).clip(0, height * width - 1)
+    out, pixels = np.empty((bands, count), np.float32), np.empty(count, np.intp)
+    for i in range(count):
+        pixels[i] = min(max(rows[i] * width + columns[i], 0), height * width - 1)
     for band in range(bands):
         for i in range(count):
             later = min(i + 4 * _AHEAD, count - 1)

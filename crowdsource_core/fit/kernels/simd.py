@@ -12,7 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from .cache import KernelCache
 from .numba_internals import CPU_FEATURES, cgutils, config, reference_counting, use_cache
@@ -20,14 +20,20 @@ from .numba_internals import CPU_FEATURES, cgutils, config, reference_counting, 
 WIDE = 16 if "+avx512f" in CPU_FEATURES else 8
 """The lanes of a register, for kernels that need nearly all of them: longer vectors would spill to memory."""
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which would upset mypy
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, and keep the machine code if there is anywhere to write it."""
-    compiled: Any = njit(nogil=True, fastmath=True, error_model="numpy", **options)(function)
+    compiled: Any = njit(nogil=True, **_OPTIONS, **options)(function)
     use_cache(compiled, KernelCache(compiled))
     return compiled
+
+
+def filling(function: Callable[..., Any]) -> Any:
+    """Compile a `kernel` that makes no array, and only fills those that it is given. That is quicker."""
+    return kernel(function, **reference_counting(False))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -36,8 +42,12 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
-    """Compile an `inlined` kernel that makes no array, without the slow counting of references."""
-    return kernel(function, forceinline=True, **reference_counting(False))
+    """Compile a part of other kernels that makes no array, without the slow counting of references.
+
+    Python cannot call it. Unlike a kernel, it is not compiled again for each constant that it is given.
+    """
+    function.jit_options = _OPTIONS | {"forceinline": True} | reference_counting(False)  # type: ignore[attr-defined]
+    return extending.register_jitable(**function.jit_options)(function)  # type: ignore[attr-defined]
 
 
 def constant(number: int) -> tuple[int, ...]:
@@ -275,27 +285,18 @@ transpose8, transpose_wide = _transposer(8), _transposer(WIDE)
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    def result(left: Any, right: Any) -> Vector | None:
+        return next((each for each in (left, right) if isinstance(each, Vector)), None)
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = zip(args, signature.args, strict=True)
-            a, b = (_broadcast(context, builder, value, kind, vector) for value, kind in operands)
-            return getattr(builder, instruction)(a, b, flags=("contract",))
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = zip(args, signature.args, strict=True)
+        a, b = (_broadcast(context, builder, value, kind, signature.return_type) for value, kind in operands)
+        return getattr(builder, instruction)(a, b, flags=("contract",))
 
-        return vector(left, right), emit
-
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        # Numba tells namesakes apart by a counter, which differs between the processes that share a cache.
-        implementation.__qualname__ = f"vector_{instruction}"
-        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
-
-    overload(operation)(choose)
-    overload(in_place)(choose)
+    for each in (operation, in_place):  # an overload would compile a function for each use
+        extending.type_callable(each)(lambda _: result)
+        for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            extending.lower_builtin(each, *operands)(emit)
 
 
 _define(operator.add, operator.iadd, "fadd")

@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array, Box, Image
 
 from ..kernels.boxes import paste
 from ..kernels.interpolation import resized
-from ..kernels.simd import borrowing, kernel
+from ..kernels.simd import borrowing, filling
 from ..model.large_galaxy import CELLS, FADE, LargeGalaxy
 
 _GRID = CELLS + 2 * FADE
@@ -121,19 +121,31 @@ def _synthesis() -> tuple[Array, Array]:
     return _waves(*_frequencies(_GRID, 1), cells, cells, _GRID)
 
 
-@kernel
 def _spectra(
     geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, size: int, planes: int
 ) -> Array:
     """Half spectra of the first so many of `BinnedBox.planes`, with any aliases folded in."""
-    half, count = size // 2 + 1, len(kx)
-    out = np.zeros((len(blur), planes, size, half), np.complex64)
-    real, points = np.empty((10, count), np.float32), np.empty((2, count), np.complex64)
-    factors, along = np.empty(count, np.float32), np.exp(-1j * kx * geometry[0]).astype(np.complex64)
+    out = np.zeros((len(blur), planes, size, size // 2 + 1), np.complex64)
+    along, down = (
+        np.exp(-1j * at * k.astype(float)).astype(np.complex64)
+        for at, k in zip(geometry, (kx, ky), strict=False)
+    )
+    real, points = np.empty((11, len(kx)), np.float32), np.empty((2, len(kx)), np.complex64)
+    _add_spectra(geometry, flux, kx, ky, blur, along, down, real, points, out)
+    return out
+
+
+@filling
+def _add_spectra(
+    geometry: Array, flux: Array, kx: Array, ky: Array, blur: Array, along: Array, downward: Array,
+    real: Image, points: Array, out: Array,
+) -> None:  # fmt: skip
+    """`along` and `downward` shift it to its place. `real` and `points` are room to work in."""
+    (_, planes, size, half), count, factors = out.shape, len(kx), real[10]
     for row in range(len(ky)):
         for part in range(2):
             _profile(geometry[2 + 4 * part :], kx, ky[row], real[5 * part :])
-        down = np.complex64(np.exp(-1j * ky[row] * geometry[1]))
+        down = downward[row]
         for band in range(len(blur)):
             disc, bulge = np.float32(flux[band, 0]), np.float32(flux[band, 1])
             for i in range(count):
@@ -153,7 +165,6 @@ def _spectra(
                         factors[i] = scale * source[i]
                 for first in range(0, count, half):
                     _add_product(out[band, plane, row % size], points[int(is_shift), first:], factors[first:])
-    return out
 
 
 @borrowing

@@ -6,7 +6,7 @@ from crowdsource_core.arrays import Array, Image
 
 from ..kernels.convolution import correlate
 from ..kernels.mesh import MAD_TO_SIGMA, middle
-from ..kernels.simd import inlined, kernel
+from ..kernels.simd import borrowing, filling, kernel
 
 _LENGTH = 32  # binned pixels along a segment
 _CLIP = 1.5  # sigma, so that a star counts for no more than a faint trail does
@@ -27,7 +27,7 @@ def ridge_segments(image: Image, weight: Image, binning: int) -> list[tuple[comp
     limit = _CLIP * MAD_TO_SIGMA * middle(sample[sample > 0])
     detail, found = detail.clip(-limit, limit), list[tuple[float, complex, complex]]()
     for view, along, across in ((detail, 1j, 1), (np.ascontiguousarray(detail.T), 1, 1j)):
-        row, slope, column, strength = _strong_segments(view, _THRESHOLD)
+        row, slope, column, strength = _strong_segments(view)
         ends = (along * (_LENGTH - 1) + across * slope) / 2
         middles = (along * row + across * column + ends + 0.5 + 0.5j) * binning - 0.5 - 0.5j
         found += zip(strength, middles, ends * binning, strict=True)
@@ -50,49 +50,53 @@ def _binned(image: Image, weight: Image, binning: int, out: Image) -> Image:
     return out
 
 
-@kernel
-def _strong_segments(image: Image, threshold: float) -> Array:
+def _strong_segments(image: Image) -> tuple[Array, Array, Array, Array]:
     """The first row, shift along x, first column and strength of the best segment at each place."""
     height, width = image.shape
     tops = np.minimum(np.arange(0, height - _LENGTH // 2, _LENGTH // 2), height - _LENGTH)
-    best, slopes = np.zeros((len(tops), width), np.float32), np.zeros((len(tops), width), np.float32)
-    ridge = np.empty(width, np.float32)
-    sums, total, count = np.zeros((2, _LENGTH, width + 3 * _LENGTH), np.float32), 0.0, 0
-    for strip, top in enumerate(tops):
-        for sense in (1, -1):
-            sums[0, :, _LENGTH : _LENGTH + width] = image[top : top + _LENGTH][::sense]
-            sums[0, :, :_LENGTH] = sums[0, :, _LENGTH + width :] = 0
-            lines = _line_sums(sums)
-            for slope in range(_LENGTH):
-                line, most, shifts = lines[slope, _LENGTH - slope // 2 - 2 :], best[strip], slopes[strip]
-                for column in range(width):  # against the lines beside it, which a crowd lowers as much
+    best, slopes = np.zeros((2, len(tops), width), np.float32)
+    ridges, sums = (
+        np.empty((len(tops), 2, width), np.float32),
+        np.zeros((2, _LENGTH, width + 3 * _LENGTH), np.float32),
+    )
+    _best_ridges(np.pad(image, ((0, 0), (_LENGTH, 2 * _LENGTH))), tops, sums, best, slopes, ridges)
+    sigma = np.sqrt(np.pi / 2) * np.abs(ridges).sum(dtype=float) / max(np.count_nonzero(ridges), 1) + 1e-30
+    strip, column = np.nonzero(best > _THRESHOLD * sigma)
+    slope = slopes[strip, column].astype(float)
+    return tops[strip], slope, column - slope / 2, best[strip, column] / sigma
+
+
+@filling
+def _best_ridges(padded: Image, tops: Array, sums: Image, best: Image, slopes: Image, sample: Image) -> None:
+    """The highest ridge through each column of each strip, and its slope. `sample` gets one slope's."""
+    for strip in range(len(tops)):
+        for is_reversed in range(2):
+            for row in range(_LENGTH):
+                source, target = (
+                    padded[tops[strip] + (_LENGTH - 1 - row if is_reversed else row)],
+                    sums[0, row],
+                )
+                for column in range(len(target)):
+                    target[column] = source[column]
+            lines, most, shifts = sums[_line_sums(sums)], best[strip], slopes[strip]
+            for turn in range(1, _LENGTH + 1):
+                slope = (turn + _LENGTH // 3) % _LENGTH  # the sample is of the last
+                line, ridge = lines[slope, _LENGTH - slope // 2 - 2 :], sample[strip, is_reversed]
+                for column in range(len(most)):  # against the lines beside it, which a crowd lowers as much
                     ridge[column] = line[column + 2] - np.float32(0.5) * (line[column] + line[column + 4])
-                if slope == _LENGTH // 3:
-                    total, count = total + np.sum(np.abs(ridge)), count + int(np.count_nonzero(ridge))
-                for column in range(width):
+                for column in range(len(most)):
                     is_better = ridge[column] > most[column]
                     most[column] = ridge[column] if is_better else most[column]
-                    shifts[column] = np.float32(sense * slope) if is_better else shifts[column]
-    sigma = np.sqrt(np.pi / 2) * total / max(count, 1) + 1e-30
-    strips, columns = np.nonzero(best > threshold * sigma)
-    out = np.empty((4, len(strips)))
-    for i in range(len(strips)):
-        strip, column = int(strips[i]), int(columns[i])
-        slope = slopes[strip, column]
-        out[0, i], out[1, i], out[2, i], out[3, i] = (
-            tops[strip],
-            slope,
-            column - slope / 2,
-            best[strip, column] / sigma,
-        )
-    return out
+                    shifts[column] = (
+                        np.float32(-slope if is_reversed else slope) if is_better else shifts[column]
+                    )
 
 
-@inlined
-def _line_sums(sums: Image) -> Image:
+@borrowing
+def _line_sums(sums: Image) -> int:
     """The sums down the rows of the first plane, for each shift from the first row to the last.
 
-    Each line is two of half its length. The second plane is room to work in.
+    Each line is two of half its length. The two planes take turns, and it says which has the sums.
     """
     now, length, width = 0, 1, sums.shape[2] - _LENGTH
     while length < _LENGTH:
@@ -103,4 +107,4 @@ def _line_sums(sums: Image) -> Image:
                 for column in range(width):
                     target[column] = upper[column] + lower[column]
         now, length = 1 - now, 2 * length
-    return sums[now]
+    return now

@@ -10,7 +10,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.boxes import add_line
 from ..kernels.interpolation import PHASES, locate, resample
 from ..kernels.prefetch import fetch_ahead
-from ..kernels.simd import constant, inlined, kernel, load, store
+from ..kernels.simd import constant, filling, inlined, kernel, load, store
 from .galaxies import add_galaxies, cusps
 from .psf import Psf, envelope
 from .sources import Sources
@@ -86,7 +86,7 @@ def add_stamps(
     _add_stamps(images, stamps, profiles, stars.x, stars.y, stars.flux, faintest, exact)
 
 
-@kernel
+@filling
 def _draw_cores(
     images: Image,
     table: Image,

@@ -7,7 +7,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.boxes import cut_from_each, paste
 from ..kernels.fourier import frequencies, shift_spectra, transform, waves
 from ..kernels.prefetch import aligned
-from ..kernels.simd import kernel, load16, store
+from ..kernels.simd import filling, load16, store
 from . import kinds
 from .psf import Psf
 from .shapes import major_sigma
@@ -36,11 +36,13 @@ def corners(sources: Sources, size: Array | int) -> tuple[Array, Array]:
 
 def stamps_at(sources: Sources, spectra: Array, top: Array, left: Array) -> Image:
     """Each source in a box with that corner, under a PSF's spectra: (sources, bands, size, size)."""
-    places = sources.x - left, sources.y - top
-    size = spectra.shape[-1]
-    return _stamps(
-        spectra, waves(size), frequencies(size), *places, sources.flux, sources.kind, sources.shape
-    )
+    places, size = (sources.x - left, sources.y - top), spectra.shape[-1]
+    stamps = np.empty((len(sources), sources.flux.shape[1], size, size), np.float32)
+    # The planes have the axes of the local fit's, so that both use one compiled transform.
+    shapes = spectra.shape, (1, size, size), (4, size), (2 * len(spectra) + 2, 1, size, size)
+    models = sources.flux, sources.kind, sources.shape
+    _stamps(spectra, waves(size), frequencies(size), *places, *models, *map(aligned, shapes), stamps)
+    return stamps
 
 
 def central_stamps(galaxies: Sources, psf: Psf, top: Array, left: Array, shape: tuple[int, int]) -> Image:
@@ -71,14 +73,12 @@ def cusps(galaxies: Sources) -> Sources:
     return Sources.at(galaxies.x, galaxies.y, share * galaxies.flux)
 
 
-@kernel
+@filling
 def _stamps(
-    spectra: Image, waves: Image, grid: Image, x: Array, y: Array, flux: Array, kind: Array, shape: Array
-) -> Image:
+    spectra: Image, waves: Image, grid: Image, x: Array, y: Array, flux: Array, kind: Array, shape: Array,
+    shifted: Image, factors: Image, twiddles: Image, planes: Image, stamps: Image,
+) -> None:  # fmt: skip
     bands, size = flux.shape[1], spectra.shape[-1]
-    stamps, shifted = np.empty((len(x), bands, size, size), np.float32), aligned(spectra.shape)
-    factors, twiddles = aligned((1, size, size)), aligned((4, size))
-    planes = aligned((2 * len(spectra) + 2, size, size))
     for i in range(len(x)):
         kinds.fill_spectrum(kind[i], shape[i], grid, factors)
         shift_spectra(spectra, x[i], y[i], twiddles, shifted)
@@ -86,4 +86,3 @@ def _stamps(
         for band in range(bands):
             for pixel in range(band * size**2, (band + 1) * size**2, 16):
                 store(stamps, i * bands * size**2 + pixel, load16(planes, pixel) * flux[i, band])
-    return stamps

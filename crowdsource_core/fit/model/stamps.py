@@ -7,7 +7,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.interpolation import locate
-from ..kernels.simd import constant, kernel, load8, positive, store, total, zeros8
+from ..kernels.simd import constant, filling, load8, positive, store, total, zeros8
 from .sources import Sources
 from .view import View
 
@@ -43,15 +43,18 @@ def masked_stamps(view: View, weight: Image, sources: Sources, near: Array) -> S
     top, left, entry = locate(sources.x, sources.y, table.shape[-1])
     if near.any():
         sides = constant(table.shape[-1]), constant(view.taps.shape[-1])
-        own = _filter_masked(
-            view.psf.core_table, weight, view.taps, top[near], left[near], entry[near], *sides
+        own = np.zeros((len(table), np.count_nonzero(near), 3, *table.shape[-2:]), np.float32)
+        masked, places = (
+            np.empty(view.psf.core_table.shape[2:], np.float32),
+            (top[near], left[near], entry[near]),
         )
+        _filter_masked(view.psf.core_table, weight, view.taps, *places, *sides, masked, own)
         entry[near] = table.shape[1] + np.arange(own.shape[1])
         table = np.concatenate([table, own], axis=1)
     return Stamps(table, top, left, entry)
 
 
-@kernel
+@filling
 def _filter_masked(
     core_table: Image,
     weight: Image,
@@ -61,12 +64,12 @@ def _filter_masked(
     phase: Array,
     side: tuple[int, ...],
     of_taps: tuple[int, ...],
-) -> Image:
+    masked: Image,
+    out: Image,
+) -> None:
     bands, height, width = weight.shape
     wide, span = len(side) + 8, len(of_taps)
     size, skip = wide - 8, 4 - span // 2
-    out = np.zeros((bands, len(top), 3, size, size), np.float32)
-    masked = np.empty((3, wide, wide), np.float32)
     for band in range(bands):
         for i in range(len(top)):
             stamp = (band * core_table.shape[1] + phase[i]) * 3 * wide**2
@@ -105,4 +108,3 @@ def _filter_masked(
                     at = ((band * len(top) + i) * 3 * size + 8 * line) * size + column
                     for k, value in enumerate((a, b, c, d, e, f, g, h)):
                         store(out, at + k * size, value)
-    return out

@@ -13,7 +13,7 @@ from crowdsource_core.arrays import Array, Image
 from ..kernels.cholesky import factorise, substitute, variance_of
 from ..kernels.fourier import frequencies, waves
 from ..kernels.prefetch import aligned, fetch_run
-from ..kernels.simd import borrowing, kernel
+from ..kernels.simd import borrowing, filling
 from ..model.kinds import shape_counts
 from .local_equations import Workspace, linearise, place_neighbours
 
@@ -63,21 +63,11 @@ def fit_locally(
 
     A group is given up once its χ² is unlikely to fall below its cutoff, and not begun if that is negative.
     """
-    size, models = spectra.shape[-1], (kind, shape_counts()[kind])
-    return LocalFit(*_fit(*boxes, cutoffs, spectra, waves(size), frequencies(size), *models, start, *prior))
-
-
-@kernel
-def _fit(
-    light: Image, weight: Image, neighbours: Image, offsets: Array, first: Array, cutoffs: Array,
-    spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array, start: Array, mean: Array,
-    free: Array, precision: Array, lowest: Array, highest: Array,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    groups, members, each = start.shape
-    bands, size, neighbours_most = light.shape[1], light.shape[-1], np.diff(first).max()
-    steps, most = np.zeros((first[-1], bands + 2)), members * each + neighbours_most * (bands + 2)
+    (groups, members, each), (_, bands, _, size) = start.shape, boxes.light.shape
+    crowd = int(np.diff(boxes.first).max())
+    steps, most = np.zeros((boxes.first[-1], bands + 2)), members * each + crowd * (bands + 2)
     found = start.copy(), np.zeros(start.shape), np.full(groups, 1e300), steps
-    count = (each - bands + 1) * members + 3 * neighbours_most + 4  # `linearise` works in three spare planes
+    count = (each - bands + 1) * members + 3 * crowd + 4  # `linearise` works in three spare planes
     workspace = Workspace(
         planes=aligned((count, 2 * len(spectra), size, size)),
         spans=np.empty((count, 2), np.intp),
@@ -88,19 +78,17 @@ def _fit(
         shifted=aligned(spectra.shape),
         products=np.empty((count, count, 2), np.float32),
     )
-    boxes = Boxes(light, weight, neighbours, offsets, first)
-    prior = Prior(mean, free, precision, lowest, highest)
-    work = np.empty((8 + 2 * most) * most)
-    _fit_each(boxes, cutoffs, spectra, waves, grid, kind, shapes, start, prior, workspace, work, found)
-    return found
+    models = spectra, waves(size), frequencies(size), kind, shape_counts()[kind]
+    _fit_each(boxes, cutoffs, *models, start, prior, workspace, np.empty((8 + 2 * most) * most), found)
+    return LocalFit(*found)
 
 
-@borrowing
+@filling
 def _fit_each(
     boxes: Boxes, cutoffs: Array, spectra: Image, waves: Image, grid: Image, kind: Array, shapes: Array,
     start: Array, prior: Prior, workspace: Workspace, work: Array, found: tuple[Array, Array, Array, Array],
 ) -> None:  # fmt: skip
-    """Fit each group in turn. `_fit` makes the arrays, so that here no view of one is counted.
+    """Fit each group in turn. It makes no array, so that no view of one need be counted.
 
     `shapes` counts the parameters in the shape of each source.
     """

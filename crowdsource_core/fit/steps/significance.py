@@ -9,6 +9,7 @@ from ..kernels.mesh import MAD_TO_SIGMA, smoothed
 from ..kernels.prefetch import fetch_ahead
 from ..kernels.simd import (
     constant,
+    filling,
     kernel,
     load8,
     load16,
@@ -133,7 +134,7 @@ def _scatter(scene: Scene, colours: Array) -> Image:
     return local_scatter(scene, significance(scene, colours, distinctness_image(scene)), colours)
 
 
-@kernel
+@filling
 def _multiply_stamps(image: Image, stamps: Image, top: Array, left: Array, phase: Array) -> None:
     size = stamps.shape[-1]
     for i in range(len(top)):

@@ -54,7 +54,7 @@ def sample_of(values: Array) -> Array:
 
 
 def strips_of(image: Image) -> Image:
-    """An image, or if it is large some strips of it with NaN between them, for the statistics of its noise."""
+    """An image, or if it is large some strips of it with NaN between them, to measure its noise."""
     if image.size <= _LARGE or len(image) < 16 * _STRIP:
         return image
     starts = np.linspace(0, len(image) - _STRIP, max(_LARGE // 3 // _STRIP // image.shape[1], 8)).astype(int)
@@ -98,5 +98,5 @@ def filled(image: Image, sigma: float = 0.7, *, everywhere: bool = False) -> Ima
         return image
     taps = np.exp(-0.5 * (np.arange(-(radius := int(3 * sigma + 0.5)), radius + 1) / sigma) ** 2)
     total, share = (smoothed_by(each, taps / taps.sum()) for each in (np.where(known, image, 0), known))
-    mean = total / np.maximum(share, 1e-3)
+    mean: Array = total / np.maximum(share, 1e-3)
     return mean if everywhere else np.where(known, image, mean)

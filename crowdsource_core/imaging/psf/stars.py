@@ -128,7 +128,7 @@ def measure_peak(image: Image, x: float, y: float, sigma: float = 1.5) -> Peak |
 
 
 def measure_peaks(image: Image, x: Array, y: Array, first_sigma: float = 1.5) -> list[Peak | None]:
-    """The Gaussian that fits each peak best, by adaptive moments; None if it is too sharp or near the edge."""
+    """The Gaussian that fits each peak best, by adaptive moments; None if too sharp or near the edge."""
     peaks: list[Peak | None] = [None] * len(x)
     left, x, y, sigma = np.arange(len(x)), x.astype(float), y.astype(float), np.full(len(x), first_sigma)
     for _ in range(30):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdsource_core.arrays import Array
-from crowdsource_core.fit.kernels.simd import borrowing, inlined, kernel
+from crowdsource_core.fit.kernels.simd import borrowing, kernel
 
 # Ring k lies at radius (k / _RING_DENSITY)², which crowds the rings where the undersampled core needs them.
 _RING_DENSITY = 40
@@ -48,7 +48,10 @@ def _quintic_coefficients(image: NDArray[np.floating]) -> NDArray[np.float64]:
     return np.fft.irfft2(np.fft.rfft2(padded) / np.outer(response, response[: size // 2 + 1]))
 
 
-@inlined
+_COSINES, _SINES = (along((np.arange(_SECTORS) + 0.5) * np.pi / _SECTORS) for along in (np.cos, np.sin))
+
+
+@borrowing
 def _quintic_weights(t: float) -> tuple[float, float, float, float, float, float]:
     """120 times the weights of the six coefficients around a point `t` past the third."""
     s = 1 - t
@@ -62,7 +65,7 @@ def _quintic_weights(t: float) -> tuple[float, float, float, float, float, float
     )
 
 
-@inlined
+@borrowing
 def _spline_at(coefficients: NDArray[np.float64], x: float, y: float) -> float:
     column, row = int(x), int(y)
     across, down = _quintic_weights(x - column), _quintic_weights(y - row)
@@ -79,13 +82,11 @@ def _spline_at(coefficients: NDArray[np.float64], x: float, y: float) -> float:
 def _ring_sums(coefficients: NDArray[np.float64], half: int) -> NDArray[np.float64]:
     """Running sums along each ring; sector s spans angles s to s + 1, in units of π / _SECTORS."""
     rings = int(_RING_DENSITY * math.sqrt(half * math.sqrt(2))) + 2
-    angles = (np.arange(_SECTORS) + 0.5) * (np.pi / _SECTORS)
-    cosines, sines = np.cos(angles), np.sin(angles)
     sums = np.zeros((rings, _SECTORS + 1))
     for ring in range(rings):
         radius = (ring / _RING_DENSITY) ** 2
         for sector in range(_SECTORS):
-            x, y = radius * cosines[sector], radius * sines[sector]
+            x, y = radius * _COSINES[sector], radius * _SINES[sector]
             inside = max(abs(x), abs(y)) <= half + 0.5
             value = _spline_at(coefficients, x + half + _PADDING, y + half + _PADDING) if inside else 0.0
             sums[ring, sector + 1] = sums[ring, sector] + value
@@ -118,7 +119,9 @@ def _arc_means(
 ) -> NDArray[np.float32]:
     radius = fars[-1]
     image = np.zeros((2 * radius + 1, 2 * radius + 1), np.float32)
-    for i in range(np.searchsorted(rings, len(sums) - 1)):
+    for i in range(len(rings)):
+        if rings[i] >= len(sums) - 1:
+            break
         far, near, slant, ring = fars[i], nears[i], slants[i], int(rings[i])
         # Four pixels share each radius and arctangent, and the half-turn symmetry makes them eight.
         for x, y, sector in (
