@@ -38,4 +38,5 @@ checked-tests: install
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m "not slow"
 
 benchmark: install
+	$(BIN)/python benchmarks/features.py benchmark-work
 	$(BIN)/python benchmarks/speed.py benchmark-work

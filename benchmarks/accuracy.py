@@ -1,6 +1,8 @@
 """Depth, reliability and honesty of the errors on simulated fields, for the defaults and the paper's method.
 
-python benchmarks/accuracy.py [--seed N] [--figure FILE]      about three minutes
+python benchmarks/accuracy.py [--seeds N …] [--figure FILE]
+
+Each figure is the median of the seeds, with their range.
 """
 
 import argparse
@@ -21,11 +23,18 @@ CASES = {
     "sparse": ("sparse", 1024, 16.5, {"realistic": True}),
     "plane": ("plane", 512, 15, {"realistic": True}),
     "bulge": ("bulge", 512, 13, {"realistic": True}),
-    "sparse, only points": ("sparse", 1024, 16.5, {}),
     "sparse, wrong PSF": ("sparse", 1024, 16.5, WRONG_PSF),
     "bulge, wrong PSF": ("bulge", 512, 13, WRONG_PSF),
 }
-HEADER = "field | preset | depth | reliability | faint scatter | bright bias | pull | false rows | galaxies"
+COLUMNS = {
+    "depth": ".2f",
+    "reliability": ".3f",
+    "faint scatter": ".3f",
+    "bright bias": "+.3f",
+    "pull": ".2f",
+    "false rows": ".2f",
+    "galaxy bias": "+.2f",
+}
 
 
 class Trial:
@@ -52,7 +61,7 @@ class Trial:
     def between(self, bright: float, faint: float) -> np.ndarray:
         return self.truth["clean"] & (self.magnitude > bright) & (self.magnitude < faint)
 
-    def figures(self) -> list[str]:
+    def figures(self) -> list[float]:
         grid = np.arange(self.faint, self.faint + 3.5, 0.1)
         share = [
             np.mean(self.row[self.between(m - 0.15, m + 0.15)] >= 0)
@@ -73,14 +82,20 @@ class Trial:
         galaxies = (self.row >= 0) & (self.truth["kind"] == "resolved") & self.between(12, 15.5)
         off = -2.5 * np.log10(flux[galaxies] / true_flux[galaxies])
         return [
-            f"{depth:.2f}",
-            f"{1 - self.false.sum() / self.significant.sum():.3f}",
-            f"{median_abs_deviation(2.5 * np.log10(flux[faint] / true_flux[faint]), scale='normal'):.3f}",
-            f"{np.median(-2.5 * np.log10(flux[bright] / true_flux[bright])):+.3f}",
-            f"{median_abs_deviation(pull, scale='normal'):.2f}",
-            f"{near.mean():.2f}",
-            f"{np.median(off):+.3f} ± {median_abs_deviation(off, scale='normal'):.3f}" if len(off) else "",
+            depth,
+            1 - self.false.sum() / self.significant.sum(),
+            median_abs_deviation(2.5 * np.log10(flux[faint] / true_flux[faint]), scale="normal"),
+            np.median(-2.5 * np.log10(flux[bright] / true_flux[bright])),
+            median_abs_deviation(pull, scale="normal"),
+            near.mean(),
+            np.median(off) if len(off) else np.nan,
         ]
+
+
+def summary(values: np.ndarray, form: str) -> str:
+    if np.isnan(values).all():
+        return ""
+    return f"{np.nanmedian(values):{form}} ({np.nanmin(values):{form}} to {np.nanmax(values):{form}})"
 
 
 def draw(trials: dict[str, Trial], path: Path) -> None:
@@ -106,15 +121,16 @@ def draw(trials: dict[str, Trial], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seed", type=int, default=11)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("--figure", type=Path, help="also draw the rows around bright stars and galaxies")
     args = parser.parse_args()
-    print(f"| {HEADER} |\n{'|---' * 9}|")
+    print(f"| field | preset | {' | '.join(COLUMNS)} |\n{'|---' * (len(COLUMNS) + 2)}|")
     trials = {}
     for case in CASES:
-        for preset in ("paper", "default"):
-            trials[case] = Trial(case, preset, args.seed)
-            print(f"| {' | '.join([case, preset, *trials[case].figures()])} |", flush=True)
+        for preset in ("paper", "default") if "realistic" in CASES[case][3] else ("default",):
+            *_, trials[case] = each = [Trial(case, preset, seed) for seed in args.seeds]
+            cells = map(summary, np.transpose([trial.figures() for trial in each]), COLUMNS.values())
+            print(f"| {' | '.join([case, preset, *cells])} |", flush=True)
     if args.figure:
         draw(trials, args.figure)
 

@@ -63,6 +63,24 @@ def photutils(coadds: Coadds) -> Callable[[], int]:
     return lambda: len(photometry(image, error=error, mask=weight == 0))
 
 
+def sep(coadds: Coadds) -> Callable[[], int]:
+    """SExtractor's sky, detection, deblending and Kron fluxes. It fits no PSF."""
+    import sep
+
+    sep.set_extract_pixstack(3_000_000)
+    sep.set_sub_object_limit(20_000)
+
+    def extract() -> int:
+        background = sep.Background(image := coadds.image[0])
+        light, noise = image - background, background.globalrms
+        found = sep.extract(light, 1.5, err=noise, minarea=3, deblend_cont=1e-5, filter_kernel=None)
+        ellipses = *(found[name] for name in "xyab"), found["theta"].clip(-1.57, 1.57)
+        radii = np.nan_to_num(2.5 * sep.kron_radius(light, *ellipses, 6.0)[0]).clip(3.5)
+        return len(sep.sum_ellipse(light, *ellipses, radii, err=noise, subpix=1)[0])
+
+    return extract
+
+
 def central_psf(coadds: Coadds, radius: int) -> np.ndarray:
     rows, columns = coadds.frame.shape
     return coadd_psf(coadds.bands[0], coadds.frame, columns / 2, rows / 2, radius)
@@ -72,7 +90,7 @@ def main() -> None:
     fitter, base, tile, bands, peers = sys.argv[1:]
     sys.path.append(peers)
     warnings.simplefilter("ignore")
-    prepare = {"ours": ours, "crowdsource": crowdsource, "photutils": photutils}[fitter]
+    prepare = {"ours": ours, "crowdsource": crowdsource, "photutils": photutils, "sep": sep}[fitter]
     fit = prepare(read_coadds(base, tile, tuple(bands.split(","))))
     start = time.process_time()
     rows = fit()

@@ -57,6 +57,7 @@ def main() -> None:
 
 def fit(*images: Path, **options: Any) -> tuple[ImageFit, Table, SkyCoord]:
     started = time.process_time()
+    options.setdefault("bands", [f"b{number}" for number, _ in enumerate(images, 1)])
     fitted = fit_files(images, **options, **SHARED_OPTIONS)
     table = to_astropy(fitted.table)
     counts = f"{len(table):,} rows, {table['extended'].sum()} extended"
@@ -86,6 +87,23 @@ def glimpse(data: Path) -> Shown:
     rows, apart, _ = SkyCoord(stars["l"], stars["b"], frame="galactic").match_to_catalog_sky(places)
     error = -2.5 * np.log10(table["flux_b1"].value[rows] * GLIMPSE_MILLIJANSKY / np.asarray(stars["f4_5"]))
     print(f"  {np.sum(apart.arcsec < 1.2)} found; {describe(error)}")
+    # Plain sums of the pixels owe nothing to our PSF. IRAC's calibration is that of a circle of 10 pixels.
+    down, across = np.mgrid[-20:21, -20:21]
+    distance, padded = np.hypot(down, across), np.pad(fitted.data[0], 20, constant_values=np.nan)
+    boxes = [padded[y : y + 41, x : x + 41] for x, y in pixels(table[rows]).round().astype(int)]
+    listed = np.asarray(stars["f4_5"]) / GLIMPSE_MILLIJANSKY
+    brightest = np.argsort(-listed)[:40]
+    for radius in (3, 5, 10):
+        sums = [
+            (box - np.nanmedian(box[(distance > 12) & (distance < 20)]))[distance <= radius].sum()
+            for box in boxes
+        ]
+        shares = (np.nanmedian((sums / flux)[brightest]) for flux in (listed, table["flux_b1"].value[rows]))
+        print(
+            "  within {} px, the 40 brightest have {:.3f} of its flux and {:.3f} of ours".format(
+                radius, *shares
+            )
+        )
     return shown(fitted, 130, 300)
 
 
@@ -197,7 +215,7 @@ def m2(data: Path) -> Shown:
 
 
 def ngc3683(data: Path) -> Shown:
-    fitted, table, _ = fit(data / "unwise_cutouts/NGC3683-custom-image-W1.fits")
+    fitted, table, _ = fit(data / "unwise_cutouts/NGC3683-custom-image-W1.fits", bands=["w1"])
     inner = table[np.hypot(table["x"] - 67, table["y"] - 67) < 12]
     print(f"  rows within 12 px of the galaxy: {np.sort(to_magnitude(inner['flux_model_w1'])).round(2)} mag")
     return shown(fitted, 0, 0, 135)

@@ -22,7 +22,7 @@ from pausing import children_paused
 from flows.services.threads import ONE_THREAD
 
 HERE = Path(__file__).parent
-PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0"]
+PEERS = ["crowdsourcephoto==0.5.9", "photutils==3.0.0", "sep"]
 TILES = {"sparse": "1497p015", "plane": "3142p439", "bulge": "2602m273"}
 REPEATS = 3  # a shared host can slow any one run by a third
 TURN_SECONDS = 15
@@ -35,7 +35,7 @@ STEPS = {
     "linear fit": ["fit_linear"],
     "prune": ["prune_sources"],
     "whitening": ["find_nebulosity", "whiten", "reweight"],
-    "shapes": ["judge_shapes", "reshaped"],
+    "shapes": ["select_shapes", "reshaped"],
     "PSF": ["refine_psf"],
     "statistics": ["measure", "total_errors"],
     "catalog": ["build_catalog", "write_catalog"],
@@ -51,14 +51,12 @@ class Cost(NamedTuple):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a folder for the simulated tiles and the peers")
-    parser.add_argument("--no-peers", action="store_true", help="time this package only: about half the time")
+    parts = {each.__name__: each for each in (compare, whole_tiles, two_cores, steps)}
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     os.environ.update(ONE_THREAD)
-    if not args.no_peers:
-        compare(args.work)
-    whole_tiles(args.work)
-    two_cores(args.work)
-    steps(args.work)
+    for name in args.only:
+        parts[name](args.work)
 
 
 def compare(work: Path) -> None:
@@ -67,9 +65,8 @@ def compare(work: Path) -> None:
         subprocess.run([sys.executable, *map(str, install)], check=True)
     print(f"{'':34} peer CPU s     MB W1 rows  our CPU s     MB    rows  ratio")
     for peer, field, size in (
+        ("sep", "sparse", 1024),
         ("photutils", "sparse", 256),
-        ("crowdsource", "plane", 512),
-        ("crowdsource", "bulge", 512),
         ("crowdsource", "sparse", 1024),
     ):
         fit_ours = partial(fit_alone, "ours", work, field, size, "w1,w2")
@@ -79,7 +76,7 @@ def compare(work: Path) -> None:
         seconds, megabytes = sum(cost.seconds for cost in theirs), max(cost.megabytes for cost in theirs)
         print(
             f"{f'{peer}, {field} {size}²':34} {seconds:10.1f} {megabytes:6.0f} {theirs[0].output:>7}"
-            f" {ours.seconds:10.2f} {ours.megabytes:6.0f} {ours.output:>7} {seconds / ours.seconds:6.0f}",
+            f" {ours.seconds:10.2f} {ours.megabytes:6.0f} {ours.output:>7} {seconds / ours.seconds:6.1f}",
             flush=True,
         )
 

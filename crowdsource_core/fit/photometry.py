@@ -171,6 +171,7 @@ def _forced(
 ) -> FitResult:
     """Fit fluxes at given positions. If nothing adds the neighbours after the targets, they are found."""
     targets = Targets(given)
+    targets.check_density(job.subregions)
     sources = targets.sources if with_neighbours is None else with_neighbours(targets.sources)
     subregions = job.subregions if job.keep_images else targets.subregions_among(job.subregions)
 

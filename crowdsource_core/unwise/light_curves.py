@@ -96,6 +96,7 @@ def _job(
 ) -> Job[Columns, Columns]:
     """The job that measures the targets. Each of its columns is (targets, epochs, …)."""
     job: Job = tile_job(images, settings, psf_dir)
+    targets.check_density(job.subregions)
 
     def fit(cutout: Cutout) -> Columns:
         series = series_of(staged, images, cutout.subregion)

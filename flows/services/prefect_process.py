@@ -3,6 +3,7 @@
 SQLite's WAL is unsafe on a network disk, so the database lives in that folder, and the history is a copy.
 """
 
+import asyncio
 import gc
 import os
 import shutil
@@ -25,6 +26,8 @@ def serve(descriptor: int, home: Path, history: Path | None, full: bool) -> None
     import uvicorn
     from prefect.server.api import server as api
 
+    if not (home / DATABASE).exists():
+        _make_database(home)
     app = api.create_app(webserver_only=not full, final=True)
     gc.freeze()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
@@ -48,12 +51,34 @@ def serve(descriptor: int, home: Path, history: Path | None, full: bool) -> None
     leave()
 
 
+def _make_database(home: Path) -> None:
+    """Prefect's migrations take longer than all the rest of its start, so their empty result is kept."""
+    from prefect import __version__
+    from prefect.server.database import provide_database_interface
+
+    kept = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "crowdsource-prefect")
+    with suppress(OSError, sqlite3.Error):
+        shutil.copyfile(kept / f"{__version__}.db", home / "copy.db")
+        with closing(sqlite3.connect(home / "copy.db")) as database:
+            is_sound = database.execute("pragma quick_check").fetchall() == [("ok",)]
+            database.execute("select * from alembic_version")
+        if is_sound:
+            (home / "copy.db").rename(home / DATABASE)
+            return
+    (home / "copy.db").unlink(missing_ok=True)
+    asyncio.run(provide_database_interface().create_db())
+    with suppress(OSError, sqlite3.Error):
+        kept.mkdir(parents=True, exist_ok=True)
+        _save(home, kept / f"{__version__}.db")
+
+
 def _save(home: Path, history: Path) -> None:
     with closing(sqlite3.connect(f"{(home / DATABASE).as_uri()}?mode=ro", uri=True)) as database:
         database.execute("vacuum into ?", [str(home / "copy.db")])
     history.parent.mkdir(exist_ok=True)
     with written_atomically(history) as partial:
         shutil.copyfile(home / "copy.db", partial)
+    (home / "copy.db").unlink()
 
 
 if __name__ == "__main__":

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from crowdsource_core.arrays import Array, Columns
+from crowdsource_core.errors import InputError
 
 from ..kernels.pairs import close_pairs
 from ..model.sources import Sources
 from .subregions import Subregion
 
 _COINCIDENT = 0.5  # pixels; closer still, noise would give a pair large and opposite fluxes
+_CELL, _MOST_PAIRS = 16, 3_000_000  # pixels; and the pairs within such cells that a worker has room for
 
 
 class Targets:
@@ -20,6 +22,18 @@ class Targets:
         self.distinct, self._which = np.unique(coincident_leaders(given.x, given.y), return_inverse=True)
         self.sources = given[self.distinct]
         self.coincident = np.bincount(self._which)[self._which] > 1
+
+    def check_density(self, subregions: Sequence[Subregion]) -> None:
+        """Refuse positions that overlap so much that their equations would outgrow the memory."""
+        for subregion in subregions:
+            own = self.sources[self.sources.inside(*subregion.box)]
+            counts = np.unique(own.x // _CELL + 1j * (own.y // _CELL), return_counts=True)[1]
+            if counts @ counts > _MOST_PAIRS:
+                rows, columns = subregion.shape
+                raise InputError(
+                    f"the positions are too dense: {len(own):,} lie in {columns}×{rows} pixels, and the limit"
+                    " is about one for every six pixels; keep only the brighter ones"
+                )
 
     def subregions_among(self, subregions: Sequence[Subregion]) -> Sequence[Subregion]:
         """The subregions that hold a target; or all, so that even no targets give their empty columns."""

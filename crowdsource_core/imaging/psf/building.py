@@ -13,7 +13,6 @@ from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, summed, wi
 from .stars import SIGMA_TO_FWHM, Stars, find_stars
 
 _EVEN_CONTRAST = 50  # here a stack's flux scale is about as good as that of a profile with the wrong wings
-_FIRST_STARS = 50  # enough for a trial fit, after which all are stacked
 _MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its own
 
 
@@ -34,9 +33,7 @@ def first_psf(
         )
     if given:
         return stars, fit_effective(pixels, offsets, given.stamp, stars.fwhm, given.sharp)[0]
-    brightest = slice(_FIRST_STARS)
-    stamp = stack_psf(pixels[brightest], offsets[brightest], moffat(stars.fwhm), stars.fwhm)
-    stamp = _towards_profile(stamp, stars, light)
+    stamp = _towards_profile(stack_psf(pixels, offsets, moffat(stars.fwhm), stars.fwhm), stars, light)
     if not is_undersampled(stamp):
         return stars, BandPsf(stamp)
     psf, fluxes = fit_effective(pixels, offsets, moffat(stars.fwhm), stars.fwhm)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,14 @@ def mjd_ranges(coadds: Coadds) -> np.ndarray:
 
 def header_mjds(cards: Sequence[str]) -> np.ndarray:
     """The first and the last MJD of each band; NaN if its header does not say."""
-    headers = map(to_header, cards)
-    mjds = np.array([[number(header.get(key)) for key in ("MJDMIN", "MJDMAX")] for header in headers])
+    mjds = np.array(list(map(_stated_mjds, cards)))
     return np.where((mjds > _POSSIBLE_MJD[0]) & (mjds < _POSSIBLE_MJD[1]), mjds, np.nan)
+
+
+@lru_cache(maxsize=16)  # pairing the bands asks several times, and astropy is slow to parse a header
+def _stated_mjds(cards: str) -> tuple[float, float]:
+    header = to_header(cards)
+    return number(header.get("MJDMIN")), number(header.get("MJDMAX"))
 
 
 def mean_mjd(ranges: np.ndarray) -> float:

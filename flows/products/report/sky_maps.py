@@ -96,13 +96,15 @@ def sky_map(
 ) -> Figure:
     from astropy.visualization.wcsaxes.frame import EllipticalFrame
 
-    figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (4.4, 3.6), layout="constrained")
+    # Fixed margins: matplotlib's own layout would draw the sky's axes three times.
+    figure = Figure(figsize=(10, 4.9) if view.is_all_sky else (4.4, 3.4))
     options = {"frame_class": EllipticalFrame} if view.is_all_sky else {}
-    axes = figure.add_subplot(projection=view.wcs, **options)
+    box = (0.05, 0.03, 0.83, 0.94) if view.is_all_sky else (0.185, 0.15, 0.58, 0.82)
+    axes = figure.add_axes(box, projection=view.wcs, **options)
     scale = Normalize(0, np.fmax.reduce(image, None, initial=0.01)) if is_share else _scale(image, log)
     shown = axes.imshow(image, colours, scale, origin="lower", interpolation="nearest")
     axes.imshow(failed, ListedColormap([_FAILED_COLOUR]), origin="lower", interpolation="nearest")
-    figure.colorbar(shown, label=label, shrink=0.85)
+    figure.colorbar(shown, figure.add_axes((box[0] + box[2] + 0.015, 0.19, 0.025, 0.74)), label=label)
     coordinates = axes.coords  # type: ignore[attr-defined]
     coordinates.grid(color="0.45", linewidth=0.4)
     for axis, name in zip(coordinates, ("RA", "Dec"), strict=True):
