@@ -99,7 +99,8 @@ FLAG_RULES = {
             InfoFlag.POOR_FIT, "its model leaves far more than noise, confusion and the PSF's error explain"
         ),
         FlagRule(
-            InfoFlag.OVERFLOWS, "a large galaxy that fills or overflows the image, so its flux is a guess"
+            InfoFlag.OVERFLOWS,
+            "a galaxy that fills or overflows the image or its subregion, so its flux is a guess",
         ),
     ),
 }

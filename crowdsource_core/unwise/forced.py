@@ -31,6 +31,7 @@ from .coadds.epochs import load_full_depth, open_epochs
 from .coadds.files import Base, GivenBase, locate, root_of
 from .coadds.reading import Coadds, load_coadds
 from .coadds.visits import mean_mjd, mjd_ranges
+from .grid.motions import PIXEL_MAS, YEAR_DAYS
 from .grid.tiles import is_primary, tile_frame
 from .light_curves import Measurement, at_date, measure_light_curves
 from .provenance import tile_provenance
@@ -175,9 +176,27 @@ def _measure(
             part = coadds  # whole, so that the subregions and the PSF are those of `fit_tile`
         pixels = np.column_stack(part.frame.to_pixel(targets.ra[rows], targets.dec[rows]))
         columns = force_pixels(part, pixels, neighbours, settings, psf_dir, threads)
+        if targets.motions:
+            speed = np.hypot(*targets.motions[:2])[rows] / PIXEL_MAS / YEAR_DAYS
+            columns |= _streak_errors(columns, np.outer(speed, np.nan_to_num(np.diff(mjd_ranges(coadds)))))
     return Measurement(
         -1 if coadds.epoch is None else coadds.epoch, mjd_ranges(coadds), rows, columns | {"x": x, "y": y}
     )
+
+
+def _streak_errors(columns: Columns, length: Array) -> Columns:
+    """The errors and flags of movers that are streaks of so many pixels, of which a point misses some light.
+
+    A streak longer than a star is wide may have been fitted as several neighbours, which then take its light.
+    """
+    from scipy.special import erf
+
+    half = (length / (4 * columns["fwhm"] / 2.355)).clip(1e-3)
+    missed = columns["flux"] * (half / (np.sqrt(np.pi) / 2 * erf(half)) - 1)
+    flags = columns["flags_info"] | (length > columns["fwhm"]) * np.int16(InfoFlag.POOR_FIT)
+    return {name: np.hypot(columns[name], missed) for name in ("dflux_total", "dflux_model")} | {
+        "flags_info": flags
+    }
 
 
 def _date_of(ranges: Array, bands: Sequence[str]) -> float:

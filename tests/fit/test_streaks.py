@@ -57,6 +57,6 @@ def test_a_row_of_stars_is_no_streak(draw, spacing, flux):
 def test_the_line_sums_follow_straight_lines():
     image, sums = np.random.default_rng(0).random((32, 128), np.float32), np.zeros((2, 32, 128), np.float32)
     sums[0] = image
-    lines = radon._line_sums(sums)
+    lines = sums[radon._line_sums(sums)]
     np.testing.assert_allclose(lines[0, :60], image.sum(0)[:60], rtol=1e-5)
     np.testing.assert_allclose(lines[31, :60], [image.trace(column) for column in range(60)], rtol=1e-5)

@@ -11,7 +11,8 @@ from astropy.table import Table
 import flows
 from crowdsource_core.catalog.flags import InfoFlag
 from crowdsource_core.catalog.tables import to_astropy
-from crowdsource_core.errors import InputWarning
+from crowdsource_core.errors import InputError, InputWarning
+from crowdsource_core.fit.regions import targets
 from crowdsource_core.unwise import coadd_psf, fit_tile, force_tile, read_coadds
 from crowdsource_core.unwise.coadds.reading import write_coadds
 from crowdsource_core.validation import simulate_coadds
@@ -172,3 +173,32 @@ def test_force_agrees_with_the_blind_fit_on_a_real_spiral_and_its_stars(shared_d
         assert (
             abs(forced[f"flux_{band}"] - blind[f"flux_{band}"]) / blind[f"dflux_total_{band}"]
         ).max() < 1 / 3
+
+
+@pytest.mark.parametrize("length", [2, 6])
+def test_a_mover_at_full_depth_has_an_error_that_covers_its_streak_or_a_flag(tmp_path, length):
+    coadds, _ = simulate_coadds(TILE, size=96)
+    streak = draw_points(
+        coadds.frame.shape, 48 + length * np.linspace(-0.5, 0.5, 40), np.full(40, 30.0), np.full(40, 1e4 / 40)
+    )
+    light = [observe(streak, 0, partial(coadd_psf, band, coadds.frame)) for band in coadds.bands]
+    write_coadds(tmp_path, replace(coadds, image=coadds.image + np.array(light)))
+    for file in tmp_path.glob("*/*/*img*"):
+        with fits.open(file, "update") as hdus:
+            hdus[0].header.update(MJDMIN=57388.5 - 1826, MJDMAX=57388.5 + 1826)  # ten years about 2016
+    ra, dec = coadds.frame.to_sky([48], [30])
+    star = {"ra": ra, "dec": dec, "pmra": [-length * 2750 / 10], "pmdec": [0.0], "ref_epoch": [2016.0]}
+    (row,) = force_tile(star, tmp_path, TILE).to_pylist()
+    if length == 2:
+        assert row["flux_w1"] < 0.97e4 and 0.4 < (1e4 - row["flux_w1"]) / row["dflux_total_w1"] < 2.5
+    else:
+        assert row["flags_info_w1"] & InfoFlag.POOR_FIT
+
+
+def test_positions_too_dense_to_fit_are_refused(sky, monkeypatch):
+    base, _, frame = sky
+    monkeypatch.setattr(targets, "_MOST_PAIRS", 100_000)  # the real limit needs a larger image
+    ra, dec = frame.to_sky(*np.mgrid[:96:1.5, :96:1.5].reshape(2, -1))
+    for options in ({}, {"epochs": "all"}):
+        with pytest.raises(InputError, match="too dense: 4,096 lie in 96×96"):
+            force_tile({"ra": ra, "dec": dec}, base, TILE, **options)

@@ -91,8 +91,19 @@ def with_large_columns(columns: Columns, scene: Scene, sources: Sources) -> Colu
 
 
 def _outgrows_image(scene: Scene, sources: Sources) -> Array:
-    """Which of the subregion's own galaxies are over half as wide as it, and so lose light to its sky."""
-    return 4 * BODY * major_sigma(sources) > min(span.stop - span.start for span in scene.data.box)
+    """Which of the subregion's own galaxies lose light: to its sky, being half as wide, or over its edge."""
+    sigma, (rows, columns) = major_sigma(sources), scene.data.box
+    room = np.min(
+        [
+            sources.y - rows.start,
+            rows.stop - 1 - sources.y,
+            sources.x - columns.start,
+            columns.stop - 1 - sources.x,
+        ],
+        axis=0,
+    )
+    is_wide = 4 * BODY * sigma > min(span.stop - span.start for span in scene.data.box)
+    return is_wide | sources.extended & (room < 1.5 * sigma)
 
 
 def describe(columns: Columns, row: int, galaxy: LargeGalaxy, bands: list[int] | slice = slice(None)) -> None:
