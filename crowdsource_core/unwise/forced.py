@@ -164,7 +164,7 @@ def _measure(
     if np.isnan(mjd) and targets.motions and np.any(targets.motions[:2]):
         undated = f"{base}: the coadds of {tile} have no MJDMIN and MJDMAX, so the positions do not move"
         warnings.warn(undated, InputWarning, stacklevel=3)
-    targets = at_date(targets, mjd)
+    motions, targets = targets.motions, at_date(targets, mjd)
     x, y = coadds.frame.to_pixel(targets.ra, targets.dec)
     rows, columns = np.flatnonzero(coadds.frame.contains(x, y)), {}
     if part := _around(coadds, targets):
@@ -176,8 +176,8 @@ def _measure(
             part = coadds  # whole, so that the subregions and the PSF are those of `fit_tile`
         pixels = np.column_stack(part.frame.to_pixel(targets.ra[rows], targets.dec[rows]))
         columns = force_pixels(part, pixels, neighbours, settings, psf_dir, threads)
-        if targets.motions:
-            speed = np.hypot(*targets.motions[:2])[rows] / PIXEL_MAS / YEAR_DAYS
+        if motions:
+            speed = np.hypot(motions.pmra, motions.pmdec)[rows] / PIXEL_MAS / YEAR_DAYS
             columns |= _streak_errors(columns, np.outer(speed, np.nan_to_num(np.diff(mjd_ranges(coadds)))))
     return Measurement(
         -1 if coadds.epoch is None else coadds.epoch, mjd_ranges(coadds), rows, columns | {"x": x, "y": y}

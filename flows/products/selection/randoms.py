@@ -26,7 +26,6 @@ from crowdsource_core.errors import InputError, writing
 from crowdsource_core.unwise.grid.frame import PIXEL_ARCSEC, TILE_PIXELS, TileFrame, unit_vectors
 from crowdsource_core.unwise.grid.tiles import is_primary
 from flows.merge.collection import SPATIAL_INDEX, write_dataset_footers
-from flows.merge.metadata import describe_catalog
 from flows.merge.partitions import Partition, coarsen, spatial_index
 from flows.products.healpix import square_degrees, tiles_by_pixel
 from flows.store.conditions import read_conditions, warn_of_early_tiles
@@ -124,6 +123,8 @@ def _uniform(frame: TileFrame, density: float, rng: np.random.Generator) -> tupl
 
 
 def _write_hats(randoms: _Randoms, out: Path) -> None:
+    from flows.merge.metadata import describe_catalog  # hats takes longer to import than a small run to draw
+
     if out.exists() and not (out.is_dir() and _holds_only_randoms(out)):
         raise InputError(f"{out}: is not a folder of our randoms, so it is not replaced; choose another name")
     order = next(each for each in range(2, 9) if square_degrees(each) * randoms.density <= _PARTITION_ROWS)
