@@ -1,6 +1,6 @@
-"""CPU time and peak memory beside the published crowdsource and photutils, and the time of each step.
+"""CPU time and peak memory beside the published crowdsource, photutils and SEP, and the time of each step.
 
-python benchmarks/speed.py WORK      `make benchmark` runs it; it takes 30 to 55 minutes
+python benchmarks/speed.py WORK      `make benchmark` runs it
 """
 
 import argparse

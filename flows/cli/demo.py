@@ -46,7 +46,7 @@ def demo(args: argparse.Namespace) -> int:
 
             picture = status.path / "epochs.png"
             print(*write_showcase(flows.Run(status.path), picture), f"Picture of both: {picture}", sep="\n")
-    print(f"Report: {flows.write_report(status.path)}")
+    print(f"Report: {status.path / 'report.html'}")
     return exit_status
 
 
@@ -86,6 +86,4 @@ def _compare_with_truth(run: Path) -> str:
         lines.append(
             f"  {BLUE.upper()} {faintest - 1} to {faintest}: {chosen.mean():4.0%} of {len(chosen):,}"
         )
-    return "\n".join(
-        [*lines, f"With lsdb installed, open it with lsdb.open_catalog({str(run / 'catalog')!r})"]
-    )
+    return "\n".join([*lines, f"With lsdb installed, open it with flows.open_catalog({str(run)!r})"])
