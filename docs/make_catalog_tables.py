@@ -11,6 +11,7 @@ from crowdsource_core.catalog.columns import (
     BAND_COLUMNS,
     CURVE_BAND_COLUMNS,
     CURVE_COLUMNS,
+    CURVE_PLACE_COLUMNS,
     EPOCH_ERROR,
     FORCED_BAND_COLUMNS,
     FORCED_COLUMNS,
@@ -68,7 +69,7 @@ def main() -> int:
     page = PAGE.read_text(encoding="utf-8")
     current = page.partition(MARKER)[0] + MARKER + column_section("Shared columns", SHARED_COLUMNS)
     current += column_section("Columns of each band", BAND_COLUMNS)
-    curve = (*CURVE_COLUMNS, *of_each_band(*CURVE_BAND_COLUMNS))
+    curve = (*CURVE_COLUMNS, *of_each_band(*CURVE_BAND_COLUMNS), *CURVE_PLACE_COLUMNS)
     nested = [column._replace(name=f"{LIGHT_CURVE.name}.{column.name}") for column in curve]
     current += column_section(
         "Columns of a fit over epochs", [*MOTION_COLUMNS, *of_each_band(*MOTION_BAND_COLUMNS), *nested]

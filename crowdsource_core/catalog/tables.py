@@ -22,7 +22,6 @@ from .magnitudes import ZERO_POINT, to_magnitude
 from .provenance import provenance_of
 
 _FLAGS = {str(rule.flag.name): (column, rule.flag) for column, rules in FLAG_RULES.items() for rule in rules}
-_ONLY_OF_TILES = {"unwise_objid", "coadd_id", "primary", "_healpix_29"}
 MAGNITUDE_INPUTS = "flux", "dflux_total", "flux_model", "dflux_model"
 CLEAN_INPUTS = "flux", "dflux_total", "qf", "fracflux", *FLAG_RULES
 LIMIT_SIGMAS = 5
@@ -144,7 +143,8 @@ def _flags(table: Any, column: str) -> NDArray[np.int64]:
     """A column of flags. The tables of `fit` have no `flags_unwise`, and get zeros."""
     if column in (names := _names(table)):
         return np.asarray(table[column], np.int64)
-    if _ONLY_OF_TILES & {*names, getattr(getattr(table, "index", None), "name", None)}:
+    is_of_lsdb = getattr(getattr(table, "index", None), "name", None) == "_healpix_29"
+    if is_of_lsdb or "primary" in names:  # ids prove nothing: `fit --priors` copies those of a tile
         raise InputError(f"the table has no column {column}, so its masked rows would pass; read that too")
     return np.zeros(len(table), np.int64)
 

@@ -46,7 +46,8 @@ def demo(args: argparse.Namespace) -> int:
 
             picture = status.path / "epochs.png"
             print(*write_showcase(flows.Run(status.path), picture), f"Picture of both: {picture}", sep="\n")
-    print(f"Report: {status.path / 'report.html'}")
+    if (report := status.path / "report.html").exists():
+        print(f"Report: {report}")
     return exit_status
 
 

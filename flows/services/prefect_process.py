@@ -65,7 +65,6 @@ def _make_database(home: Path) -> None:
         if is_sound:
             (home / "copy.db").rename(home / DATABASE)
             return
-    (home / "copy.db").unlink(missing_ok=True)
     asyncio.run(provide_database_interface().create_db())
     with suppress(OSError, sqlite3.Error):
         kept.mkdir(parents=True, exist_ok=True)
@@ -73,12 +72,12 @@ def _make_database(home: Path) -> None:
 
 
 def _save(home: Path, history: Path) -> None:
+    (home / "copy.db").unlink(missing_ok=True)  # SQLite writes over no file
     with closing(sqlite3.connect(f"{(home / DATABASE).as_uri()}?mode=ro", uri=True)) as database:
         database.execute("vacuum into ?", [str(home / "copy.db")])
     history.parent.mkdir(exist_ok=True)
     with written_atomically(history) as partial:
         shutil.copyfile(home / "copy.db", partial)
-    (home / "copy.db").unlink()
 
 
 if __name__ == "__main__":

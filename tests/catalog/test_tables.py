@@ -1,4 +1,5 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 from astropy.table import Table
 
@@ -31,3 +32,10 @@ def test_flags_by_name_and_the_clean_sample(convert):
     assert not flows.has_flag(table, UnwiseFlag.GHOST, "w1").any()
     with pytest.raises(InputError, match="did you mean GHOST"):
         flows.has_flag(table, "ghosts")
+
+
+def test_a_missing_mask_is_refused_for_a_tiles_rows_but_not_for_priors_from_a_tile():
+    rows = pa.table({"unwise_objid": ["1497p015w1w2o0000003"], "flags_info_g": [0]})
+    assert flows.is_unmasked(rows).tolist() == [True]
+    with pytest.raises(InputError, match="no column flags_unwise_g"):
+        flows.is_unmasked(rows.append_column("primary", [[True]]))

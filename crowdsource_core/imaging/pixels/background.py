@@ -57,7 +57,10 @@ def strips_of(image: Image) -> Image:
     """An image, or if it is large some strips of it with NaN between them, to measure its noise."""
     if image.size <= _LARGE or len(image) < 16 * _STRIP:
         return image
-    starts = np.linspace(0, len(image) - _STRIP, max(_LARGE // 3 // _STRIP // image.shape[1], 8)).astype(int)
+    count = max(_LARGE // 3 // _STRIP // image.shape[1], 16)
+    starts = (
+        ((np.arange(count) + 0.5) * len(image) / count - _STRIP / 2).astype(int).clip(0, len(image) - _STRIP)
+    )
     strips = image[starts[:, None] + np.arange(_STRIP)]
     strips[:, 0] = np.nan
     return strips.reshape(-1, image.shape[1]) if np.isfinite(strips).mean() > 0.2 else image

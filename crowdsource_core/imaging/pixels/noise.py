@@ -127,7 +127,7 @@ def _white_level(residual: Image) -> float:
 def _background(residual: Image, floor: float) -> Image:
     steps = differences(residual, 2)
     shape = steps if np.isfinite(steps).sum() > _ENOUGH_PIXELS and scatter(steps) else residual
-    sigma = scatter_map(shape) * (_white_level(residual) / (scatter(shape) or 1))
+    sigma = scatter_map(shape) * (_white_level(residual) / (scatter(strips_of(shape)) or 1))
     return np.maximum(sigma, floor) ** 2
 
 
