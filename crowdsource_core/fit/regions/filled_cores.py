@@ -1,6 +1,7 @@
-"""Saturated cores that a pipeline has filled in smoothly: round, flat tops with steep sides and wings.
+"""Saturated cores that a pipeline has filled in smoothly, and far too low.
 
-A galaxy peaks at its centre and falls more slowly, and a blend of stars is seldom so round and flat.
+Outside its rim such a core has the round profile of a star that would have saturated. A compact galaxy can
+have that too, but it peaks at its centre, and a filled core does not.
 """
 
 import numpy as np
@@ -11,30 +12,35 @@ from ..kernels.pairs import is_outranked
 from ..kernels.sampling import DIRECTIONS, medians, values_at
 from ..model.psf import Psf
 
-_NARROWEST = 2.4  # PSF sigmas to half of the top's height: twice a star's
-_RADII = np.arange(0, 24, 0.25)  # PSF sigmas
-_FLAT, _STEEP = 0.85, 0.15  # of the top, at 0.6 and at 2 of its radii; an exponential disc has 0.7 and 0.2
+_RADII = np.arange(0, 16, 0.25)  # PSF sigmas
+_RIM = np.array([2.5, 3.5, 4.5])  # PSF sigmas: where filling ends
+_BROAD = 0.1  # of the peak, at the first of those: a star has 0.04
+_NARROWEST = 1.75  # PSF sigmas to half of the top's height: a star has 1.2
+_STEEP = 0.2  # of the top, at twice its radius
+_LUMP = 4  # times the top: anything higher is a star
+_ROUND = (
+    0.35  # the lower quartile of the rim over the upper: blends in M2 have under 0.3, and its cores over 0.4
+)
+_NEIGHBOURS = (np.arange(-1, 2)[:, None] + 1j * np.arange(-1, 2)).ravel()
+_MOST = 2000
 
 
 def filled_cores(image: Image, bright: Array, sky: float, psf: Psf, ceiling: float) -> Array:
     """The rows and columns of such cores, among those of the `bright` pixels. `psf` has one band."""
     places, height = bright[1] + 1j * bright[0], image[*bright] - sky
-    rim = np.full(len(places), np.inf)
-    for direction in DIRECTIONS[[0, 8, 4, 12, 2, 10, 6, 14]]:
-        rim = np.fmin(rim, values_at(image, places + _NARROWEST * psf.width * direction) - sky)
-        is_broad = (rim > 0.4 * height) & (height < ceiling / 2)  # stars must be able to outshine it
-        places, height, rim = places[is_broad], height[is_broad], rim[is_broad]
-    is_steep = (
-        medians(values_at(image, places[:, None] + 12 * psf.width * DIRECTIONS[::2])) - sky < height / 3
-    )
-    places, rim = places[is_steep], rim[is_steep]
-    places, rim = (each[np.argsort(-rim)[:5000]] for each in (places, rim))
-    places = places[
-        ~is_outranked(places.real.copy(), places.imag.copy(), rim, np.full(len(rim), 4 * psf.width))
-    ]
+    for step in (1, -1, 1j, -1j):
+        is_peak = height >= values_at(image, places + step) - sky
+        places, height = places[is_peak], height[is_peak]
+    rim, around = (medians(_rings(image, places, radius * psf.width)) for radius in (_RIM[0], 8))
+    # Stars must be able to outshine it.
+    is_broad = (rim - around > _BROAD * (height + sky - around)) & (height < ceiling / 2)
+    places = places[is_broad][np.argsort((around - rim)[is_broad])[:_MOST]]
+    places, rim = _centres(image, places, psf.width)
+    apart = np.full(len(rim), _RIM[0] * psf.width)
+    places = places[~is_outranked(places.real.copy(), places.imag.copy(), rim, apart)]
     found = [np.empty((2, 0), np.intp)]
-    for place in places:
-        if radius := _top_radius(image, place, psf, ceiling):
+    for place, radius in zip(places, _top_radii(image, places, psf, ceiling), strict=True):
+        if radius:
             reach = int(radius) + 1
             offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
             pixels = offsets[:, np.hypot(*offsets) <= radius] + [[round(place.imag)], [round(place.real)]]
@@ -42,19 +48,38 @@ def filled_cores(image: Image, bright: Array, sky: float, psf: Psf, ceiling: flo
     return np.hstack(found)
 
 
-def _top_radius(image: Image, place: complex, psf: Psf, ceiling: float) -> float:
-    """The distance at which a filled core falls to half of its height; 0 for anything else."""
-    distance, stamp = _RADII * psf.width, psf.stamps[0]
-    rings = values_at(image, place + distance[:, None] * DIRECTIONS)
-    profile = medians(rings)
-    sky, top = medians(profile[(_RADII > 9) & (_RADII < 16)]), medians(profile[_RADII <= 2])
-    rings, profile = (rings - sky) / (top - sky + 1e-30), (profile - sky) / (top - sky + 1e-30)
-    if not _NARROWEST <= _RADII[half := int(np.argmax(profile < 0.5))] < _RADII[-1] / 2:
-        return 0.0
-    is_round = medians(rings[half], 0.25) > 0.25 * medians(rings[half], 0.75)
-    is_mesa = _FLAT < medians(rings[round(0.6 * half)], 0.85) < 3 and profile[2 * half] < _STEEP
-    # Just beyond its rim are the wings of a star that would have saturated.
-    outside = round(1.2 * half)
-    wings = medians(values_at(stamp, len(stamp) // 2 * (1 + 1j) + distance[outside] * DIRECTIONS))
-    would_saturate = profile[outside] * (top - sky) * stamp.max() > ceiling * wings
-    return float(distance[half]) if is_round and is_mesa and would_saturate else 0.0
+def _rings(image: Image, places: Array | complex, radius: Array | float) -> Array:
+    return values_at(image, np.add.outer(places, np.multiply.outer(radius, DIRECTIONS)))
+
+
+def _centres(image: Image, places: Array, width: float) -> tuple[Array, Array]:
+    """The point near each place about which the faint side of the rim is brightest, and that brightness.
+
+    Neighbours only add light, and the lumps of the top lie within the rim, so neither moves that point.
+    """
+    for step in (width, width, width, width / 2, width / 4):
+        tried = places[:, None] + step * _NEIGHBOURS
+        faint_side = np.sort(_rings(image, tried, _RIM * width))[..., : len(DIRECTIONS) // 4]
+        rim = np.log(np.nan_to_num(faint_side).clip(1e-3)).mean((-2, -1))
+        places = tried[np.arange(len(tried)), rim.argmax(1)]
+    return places, rim.max(1)
+
+
+def _top_radii(image: Image, places: Array, psf: Psf, ceiling: float) -> Array:
+    """The distance at which each filled core falls to half of its height; 0 for anything else."""
+    distance, stamp, each = _RADII * psf.width, psf.stamps[0], np.arange(len(places))
+    star = medians(_rings(stamp, len(stamp) // 2 * (1 + 1j), distance)) / stamp.max()
+    rings = _rings(image, places, distance)
+    rings -= medians(medians(rings, 0.25), 0.1)[:, None, None]  # farther out, a crowd may be brighter
+    low, profile, high = (medians(rings, share) for share in (0.25, 0.5, 0.75))
+    top = medians(profile[:, _RADII <= 1])
+    half = np.argmax(profile < top[:, None] / 2, 1).clip(max=len(_RADII) // 2 - 1)
+    is_round = low[each, half + 2] > _ROUND * high[each, half + 2]
+    is_mesa = (_RADII[half] >= _NARROWEST) & (profile[each, 2 * half] < _STEEP * top)
+    brightest = np.where(_RADII[half, None] >= _RADII, medians(rings, 1), 0)
+    centre, lump = brightest[:, _RADII <= 0.5].max(1), brightest[:, _RADII > 1].max(1)
+    is_lumpy = (lump > centre) & (lump < _LUMP * top)
+    # Beyond its rim are the wings of a star that would have saturated.
+    wings = (half[:, None] * [1.25, 1.5, 1.75]).astype(int)
+    peak = medians(low[each[:, None], wings] / star[wings].clip(1e-30))
+    return distance[half] * (is_round & is_mesa & is_lumpy & (peak > ceiling))
