@@ -96,7 +96,8 @@ FLAG_RULES = {
             InfoFlag.COINCIDENT, "a forced position within half a pixel of another; each has their whole flux"
         ),
         FlagRule(
-            InfoFlag.POOR_FIT, "its model leaves far more than noise, confusion and the PSF's error explain"
+            InfoFlag.POOR_FIT,
+            "its model leaves far more than the errors explain; or it is a piece of a ridge",
         ),
         FlagRule(
             InfoFlag.OVERFLOWS,

@@ -47,9 +47,9 @@ def test_the_demo_runs_from_a_wheel_with_its_own_server_and_cluster(spawn, tmp_p
 
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
     declared = {
-        re.match(r"[\w-]+", each)[0]
-        for each in project["dependencies"] + project["optional-dependencies"]["slurm"]
+        re.match(r"[\w-]+", each)[0] for each in project["dependencies"] + extras["slurm"] + extras["lsdb"]
     }
     imported = set()
     for file in (file for name in PACKAGES for file in (ROOT / name).rglob("*.py")):

@@ -10,7 +10,7 @@ from ..model.scene import Scene
 from ..model.shapes import shape_columns
 from ..model.sources import Sources
 from ..steps.significance import scatter_by_band
-from .extent import measure_extent
+from .extent import measure_extent, with_cloud_errors
 from .quality import is_poorly_fitted
 from .statistics import measure
 from .uncertainty import total_errors
@@ -51,7 +51,10 @@ def place_columns(scene: Scene, sources: Sources, measured: Columns, scatter: Im
         "saturated": sources.saturated[:, None] & (sources.values_in(scene.data.weight) == 0).T,
         "poorly_fitted": is_poorly_fitted(scene, sources, scatter),
     }
-    return with_large_columns(measured | shape_columns(sources) | columns, scene, sources)
+    columns |= measured | shape_columns(sources)
+    if scene.settings.adaptive:
+        columns = with_cloud_errors(columns, sources, scene.model.psf.width)
+    return with_large_columns(columns, scene, sources)
 
 
 def joint_snr(columns: Columns) -> Array:

@@ -12,6 +12,7 @@ from crowdsource_core.arrays import Array, Columns
 
 from ..kernels.mesh import MAD_TO_SIGMA, middle
 from ..kernels.pairs import close_pairs
+from ..model.kinds import GALAXY
 from ..model.population import COMMON, SIZE_SCATTER, Population
 from ..model.scene import Scene
 from ..model.sources import Sources
@@ -19,6 +20,7 @@ from ..steps.psf.locus import FREEDOM
 
 _SPREAD_OF_ALL = 0.033  # `spread_model` over the share that is missed, for a Gaussian
 _USUAL_MISFIT = 0.2  # of that share, by a wrong PSF or a size that a sharper image missed
+_CLOUDY = 5  # PSF sigmas, of the half-light radius
 _CUSPS = 1.8  # times that share is missed of real profiles, in simulations
 _COMPACT = 0.07  # the share of galaxies that no image resolves
 _DEVIATIONS = np.array([-1.47, -0.53, 0, 0.53, 1.47])  # five equally likely values of a normal variable
@@ -87,11 +89,16 @@ def measure_extent(scene: Scene, sources: Sources, measured: Columns) -> Extent:
     return Extent(chance.astype(np.float32), missed * sources.is_point[:, None])
 
 
-def with_cloud_errors(columns: Columns) -> Columns:
-    """Widen the errors where light far wider than the PSF may be a cloud's: on a point, or in nebulosity."""
+def with_cloud_errors(columns: Columns, sources: Sources, psf_width: float) -> Columns:
+    """Widen the errors where light far wider than the PSF may be a cloud's.
+
+    That is so on a point, in nebulosity, and on a galaxy so large that the whole image would have fitted it,
+    had it been sure and regular.
+    """
     error = columns["dspread_model"] * columns["dflux_total"] / columns["dflux"]
     share = np.nan_to_num(np.fmax(columns["spread_model"] - 2 * error, 0) / _SPREAD_OF_ALL) - _USUAL_MISFIT
-    may_be_cloud = (~columns["extended"] | columns["nebulous"])[:, None] & ~columns["saturated"]
+    is_doubtful = columns["nebulous"] | (columns["radius"] > _CLOUDY * psf_width)
+    may_be_cloud = (sources.is_point | (sources.kind == GALAXY) & is_doubtful)[:, None]
     doubt = (share.clip(0, 1) * columns["flux"] * may_be_cloud).astype(np.float32)
     return columns | {name: np.hypot(columns[name], doubt) for name in ("dflux_total", "dflux_model")}
 

@@ -8,7 +8,6 @@ import numpy as np
 from crowdsource_core.arrays import Array, Columns
 
 from ..measure.columns import columns_of
-from ..measure.extent import with_cloud_errors
 from ..model.kinds import LARGE_GALAXY, POINT
 from ..model.scene import Scene
 from ..model.shapes import major_sigma
@@ -73,7 +72,7 @@ def measure_beside(scene: Scene, known: Known) -> Columns:
     overlaps = templates.overlaps(np.arange(len(sources) + len(drawn)) >= len(sources))
     gradient = templates.gradient(scene.filtered_residual)
     found, rows = estimate(templates, overlaps, 0 * gradient, gradient), np.arange(len(sources))
-    return with_cloud_errors(undrawn_columns(scene, templates, found, rows, scatter_by_band(scene)[:-1]))
+    return undrawn_columns(scene, templates, found, rows, scatter_by_band(scene)[:-1])
 
 
 def _as_models(scene: Scene, known: Known) -> Sources:
@@ -157,4 +156,4 @@ def _measured(
     rest = undrawn_columns(scene, templates, found, np.flatnonzero(~drawn), scatter)
     order = np.argsort(np.argsort(np.append(np.zeros(len(fixed), bool), ~drawn), kind="stable"))
     columns = {name: np.concatenate([shown[name], rest[name]])[order] for name in shown}
-    return scene, with_cloud_errors(columns)
+    return scene, columns
