@@ -1,7 +1,7 @@
 """Rows that are pieces of a ridge: of a short or curved trail, a thin disc, or a filament.
 
-A chain of points fits such a ridge well, so the residual does not show them. The image does, since it has no dips
-between them.
+A chain of points fits such a ridge well, so the residual does not show them. The image does, since it has no
+dips between them.
 """
 
 import numpy as np
