@@ -144,7 +144,6 @@ def _local_cluster(settings: Cluster, security: Security | None) -> SpecCluster:
         memory_limit=settings.memory_limit or memory // workers,
         host="127.0.0.1",
         dashboard_address=settings.dashboard,
-        worker_dashboard_address="127.0.0.1:0",
         security=security,
         preload=["flows.worker_setup"],
         silence_logs=logging.CRITICAL,

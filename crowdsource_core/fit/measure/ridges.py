@@ -41,20 +41,21 @@ def _runs_on(image: Image, places: Array, steps: Array, strides: Array, scatter:
         if height < _LEAST_HEIGHT * scatter:
             continue
         for stride in strides:
-            count, ridge, left, right, change = 0, 0.0, 0.0, 0.0, 0.0
+            count, ridge, change, at = 0, 0.0, 0.0, places[i]
             for step in (stride, -stride):
-                at, last = places[i] + step, height
+                at, last = places[i], height
                 while count < steps[i]:
-                    value, aside = _smoothed(image, at), 1j * stride * (_FLANK / _STEP)
+                    value = _smoothed(image, at + step)
                     if not height / _EVEN < value < height * _EVEN:
                         break
-                    left, right = left + _smoothed(image, at + aside), right + _smoothed(image, at - aside)
                     count, ridge, change = count + 1, ridge + value, change + abs(value - last)
                     at, last = at + step, value
-            is_smooth = change < _SLOPE * ridge + _JITTER * scatter * count
-            if count == steps[i] and is_smooth and max(left, right) < _LOW * ridge:
-                out[i] = True
-                break
+            if count == steps[i] and change < _SLOPE * ridge + _JITTER * scatter * count:
+                left, right, aside = 0.0, 0.0, 1j * stride * (_FLANK / _STEP)
+                for k in range(count):  # from the end at which the search stopped
+                    left += _smoothed(image, at + k * stride + aside)
+                    right += _smoothed(image, at + k * stride - aside)
+                out[i] |= max(left, right) < _LOW * ridge
     return out
 
 

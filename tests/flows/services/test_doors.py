@@ -55,7 +55,7 @@ def test_a_default_run_admits_no_one_without_its_keys(job, spawn, wait_until):
         assert os.stat(login).st_mode & 0o077 == 0  # noqa: PTH116
         typed = (
             re.search(r"give: (.*)", run.output())[1]
-            + " && prefect flow-run ls && echo $PREFECT_API_AUTH_STRING"
+            + " && COLUMNS=200 prefect flow-run ls && echo $PREFECT_API_AUTH_STRING"
         )
         listed = subprocess.check_output(["bash", "-c", typed], text=True)
         assert "RUNNING" in listed
