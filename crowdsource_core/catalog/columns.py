@@ -122,7 +122,7 @@ MOTION_COLUMNS = (
         "rchi2_motion", "float32", "", "Chi-squared of the positions about the track, per degree of freedom"
     ),
     Column("variable", "bool", "", "The light curve is not constant, by 4.5 sigma; or transient"),
-    Column("transient", "bool", "", "Seen in a few epochs only, and not in the rest"),
+    Column("transient", "bool", "", "Seen in a few epochs only, and then well above the confusion"),
 )
 MOTION_BAND_COLUMNS = (
     Column(

@@ -26,6 +26,7 @@ from .series import Series
 
 _SEEN = 2  # sigma; an epoch that shows less of a source has no place for it
 _LIKELY = 1.0  # odds
+_OUTBURST = 3  # total errors of the full depth; nine in ten of the bulge's variables stay below it
 
 
 def fit_over_epochs(cutout: Cutout, series: Series) -> FitResult:
@@ -94,6 +95,9 @@ def _columns(static_fit: StaticFit, histories: Histories, series: Series) -> Col
     # Beside its neighbours a transient may prove to be their change.
     peak = shown.max(0)
     is_transient = static_fit.is_transient & ((peak > VARYING**2) | (scatter.sigmas > VARYING))
+    # A smaller outburst is more likely the change of a source that the crowd hides.
+    highest = np.where(seen, value[..., :-2] + flux - np.sqrt(variance[..., :-2]), 0).max(0)
+    outshines_crowd = (highest > _OUTBURST * total["dflux_total"]).any(1)
     columns = {
         "curve": np.where(seen, value[..., :-2], np.nan).transpose(1, 2, 0),
         "dcurve": np.where(seen, np.sqrt(variance[..., :-2]), np.nan).transpose(1, 2, 0),
@@ -102,7 +106,7 @@ def _columns(static_fit: StaticFit, histories: Histories, series: Series) -> Col
         "rchi2_curve": rchi2_curve,
         "rchi2_motion": rchi2,
         "variable": (scatter.sigmas > VARYING) & is_own | is_transient,
-        "transient": is_transient,
+        "transient": is_transient & outshines_crowd,
         "is_false": (np.arange(len(is_transient)) >= static_fit.found) & ~static_fit.is_fast & ~is_transient,
         "shift": tracks.shift * (static_fit.is_fast | (tracks.evidence / excess > MOVING)),
         "flux_change": scatter.mean * static_fit.is_fast[:, None],

@@ -274,3 +274,10 @@ def test_threads_and_files_keep_the_catalog(patch, tmp_path):
                 again.schema.equals(table.schema)
                 and again.to_pandas().to_json() == table.to_pandas().to_json()
             )
+
+
+def test_the_variables_that_a_crowd_hides_are_not_called_transients(patch, tmp_path):
+    crowd = type(patch)(tmp_path, 128, field="bulge", every=2)
+    table = crowd.fit()
+    hidden = table["variable"] & (table["flux_w1"] < 3 * table["dflux_total_w1"])
+    assert hidden.sum() > 5 and table["transient"].sum() <= (crowd.truth["kind"] == "transient").sum()
