@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import threading
@@ -14,6 +15,13 @@ from crowdsource_core.unwise.coadds import search
 
 settings.register_profile("quick", max_examples=50, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+gc.set_threshold(100_000)  # so many libraries are loaded that each search for cycles is slow
+
+
+def pytest_itemcollected(item):
+    """Keep the tests of a file in one process, which makes their fixtures once."""
+    if not {"prefect", "client"} & set(item.fixturenames):
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,8 @@ import pytest
 from crowdsource_core.unwise import fit_tile, read_coadds
 from crowdsource_core.validation.simulation.changes import fluxes_at, places_at
 
+pytestmark = pytest.mark.slow
+
 
 def scatter(values):
     return 1.4826 * np.median(np.abs(np.asarray(values)))

@@ -12,6 +12,8 @@ import flows
 from flows.cli import main
 from flows.products.histories import plot_light_curve, plot_track
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fitted(patch, tmp_path_factory):

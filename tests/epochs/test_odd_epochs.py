@@ -245,6 +245,7 @@ def test_a_variable_does_not_leak_into_a_close_neighbour(patch, tmp_path):
     assert abs(steady["pmra"]) < 4 * steady["dpmra"]
 
 
+@pytest.mark.slow
 def test_over_a_hundred_epochs_are_searched_in_bounded_memory(patch, tmp_path, monkeypatch):
     mjds, held = 56700 + 30.0 * np.arange(104), []
     two_stars(tmp_path, mjds, lambda years: (1500, round(1.2 * years) - 8))

@@ -73,6 +73,7 @@ def test_at_full_depth_each_row_gets_the_date_of_its_place(sky, gaia, tmp_path, 
     assert 2750 * np.min(rows["dy_total"].value) < 40  # the error of the coadd's own grid is gone
 
 
+@pytest.mark.slow
 def test_a_hats_catalog_is_read_only_near_the_tile(sky, gaia, tmp_path):
     near = Table.read(gaia).to_pandas()
     far = near.assign(ra=near["ra"] + 90)

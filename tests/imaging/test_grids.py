@@ -140,6 +140,7 @@ def test_a_galaxy_keeps_its_shape_on_a_turned_and_mirrored_grid(radius, whole):
     assert forced["flux_model_b1"].value == pytest.approx(whole / 3, rel=0.05) and forced["extended"]
 
 
+@pytest.mark.slow
 def test_exposures_share_a_flux_and_reach_deeper_together():
     east, north, flux = scattered(3)
     places = on_sky([*east, *east[:20] + 9], [*north, *north[:20] + 9])
@@ -224,6 +225,7 @@ def test_apertures_follow_the_psf_and_their_errors_are_honest():
 
 
 @pytest.mark.filterwarnings("ignore::crowdsource_core.errors.InputWarning")
+@pytest.mark.slow
 def test_wise_alone_keeps_its_sources_and_galex_alone_makes_few(shared_data):
     wise = sorted((shared_data / "ic494").glob("WISE*"))
     two, four = fit_images(wise[:2]).catalog, fit_images(wise).catalog

@@ -11,6 +11,8 @@ from crowdsource_core.unwise import fit_tile
 from crowdsource_core.unwise.tile import fitting_job, prepare_tile
 from crowdsource_core.validation import simulate_coadds
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def sky():

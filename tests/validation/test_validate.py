@@ -9,6 +9,8 @@ from astropy.table import Table
 from crowdsource_core.validation import read_reference, simulate_tiles, validate
 from flows.cli import main
 
+pytestmark = pytest.mark.slow
+
 TILE = "1497p015"
 ANALYSES = [
     "completeness",

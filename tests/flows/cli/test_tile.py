@@ -29,11 +29,14 @@ def run(base, out):
 def test_the_file_holds_the_catalog_of_fit_tile(base, tmp_path, name):
     assert run(base, tmp_path / name) == 0
     saved, whole = read_catalog(tmp_path / name), fit_tile(read_coadds(base, TILE)).table
-    np.testing.assert_equal(saved.to_pydict(), whole.to_pydict())
+    assert saved.column_names == whole.column_names
+    for name in whole.column_names:
+        np.testing.assert_array_equal(saved[name], whole[name])
     assert saved["unwise_objid"].to_pylist() == [f"{TILE}w1w2o{row:07d}" for row in range(len(whole))]
     assert provenance_of(saved.schema).keys() == {"software_version", "psf", "fit"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_a_pool_of_processes_writes_the_same_file(base, tmp_path):
     script = "import sys; from flows.cli import main; print(main())"
