@@ -136,18 +136,17 @@ def _fit_of(run: Run, seams: Seams, tile: str) -> str:
 def _stale_files(
     run: Run, seams: Seams, out: Path, edition: str, overwritten: Sequence[str]
 ) -> dict[str, list[Path]]:
-    """For each tile of the run, the files of an earlier export of another fit of it."""
+    """For each tile of the run, the files of an earlier export of another fit of it, to be replaced."""
     stale, done, fit_of = defaultdict(list), set(run.tiles), cache(lambda tile: _fit_of(run, seams, tile))
     for path in [*out.glob("????????.*.fits"), *out.glob(f"{_BAND_MERGED}/????????.cat.fits")]:
         with suppress(OSError, LookupError), warnings.catch_warnings(action="ignore"):
             header = fits.getheader(path, 1) if (tile := path.name[:8]) in done else {}
             is_ours = path.name.partition(".")[2] in _ENDINGS and _FIT in header
-            if (
-                is_ours
-                and header[_FIT] != fit_of(tile)
-                and (header[_EDITION] == edition or tile in overwritten)
-            ):
+            if is_ours and header[_FIT] != fit_of(tile):
                 stale[tile].append(path)
+    for tile in stale.keys() - set(overwritten):
+        for path in stale[tile]:
+            _check_edition(path, edition)
     return stale
 
 
@@ -165,7 +164,7 @@ def _check_edition(path: Path, edition: str) -> None:
             return
     raise InputError(
         f"{path}: is not an export of this epoch and release with these settings; choose another folder,"
-        " or give --overwrite"
+        f" or export {path.name[:8]} with --overwrite"
     )
 
 

@@ -28,21 +28,27 @@ _BEYOND_ANY = 5_000_000  # the first number where all record of the used ones is
 
 def read_ledger(folder: RunFolder, tile: str) -> tuple[Array, int]:
     """A tile's ledger, and the least number that is known to be unused."""
-    files = [path for path in (folder.ledger(tile), folder.table(tile)) if path.exists()]
-    for path in files:
+    ledger, table = folder.ledger(tile), folder.table(tile)
+    if ledger.exists():
+        try:
+            return _entries_in(ledger)
+        except ValueError as error:
+            raise InputError(
+                f"{ledger}: damaged ({error}); restore it, or delete it and lose the tile's lineage."
+                " The tile keeps its ids if its table is sound"
+            ) from None
+    if table.exists():
         with suppress(ValueError):
-            if "unwise_objid" in (table := read_parquet(path)).column_names:
-                return entries_of(whole_table(table)), provenance_of(table.schema).get("numbers_used", 0)
-            return np.rec.fromarrays([table[name].to_numpy() for name in ENTRY.names or ()], ENTRY).view(
-                np.ndarray
-            ), 0
-    if folder.ledger(tile) in files:
-        raise InputError(
-            f"{folder.ledger(tile)}: damaged, and the tile has no sound table, so its ids are unknown;"
-            " restore either file, or delete both to give all its sources new ids"
-        )
+            return _entries_in(table)
     merged = (read_json(folder.catalog / "tiles.json", merged=list) or {}).get("merged", ())
-    return np.empty(0, ENTRY), _BEYOND_ANY * (bool(files) or tile in merged)
+    return np.empty(0, ENTRY), _BEYOND_ANY * (table.exists() or tile in merged)
+
+
+def _entries_in(path: Path) -> tuple[Array, int]:
+    if "unwise_objid" in (table := read_parquet(path)).column_names:
+        return entries_of(whole_table(table)), provenance_of(table.schema).get("numbers_used", 0)
+    columns = [table[name].to_numpy() for name in ENTRY.names or ()]
+    return np.rec.fromarrays(columns, ENTRY).view(np.ndarray), 0
 
 
 def with_lasting_ids(

@@ -63,6 +63,7 @@ def test_only_what_changed_is_fitted_again_and_the_products_follow(job, with_pro
     assert "not where they were" in str(flows.read_status(job.out))
     job.settings["coadds"] = "moved"
     assert job.run().done == job.tiles and versions(job.out) == before
+    shutil.copytree(legacy, before_the_move := job.folder / "before-the-move")
     flows.export_run(job.out, legacy, per_band=True, overwrite=True)
     old[-1] = products[-1].read_bytes()
 
@@ -75,6 +76,8 @@ def test_only_what_changed_is_fitted_again_and_the_products_follow(job, with_pro
     )
     assert job.rerun().done == job.tiles
     assert [tile for tile, version in versions(job.out).items() if version != before[tile]] == [TILE]
+    with pytest.raises(InputError, match=f"export {TILE} with --overwrite"):
+        flows.export_run(job.out, before_the_move, job.tiles[1:], overwrite=True)
     flows.export_run(job.out, legacy, job.tiles[1:])
     assert all(each.read_bytes() != was for each, was in zip(products, old, strict=True))
 
@@ -100,12 +103,13 @@ def test_only_what_changed_is_fitted_again_and_the_products_follow(job, with_pro
     assert list(run.tile(TILE)["unwise_objid"]) == list(second["unwise_objid"])
     with pytest.raises(InputError, match="no record of the id"):
         run.successors(f"{TILE}w1w2o9999999")
-    for file in (files := (RunFolder(job.out).table(TILE), RunFolder(job.out).ledger(TILE))):
-        file.write_bytes(b"damaged")
-    with pytest.raises(InputError, match="its ids are unknown"):
-        read_ledger(RunFolder(job.out), TILE)
-    for file in files:
-        file.unlink()
+    (ledger := RunFolder(job.out).ledger(TILE)).write_bytes(b"damaged")
+    with pytest.raises(InputError, match=f"{ledger}: damaged"):
+        flows.merge_run(job.out, flows.load_survey(job.write_config()).cluster)
+    assert ledger.read_bytes() == b"damaged"
+    ledger.unlink()
+    assert len(read_ledger(RunFolder(job.out), TILE)[0]) == len(second)
+    RunFolder(job.out).table(TILE).write_bytes(b"damaged")
     assert read_ledger(RunFolder(job.out), TILE)[1] == 5_000_000
 
 
