@@ -28,10 +28,6 @@ class Cells(NamedTuple):
         light, total = (each.reshape(-1, side, side, binning) @ ones for each in sums)
         return cls(light / np.maximum(total, np.float32(1e-30)), total)
 
-    @property
-    def deepest_band(self) -> int:
-        return int(self.weight.sum((1, 2)).argmax())
-
 
 class CellNoise(NamedTuple):
     weight: Image
@@ -47,9 +43,9 @@ class CellNoise(NamedTuple):
     """From 0 to 1, how far the galaxy's roughness outweighs the noise."""
 
 
-def cell_noise(cells: Cells, residual: Image, model: Image, roughness: float) -> CellNoise:
+def cell_noise(cells: Cells, residual: Image, model: Image, roughness: float, band: int) -> CellNoise:
     """Measure the noise about a model. While that is blank, the residual and `roughness` stand in for it."""
-    band, seen, has_model, misfit = cells.deepest_band, cells.weight > 0, bool(model.any()), 0.0
+    seen, has_model, misfit = cells.weight > 0, bool(model.any()), 0.0
     light, noise = (model if has_model else residual).clip(0), 1 / np.where(seen, cells.weight, 1e-30)
     outer = seen & (light[band] <= (middle(light[band][seen[band]][::5]) if seen.any() else 0))
     scatter = MAD_TO_SIGMA * typical(np.abs(residual[:, ::2]), outer[:, ::2])

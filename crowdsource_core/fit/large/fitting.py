@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdsource_core.arrays import Array
+from crowdsource_core.arrays import Array, Image
 
 from ..model.large_galaxy import CELLS, LargeGalaxy, Start
 from .cells import Cells, brighter_half, cell_noise, typical
@@ -19,6 +19,7 @@ _PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.
 _ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
 _HELD = 1e8  # the precision of a geometry that other images gave
 _SETTLED = 0.15  # of the longest step
+_LEAST_GAIN = 6  # of χ²: a step that gains less is well within the errors
 
 
 class Fitted(NamedTuple):
@@ -31,6 +32,8 @@ class Fitted(NamedTuple):
     """Its brightness at the half-light radius, over the scatter of the clouds around it."""
     misfit: float
     """The scatter of its brighter half about the profile, as a share of the light."""
+    light: Image
+    """The cells of its clearest band, less the sky."""
     excess: Array
     """In each band, the light that arms and bars add to the profile, which a robust fit leaves out."""
 
@@ -42,7 +45,7 @@ def first_guess(start: Start, bands: int) -> LargeGalaxy:
 
 def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int) -> Fitted:
     """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
-    local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), left.deepest_band
+    local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), galaxy.band
     geometry, flux, (mean, precision) = local.geometry, local.flux, _prior(local.start)
     if galaxy.held_light is not None:
         mean, precision = _PRIORS @ geometry, np.full(_OWN, _HELD)
@@ -55,7 +58,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         if not step:
             light = left.light + model
         residual = light - model - sky.light()
-        noise = cell_noise(left, residual, model, roughness)
+        noise = cell_noise(left, residual, model, roughness, band)
         sky, roughness = sky if step else replace(sky, strength=noise.scatter**2), noise.roughness
         equations = sky.equations(np.concatenate([planes, residual[:, None]], axis=1), noise.weight)
         normal, gradient = np.zeros((_OWN + 2 * bands,) * 2), np.zeros(_OWN + 2 * bands)
@@ -76,7 +79,8 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
             (flux + change[own[:, :2]]).clip(0),
         )
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
-        if step and is_settled and np.abs(change[:_OWN] / units).max() < _SETTLED:
+        is_settled &= np.abs(change[:_OWN] / units).max() < _SETTLED
+        if step and (is_settled or change @ normal @ change < _LEAST_GAIN):
             break
 
     of_fluxes = own[:, :2, None], own[:, None, :2]
@@ -93,6 +97,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         ),
         peak=float(model[band].max()),
         misfit=noise.misfit,
+        light=(residual + model)[band],
         excess=(noise.is_plain * residual).sum((1, 2)) * galaxy.binning**2,
     )
 

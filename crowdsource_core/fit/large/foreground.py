@@ -20,11 +20,9 @@ _LEAST_SNR = 4
 _ARMS = 0.4  # of the galaxy's light: a lower peak may be an arm
 
 
-def foreground_light(
-    left: Image, weight: Image, light: Image, galaxy: LargeGalaxy, psf: Psf, band: int
-) -> Image:
+def foreground_light(left: Image, weight: Image, light: Image, galaxy: LargeGalaxy, psf: Psf) -> Image:
     """The light of the sharp peaks in a box, of which the galaxy's own `light` has been taken away."""
-    radius, stars = int(np.ceil(2.5 * psf.width)), np.zeros_like(left)
+    radius, stars, band = int(np.ceil(2.5 * psf.width)), np.zeros_like(left), galaxy.band
     cores = resized(psf.centre, radius)
     sharp = cores - cores.mean((1, 2), keepdims=True)
     sharp /= (sharp**2).sum((1, 2), keepdims=True)
@@ -45,7 +43,8 @@ def foreground_light(
     steps = np.rint(radius * DIRECTIONS[:8, None])
     sides = (values_at(flux[band], column + 1j * row + sense * steps) for sense in (1, -1))
     is_round = ~(np.fmin(*sides) > 0.5 * flux[band, row, column]).any(0)
-    is_apart = (np.hypot(x - galaxy.x, y - galaxy.y) > NUCLEUS * psf.width) | (not galaxy.flux.any())
+    has_centre = galaxy.start.is_listed or galaxy.flux.any()
+    is_apart = (np.hypot(x - galaxy.x, y - galaxy.y) > NUCLEUS * psf.width) | (not has_centre)
     stamps = resized(psf.stamps, min(psf.stamps.shape[-1] // 2, len(left[0]) // 2))
     faintest = np.full(len(left), 0.3 * top * scatter)
     add_stamps(

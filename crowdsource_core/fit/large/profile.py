@@ -44,9 +44,12 @@ class BinnedBox:
 
     def planes(self, geometry: Array, flux: Array) -> Image:
         """Each component at unit flux, and the light's derivatives by the geometry: (bands, planes, y, x)."""
-        down, across = _synthesis()
-        lines = down @ _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, 12)
-        return (lines.view(np.float32).reshape(-1, len(across)) @ across).reshape(*lines.shape[:3], CELLS)
+        planes = np.zeros((len(flux), 12, CELLS, CELLS), np.float32)
+        count = 12 if flux.any() else 2  # no light has no derivatives
+        spectra = _spectra(geometry, flux, self.kx, self.ky, self.blur, _GRID, count)
+        lines = np.fft.ifft(spectra, axis=2, out=spectra)[:, :, FADE : FADE + CELLS]
+        np.matmul(lines.view(np.float32), _synthesis(), out=planes[:, :count])
+        return planes
 
 
 def add_light(images: Image, galaxy: LargeGalaxy, psf: Image, scale: float = 1) -> None:
@@ -116,9 +119,10 @@ def _waves(kx: Array, ky: Array, x: Array, y: Array, side: int) -> tuple[Array, 
 
 
 @cache
-def _synthesis() -> tuple[Array, Array]:
+def _synthesis() -> Array:
+    """What takes the half spectrum of a row to its cells."""
     cells = np.arange(FADE, FADE + CELLS)
-    return _waves(*_frequencies(_GRID, 1), cells, cells, _GRID)
+    return _waves(*_frequencies(_GRID, 1), cells, cells, _GRID)[1] * _GRID
 
 
 def _spectra(

@@ -116,6 +116,7 @@ def describe(columns: Columns, row: int, galaxy: LargeGalaxy, bands: list[int] |
     columns["bulge_fraction"][row, bands] = galaxy.bulge_flux / (whole + 1e-30) + unseen
     columns["extended"][row], columns["overflows"][row, bands] = True, galaxy.overflows
     columns["p_extended"][row] = 1
+    columns["poorly_fitted"][row, bands] |= galaxy.is_irregular
     columns["radius"][row], columns["axis_ratio"][row] = galaxy.radius, axis_ratio(galaxy.shape)[0]
     columns["position_angle"][row] = position_angle(galaxy.shape)[0]
     columns["spergel_index"][row] = np.interp(galaxy.bulge_flux.sum(), [0, whole.sum()], _INDICES)

@@ -5,7 +5,7 @@ import numpy as np
 from crowdsource_core.arrays import Array, Image
 
 from ..kernels.holes import find_holes
-from ..kernels.mesh import MAD_TO_SIGMA
+from ..kernels.mesh import MAD_TO_SIGMA, middle
 from ..kernels.sampling import DIRECTIONS, centred, medians, values_at
 from ..model.large_galaxy import Start
 from ..model.psf import Psf
@@ -31,21 +31,32 @@ def listed_galaxies(mask: Array | None) -> list[Start]:
     ]
 
 
-def broad_peaks(image: Image, psf: Psf, band: int) -> list[Start]:
-    """The peaks of medians, at every scale, that are too wide for a star. Pixels with no data are NaN."""
-    step = max(round(_CELL * psf.width / 2), 1)
+def broad_peaks(images: Image, weight: Image, psf: Psf) -> list[Start]:
+    """The peaks of medians, at every scale and in all bands together, that are too wide for a star."""
+    image, step = _joint(images, weight), max(round(_CELL * psf.width / 2), 1)
     finer = image[step // 2 :: step, step // 2 :: step]
     cells, cell, found = _block_medians(finer), 2 * step, list[Start]()
     while min(cells.shape) >= 4:
         column, row, scatter = _peaks_of(cells)
         places = centred(image, (column + 0.5) * cell - 0.5 + 1j * ((row + 0.5) * cell - 0.5), cell)
-        radii, light = _radii(image, finer, cell, psf, band, places, scatter)
+        radii, light = _radii(image, finer, cell, psf, places, scatter)
         for at in sorted(np.flatnonzero(radii), key=lambda at: -light[at]):
             start = Start(places[at].real, places[at].imag, radii[at], False)
             if not any(_is_alike(start, each) for each in found):
                 found.append(start)
         finer, cells, cell = cells, _block_medians(cells), 2 * cell
     return sorted(found, key=lambda start: -start.radius)
+
+
+def _joint(images: Image, weight: Image) -> Image:
+    """The mean of the bands, each less its sky and over its noise; NaN where none has data."""
+    total, count = np.zeros((2, *images.shape[1:]), np.float32)
+    for image, own, is_seen in zip(images, weight, weight > 0, strict=True):
+        if (sample := is_seen[::7, ::7]).any():
+            sky, typical = (middle(each[::7, ::7][sample]) for each in (image, own))
+            total += is_seen * (image - sky) * np.sqrt(typical)
+            count += is_seen
+    return total / np.where(count > 0, count, np.nan)
 
 
 def _is_alike(first: Start, second: Start) -> bool:
@@ -83,14 +94,14 @@ def _peaks_of(cells: Image) -> tuple[Array, Array, Array]:
 
 
 def _radii(
-    image: Image, finer: Image, cell: int, psf: Psf, band: int, places: Array, scatter: Array
+    image: Image, finer: Image, cell: int, psf: Psf, places: Array, scatter: Array
 ) -> tuple[Array, Array]:
     """Roughly each one's half-light radius and light. The radius is 0 if it is small, or a star would do."""
     near = np.array([1, 1j]) @ np.mgrid[-2:3, -2:3].reshape(2, -1) * max(psf.width, 1)
     core = values_at(image, places[:, None] + near)
     count = max(int(np.log(max(image.shape) / psf.width / 2) / np.log(1.25)), 5)
     distance = 2 * psf.width * 1.25 ** np.arange(count)
-    rings, stamp = distance[:, None] * DIRECTIONS, psf.stamps[band]
+    rings, stamp = distance[:, None] * DIRECTIONS, psf.stamps.mean(0)
     # The wider rings are read from cells of half the size, in which a faint disc stands above the noise.
     around, is_wide = places[:, None, None] + rings, distance > 1.5 * cell
     wide = values_at(finer, (around[:, is_wide] + 0.5 + 0.5j) * 2 / cell - 0.5 - 0.5j)

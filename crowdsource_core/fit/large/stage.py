@@ -15,7 +15,8 @@ from ..model.sources import Sources
 from ..observation import Observation
 from ..steps.saturation import fit_wings
 from .beyond_edge import stars_beyond_edge
-from .galaxies import Field, find_large_galaxies, measure_known_galaxies
+from .galaxies import find_large_galaxies, measure_known_galaxies
+from .rounds import Field
 from .streaks import Streak, find_streaks
 from .wings import WingChange, fit_wing_change
 
@@ -95,7 +96,7 @@ def fit_large_objects(
     beyond += cut[(np.hypot(cut.x[:, None] - beyond.x, cut.y[:, None] - beyond.y) > _SAME_STAR).all(1)]
     stars, central = stars + beyond, psfs.at(columns / 2, rows / 2)
 
-    whole = Field(image, weight, with_light(given, beyond), central, band)
+    whole = Field(image, weight, with_light(given, beyond), central)
     galaxies = measure_known_galaxies(whole, known)
     if search:
         galaxies = find_large_galaxies(whole, observation.no_deblend, galaxies)

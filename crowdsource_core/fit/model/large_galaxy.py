@@ -45,6 +45,10 @@ class LargeGalaxy:
     """Of each band's whole flux; NaN in a band with no data."""
     overflows: bool = False
     """Whether so much of it lies off the image that its flux is an extrapolation."""
+    is_irregular: bool = False
+    """Whether it is too unlike a disc and a bulge for its shape to be trusted."""
+    band: int = 0
+    """The one that shows it most clearly."""
     held_light: Array | None = None
     """If other images gave its geometry, which is then held, the light of each component in those."""
 

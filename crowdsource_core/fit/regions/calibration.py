@@ -27,6 +27,7 @@ from .unmarked import find_saturation, marked
 
 _BRIGHT_PEAK = 1000  # times the pixel noise
 _MOST_BRIGHT_STARS = 300  # in a subregion
+_LEAST_CORE = 0.2  # of the flux that its wings give a star
 _CELL = 32
 _CELLS_ACROSS = 10
 _STARS_A_SUBREGION = 13  # in the mosaic: more would be fainter, and add little
@@ -86,15 +87,31 @@ def _saturated_stars(
     # A hole that was found from the pixels has shown its wings already.
     least = LEAST_WINGS * ~np.isin(stars.pixels[0] + 1j * stars.pixels[1], unmarked[1] + 1j * unmarked[2])
     real, psf = np.zeros(len(stars), bool), None
+    is_intact = observation.weight[:, *stars.pixels].T > 0
+    around = observation.weight * ~np.asarray(observation.saturated) if len(stars) else observation.weight
     for index, subregion in enumerate(subregions):
         if len(rows := np.flatnonzero(stars.inside(*subregion.primary) & ~stars.flux.any(1))):
             psf = psf_of(index)
             fitted, kept = fitted_from_wings(
                 observation.image, observation.weight, psf, stars[rows], least[rows]
             )
-            stars, real[rows[kept]] = stars.with_rows(rows[kept], fitted), True
+            stars, rows = stars.with_rows(rows[kept], fitted), rows[kept]
+            real[rows] = ~_lacks_core(observation.image, around, psf, fitted, is_intact[rows])
     stars = stars[real]
     return stars if psf is None else stars[~_is_spike(stars, holes.radius[real], psf)]
+
+
+def _lacks_core(image: Image, around: Image, psf: Psf, stars: Sources, is_intact: Array) -> Array:
+    """Which holes lie on a galaxy: in the bands that are intact there, the core is too faint for the wings.
+
+    `around` is the weight with every hole in every band.
+    """
+    rows, lacks = np.flatnonzero(is_intact.any(1)), np.zeros(len(stars), bool)
+    if len(rows):
+        wings, kept = fitted_from_wings(image, around, psf, stars[rows], LEAST_WINGS, move=False)
+        rows = rows[kept]
+        lacks[rows] = (_LEAST_CORE * wings.flux > stars.flux[rows]).all(1, where=is_intact[rows])
+    return lacks
 
 
 def _is_spike(stars: Sources, radius: Array, psf: Psf) -> Array:
