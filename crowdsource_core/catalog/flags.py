@@ -97,7 +97,7 @@ FLAG_RULES = {
         ),
         FlagRule(
             InfoFlag.POOR_FIT,
-            "its model leaves far more than the errors explain; or it is a piece of a ridge",
+            "its model leaves far more than the errors explain; or it is part of a ridge, or irregular",
         ),
         FlagRule(
             InfoFlag.OVERFLOWS,

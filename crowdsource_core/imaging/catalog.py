@@ -84,15 +84,13 @@ def build_catalog(
 
 def _in_file_terms(fit: GroupFit, apertures: Sequence[float]) -> Columns:
     """A group's columns in its files' own pixels, and in nanomaggies or else the files' units."""
-    (group, result), field = fit, fit.group.field
-    columns = _with_correlation(result.columns, group.learnt.noise) | {
-        "flags_info": _flags(result.columns, group.learnt)
-    }
+    group, field, columns = fit.group, fit.group.field, fit.columns
+    columns = _with_correlation(columns, group.learnt.noise) | {"flags_info": _flags(columns, group.learnt)}
     columns = _with_own_photons(columns, group.learnt.noise)
     if apertures:
-        columns |= measure_apertures(
-            result, group.learnt, np.divide(apertures, group.grid.scale * field.binning)
-        )
+        radii = np.divide(apertures, group.grid.scale * field.binning)
+        parts = [measure_apertures(part, group.learnt, radii) for part in fit.parts]
+        columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     x, y = Binning(field.binning).to_pixels(columns["x"], columns["y"])
     columns, to_flux = (
         rescaled(columns, field.binning) | {"x": x, "y": y},

@@ -17,15 +17,15 @@ from crowdsource_core.fit.regions.binning import Binning
 
 from .bootstrap import Bootstrap
 from .field import Field
-from .grids.offsets import Offset, measure_offset, search_radius
+from .grids.offsets import ENOUGH_TO_MATCH, Offset, measure_offset, search_radius
 from .grids.plane import Grid
 from .psf.bands import psf_model
 from .psf.stars import SIGMA_TO_FWHM
 
 _PLAIN = 8  # the S/N of a source that tells of an offset
-_WHOLLY_SEEN = 20  # the S/N below which a point may be only the core of a galaxy
-_FARTHER = 5  # times the usual reach, if that shows no offset
-_BRIGHTEST, _FEWEST_BRIGHT, _LEAST_MATCHED = 30, 10, 0.6
+WHOLLY_SEEN = 20
+"""The S/N below which a point may be only the core of a galaxy."""
+_BRIGHTEST, _LEAST_MATCHED = 30, 0.6
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,6 @@ class Group:
         reach = search_radius(fwhm, self.grid.arcsec)
         seen, is_ranked = x + 1j * y, bool(sources.flux.any())
         offset = measure_offset(seen, expected, fwhm, reach, is_ranked=is_ranked)
-        if is_ranked and not offset.stars:
-            offset = measure_offset(seen, expected, fwhm, _FARTHER * reach, is_ranked=True)
         group = replace(self, grid=self.grid.shifted(offset.if_sure), offset=offset)
         if not is_given:
             group._check_partners(seen - offset.if_sure, expected, fwhm)
@@ -77,7 +75,7 @@ class Group:
         apart = np.abs(seen[:count, None] - expected).min(1, initial=np.inf)
         back = np.abs(expected[:count, None] - seen).min(1, initial=np.inf)
         if (
-            count >= _FEWEST_BRIGHT
+            count >= ENOUGH_TO_MATCH
             and max(np.mean(each < fwhm / 2) for each in (apart, back)) < _LEAST_MATCHED
         ):
             warnings.warn(
@@ -106,7 +104,7 @@ def known_of(columns: Columns) -> Known:
     """The sources of a fit, on its pixels."""
     snr = snr_of(columns)
     return Known.measured(
-        sources_of(columns, snr[:, None]), snr, columns["fwhm"].min(1) / SIGMA_TO_FWHM, _WHOLLY_SEEN
+        sources_of(columns, snr[:, None]), snr, columns["fwhm"].min(1) / SIGMA_TO_FWHM, WHOLLY_SEEN
     )
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -67,7 +68,15 @@ def read_field(images: Any, bands: Sequence[str] | None, **known: Any) -> tuple[
     stated = [
         each.name if each else survey and survey.band for each, survey in zip(wise, surveys, strict=True)
     ]
-    return Field(names or usual_names(layers, stated), read, given, widths, narrowness, wise, surveys), grids
+    _check_distinct(names := names or usual_names(layers, stated), read)
+    return Field(names, read, given, widths, narrowness, wise, surveys), grids
+
+
+def _check_distinct(names: Sequence[str], bands: Sequence[Band]) -> None:
+    """The noise of an exposure that is counted twice would pass for sources."""
+    for (name, band), (other_name, other) in combinations(zip(names, bands, strict=True), 2):
+        if name == other_name and np.array_equal(band.pixels, other.pixels, equal_nan=True):
+            raise InputError(f"{other.name}: has the same pixels as {band.name}; name each exposure once")
 
 
 def _placed(psf: GivenPsf, sampling: float | None, band: Band) -> GivenPsf | None:

@@ -16,7 +16,7 @@ from crowdsource_core.errors import InputError
 from crowdsource_core.fit.kernels.mesh import MAD_TO_SIGMA
 from crowdsource_core.fit.model.shapes import major_sigma, sources_of
 from crowdsource_core.fit.model.sources import Sources
-from crowdsource_core.fit.priors.known import Known
+from crowdsource_core.fit.priors.known import GROWTH, Known
 from crowdsource_core.fit.regions.targets import coincident_leaders
 from crowdsource_core.io.headers import number
 from crowdsource_core.io.positions import RA_NAMES, open_table, positions_in
@@ -108,7 +108,7 @@ def _known(table: UserTable, u: Array, v: Array, *, has_sky: bool) -> Known:
     shapes = {name: np.where(is_sound, values, name == "axis_ratio") for name, values in shapes.items()}
     sources: Sources = sources_of(shapes | {"x": u, "y": v}, points.sources.flux)
     snr = table.numbers("snr_joint") if "snr_joint" in table else np.zeros(len(u))
-    largest = np.where(is_sound, 2 * major_sigma(sources), np.inf)
+    largest = np.where(is_sound, GROWTH * major_sigma(sources), np.inf)
     return replace(points, sources=sources, largest=largest).seen_at(snr)
 
 

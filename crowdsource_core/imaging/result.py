@@ -44,7 +44,7 @@ class ImageFit:
     @classmethod
     def of(cls, table: pa.Table, whole: Field, fits: Sequence[GroupFit]) -> "ImageFit":
         planes, psfs = dict[int, Any](), dict[int, BandPsf]()
-        for group, result in fits:
+        for group, result, _ in fits:
             assert result.model is not None and result.sky is not None and result.defects is not None
             field, bands = group.field, group.field.bands
             data = field.in_file_units(

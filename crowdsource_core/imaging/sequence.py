@@ -13,7 +13,7 @@ from crowdsource_core.fit.model.large_galaxy import LargeGalaxy
 from crowdsource_core.fit.model.shapes import major_sigma
 from crowdsource_core.fit.priors.known import Known, mapped_galaxies
 
-from .groups import Group, known_of, snr_of
+from .groups import WHOLLY_SEEN, Group, known_of, snr_of
 from .joint_search import faint_sources
 
 _WIDER = 1.5
@@ -23,6 +23,18 @@ class GroupFit(NamedTuple):
     group: Group
     result: FitResult
     """Its column `row` says which of all the sources each is."""
+    later: FitResult | None = None
+    """A second fit, with only the rows of the sources that later groups added or reshaped."""
+
+    @property
+    def parts(self) -> list[FitResult]:
+        return [self.result, self.later] if self.later else [self.result]
+
+    @property
+    def columns(self) -> Columns:
+        return {
+            name: np.concatenate([part.columns[name] for part in self.parts]) for name in self.result.columns
+        }
 
 
 class AllFits(NamedTuple):
@@ -56,6 +68,9 @@ def fit_in_turn(groups: Sequence[Group], priors: Known | None, threads: int) -> 
         grown = (
             (_rows_of(found, columns) | is_better) & ~is_new & (row >= len(priors or ()))
         )  # others saw only its core
+        shaped = (row < len(priors or ())) & columns["extended"] & ~known.sources.extended[row]
+        shaped &= best[row] < WHOLLY_SEEN  # or a sharper image has shown that prior to be a point
+        known = known.with_rows(row[shaped], known[row[shaped]].shaped_as(seen[shaped]))
         best[row] = np.maximum(best[row], snr_of(columns))
         known, finder[row[grown]] = known.with_rows(row[grown], seen[grown]), number
         known = known.seen_at(np.bincount(row, np.nan_to_num(columns["snr_joint"]), len(known)))
@@ -65,12 +80,12 @@ def fit_in_turn(groups: Sequence[Group], priors: Known | None, threads: int) -> 
         fits.append(GroupFit(group, replace(result, columns=columns | {"row": row})))
     assert known is not None
     if priors is None and len(fits) > 1:
-        known += faint_sources(fits, known)
+        known += faint_sources([fit[:2] for fit in fits], known)
         finder = np.pad(finder, (0, len(known) - len(finder)), constant_values=-1)
         fits = [_completed(fit, known, galaxies, threads) for fit in fits]
     is_seen = np.zeros(len(known), bool)
-    for _, result in fits:
-        is_seen[result.columns["row"]] |= snr_of(result.columns) > groups[0].settings.threshold
+    for columns in (fit.columns for fit in fits):
+        is_seen[columns["row"]] |= snr_of(columns) > groups[0].settings.threshold
     return AllFits(fits, known, finder, np.delete(np.arange(len(known)), pieces[~is_seen[pieces]]))
 
 
@@ -89,9 +104,11 @@ def _rows_of(galaxies: Sequence[LargeGalaxy], columns: Columns) -> Array:
 
 
 def _without(fit: GroupFit, rows: Array) -> GroupFit:
-    kept = ~np.isin(fit.result.columns["row"], rows)
-    columns = {name: values[kept] for name, values in fit.result.columns.items()}
-    return GroupFit(fit.group, replace(fit.result, columns=columns))
+    return GroupFit(fit.group, _only(fit.result, ~np.isin(fit.result.columns["row"], rows)))
+
+
+def _only(result: FitResult, kept: Array) -> FitResult:
+    return replace(result, columns={name: values[kept] for name, values in result.columns.items()})
 
 
 def _completed(fit: GroupFit, known: Known, galaxies: Sequence[LargeGalaxy], threads: int) -> GroupFit:
@@ -100,7 +117,5 @@ def _completed(fit: GroupFit, known: Known, galaxies: Sequence[LargeGalaxy], thr
     missing = np.setdiff1d(np.flatnonzero(group.sees(known)), columns["row"])
     if not len(missing):
         return fit
-    again = group.fit(known, galaxies, threads).columns
-    again, rows = again | {"is_drawn": np.zeros_like(again["is_drawn"])}, np.isin(again["row"], missing)
-    columns = {name: np.concatenate([values, again[name][rows]]) for name, values in columns.items()}
-    return GroupFit(group, replace(fit.result, columns=columns))
+    again = group.fit(known, galaxies, threads)
+    return fit._replace(later=_only(again, np.isin(again.columns["row"], missing)))

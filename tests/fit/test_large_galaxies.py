@@ -13,6 +13,7 @@ from crowdsource_core.fit.photometry import force_among, image_job, unsaturated_
 from crowdsource_core.fit.regions.calibration import calibrate
 
 SMALL = FitSettings(subregion_size=160)
+DISTANCE = np.hypot(*(np.indices((320, 320)) - 160))
 
 
 def disc(stars, x, y, flux, radius, ratio=0.6, angle=30, index=1):
@@ -186,10 +187,9 @@ def test_a_companion_on_the_disc_keeps_its_row(field):
 @pytest.mark.parametrize("is_saturated", [False, True])
 def test_a_listed_galaxy_with_no_data_at_its_centre_keeps_a_row(field, is_saturated):
     stars = disc(disc(field(), 160, 160, [3e5, 3e5], 14), 160, 160, [1e5, 1e5], 2, index=2)
-    distance = np.hypot(*(np.indices((320, 320)) - 160))
-    weight = np.ones_like(stars.image) * (distance > 4)
+    weight = np.ones_like(stars.image) * (DISTANCE > 4)
     observation = stars.observation(
-        weight=weight, no_deblend=distance < 35, saturated=is_saturated & (distance <= 4)
+        weight=weight, no_deblend=DISTANCE < 35, saturated=is_saturated & (DISTANCE <= 4)
     )
     row = central(fit_image(observation, stars.psf).columns, 160, 160)
     assert row["extended"] and (row["qf"] < 0.5).all()  # which flags it
@@ -213,3 +213,52 @@ def test_clouds_and_clusters_are_no_galaxies(field, seed):
     cluster.image += [signal.fftconvolve(points, psf, "same") for psf in cluster.psf]
     for stars in (cloudy, cluster):
         assert not calibrate(stars.observation(), stars.psf, FitSettings()).large.galaxies
+
+
+@pytest.fixture
+def sparse(scatter):
+    return scatter(shape=(320, 320), spacing=50, fluxes=(100, 5000))
+
+
+def with_bulge(stars, x, y, flux, radius, **shape):
+    disc(stars, x, y, 0.85 * np.array(flux), radius, **shape)
+    return disc(stars, x, y, 0.15 * np.array(flux), radius / 5, ratio=0.9, index=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("apart", [28, 45])
+def test_two_of_like_size_that_blend_each_get_their_own_flux(sparse, apart):
+    with_bulge(with_bulge(sparse, 140, 160, [6e5, 6e5], 18), 140 + apart, 165, [4e5, 4e5], 15, angle=100)
+    columns = fit_image(sparse.observation(), sparse.psf).columns
+    np.testing.assert_allclose(central(columns, 140, 160)["flux_model"], 6e5, rtol=0.05)
+    np.testing.assert_allclose(central(columns, 140 + apart, 165)["flux_model"], 4e5, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_one_that_only_the_shallower_band_shows_gets_its_flux(sparse, is_hidden):
+    with_bulge(sparse, 160, 160, [1e6 if is_hidden else 0, 1e6], 24)
+    weight = np.array([(DISTANCE > 70) | (not is_hidden), np.full(DISTANCE.shape, 0.5)], np.float32)
+    row = central(fit_image(sparse.observation(weight=weight), sparse.psf).columns, 160, 160)
+    assert row["flux_model"][1] == pytest.approx(1e6, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hole", [3, 15])
+def test_a_hole_that_passes_for_a_saturated_core_leaves_the_other_band_its_flux(sparse, hole):
+    disc(sparse, 160, 160, [2e5, 2e5], 15)
+    weight = np.array([DISTANCE >= 0, hole < DISTANCE], np.float32)
+    observation = sparse.observation(weight=weight, saturated=hole >= DISTANCE)
+    row = central(fit_image(observation, sparse.psf).columns, 160, 160)
+    assert row["flux_model"][0] == pytest.approx(2e5, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_disc_with_a_dark_lane_is_one_row_with_its_light_and_a_flag(sparse):
+    stars = sparse.image.copy()
+    light = disc(sparse, 160, 160, [3e5, 3e5], 25, ratio=0.2, angle=90).image - stars
+    lane = signal.convolve(np.arange(320) == 160, 0.8 * np.exp(-(np.arange(-9, 10) ** 2) / 18), "same")
+    sparse.image -= light * lane[:, None].astype(np.float32)
+    row = central(fit_image(sparse.observation(), sparse.psf).columns, 160, 160)
+    np.testing.assert_allclose(row["flux_model"], (sparse.image - stars).sum((1, 2)), rtol=0.15)
+    assert row["poorly_fitted"].all()

@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 from scipy.signal import fftconvolve
 
 import flows
-from crowdsource_core.errors import InputError
+from crowdsource_core.errors import InputError, InputWarning
 from crowdsource_core.imaging import fit_images
 from flows.cli import main
 
@@ -233,3 +233,47 @@ def test_wise_alone_keeps_its_sources_and_galex_alone_makes_few(shared_data):
     assert len(plain) > 60 and rows_at(four, SkyCoord(plain["ra"], plain["dec"]))[1].max() < 0.01
     galex = fit_images(sorted((shared_data / "ic494").glob("GALEX*"))).catalog
     assert flows.is_clean(galex, "fuv").sum() <= 5 <= flows.is_clean(galex, "nuv").sum() <= len(galex) < 40
+
+
+def beside_a_galaxy(radius, whole, **options):
+    east, north, flux = scattered(2, step=25)
+    far = np.hypot(east, north) > 20
+    return image(on_sky(east[far], north[far]), flux[far], galaxy=[CENTRE, whole, radius, 0.8, 30], **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sharp", "coarse"), [(4, 6), (1, 3)])
+def test_a_galaxy_that_is_wider_in_a_coarser_band_gets_all_its_light_there(sharp, coarse):
+    images = [beside_a_galaxy(sharp, 2e5), beside_a_galaxy(coarse, 2e5, fwhm=3, seed=1)]
+    row = rows_at(fit_images(images).catalog, CENTRE[None])[0][0]
+    assert [row["flux_model_b1"].value, row["flux_model_b2"].value] == pytest.approx([2e5] * 2, rel=0.04)
+
+
+@pytest.mark.slow
+def test_an_aperture_holds_its_light_when_a_later_image_reshapes_the_source(shared_data):
+    nuv, w1 = (shared_data / "ic494" / f"{name}.fits" for name in ("GALEX_NUV", "WISE_W1"))
+    both = fit_images([nuv, w1], apertures=[20]).catalog
+    row = both[np.nanargmax(both["flux_model_w1"] * both["extended"])]
+    alone = rows_at(fit_images(nuv, apertures=[20]).catalog, SkyCoord([row["ra"]], [row["dec"]]))[0][0]
+    assert row["flux_aperture_nuv"].value == pytest.approx(alone["flux_aperture_nuv"].value, rel=0.2)
+
+
+def test_a_prior_with_no_shape_gets_that_of_the_galaxy_that_it_lies_on():
+    row = fit_images(beside_a_galaxy(4, 2e5), priors=CENTRE[None]).catalog[0]
+    assert row["extended"] and row["radius_arcsec"].value == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_large_offset_on_a_shared_grid_is_found_or_else_told():
+    east, north = np.random.default_rng(4).uniform(-45, 45, (2, 30))
+    places, flux = on_sky(east, north), np.geomspace(1e3, 2e4, 30)
+    catalog = fit_images([image(places, flux), image(places, flux, seed=1, error=(14, 0))]).catalog
+    assert catalog.meta["bands"]["b2"]["offset"] == pytest.approx([14, 0], abs=0.05)
+    with pytest.warns(InputWarning, match="check its WCS"):
+        fit_images([image(places, flux), image(on_sky(-east, north), flux, seed=1)])
+
+
+def test_an_exposure_that_is_named_twice_is_refused():
+    east, north, flux = scattered(1)
+    with pytest.raises(InputError, match="image 2: has the same pixels as image 1"):
+        fit_images([image(on_sky(east, north), flux)] * 2, bands=["r", "r"])

@@ -18,6 +18,7 @@ _UNIT = np.eye(_OWN)
 _PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.4]]])
 _ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
 _HELD = 1e8  # the precision of a geometry that other images gave
+_SIZE_BY_BAND = 0.15  # the scatter of ln r from one band to another
 _SETTLED = 0.15  # of the longest step
 _LEAST_GAIN = 6  # of χ²: a step that gains less is well within the errors
 
@@ -46,9 +47,8 @@ def first_guess(start: Start, bands: int) -> LargeGalaxy:
 def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int) -> Fitted:
     """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
     local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), galaxy.band
-    geometry, flux, (mean, precision) = local.geometry, local.flux, _prior(local.start)
-    if galaxy.held_light is not None:
-        mean, precision = _PRIORS @ geometry, np.full(_OWN, _HELD)
+    geometry, flux = local.geometry, local.flux
+    mean, precision = _prior(local.start) if local.held_light is None else _held_prior(local)
     units = np.array([max(galaxy.binning, galaxy.start.radius / 3)] * 2 + [0.4] * (_OWN - 2))
     own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(range(_OWN), (bands, 1))])
     sky, roughness = Sky.level(typical(left.light, left.weight > 0), np.zeros(bands)), galaxy.roughness
@@ -74,10 +74,8 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         units[_ELLIPTICITIES] = 0.4 * np.hypot(1, np.hypot(*geometry[_ELLIPTICITIES].T))[:, None]
         change, covariance = _step(normal, gradient, flux.ravel(), units)
         sky = sky.after(equations, change[own], 1e-3 * noise.scatter**2)
-        geometry, flux = (
-            geometry if galaxy.held_light is not None else _limited(geometry + change[:_OWN], galaxy.binning),
-            (flux + change[own[:, :2]]).clip(0),
-        )
+        geometry, flux = geometry + change[:_OWN], (flux + change[own[:, :2]]).clip(0)
+        geometry = _limited(geometry, galaxy.binning) if galaxy.held_light is None else geometry
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
         is_settled &= np.abs(change[:_OWN] / units).max() < _SETTLED
         if step and (is_settled or change @ normal @ change < _LEAST_GAIN):
@@ -114,6 +112,13 @@ def _prior(start: Start) -> tuple[Array, Array]:
     place, size = (max(0.7, start.radius / 10), 0.3) if start.is_listed else (3 * start.radius, 1)
     mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, 0, np.log(0.25), 0, 0, 0.6])
     return mean, np.array([place, place, size, 0.8, 0.8, 0.15, 0.35, 0.3, 0.3, 0.3]) ** -2.0
+
+
+def _held_prior(galaxy: LargeGalaxy) -> tuple[Array, Array]:
+    """Other images gave its place and its shape. Only its size, which changes with the band, may differ."""
+    mean, precision = _PRIORS @ galaxy.geometry, np.full(_OWN, _HELD)
+    mean[2], precision[2] = mean[2] + np.log(galaxy.start.radius / galaxy.radius), _SIZE_BY_BAND**-2
+    return mean, precision
 
 
 def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Array, Array]:

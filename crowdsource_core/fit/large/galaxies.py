@@ -15,7 +15,7 @@ from .fitting import first_guess
 from .rounds import MOST_ROUNDS, Field, Round, one_round, small_guess
 from .search import broad_peaks, listed_galaxies
 
-_HELD_ROUNDS = 2
+_HELD_ROUNDS = 4
 _ROUGH = 0.15  # few single galaxies are rougher, so one that is may be a blend
 _WHOLE = 0.85  # of a candidate's flux: a second fit with less has found only its centre
 _LEAST_SEEN = 0.6  # of its outline
@@ -31,7 +31,10 @@ def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[
         if is_seen and galaxy.extent > _LEAST_HELD * whole.psf.width:
             galaxy = replace(galaxy, flux=np.zeros((len(whole.image), 2)))
             for _ in range(_HELD_ROUNDS):
-                galaxy = one_round(whole, galaxy).fitted.galaxy
+                last = one_round(whole, galaxy)
+                galaxy = last.fitted.galaxy
+                if last.is_settled:
+                    break
             whole.give(galaxy)
             found.append(_with_overflow(whole, galaxy))
     return tuple(found)

@@ -17,7 +17,8 @@ PixelMap = Callable[[Array, Array], tuple[Array, Array]]
 """From the x and y of one grid to those of another."""
 
 _SEEN = 3  # S/N
-_GROWTH = 2  # the most by which a galaxy's size differs from one band to another
+GROWTH = 4
+"""The most by which a galaxy's size differs between bands, as when one shows only its bulge."""
 _HIDDEN_SIZE = 12  # the S/N at which a galaxy as wide as the PSF first shows its size
 
 
@@ -46,7 +47,7 @@ class Known:
         If other images may be deeper, only those over a `plain` S/N are taken to be all that they seem.
         """
         snr = np.nan_to_num(snr).clip(_SEEN)
-        largest = np.maximum(_GROWTH * major_sigma(sources), psf_width * np.sqrt(_HIDDEN_SIZE / snr))
+        largest = np.maximum(GROWTH * major_sigma(sources), psf_width * np.sqrt(_HIDDEN_SIZE / snr))
         ranked = Sources.at(sources.x, sources.y, _prominence(snr)).shaped(sources.kind, sources.shape)
         return cls(ranked, np.sqrt(2) * psf_width / snr, np.where(snr > plain, largest, np.inf), snr > plain)
 
@@ -77,6 +78,9 @@ class Known:
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(other))
         return (self + other)[order]
+
+    def shaped_as(self, other: "Known") -> "Known":
+        return replace(self, sources=self.sources.shaped(other.sources.kind, other.sources.shape))
 
     def as_faintest(self) -> "Known":
         return replace(self, sources=replace(self.sources, flux=0 * self.sources.flux))

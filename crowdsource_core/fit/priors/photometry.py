@@ -44,6 +44,8 @@ class _Choice(NamedTuple):
     cost: Array
     new: Array
     """The rows of those that no other image has shown."""
+    cloud: Array
+    """For each known source, the fluxes of any light about it that is too wide to be its own."""
 
 
 def fit_priors(scene: Scene, known: Known) -> PriorFit:
@@ -54,8 +56,10 @@ def fit_priors(scene: Scene, known: Known) -> PriorFit:
     heirs = heirs_of(fixed, known, width)
     free = np.delete(np.arange(len(known)), heirs[heirs >= 0])
     scatter = scatter_by_band(scene)[:-1]
-    sources, drawn, cost, new = _chosen(scene, known[free], blind, scatter)
+    sources, drawn, cost, new, cloud = _chosen(scene, known[free], blind, scatter)
     scene, columns = _measured(scene, fixed, sources, drawn, cost, scatter)
+    own = slice(len(fixed), len(fixed) + len(free))
+    columns["dflux_model"][own] = np.hypot(columns["dflux_model"][own], cloud)
 
     new = np.append(np.flatnonzero(heirs < 0), len(fixed) + new)
     order = np.empty(len(known), np.intp)
@@ -112,10 +116,10 @@ def _chosen(scene: Scene, known: Known, blind: Sources, scatter: Array) -> _Choi
     own = sources[count + better]
     sources = sources.with_rows(owner[better], own.moved(0, 0, sources.flux[owner[better]]))
     drawn[owner[better]], drawn[count + better] = True, False
-    kept = ~is_blind | drawn
-    return _Choice(
-        sources[kept], drawn[kept], cost[kept], np.flatnonzero(np.append(np.zeros(count), owner < 0)[kept])
-    )
+    kept, wider, cloud = ~is_blind | drawn, np.setdiff1d(matched, better), np.zeros((count, scene.data.bands))
+    cloud[owner[wider]] = sources.flux[count + wider]
+    new = np.flatnonzero(np.append(np.zeros(count), owner < 0)[kept])
+    return _Choice(sources[kept], drawn[kept], cost[kept], new, cloud)
 
 
 def _costs(known: Known, detected: int) -> Array:

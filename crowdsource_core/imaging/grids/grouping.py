@@ -9,7 +9,7 @@ from crowdsource_core.arrays import Array
 
 from ..field import Field, noise_of
 from ..psf.widths import survey_stars
-from .offsets import Offset, measure_offset, search_radius
+from .offsets import ENOUGH_TO_MATCH, Offset, measure_offset, search_radius
 from .plane import Grid
 
 LIKE_WIDTH = 1.6
@@ -37,6 +37,10 @@ def group_images(field: Field, grids: Sequence[Grid]) -> tuple[list[list[int]], 
             grids[image].is_like(grids[group[0]])
             and all(_are_alike(field, image, other) for other in group)
             and abs(offset(image, group[0]).if_sure) < _ALIGNED * field.widths[image]
+            and (
+                offset(image, group[0]).stars > 0
+                or min(map(len, map(stars, (image, group[0])))) < ENOUGH_TO_MATCH
+            )
         )
 
     groups: list[list[int]] = []

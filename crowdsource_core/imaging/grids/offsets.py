@@ -7,6 +7,9 @@ from scipy.spatial import KDTree
 
 from crowdsource_core.arrays import Array
 
+ENOUGH_TO_MATCH = 10
+"""So many bright stars in each of two images must show their offset, if they are of one field."""
+_FARTHER = 5  # times the usual reach, if that shows no offset
 _MOST_STARS = 200
 _FEWEST = 4
 _AGREEMENT = 0.3  # of the FWHM
@@ -28,9 +31,13 @@ class Offset(NamedTuple):
 def measure_offset(
     seen: Array, expected: Array, fwhm: float, reach: float, *, is_ranked: bool = True
 ) -> Offset:
-    """The shift, up to `reach`, on which most stars agree. The places are x + iy, brightest first."""
+    """The shift on which most stars agree. The places are x + iy, and brightest first if `is_ranked`."""
     seen = seen[:_MOST_STARS]
-    expected = expected[: 4 * len(seen)] if is_ranked else expected
+    offset = _agreed(seen, expected := expected[: 4 * len(seen)] if is_ranked else expected, fwhm, reach)
+    return _agreed(seen, expected, fwhm, _FARTHER * reach) if is_ranked and not offset.stars else offset
+
+
+def _agreed(seen: Array, expected: Array, fwhm: float, reach: float) -> Offset:
     near = KDTree(np.column_stack([expected.real, expected.imag])).query_ball_point(
         np.column_stack([seen.real, seen.imag]), reach
     )
