@@ -7,7 +7,7 @@ from crowdsource_core.arrays import Array, Columns, Image
 from crowdsource_core.fit import FitResult
 from crowdsource_core.fit.kernels.simd import kernel
 from crowdsource_core.fit.large.profile import add_light
-from crowdsource_core.fit.model.psf import radii
+from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.shapes import sources_of
 from crowdsource_core.fit.model.sources import Sources
 
@@ -36,7 +36,7 @@ def measure_apertures(fitted: FitResult, learnt: Bootstrap, sizes: Array) -> Col
     light = own[..., None] * np.stack([_enclosed(sources, stamp, sizes) for stamp in psf], axis=1)
     for galaxy in fitted.galaxies:
         is_own = np.isfinite(columns["bulge_fraction"]).any(1) & (galaxy.distance(x, y) < 0.5)
-        add_light(alone := np.zeros_like(residual), galaxy, psf)
+        add_light(alone := np.zeros_like(residual), galaxy, Psf(psf))
         light[is_own] = aperture_sums(alone, x[is_own], y[is_own], sizes)
 
     blank_y, blank_x = np.random.default_rng(0).uniform(0, seen.shape, (_BLANKS, 2)).T.copy()

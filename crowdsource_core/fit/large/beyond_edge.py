@@ -74,7 +74,7 @@ def _star_behind(
         return Sources.none(len(image))
     light, trust = ([np.nan_to_num(values_at(plane, samples)) for plane in each] for each in (image, weight))
     centre, stamp = psf.stamps.shape[-1] // 2 * (1 + 1j), psf.stamps[band]
-    back, aside = np.meshgrid(np.arange(BORDER + 1, _FARTHEST, 2), np.arange(-20, 21, 2))
+    back, aside = np.meshgrid(np.arange(BORDER + 1, _FARTHEST, 3), np.arange(-21, 22, 3))
     places = (place + inward * (1j * aside - back)).ravel()
     for step, every in ((1, 4), (0.5, 1), (0, 1)):
         templates = np.nan_to_num(values_at(stamp, centre + samples[::every] - places[:, None]))

@@ -46,7 +46,7 @@ class CellNoise(NamedTuple):
 def cell_noise(cells: Cells, residual: Image, model: Image, roughness: float, band: int) -> CellNoise:
     """Measure the noise about a model. While that is blank, the residual and `roughness` stand in for it."""
     seen, has_model, misfit = cells.weight > 0, bool(model.any()), 0.0
-    light, noise = (model if has_model else residual).clip(0), 1 / np.where(seen, cells.weight, 1e-30)
+    light, noise = np.maximum(model if has_model else residual, 0), 1 / np.maximum(cells.weight, 1e-30)
     outer = seen & (light[band] <= (middle(light[band][seen[band]][::5]) if seen.any() else 0))
     scatter = MAD_TO_SIGMA * typical(np.abs(residual[:, ::2]), outer[:, ::2])
     variance = noise + (scatter**2 - typical(noise[:, ::4, ::2], outer[:, ::4, ::2])).clip(0)[:, None, None]
@@ -78,4 +78,4 @@ def brighter_half(light: Array) -> Array:
 def typical(images: Array, where: Array) -> Array:
     """The median of some cells of each band, or 0."""
     chosen = (image[own] for image, own in zip(images, where, strict=True))
-    return np.array([middle(values) if values.size else 0.0 for values in chosen])
+    return np.array([middle(values) if values.size else 0.0 for values in chosen], images.dtype)

@@ -51,7 +51,10 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
     mean, precision = _prior(local.start) if local.held_light is None else _held_prior(local)
     units = np.array([max(galaxy.binning, galaxy.start.radius / 3)] * 2 + [0.4] * (_OWN - 2))
     own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(range(_OWN), (bands, 1))])
-    sky, roughness = Sky.level(typical(left.light, left.weight > 0), np.zeros(bands)), galaxy.roughness
+    sky, roughness = (
+        Sky.level(typical(left.light[:, ::2], left.weight[:, ::2] > 0), np.zeros(bands)),
+        galaxy.roughness,
+    )
     for step in range(most_steps):
         planes = box.planes(geometry, flux)
         model = np.einsum("bc,bcyx->byx", flux.astype(np.float32), planes[:, :2])

@@ -25,7 +25,7 @@ def scene_with_given_light(
         return Scene.empty(observation, psf, settings)
     light, variance = np.zeros((2, *observation.image.shape), np.float32)
     for galaxy in galaxies:
-        box, own = light_of(galaxy, psf.stamps, observation.shape)
+        box, own = light_of(galaxy, psf, observation.shape)
         light[:, *box] += own
         variance[:, *box] += (galaxy.roughness * min(_FINE * psf.width / galaxy.extent, 1) ** 2 * own) ** 2
     # The mask kept a galaxy in one piece, which its model now does.

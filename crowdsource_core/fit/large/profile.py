@@ -11,6 +11,7 @@ from ..kernels.boxes import paste
 from ..kernels.interpolation import resized
 from ..kernels.simd import borrowing, filling
 from ..model.large_galaxy import CELLS, FADE, LargeGalaxy
+from ..model.psf import Psf
 
 _GRID = CELLS + 2 * FADE
 _LARGEST = 4 * _GRID  # pixels that are drawn by one transform
@@ -52,12 +53,12 @@ class BinnedBox:
         return planes
 
 
-def add_light(images: Image, galaxy: LargeGalaxy, psf: Image, scale: float = 1) -> None:
+def add_light(images: Image, galaxy: LargeGalaxy, psf: Psf, scale: float = 1) -> None:
     box, light = light_of(galaxy, psf, images.shape[1:])
     images[:, *box] += scale * light
 
 
-def light_of(galaxy: LargeGalaxy, psf: Image, shape: tuple[int, ...]) -> tuple[Box, Image]:
+def light_of(galaxy: LargeGalaxy, psf: Psf, shape: tuple[int, ...]) -> tuple[Box, Image]:
     """The part of an image that a galaxy touches, and its light there."""
     side, first = _GRID * galaxy.binning, galaxy.corner - FADE * galaxy.binning
     (left, top), (right, bottom) = first.clip(0), np.minimum(first + side, shape[::-1])
@@ -67,12 +68,12 @@ def light_of(galaxy: LargeGalaxy, psf: Image, shape: tuple[int, ...]) -> tuple[B
     size, step = min(side, _LARGEST), side / _LARGEST
     kx, ky = _frequencies(size, 1)
     start = np.rint(geometry[:2]).astype(int) - size // 2 if side > size else np.zeros(2, int)
-    detail = _light_spectra(geometry - np.pad(start, (0, 8)), flux, psf, size, kx, ky)
+    detail = _light_spectra(geometry - np.pad(start, (0, 8)), flux, psf, size, 1)
     light = np.zeros((len(flux), len(y), len(x)), np.float32)
     if side > size:
         detail *= 1 - _low_pass(kx, ky, step)
         kx, ky = _frequencies(size, step)
-        coarse = _light_spectra(geometry, flux, psf, side, kx, ky) * _low_pass(kx, ky, step)
+        coarse = _light_spectra(geometry, flux, psf, size, step) * _low_pass(kx, ky, step)
         down, across = _waves(kx, ky, x, y, side)
         light += (down @ coarse).view(np.float32) @ across
     fine = np.ascontiguousarray(np.fft.irfft2(detail))
@@ -81,9 +82,14 @@ def light_of(galaxy: LargeGalaxy, psf: Image, shape: tuple[int, ...]) -> tuple[B
     return (slice(top, bottom), slice(left, right)), light * np.outer(down, along).astype(np.float32)
 
 
-def _light_spectra(geometry: Array, flux: Array, psf: Image, side: int, kx: Array, ky: Array) -> Array:
-    spectra = _spectra(geometry, flux, kx, ky, _psf_spectra(psf, side, kx, ky), len(ky), 2)
+def _light_spectra(geometry: Array, flux: Array, psf: Psf, size: int, step: float) -> Array:
+    """Those of so many samples, `step` pixels apart."""
+    spectra = _spectra(geometry, flux, *_frequencies(size, step), psf.derived(_blur, size, step), size, 2)
     return (spectra * flux.astype(np.float32)[..., None, None]).sum(1)
+
+
+def _blur(psf: Image, size: int, step: float) -> Array:
+    return _psf_spectra(psf, round(size * step), *_frequencies(size, step))
 
 
 def _low_pass(kx: Array, ky: Array, step: float) -> Array:

@@ -48,7 +48,7 @@ def patches_of(scene: Scene, primary: Box, origin: tuple[int, int]) -> list[Patc
             for each in (left, weight, sources)
         )
         trust /= 1 + trust * (galaxy.binning * _SOURCE_ERROR * light) ** 2
-        box = BinnedBox.of(model.psf.stamps, galaxy.binning)
+        box = model.psf.derived(BinnedBox.of, galaxy.binning)
         patches.append(Patch(galaxy.moved(*origin), box, Cells.binned(pixels, trust, galaxy.binning)))
     return patches
 

@@ -1,7 +1,7 @@
 """One round of a large galaxy's fit: cut out its box, take away the stars in it, and take a few steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +35,10 @@ class Field:
     weight: Image
     given: Image
     psf: Psf
-    boxes: dict[int, BinnedBox] = field(default_factory=dict, repr=False)
 
     def give(self, galaxy: LargeGalaxy, scale: float = 1) -> None:
         if galaxy.flux.any():
-            add_light(self.given, galaxy, self.psf.stamps, scale)
+            add_light(self.given, galaxy, self.psf, scale)
 
 
 class Round(NamedTuple):
@@ -66,7 +65,7 @@ def one_round(whole: Field, galaxy: LargeGalaxy) -> Round:
     )
     light = np.zeros_like(pixels)
     if galaxy.flux.any():
-        add_light(light, galaxy.moved(*-galaxy.corner), psf.stamps)
+        add_light(light, galaxy.moved(*-galaxy.corner), psf)
     left = pixels - given - light
     left -= typical(left[:, ::4, ::4], weight[:, ::4, ::4] > 0).astype(np.float32)[:, None, None]
     if not galaxy.flux.any():
@@ -77,9 +76,9 @@ def one_round(whole: Field, galaxy: LargeGalaxy) -> Round:
     stars = foreground_light(left, weight, light, galaxy.moved(*-galaxy.corner), psf)
     # The pixels of a cell share these errors.
     weight /= 1 + weight * binning**2 * ((_GIVEN_ERROR * given) ** 2 + (_STAR_ERROR * stars) ** 2)
-    if binning not in whole.boxes:
-        whole.boxes[binning] = BinnedBox.of(psf.stamps, binning)
-    fitted = fit_cells(whole.boxes[binning], Cells.binned(left - stars, weight, binning), galaxy, _STEPS)
+    fitted = fit_cells(
+        psf.derived(BinnedBox.of, binning), Cells.binned(left - stars, weight, binning), galaxy, _STEPS
+    )
     return Round(
         fitted,
         0.0 if galaxy.start.is_listed else _grain(left[band], weight[band], light[band], psf.width),

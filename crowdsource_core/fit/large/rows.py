@@ -50,7 +50,7 @@ def with_large_rows(scene: Scene) -> Scene:
 
 def is_nucleus(sources: Sources, galaxies: Sequence[LargeGalaxy], width: float) -> Array:
     reach = np.where(sources.saturated, max(HOLE_RADIUS, NUCLEUS * width), NUCLEUS * width)
-    near = [np.hypot(sources.x - each.x, sources.y - each.y) < reach for each in galaxies]
+    near = [(sources.x - each.x) ** 2 + (sources.y - each.y) ** 2 < reach**2 for each in galaxies]
     return np.any(near, axis=0)
 
 

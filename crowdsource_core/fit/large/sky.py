@@ -44,11 +44,12 @@ class Sky:
         of_sky = (_PAIRS @ weight @ _PAIRS.T).reshape(bands, *[_SIDE] * 4).swapaxes(2, 3)
         prior = _STIFFNESS / (self.strength[:, None] + 1e-30) + 1e-9 * weight.sum((1, 2))[:, None] + 1e-100
         with_sky[..., -1] -= prior * self.terms
-        inverse = np.linalg.inv(of_sky.reshape(bands, _TERMS, _TERMS) + prior[..., None] * np.eye(_TERMS))
-        followed = inverse @ with_sky
+        of_sky = of_sky.reshape(bands, _TERMS, _TERMS) + prior[..., None] * np.eye(_TERMS)
+        followed = np.linalg.solve(of_sky, with_sky)
         planes, weighted = (each.reshape(bands, -1, CELLS**2) for each in (planes, weighted))
         products = weighted @ planes.swapaxes(1, 2) - with_sky.swapaxes(1, 2) @ followed
-        return Equations(products, followed, ((1 - prior * inverse.diagonal(0, 1, 2)) @ _IS_CLOUD).clip(0.5))
+        measured = (1 - prior / of_sky.diagonal(0, 1, 2)) @ _IS_CLOUD  # the terms are nearly orthogonal
+        return Equations(products, followed, measured.clip(0.5))
 
     def after(self, equations: "Equations", steps: Array, least: Array) -> "Sky":
         """The sky once each band's planes have changed by those steps, with at least that strength."""

@@ -112,10 +112,16 @@ class LargeGalaxy:
 
     def ellipse(self, points: Array) -> Array:
         """The x + iy of some points, given as seen face-on and in half-light radii."""
-        flattened = self.radius * (points.real + 1j * points.imag * axis_ratio(self.shape)[0])
-        return complex(self.x, self.y) + flattened * np.exp(1j * major_angle(self.shape)[0])
+        major, ratio = self._axes
+        return complex(self.x, self.y) + (points.real + 1j * points.imag * ratio) * major
 
     def distance(self, x: Array | float, y: Array | float) -> Array:
         """How far some places are from its centre, in half-light ellipses."""
-        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * major_angle(self.shape)[0])
-        return np.hypot(turned.real, turned.imag / axis_ratio(self.shape)[0]) / self.radius
+        major, ratio = self._axes
+        turned = np.divide(x - self.x + 1j * (y - self.y), major)
+        return np.sqrt(turned.real**2 + (turned.imag / ratio) ** 2)
+
+    @cached_property
+    def _axes(self) -> tuple[complex, float]:
+        """Half of its major axis, as x + iy; and its axis ratio."""
+        return self.radius * np.exp(1j * major_angle(self.shape)[0]), axis_ratio(self.shape)[0]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ SHARP_RADIUS = 6
 _RINGING_RADIUS = LOBES + 3
 _RINGING = 1e-3  # of the peak
 _PEAK_RADIUS = 2.5  # PSF sigmas
+
+T = TypeVar("T")
 
 
 @cache
@@ -49,9 +52,16 @@ class Psf:
     """The stamps as they were given, so much farther along x and y, if they change."""
     _beyond: dict[int, tuple[Image, Array]] = field(default_factory=dict, repr=False, init=False)
     _spectra: dict[int, tuple[Array, Image]] = field(default_factory=dict, repr=False)
+    _derived: dict[tuple[Any, ...], Any] = field(default_factory=dict, repr=False, init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stamp_size", self.stamp_size or (8 if self.area.max() < 30 else 16))
+
+    def derived(self, function: Callable[..., T], *numbers: float) -> T:
+        """A function's result for the stamps and these numbers, which is kept."""
+        if (key := (function, *numbers)) not in self._derived:
+            self._derived[key] = function(self.stamps, *numbers)
+        return self._derived[key]
 
     @cached_property
     def centre(self) -> Image:
