@@ -7,6 +7,8 @@ it, and is of a size that it is likelier to show than one of those.
 import numpy as np
 
 from crowdsource_core.arrays import Array
+from crowdsource_core.fit.model.shapes import major_sigma
+from crowdsource_core.fit.model.sources import Sources
 
 from .epoch_photometry import Histories
 
@@ -16,9 +18,9 @@ _COUNTS_SLOPE = 0.9  # of the logarithm of their number against that of the flux
 _LEAST_OFFSET = 0.05  # pixels
 
 
-def odds_of_own_change(histories: Histories, flux: Array, place_error: Array, pixels: int) -> Array:
+def odds_of_own_change(histories: Histories, sources: Sources, place_error: Array, pixels: int) -> Array:
     """The odds for each source against all unseen ones, in an image of so many `pixels`."""
-    (value, variance), flux = histories.measured, flux.clip(0) + 1e-9
+    (value, variance), flux = histories.measured, sources.flux.clip(0) + 1e-9
     weight, change = 1 / variance[..., :-2].astype(float), value[..., :-2] - histories.variability.mean
     power = (flux**2 * weight).sum(2) + 1e-30
     share = (change * flux * weight).sum(2) / power
@@ -29,6 +31,7 @@ def odds_of_own_change(histories: Histories, flux: Array, place_error: Array, pi
     precision = (lever**2 * trust).sum(0) + 1
     offset = np.linalg.norm((lever * histories.tracks.residual * trust).sum(0) / precision, axis=1)
     spread = 1 / precision.mean(1) + _LEAST_OFFSET**2 + np.nan_to_num(place_error).clip(0, 0.5) ** 2
+    spread += major_sigma(sources) ** 2  # a supernova anywhere in a galaxy is that galaxy's change
     of_place = (1 + offset**2 / spread / 6) ** -4 / (2 * np.pi * spread)
     of_size = 0.45 * (1 + np.log(size / _TYPICAL_CHANGE) ** 2 / 2) ** -2.5
 

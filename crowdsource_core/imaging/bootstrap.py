@@ -101,7 +101,7 @@ def bootstrap(planes: Sequence[Plane], settings: FitSettings, threads: int) -> B
     )
     stars, psfs = map(list, zip(*first, strict=True))
     weights, left = list(map(_first_weight, planes, lights, psfs)), np.array(list(map(scatter, lights)))
-    trial = FitSettings(blend_floor=0.3, max_passes=6, subregion_size=settings.subregion_size)
+    trial = FitSettings(blend_floor=0.3, min_passes=2, max_passes=6, subregion_size=settings.subregion_size)
     for _ in range(_MOST_ROUNDS):
         fitted = fit_image(observed(weights), psf_model(psfs), trial, threads=threads, keep_images=True)
         assert fitted.model is not None and fitted.sky is not None and fitted.defects is not None

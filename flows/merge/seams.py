@@ -21,7 +21,9 @@ from flows.merge.partitions import CELL_ORDER, Census, Rulings, coarsen, spatial
 from flows.store.run_folder import RunFolder
 from flows.store.tile_tables import read_tile
 
-# `covered`: the position's own tile is in the merge.
+_LARGE = 8  # arcseconds: two fits may put a larger galaxy in two places, or split a blend in two ways
+_REACH = 3  # half-light radii
+# `covered`: the position's own tile is in the merge. `radius` is in pixels, and 0 for all but large galaxies.
 _SEAM_ROW = np.dtype(
     [
         ("row", "i4"),
@@ -29,6 +31,7 @@ _SEAM_ROW = np.dtype(
         ("ra", "f8"),
         ("dec", "f8"),
         ("depth", "f8"),
+        ("radius", "f4"),
         ("cell", "i4"),
         ("primary", "?"),
         ("covered", "?"),
@@ -40,15 +43,20 @@ def take_census(run: Path, scratch: Path, tiles: Sequence[str]) -> list[Census]:
     """Count each tile's rows, and leave those near its boundary in `scratch` for its neighbours."""
     folder, census = RunFolder(run), []
     for tile in tiles:
-        table = read_tile(folder, tile, ["ra", "dec", "primary", "unwise_objid"])
-        ra, dec, primary = (column.to_numpy() for column in table.columns[:3])
+        table = read_tile(folder, tile, ["ra", "dec", "primary", "radius", "unwise_objid"])
+        ra, dec, primary, radius = (column.to_numpy() for column in table.columns[:4])
+        radius = np.where(radius > _LARGE, np.radians(radius / 3600) / PIXEL_RADIANS, 0)
         cells, depth = coarsen(spatial_index(table), CELL_ORDER), primary_depth(tile, ra, dec)
         covered = primary.copy()
         merged = [other for other in tiles_around(tile) if folder.table(other).exists()]
         covered[~primary] = np.isin(primary_tile(ra[~primary], dec[~primary]), merged)
-        if len(rows := np.flatnonzero(np.abs(depth) < SEAM)):
+        if len(rows := np.flatnonzero(np.abs(depth) < SEAM + _REACH * radius)):
             numbers = [int(name.rpartition("o")[2]) for name in table["unwise_objid"].take(rows).to_pylist()]
-            fields = [rows, numbers, *(each[rows] for each in (ra, dec, depth, cells, primary, covered))]
+            fields = [
+                rows,
+                numbers,
+                *(each[rows] for each in (ra, dec, depth, radius, cells, primary, covered)),
+            ]
             # A worker that was cut off may write it again while it is read.
             with writing(own := scratch / f"{tile}.{token_hex(4)}.npy"):
                 np.save(own, np.rec.fromarrays(fields, _SEAM_ROW))
@@ -93,4 +101,23 @@ def settled_seam(scratch: Path, tile: str) -> tuple[list[str], Array, Array, Arr
     distance = np.linalg.norm(directions[first] - directions[second], axis=1) / PIXEL_RADIANS
     first, second, distance = (each[distance <= TWIN_REACH] for each in (first, second, distance))
     paired, beaten = settle(part, rows["depth"], first, second, distance)
-    return names, rows, part, (rows["primary"] | (paired & rows["covered"])) & ~beaten
+    kept = (rows["primary"] | (paired & rows["covered"])) & ~beaten
+    for blend in _shared_blends(rows, part, directions):
+        own, areas = part[blend], rows["radius"][blend] ** 2
+        depth = np.bincount(own, areas * rows["depth"][blend])[own] / np.bincount(own, areas)[own]
+        kept[blend] = (own == own[depth.argmax()]) & rows["covered"][blend]
+    return names, rows, part, kept
+
+
+def _shared_blends(rows: Array, part: Array, directions: Array) -> list[Array]:
+    """The rows of each group of large galaxies that several tiles have fitted. One tile must give them all.
+
+    Rows of two tiles are joined if one lies within the half-light radius of the other.
+    """
+    large = np.flatnonzero(rows["radius"])
+    apart = np.linalg.norm(directions[large, None] - directions[large], axis=2) / PIXEL_RADIANS
+    is_joined = (apart < np.maximum.outer(*[rows["radius"][large]] * 2)) & (part[large, None] != part[large])
+    labels = np.arange(len(large))
+    while ((least := np.where(is_joined, labels, labels[:, None]).min(1, initial=len(large))) < labels).any():
+        labels = np.minimum(least, labels)
+    return [large[labels == label] for label in np.unique(labels[is_joined.any(1)])]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..model.shapes import axis_ratio
 from .rounds import Field, Round
 
 # Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
@@ -11,6 +12,7 @@ _LEAST_BULGE, _LEAST_CONTRAST = 0.08, 80
 # The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
 _MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
 _MOST_EXCESS = 0.15  # of its flux
+_EDGE_ON = 0.4  # an axis ratio
 _LEEWAY = 0.6  # of a fit that has yet to settle
 
 
@@ -46,8 +48,11 @@ def is_galaxy(whole: Field, round_: Round) -> bool:
 
 def is_irregular_galaxy(whole: Field, round_: Round) -> bool:
     """Whether a fit that is poor, as that of a ring is, stands too far above any clouds to be one of them."""
-    is_stark = round_.fitted.contrast > _LEAST_CONTRAST * (round_.fitted.misfit / _MOST_MISFIT) ** 2 * 4
-    return is_large_and_smooth(whole, round_) and is_stark and _stands_alone(round_)
+    fitted = round_.fitted
+    is_stark = fitted.contrast > _LEAST_CONTRAST * (2 * fitted.misfit / _MOST_MISFIT) ** 2
+    # A dark lane is as grainy as a cluster, but shows only in a disc that is seen from the side.
+    is_no_cluster = round_.grain < _MOST_GRAIN / 3 or axis_ratio(fitted.galaxy.shape)[0] < _EDGE_ON
+    return is_large_and_smooth(whole, round_) and is_stark and is_no_cluster and _stands_alone(round_)
 
 
 def _stands_alone(round_: Round) -> bool:

@@ -18,7 +18,7 @@ _UNIT = np.eye(_OWN)
 _PRIORS = np.vstack([_UNIT[:6], _UNIT[6:] - _UNIT[2:6] * [[1], [0.7], [0.7], [0.4]]])
 _ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
 _HELD = 1e8  # the precision of a geometry that other images gave
-_SIZE_BY_BAND = 0.15  # the scatter of ln r from one band to another
+_SIZE_BY_BAND = 0.2  # the scatter of ln r from one band to another
 _SETTLED = 0.15  # of the longest step
 _LEAST_GAIN = 6  # of χ²: a step that gains less is well within the errors
 
@@ -40,15 +40,14 @@ class Fitted(NamedTuple):
 
 
 def first_guess(start: Start, bands: int) -> LargeGalaxy:
-    geometry = np.linalg.solve(_PRIORS, _prior(start)[0])
-    return LargeGalaxy(start, geometry, np.zeros((bands, 2)), 1, np.zeros(2, int))
+    return LargeGalaxy(start, _prior(start)[0], np.zeros((bands, 2)), 1, np.zeros(2, int))
 
 
 def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int) -> Fitted:
     """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
     local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), galaxy.band
     geometry, flux = local.geometry, local.flux
-    mean, precision = _prior(local.start) if local.held_light is None else _held_prior(local)
+    mean, precision = _prior(local.start) if local.held_geometry is None else _held_prior(local)
     units = np.array([max(galaxy.binning, galaxy.start.radius / 3)] * 2 + [0.4] * (_OWN - 2))
     own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(range(_OWN), (bands, 1))])
     sky, roughness = (
@@ -65,8 +64,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         sky, roughness = sky if step else replace(sky, strength=noise.scatter**2), noise.roughness
         equations = sky.equations(np.concatenate([planes, residual[:, None]], axis=1), noise.weight)
         normal, gradient = np.zeros((_OWN + 2 * bands,) * 2), np.zeros(_OWN + 2 * bands)
-        normal[:_OWN, :_OWN] = _PRIORS.T * precision @ _PRIORS
-        gradient[:_OWN] = _PRIORS.T @ (precision * (mean - _PRIORS @ geometry))
+        normal[:_OWN, :_OWN], gradient[:_OWN] = precision, precision @ (mean - geometry)
         for rows, products in zip(own, equations.products, strict=True):
             normal[rows[:, None], rows] += products[:-1, :-1]
             gradient[rows] += products[:-1, -1]
@@ -111,17 +109,18 @@ def _profile_error(galaxy: LargeGalaxy) -> Array:
 
 
 def _prior(start: Start) -> tuple[Array, Array]:
-    """The mean and the precision of each of the _PRIORS. A mask gives a galaxy's place well, and its size."""
+    """The mean of the geometry, and its precision matrix. A mask gives a galaxy's place well, and its size."""
     place, size = (max(0.7, start.radius / 10), 0.3) if start.is_listed else (3 * start.radius, 1)
     mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, 0, np.log(0.25), 0, 0, 0.6])
-    return mean, np.array([place, place, size, 0.8, 0.8, 0.15, 0.35, 0.3, 0.3, 0.3]) ** -2.0
+    scatter = np.array([place, place, size, 0.8, 0.8, 0.15, 0.35, 0.3, 0.3, 0.3])
+    return np.linalg.solve(_PRIORS, mean), _PRIORS.T / scatter**2 @ _PRIORS
 
 
 def _held_prior(galaxy: LargeGalaxy) -> tuple[Array, Array]:
-    """Other images gave its place and its shape. Only its size, which changes with the band, may differ."""
-    mean, precision = _PRIORS @ galaxy.geometry, np.full(_OWN, _HELD)
-    mean[2], precision[2] = mean[2] + np.log(galaxy.start.radius / galaxy.radius), _SIZE_BY_BAND**-2
-    return mean, precision
+    """Other images gave its place and its shape. Only its sizes change with the band."""
+    is_size = np.isin(np.arange(_OWN), (2, 6))
+    mean = np.where(is_size, np.asarray(galaxy.held_geometry), galaxy.geometry)
+    return mean, np.diag(np.where(is_size, _SIZE_BY_BAND**-2, _HELD))
 
 
 def _step(normal: Array, gradient: Array, flux: Array, units: Array) -> tuple[Array, Array]:

@@ -15,7 +15,8 @@ from .fitting import first_guess
 from .rounds import MOST_ROUNDS, Field, Round, one_round, small_guess
 from .search import broad_peaks, listed_galaxies
 
-_HELD_ROUNDS = 4
+_WIDER = 3  # times the size that other bands gave
+_STARK, _SHOWN = 80, 3  # a contrast that leaves no room for a wider disc; and sigma
 _ROUGH = 0.15  # few single galaxies are rougher, so one that is may be a blend
 _WHOLE = 0.85  # of a candidate's flux: a second fit with less has found only its centre
 _LEAST_SEEN = 0.6  # of its outline
@@ -29,15 +30,19 @@ def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[
         places = galaxy.ellipse(np.append(DIRECTIONS, 0))
         is_seen = any((values_at(weight, places) > 0).any() for weight in whole.weight)
         if is_seen and galaxy.extent > _LEAST_HELD * whole.psf.width:
-            galaxy = replace(galaxy, flux=np.zeros((len(whole.image), 2)))
-            for _ in range(_HELD_ROUNDS):
-                last = one_round(whole, galaxy)
-                galaxy = last.fitted.galaxy
-                if last.is_settled:
-                    break
+            galaxy = _measured(whole, replace(galaxy, flux=np.zeros((len(whole.image), 2))))
             whole.give(galaxy)
             found.append(_with_overflow(whole, galaxy))
     return tuple(found)
+
+
+def _measured(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy:
+    """A known galaxy at about its own size; or far wider, as a disc of dust is, if that fits much better."""
+    own = _fitted(whole, galaxy, is_known=True).fitted
+    if own.contrast > _STARK or own.significance < _SHOWN:
+        return own.galaxy
+    wide = _fitted(whole, galaxy.in_wider_disc(_WIDER), is_known=True).fitted
+    return (wide if wide.significance > own.significance + 1 else own).galaxy
 
 
 def find_large_galaxies(
@@ -89,11 +94,12 @@ def _overlap(first: LargeGalaxy, second: LargeGalaxy) -> bool:
     return bool(np.hypot(first.x - second.x, first.y - second.y) < 2 * (first.extent + second.extent))
 
 
-def _fitted(whole: Field, galaxy: LargeGalaxy) -> Round:
+def _fitted(whole: Field, galaxy: LargeGalaxy, *, is_known: bool = False) -> Round:
     """The last of a candidate's rounds. A hopeless one is given up early."""
-    for _ in range(MOST_ROUNDS):
+    for number in range(MOST_ROUNDS):
         last = one_round(whole, galaxy)
-        if last.is_settled or not is_hopeful(whole, last):
+        is_judged = galaxy.start.is_listed or number > 1  # a cloud shows its misfit late
+        if (last.is_settled and is_judged) or (number > 2 if is_known else not is_hopeful(whole, last)):
             break
         galaxy = last.fitted.galaxy
     return last

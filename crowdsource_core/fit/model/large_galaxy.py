@@ -51,6 +51,8 @@ class LargeGalaxy:
     """The one that shows it most clearly."""
     held_light: Array | None = None
     """If other images gave its geometry, which is then held, the light of each component in those."""
+    held_geometry: Array | None = None
+    """That geometry, from which only the two sizes may depart."""
 
     @property
     def x(self) -> float:
@@ -70,7 +72,13 @@ class LargeGalaxy:
         return self.flux.sum(0) if self.held_light is None else self.held_light
 
     def held(self, start: Start, geometry: Array) -> "LargeGalaxy":
-        return replace(self, start=start, geometry=geometry, held_light=self._light)
+        return replace(self, start=start, geometry=geometry, held_light=self._light, held_geometry=geometry)
+
+    def in_wider_disc(self, factor: float) -> "LargeGalaxy":
+        """The whole of a held galaxy as the bulge of an exponential disc that is so much wider."""
+        size, e1, e2, form = self.shape[0]
+        geometry = np.array([self.x, self.y, size + np.log(factor), e1, e2, 0, size, e1, e2, form])
+        return replace(self.held(self.start, geometry), held_light=np.array([1.0, 0]))
 
     @cached_property
     def shape(self) -> Array:

@@ -13,6 +13,7 @@ from ..kernels.simd import kernel
 from .psf import Psf
 from .whitening import Whitening
 
+_HELD = 0.99  # of the squared PSF
 _STEPS = 128  # of distance, across half a stamp
 
 
@@ -78,7 +79,7 @@ class View:
     @cached_property
     def padded_filter(self) -> Image:
         """The matched filter, with rows of whole vectors."""
-        return np.pad(self.matched_filter, ((0, 0), (0, 0), (0, 1)))
+        return np.pad(resized(self.matched_filter, self.psf.stamp_size // 2 - 1), ((0, 0), (0, 0), (0, 1)))
 
     @cached_property
     def noise_gain(self) -> Array:
@@ -149,7 +150,12 @@ def _filtered_finely(sharp: Image, taps: Image) -> Image:
 
 
 def _matched_filter(psf: Psf, filtered_psf: Image) -> Image:
-    return np.ascontiguousarray(resized(filtered_psf, psf.stamp_size // 2 - 1))
+    """The least square that holds nearly all the S/N of a stamp. The time of a correlation is its area's."""
+    whole = (resized(filtered_psf, widest := psf.stamp_size // 2 - 1) ** 2).sum((1, 2))
+    held = (
+        r for r in range(3, widest) if ((resized(filtered_psf, r) ** 2).sum((1, 2)) > _HELD * whole).all()
+    )
+    return np.ascontiguousarray(resized(filtered_psf, next(held, widest)))
 
 
 @kernel

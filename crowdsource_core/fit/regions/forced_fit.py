@@ -10,6 +10,7 @@ from ..kernels.pairs import close_pairs
 from ..large.rows import with_large_rows
 from ..loop import refit_fluxes, run_forced_passes
 from ..model.data import BORDER
+from ..model.kinds import LARGE_GALAXY
 from ..model.shapes import major_sigma
 from ..model.sources import Sources
 from ..steps.saturation import HOLE_RADIUS
@@ -60,7 +61,8 @@ def claimed(targets: Sources, found: Sources, snr: Array | None = None) -> tuple
     mixed = (target < len(targets)) & (source >= len(targets))
     target, source, distance = target[mixed], source[mixed] - len(targets), distance[order][mixed]
     if snr is not None:
-        reach = np.hypot(_SAME_SOURCE / 2 + major_sigma(found) / 2, _PLACE_ERROR / snr.clip(1))
+        size = np.where(found.kind == LARGE_GALAXY, np.inf, major_sigma(found))
+        reach = np.hypot(_SAME_SOURCE / 2 + size / 2, _PLACE_ERROR / snr.clip(1))
         target, source, distance = (each[distance < reach[source]] for each in (target, source, distance))
     nearest = np.unique(target, return_index=True)[1]
     taken: Array = np.union1d(source[nearest], source[distance < _SAME_SOURCE / 2])

@@ -13,6 +13,7 @@ from .stacking import MOST_STARS, cutouts, moffat, placed, stack_psf, summed, wi
 from .stars import SIGMA_TO_FWHM, Stars, find_stars
 
 _EVEN_CONTRAST = 50  # here a stack's flux scale is about as good as that of a profile with the wrong wings
+_PLENTY, _FAINTEST = 60, 0.2  # stars; and a share of the tenth brightest
 _MOFFAT_AS_MEASURED = 1.06  # the FWHM of the Gaussian that fits it, over its own
 
 
@@ -22,7 +23,7 @@ def first_psf(
     """The stars of an image less its sky, and a first PSF from them."""
     if given and (given.elsewhere or not refine or not is_undersampled(given.stamp)):
         return Stars.none(), given
-    stars = find_stars(light, fwhm, photon).take(slice(MOST_STARS))
+    stars = _worth_stacking(find_stars(light, fwhm, photon).take(slice(MOST_STARS)), photon)
     if len(stars.x) < (ENOUGH_STARS if given else 1):
         return Stars.none(), given or BandPsf(moffat(fwhm))
     pixels, offsets = cutouts(light, stars.x, stars.y)
@@ -46,6 +47,13 @@ def first_psf(
     )
     stamp = stack_psf(pixels - missed.astype(np.float32), offsets, psf.stamp, stars.fwhm, recentre=False)
     return stars, fit_effective(pixels, offsets, _towards_profile(stamp, stars, light), stars.fwhm)[0]
+
+
+def _worth_stacking(stars: Stars, photon: float) -> Stars:
+    """Stars far fainter than the first few add nothing to a stack, unless it is a plain sum of photons."""
+    if photon or len(stars.x) <= _PLENTY:
+        return stars
+    return stars.take(slice(max(_PLENTY, np.count_nonzero(stars.height > _FAINTEST * stars.height[9]))))
 
 
 def improved_psf(
