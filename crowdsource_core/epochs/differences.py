@@ -9,6 +9,7 @@ from crowdsource_core.arrays import Array, Image
 from crowdsource_core.fit.kernels.convolution import convolve_stamps, correlate
 from crowdsource_core.fit.kernels.mesh import Mesh
 from crowdsource_core.fit.kernels.simd import kernel
+from crowdsource_core.fit.model.drawing import add_stamps
 from crowdsource_core.fit.model.psf import Psf, radii
 from crowdsource_core.fit.model.scene import Scene
 
@@ -18,6 +19,7 @@ from .series import Series
 CORE_ERROR = 0.01
 """The share of a source's light that does not cancel, since one filter serves a whole subregion."""
 _GLARE_ERROR = 0.1  # wings and ghosts turn with the scan, beyond the filter's reach
+_HALO_ERROR = 0.4  # a saturated star may vary or move unseen, which changes all the pixels of a source alike
 FILTER_RADIUS = 3
 
 
@@ -63,7 +65,11 @@ class Reference:
             correlate(usable.astype(np.float32), nearness) + np.float32(1e-20)
         )
         image, glare = np.where(usable, data.image, around), np.float32(_GLARE_ERROR) * scene.model.glare()
-        return cls(series, image, usable, glare**2, data.box, data.mesh(scene.settings.sky_cell))
+        model, halos = scene.model, np.zeros_like(glare)
+        stars = model.sources[model.sources.saturated] + model.outside_stars
+        add_stamps(halos, model.psf.stamps, stars, series.sigma)
+        variance = glare**2 + (np.float32(_HALO_ERROR) * halos) ** 2
+        return cls(series, image, usable, variance, data.box, data.mesh(scene.settings.sky_cell))
 
     def read(self, epoch: int) -> tuple[Image, Image]:
         """The epoch's image and inverse variance, on the canvas."""

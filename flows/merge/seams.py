@@ -112,11 +112,12 @@ def settled_seam(scratch: Path, tile: str) -> tuple[list[str], Array, Array, Arr
 def _shared_blends(rows: Array, part: Array, directions: Array) -> list[Array]:
     """The rows of each group of large galaxies that several tiles have fitted. One tile must give them all.
 
-    Rows of two tiles are joined if one lies within the half-light radius of the other.
+    Rows of two tiles are joined if they are of like size, and one lies within the other's half-light radius.
     """
     large = np.flatnonzero(rows["radius"])
     apart = np.linalg.norm(directions[large, None] - directions[large], axis=2) / PIXEL_RADIANS
-    is_joined = (apart < np.maximum.outer(*[rows["radius"][large]] * 2)) & (part[large, None] != part[large])
+    wider, narrower = (each.outer(*[rows["radius"][large]] * 2) for each in (np.maximum, np.minimum))
+    is_joined = (apart < wider) & (narrower > wider / 4) & (part[large, None] != part[large])
     labels = np.arange(len(large))
     while ((least := np.where(is_joined, labels, labels[:, None]).min(1, initial=len(large))) < labels).any():
         labels = np.minimum(least, labels)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
 from crowdsource_core.catalog.tables import is_clean
@@ -282,3 +282,27 @@ def test_the_variables_that_a_crowd_hides_are_not_called_transients(patch, tmp_p
     table = crowd.fit()
     hidden = table["variable"] & (table["flux_w1"] < 3 * table["dflux_total_w1"])
     assert hidden.sum() > 5 and table["transient"].sum() <= (crowd.truth["kind"] == "transient").sum()
+
+
+def series_of(base, light, size):
+    """Twelve visits. `light(epoch)` is an image, which the PSF has yet to blur."""
+    coadds, rng = simulate_coadds(TILE, size=size)[0], np.random.default_rng(1)
+    psf = np.array([coadd_psf(band, coadds.frame, 0, 0) for band in coadds.bands])
+    for epoch in range(12):
+        image = np.array([signal.fftconvolve(light(epoch), each, "same") for each in psf])
+        image += np.sqrt(25 * (1 + image.clip(0) / 95)) * rng.normal(size=image.shape)
+        visit = replace(coadds, image=image, invvar=np.full(image.shape, 0.04), mask=0 * coadds.mask)
+        mjd = 56700 + 182.6 * epoch
+        write_coadds(base / f"e{epoch:03d}", visit, {"MJDMIN": mjd, "MJDMAX": mjd + 1})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("visit", [5, 11])
+def test_a_flare_beside_a_galaxys_centre_makes_it_variable_and_no_mover(patch, tmp_path, visit):
+    offsets = np.indices((64, 64)) - 32.0
+    host, flare = np.exp(-np.hypot(offsets[0], offsets[1] - 0.6)), 6000 * ~offsets.any(0)
+    steady = 16000 * host / host.sum() + 800 * (offsets % 8 == 4).all(0) * (np.hypot(*offsets) > 9)
+    series_of(tmp_path, lambda epoch: steady + flare * (epoch == visit), 64)
+    table = patch.fit(tmp_path)
+    row = table[np.argmax(table["flux_model_w1"])]
+    assert row["extended"] and table["variable"].any() and abs(row["pmra"]) < 3 * row["dpmra"]

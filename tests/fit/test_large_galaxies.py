@@ -203,7 +203,7 @@ def test_a_band_with_no_data_there_has_no_flux(field):
     assert flux[0] == pytest.approx(6e5, rel=0.03) and np.isnan(flux[1])
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [*range(5), 11, 13])
 def test_clouds_and_clusters_are_no_galaxies(field, seed):
     rng, cloudy = np.random.default_rng(seed), field()
     cloudy.image += clouds(rng)
@@ -262,3 +262,10 @@ def test_a_disc_with_a_dark_lane_is_one_row_with_its_light_and_a_flag(sparse):
     row = central(fit_image(sparse.observation(), sparse.psf).columns, 160, 160)
     np.testing.assert_allclose(row["flux_model"], (sparse.image - stars).sum((1, 2)), rtol=0.15)
     assert row["poorly_fitted"].all()
+
+
+@pytest.mark.slow
+def test_a_forced_position_a_pixel_off_the_centre_gets_the_whole_flux(sparse):
+    disc(sparse, 160, 160, [2e5, 2e5], 8)
+    forced = force_photometry(sparse.observation(), sparse.psf, [161.1], [160])
+    np.testing.assert_allclose(forced.columns["flux_model"], 2e5, rtol=0.04)

@@ -7,8 +7,9 @@ from .rounds import Field, Round
 
 # Each of one that no mask lists, and of one that it does. The radii are in PSF sigmas.
 _LEAST_RADIUS, _LEAST_SIGNIFICANCE = (2.0, 1.3), (18, 4)
-# A cloud has no cusp. Simulated ones reach a bulge of 0.04 and a contrast of 60.
-_LEAST_BULGE, _LEAST_CONTRAST = 0.08, 80
+_BLANK = 0.15  # the cloudiness that noise alone gives is under this
+# What it needs among clouds: a bulge or a contrast, and a significance. One cloudy image in sixty passes.
+_BULGE, _CONTRAST, _AMONG_CLOUDS = 0.16, 160, 25
 # The real galaxies of the tests reach 0.23 and 0.06, and the cluster M2 has a grain of 0.12.
 _MOST_MISFIT, _MOST_GRAIN = 0.3, 0.09
 _MOST_EXCESS = 0.15  # of its flux
@@ -49,7 +50,7 @@ def is_galaxy(whole: Field, round_: Round) -> bool:
 def is_irregular_galaxy(whole: Field, round_: Round) -> bool:
     """Whether a fit that is poor, as that of a ring is, stands too far above any clouds to be one of them."""
     fitted = round_.fitted
-    is_stark = fitted.contrast > _LEAST_CONTRAST * (2 * fitted.misfit / _MOST_MISFIT) ** 2
+    is_stark = fitted.contrast > 2 * _CONTRAST * (fitted.misfit / _MOST_MISFIT) ** 2
     # A dark lane is as grainy as a cluster, but shows only in a disc that is seen from the side.
     is_no_cluster = round_.grain < _MOST_GRAIN / 3 or axis_ratio(fitted.galaxy.shape)[0] < _EDGE_ON
     return is_large_and_smooth(whole, round_) and is_stark and is_no_cluster and _stands_alone(round_)
@@ -59,8 +60,10 @@ def _stands_alone(round_: Round) -> bool:
     """Whether it is no cloud, no spike in the glare of a star, and no part of a larger thing."""
     fitted, galaxy = round_.fitted, round_.fitted.galaxy
     flux = galaxy.flux[band := galaxy.band].sum()
+    is_distinct = (galaxy.bulge_flux[band] / flux / _BULGE) ** 2 + fitted.contrast / _CONTRAST > 1
+    is_sure = fitted.significance > _AMONG_CLOUDS or fitted.contrast > _CONTRAST / 2
     return bool(
-        (galaxy.bulge_flux[band] > _LEAST_BULGE * flux or fitted.contrast > _LEAST_CONTRAST)
+        (fitted.cloudiness < _BLANK or (is_distinct and is_sure))
         and flux > 3 * np.asarray(galaxy.error)[band]  # a corner shows too little to tell
         and not round_.is_in_glare
         and abs(fitted.excess[band]) < _MOST_EXCESS * flux

@@ -31,6 +31,8 @@ class Fitted(NamedTuple):
     """Of its brightest cell."""
     contrast: float
     """Its brightness at the half-light radius, over the scatter of the clouds around it."""
+    cloudiness: float
+    """That scatter over the noise of a cell."""
     misfit: float
     """The scatter of its brighter half about the profile, as a share of the light."""
     light: Image
@@ -94,6 +96,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         contrast=float(
             model[band].min(where=brighter_half(model[band]), initial=model[band].max()) / (clouds + 1e-30)
         ),
+        cloudiness=float(clouds * np.sqrt(typical(left.weight, left.weight > 0)[band])),
         peak=float(model[band].max()),
         misfit=noise.misfit,
         light=(residual + model)[band],
@@ -109,7 +112,7 @@ def _profile_error(galaxy: LargeGalaxy) -> Array:
 
 
 def _prior(start: Start) -> tuple[Array, Array]:
-    """The mean of the geometry, and its precision matrix. A mask gives a galaxy's place well, and its size."""
+    """The mean of the geometry, and its precision matrix. A mask gives a galaxy's place and size well."""
     place, size = (max(0.7, start.radius / 10), 0.3) if start.is_listed else (3 * start.radius, 1)
     mean = np.array([start.x, start.y, np.log(start.radius), 0, 0, 0, np.log(0.25), 0, 0, 0.6])
     scatter = np.array([place, place, size, 0.8, 0.8, 0.15, 0.35, 0.3, 0.3, 0.3])
