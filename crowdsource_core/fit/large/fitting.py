@@ -81,7 +81,8 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         geometry = _limited(geometry, galaxy.binning) if galaxy.held_light is None else geometry
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
         is_settled &= np.abs(change[:_OWN] / units).max() < _SETTLED
-        if step and (is_settled or change @ normal @ change < _LEAST_GAIN):
+        # From no light, the first step finds only the fluxes, and the second has poor weights.
+        if step > (not galaxy.flux.any()) and (is_settled or change @ normal @ change < _LEAST_GAIN):
             break
 
     of_fluxes = own[:, :2, None], own[:, None, :2]

@@ -91,7 +91,16 @@ def scatter_left(scene: Scene) -> float:
 
 
 def _pace(scene: Scene) -> _Pace:
-    return _IN_NOISE if _is_quiet(scene, _QUIET) else _IN_CONFUSION
+    return _IN_NOISE if _is_quiet(scene, _QUIET) and not _is_cluster(scene) else _IN_CONFUSION
+
+
+def _is_cluster(scene: Scene) -> bool:
+    """Whether many of the sources lie in a patch of confusion, on a sky that is otherwise quiet."""
+    sources = scene.model.sources
+    some = slice(None, None, len(sources) // 200 + 1)
+    scatter = scene.data.scatter_mesh.at(scene.noise.scatter[0], sources.x[some], sources.y[some])
+    usual = max(float(np.median(scene.noise.scatter[0])), 1)
+    return bool(3 * np.count_nonzero((scatter / usual) ** 2 > _QUIET) > len(scatter))
 
 
 def _is_quiet(scene: Scene, limit: float) -> bool:
