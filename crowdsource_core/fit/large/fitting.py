@@ -20,6 +20,7 @@ _ELLIPTICITIES, _FORMS = np.array([[3, 4], [7, 8]]), np.array([5, 9])
 _HELD = 1e8  # the precision of a geometry that other images gave
 _SIZE_BY_BAND = 0.2  # the scatter of ln r from one band to another
 _SETTLED = 0.15  # of the longest step
+_NOTHING = 36  # the χ² of a candidate's light
 _LEAST_GAIN = 6  # of χ²: a step that gains less is well within the errors
 
 
@@ -81,8 +82,9 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         geometry = _limited(geometry, galaxy.binning) if galaxy.held_light is None else geometry
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
         is_settled &= np.abs(change[:_OWN] / units).max() < _SETTLED
-        # From no light, the first step finds only the fluxes, and the second has poor weights.
-        if step > (not galaxy.flux.any()) and (is_settled or change @ normal @ change < _LEAST_GAIN):
+        # From no light, the first step finds only the fluxes. Unless they are nothing, the second is rough.
+        is_early = not galaxy.flux.any() and flux.ravel() @ normal[_OWN:, _OWN:] @ flux.ravel() > _NOTHING
+        if step > is_early and (is_settled or change @ normal @ change < _LEAST_GAIN):
             break
 
     of_fluxes = own[:, :2, None], own[:, None, :2]

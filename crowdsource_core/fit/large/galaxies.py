@@ -19,6 +19,7 @@ _WIDER = 3  # times the size that other bands gave
 _STARK, _SHOWN = 80, 3  # a contrast that leaves no room for a wider disc; and sigma
 _ROUGH = 0.15  # few single galaxies are rougher, so one that is may be a blend
 _WHOLE = 0.85  # of a candidate's flux: a second fit with less has found only its centre
+_LEAST_DOUBTFUL = 3.5  # PSF sigmas: a subregion does well with a smaller candidate that has failed
 _LEAST_SEEN = 0.6  # of its outline
 _LEAST_HELD = 0.6  # PSF sigmas, of a known one: a smaller is one of a beam's sources, and is fitted with them
 
@@ -49,13 +50,13 @@ def find_large_galaxies(
     whole: Field, mask: Array | None, known: Sequence[LargeGalaxy]
 ) -> tuple[LargeGalaxy, ...]:
     """Fit the candidates in turn, and add each galaxy's light to what is given, as that of the `known` is."""
-    found, doubtful = list(known), list[Round]()
+    found, doubtful, narrowest = list(known), list[Round](), _LEAST_DOUBTFUL * whole.psf.width
     for start in [*listed_galaxies(mask), *broad_peaks(whole.image - whole.given, whole.weight, whole.psf)]:
         if _is_new(start, found):
             candidate = _fitted(whole, first_guess(start, len(whole.image)))
             if is_galaxy(whole, candidate):
                 found += _galaxies_of(whole, candidate)
-            elif is_large_and_smooth(whole, candidate):
+            elif is_large_and_smooth(whole, candidate) and candidate.fitted.galaxy.radius > narrowest:
                 doubtful.append(candidate)
     for candidate in sorted(doubtful, key=lambda each: -each.fitted.galaxy.flux.sum()):
         if _is_new((galaxy := candidate.fitted.galaxy).start, found):
