@@ -38,12 +38,13 @@ def measure_known_galaxies(whole: Field, known: Sequence[LargeGalaxy]) -> tuple[
 
 
 def _measured(whole: Field, galaxy: LargeGalaxy) -> LargeGalaxy:
-    """A known galaxy at about its own size; or far wider, as a disc of dust is, if that fits much better."""
+    """A known galaxy at about its own size; or far wider, as a disc of dust is, if that fits better."""
     own = _fitted(whole, galaxy, is_known=True).fitted
     if own.contrast > _STARK or own.significance < _SHOWN:
         return own.galaxy
     wide = _fitted(whole, galaxy.in_wider_disc(_WIDER), is_known=True).fitted
-    return (wide if wide.significance > own.significance + 1 else own).galaxy
+    of_disc, of_bulge = wide.galaxy.flux.sum(0)
+    return (wide if of_disc > of_bulge and wide.significance > own.significance + 1 else own).galaxy
 
 
 def find_large_galaxies(
