@@ -32,7 +32,7 @@ def write_tile(folder, tile, rows=3000, seed=0):
     names = pa.array([f"{tile}o{row}" for row in range(rows)], pa.string())
     table = pa.table({"ra": ra, "dec": dec, "primary": is_primary(tile, ra, dec), "unwise_objid": names})
     folder.table(tile).parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(table, folder.table(tile))
+    pq.write_table(table.append_column("radius", [np.zeros(rows, "f4")]), folder.table(tile))
 
 
 @pytest.fixture
@@ -197,6 +197,7 @@ def test_sources_on_boundaries_and_corners_appear_exactly_once(client, tmp_path,
         folder.table(tile).parent.mkdir(parents=True, exist_ok=True)
         table = pa.table({"ra": ra, "dec": dec, "primary": is_primary(tile, ra, dec), "source": seen})
         ids = pa.array([f"{tile}o{source}" for source in seen], pa.string())
+        table = table.append_column("radius", [np.zeros(len(seen), "f4")])
         pq.write_table(table.append_column("unwise_objid", ids), folder.table(tile))
     merge(client, folder)
     by_flag = np.bincount(primary_rows(tmp_path)["source"], minlength=lattice.shape[1])
