@@ -80,9 +80,8 @@ def _columns(static_fit: StaticFit, histories: Histories, series: Series) -> Col
     # A slow source shows only its flux times its speed, so the error of the one is that of the other.
     unsure = np.nan_to_num(np.fmin.reduce(total["dflux_total"] / flux.clip(1e-9), axis=1)).clip(0, 1)
     unsure /= 1 + (series.dates.spread(tracks.motion) / scene.model.psf.width) ** 4
-    unsure[scene.model.sources.extended & (scatter.sigmas > VARYING)] = (
-        1  # a flare to one side seems to move it
-    )
+    # A flare to one side of a galaxy seems to move it.
+    unsure[scene.model.sources.extended & (scatter.sigmas > VARYING)] = 1
     errors = tracks.variance * excess[:, None] + (tracks.motion * unsure[:, None]) ** 2
     is_own = (
         odds_of_own_change(

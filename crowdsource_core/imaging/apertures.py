@@ -34,9 +34,10 @@ def measure_apertures(fitted: FitResult, learnt: Bootstrap, sizes: Array) -> Col
     own = np.nan_to_num(columns["flux_model"]) * columns["is_drawn"][:, None]
     psf, sources = fitted.psf.mean(0), sources_of(columns, own)
     light = own[..., None] * np.stack([_enclosed(sources, stamp, sizes) for stamp in psf], axis=1)
+    mean_psf = Psf(psf)  # it keeps its spectra from one galaxy to the next
     for galaxy in fitted.galaxies:
         is_own = np.isfinite(columns["bulge_fraction"]).any(1) & (galaxy.distance(x, y) < 0.5)
-        add_light(alone := np.zeros_like(residual), galaxy, Psf(psf))
+        add_light(alone := np.zeros_like(residual), galaxy, mean_psf)
         light[is_own] = aperture_sums(alone, x[is_own], y[is_own], sizes)
 
     blank_y, blank_x = np.random.default_rng(0).uniform(0, seen.shape, (_BLANKS, 2)).T.copy()

@@ -62,7 +62,7 @@ def fit_in_turn(groups: Sequence[Group], priors: Known | None, threads: int) -> 
         finder = np.append(finder, np.full(is_new.sum(), number))
         best = np.pad(best, (0, is_new.sum()))
 
-        found = [galaxy for galaxy in result.galaxies if galaxy.held_light is None]
+        found = [galaxy for galaxy in result.galaxies if not galaxy.is_held]
         is_wider = major_sigma(seen.sources) > _WIDER * major_sigma(known.sources)[row]
         is_better = is_wider & columns["is_drawn"] & ~known.is_distinct[row] & (snr_of(columns) > best[row])
         grown = (

@@ -50,13 +50,11 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
     """Take robust Gauss-Newton steps. `left` is what the galaxy, as it is given, leaves of its box."""
     local, bands, band = galaxy.moved(*-galaxy.corner), len(galaxy.flux), galaxy.band
     geometry, flux = local.geometry, local.flux
-    mean, precision = _prior(local.start) if local.held_geometry is None else _held_prior(local)
+    mean, precision = _held_prior(local) if local.is_held else _prior(local.start)
     units = np.array([max(galaxy.binning, galaxy.start.radius / 3)] * 2 + [0.4] * (_OWN - 2))
     own = np.column_stack([_OWN + np.arange(2 * bands).reshape(bands, 2), np.tile(range(_OWN), (bands, 1))])
-    sky, roughness = (
-        Sky.level(typical(left.light[:, ::2], left.weight[:, ::2] > 0), np.zeros(bands)),
-        galaxy.roughness,
-    )
+    sky = Sky.level(typical(left.light[:, ::2], left.weight[:, ::2] > 0), np.zeros(bands))
+    roughness = galaxy.roughness
     for step in range(most_steps):
         planes = box.planes(geometry, flux)
         model = np.einsum("bc,bcyx->byx", flux.astype(np.float32), planes[:, :2])
@@ -79,7 +77,7 @@ def fit_cells(box: BinnedBox, left: Cells, galaxy: LargeGalaxy, most_steps: int)
         change, covariance = _step(normal, gradient, flux.ravel(), units)
         sky = sky.after(equations, change[own], 1e-3 * noise.scatter**2)
         geometry, flux = geometry + change[:_OWN], (flux + change[own[:, :2]]).clip(0)
-        geometry = _limited(geometry, galaxy.binning) if galaxy.held_light is None else geometry
+        geometry = geometry if galaxy.is_held else _limited(geometry, galaxy.binning)
         is_settled = abs(change[_OWN:].sum()) < _SETTLED / 10 * flux.sum()
         is_settled &= np.abs(change[:_OWN] / units).max() < _SETTLED
         # From no light, the first step finds only the fluxes. Unless they are nothing, the second is rough.

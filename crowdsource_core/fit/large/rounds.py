@@ -58,7 +58,7 @@ def small_guess(whole: Field, x: float, y: float) -> LargeGalaxy:
 
 def one_round(whole: Field, galaxy: LargeGalaxy) -> Round:
     """Improve the fit of a galaxy whose light is not part of what is given."""
-    galaxy, psf = boxed(galaxy, whole.image.shape[1:]), whole.psf
+    galaxy, psf = _boxed(galaxy, whole.image.shape[1:]), whole.psf
     pixels, weight, given = (
         cut_boxes(each, galaxy.corner[1:], galaxy.corner[:1], CELLS * galaxy.binning)[0]
         for each in (whole.image, whole.weight, whole.given)
@@ -67,10 +67,10 @@ def one_round(whole: Field, galaxy: LargeGalaxy) -> Round:
     if galaxy.flux.any():
         add_light(light, galaxy.moved(*-galaxy.corner), psf)
     left = pixels - given - light
-    left -= typical(left[:, ::4, ::4], weight[:, ::4, ::4] > 0).astype(np.float32)[:, None, None]
+    left -= typical(left[:, ::4, ::4], weight[:, ::4, ::4] > 0)[:, None, None]
     if not galaxy.flux.any():
         galaxy = replace(galaxy, band=_clearest_band(left, weight))
-        if galaxy.held_light is None:
+        if not galaxy.is_held:
             galaxy = _flattened(galaxy, np.where(weight[galaxy.band] > 0, left[galaxy.band], np.nan))
     band, binning, centre = galaxy.band, galaxy.binning, len(left[0]) // 2
     stars = foreground_light(left, weight, light, galaxy.moved(*-galaxy.corner), psf)
@@ -88,7 +88,7 @@ def one_round(whole: Field, galaxy: LargeGalaxy) -> Round:
     )
 
 
-def boxed(galaxy: LargeGalaxy, shape: Sequence[int]) -> LargeGalaxy:
+def _boxed(galaxy: LargeGalaxy, shape: Sequence[int]) -> LargeGalaxy:
     """The galaxy with a box about its centre. The image is at least a third of one across."""
     binning = max(int(np.ceil(min(_RADII_ACROSS * galaxy.extent, 3 * max(shape)) / CELLS)), 1)
     corner = np.rint(galaxy.geometry[:2]).astype(int) - CELLS * binning // 2
@@ -106,9 +106,8 @@ def _flattened(galaxy: LargeGalaxy, left: Image) -> LargeGalaxy:
     """A round guess with the ellipse of the light on two rings. A star lights only one side of a ring."""
     rings = np.multiply.outer([0.6 * galaxy.start.radius, galaxy.start.radius], _TURNS)
     centre = complex(*(galaxy.geometry[:2] - galaxy.corner))
-    light = np.nan_to_num(np.minimum(values_at(left, centre + rings), values_at(left, centre - rings))).clip(
-        0
-    )
+    one, other = values_at(left, centre + rings), values_at(left, centre - rings)
+    light = np.nan_to_num(np.minimum(one, other)).clip(0)
     moment = 0.9 * np.sum(light @ _TURNS**2) / (light.sum() + 1e-30)
     e, geometry = 2 * moment / (1 - abs(moment) ** 2), galaxy.geometry.copy()
     geometry[[3, 4, 7, 8]] = e.real, e.imag, 0.7 * e.real, 0.7 * e.imag

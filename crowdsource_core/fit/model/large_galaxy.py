@@ -68,6 +68,11 @@ class LargeGalaxy:
         return self.geometry[2:].reshape(2, 4)
 
     @property
+    def is_held(self) -> bool:
+        """Whether other images gave its geometry."""
+        return self.held_geometry is not None
+
+    @property
     def _light(self) -> Array:
         return self.flux.sum(0) if self.held_light is None else self.held_light
 
